@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The vocabulary between the pager and whatever moves bytes for it.
+
+use core::ops::DerefMut;
+
+/// Microseconds on a clock that never goes back.
+pub type Micros = u64;
+/// A store's number, below `MAX_STORES`.
+pub type StoreId = u16;
+/// A slab's name on its store, below [`Pager::slab_ids`](crate::Pager::slab_ids).
+pub type SlabId = u32;
+/// Names an action until it is finished. It is below [`TICKETS`], and unique among unfinished ones.
+pub type Ticket = u16;
+/// The nonce and tag of an encrypted page. The pager only keeps them with the page.
+pub type Seal = [u8; 24];
+
+/// How often [`Pager::tick`](crate::Pager::tick) is due.
+pub const TICK: Micros = 50_000;
+/// The most pages being read for callers at once.
+pub const READS: usize = 1024;
+/// The most pages being written for callers at once.
+pub const WRITES: usize = 1024;
+/// The page-sized buffers that the host provides; see [`Data::Buffer`].
+pub const BUFFERS: usize = 1024;
+/// The bound on a [`Ticket`].
+pub const TICKETS: usize = 2 * (READS + WRITES + BUFFERS);
+
+/// What the pager needs from the kernel, or from the simulator.
+pub trait Host {
+    /// A caller's page, and whatever the host needs in order to complete its request.
+    type Page: Copy;
+    /// An owned array.
+    type Array<T>: DerefMut<Target = [T]>;
+
+    /// Makes an array from `len` calls of `item`, or returns `None` if there is no memory.
+    /// Only [`Pager::new`](crate::Pager::new) calls this.
+    fn array<T>(len: usize, item: impl FnMut() -> Option<T>) -> Option<Self::Array<T>>;
+}
+
+/// The two classes of work. Each has its own queue of actions and its own connection to a donor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// Reads that a caller is waiting for.
+    Fault = 0,
+    /// Writes, and all background work.
+    Bulk = 1,
+}
+
+/// A page of the client's memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Data<P> {
+    /// The page of a read or write that has not completed.
+    Caller(P),
+    /// One of [`BUFFERS`] buffers. While an action writes to one, no other action touches it.
+    Buffer(u16),
+}
+
+/// Moves one page to or from a store.
+#[derive(Clone, Copy, Debug)]
+pub struct Transfer<P> {
+    /// For [`Pager::finish`](crate::Pager::finish).
+    pub ticket: Ticket,
+    /// Whether it goes to the store.
+    pub write: bool,
+    /// Which store.
+    pub store: StoreId,
+    /// Which of its slabs.
+    pub slab: SlabId,
+    /// Which frame of that slab.
+    pub row: u32,
+    /// The client's end.
+    pub data: Data<P>,
+}
+
+/// Copies or XORs one page into another.
+#[derive(Clone, Copy, Debug)]
+pub struct Combine<P> {
+    /// For [`Pager::finish`](crate::Pager::finish).
+    pub ticket: Ticket,
+    /// The page that changes.
+    pub into: Data<P>,
+    /// The other page, which is never the same one.
+    pub from: Data<P>,
+    /// XOR if set; otherwise copy.
+    pub xor: bool,
+    /// Whether the outcome must carry the checksum of `into` afterwards.
+    pub verify: bool,
+}
+
+/// How a caller's read or write ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Completion {
+    /// The page holds what was written, which had this seal. It is zeros without encryption.
+    Read(Seal),
+    /// The slot holds nothing; the host fills the page with zeros.
+    Unwritten,
+    /// The page is stored.
+    Written,
+    /// The page is gone or cannot be read, or the wait for donors was given up.
+    Failed,
+    /// There is nowhere to put the page or, if the device is strict, to protect it.
+    NoRoom,
+}
+
+/// Something for the host to do, outside its lock and in any order.
+#[derive(Clone, Copy, Debug)]
+pub enum Action<P> {
+    /// Do this on the polled lane's connection, then finish it.
+    Transfer(Transfer<P>),
+    /// Do this, then finish it.
+    Combine(Combine<P>),
+    /// The pager is done with a caller's page.
+    Complete(P, Completion),
+}
+
+/// How an action ended. In every case the host no longer touches the action's pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// It was done. After a read, or a combine that verifies, this is the checksum of the page as
+    /// it now is in the client; otherwise it is ignored.
+    ///
+    /// The checksum is the host's choice, but must be linear: that of `a XOR b` is the XOR of
+    /// theirs. CRC-32C from a seed of 0, without the final inversion, is.
+    Done(u32),
+    /// The store answered with an error, and will do nothing more about the transfer.
+    Refused,
+    /// The link failed or was down. A write may still land, until the next epoch is confirmed, so
+    /// the host has already called [`Pager::store_down`](crate::Pager::store_down) for that link.
+    Interrupted,
+}
+
+/// Something for the host to do on a store's control connection, in the order polled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Ask for a slab, and pass the answer to [`Pager::leased`](crate::Pager::leased).
+    Lease(SlabId),
+    /// Give a slab back. No transfer to it is unfinished.
+    Release(SlabId),
+    /// Send `ToDonor::Keep`.
+    Keep {
+        /// The first id.
+        first: SlabId,
+        /// The ids to keep.
+        bits: [u8; 32],
+    },
+    /// The store is late: drop its connections, as if they had failed, and reconnect.
+    Disconnect,
+}
+
+/// What kind of store is being added.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Another machine's memory.
+    Donor,
+    /// The fallback disk. It is never late, and is its own failure domain.
+    Disk,
+}
+
+/// As many reads, or writes, are in progress as there can be. Try again after a completion.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Busy;
+
+/// Why a pager could not be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CreateError {
+    /// A setting is outside its limits.
+    BadSetting,
+    /// The host had no memory for a table.
+    NoMemory,
+}

@@ -1,0 +1,576 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The control ABI: ioctls on [`CONTROL_PATH`], for holders of `CAP_SYS_ADMIN`.
+//!
+//! Each call has one buffer. It goes in holding the request, and comes back holding a
+//! [`Refusal`] and, if that is `None`, the answer. An errno means that the call itself was bad.
+//!
+//! Records only ever grow at the end. The kernel dispatches on the number alone, reads a short
+//! request as if zeros followed, fails with `E2BIG` if bytes past what it knows are not zero, and
+//! cuts or zero-fills its answer to the caller's size.
+
+use crate::{control::Load, Key, Text, Wire};
+
+/// The control device.
+pub const CONTROL_PATH: &str = "/dev/rmp-control";
+/// The type byte of every ioctl.
+pub const IOCTL_TYPE: u8 = 0xB9;
+/// The most devices at once.
+pub const MAX_DEVICES: u32 = 64;
+/// The most stores of one device, its fallback disk included.
+pub const MAX_STORES: usize = 256;
+/// The most data slabs in a stripe.
+pub const MAX_STRIPE: usize = 16;
+/// The largest overflow.
+pub const MAX_OVERFLOW_PERCENT: u8 = 100;
+/// The largest device (4 TiB).
+pub const MAX_DEVICE_BYTES: u64 = 1 << 42;
+
+/// A request, and what answers it.
+pub trait Call: Wire {
+    /// The ioctl's number.
+    const NUMBER: u8;
+    /// What follows the [`Refusal`].
+    type Answer: Wire;
+    /// Bytes in the buffer.
+    const BUFFER: usize = {
+        let answer = Refusal::SIZE + Self::Answer::SIZE;
+        if answer > Self::SIZE {
+            answer
+        } else {
+            Self::SIZE
+        }
+    };
+    /// `_IOWR(IOCTL_TYPE, NUMBER, BUFFER)`.
+    const IOCTL: u32 = (3 << 30)
+        | ((Self::BUFFER as u32) << 16)
+        | ((IOCTL_TYPE as u32) << 8)
+        | Self::NUMBER as u32;
+}
+
+/// The answer of a call that has nothing to tell.
+pub type Nothing = [u8; 0];
+
+macro_rules! calls {
+    ($($number:literal: $request:ty => $answer:ty,)*) => {$(
+        impl Call for $request {
+            const NUMBER: u8 = $number;
+            type Answer = $answer;
+        }
+    )*};
+}
+
+calls! {
+    1: Create => u32,
+    2: Destroy => Nothing,
+    3: ListDevices => u64,
+    4: GetDevice => DeviceStatus,
+    5: GetStore => StoreStatus,
+    6: AddServer => u16,
+    7: RemoveServer => Nothing,
+    8: CountLoss => u64,
+    9: Scrub => Nothing,
+    10: SetKey => Nothing,
+}
+
+code! {
+    /// Why a call was refused. A refused call has changed nothing.
+    #[derive(Default)]
+    pub enum Cause {
+        /// It was not.
+        #[default]
+        None = 0,
+        /// There is no such device.
+        NoSuchDevice = 1,
+        /// There is no such store.
+        NoSuchStore = 2,
+        /// A setting is outside its limits.
+        BadSetting = 3,
+        /// The tables would not fit in memory. The detail is the bytes that they need.
+        NoMemory = 4,
+        /// There are [`MAX_DEVICES`] devices, or [`MAX_STORES`] stores.
+        TooMany = 5,
+        /// The device is open, or is swap.
+        InUse = 6,
+        /// The device exists, or already has this donor. The detail is its number.
+        Exists = 7,
+        /// The donor cannot be reached. The detail is the errno.
+        Unreachable = 8,
+        /// The peer does not speak this protocol.
+        NotADonor = 9,
+        /// The donor speaks another version, which is the detail.
+        WrongVersion = 10,
+        /// The donor did not accept the key, or could not prove that it holds it.
+        WrongKey = 11,
+        /// The donor turned the client away. The detail is its verdict.
+        TurnedAway = 12,
+        /// The donor was started without RDMA.
+        DonorLacksRdma = 13,
+        /// No queue pair could be set up. The detail is the errno.
+        RdmaFailed = 14,
+        /// The fallback disk cannot be used. The detail is the errno.
+        BadFallback = 15,
+    }
+}
+
+record! {
+    /// The start of every answer.
+    #[derive(Debug)]
+    pub struct Refusal {
+        /// What was wrong.
+        pub cause: Cause,
+        /// See the cause.
+        pub detail: u64,
+    }
+}
+
+code! {
+    /// How pages are protected.
+    #[derive(Default)]
+    pub enum Policy {
+        /// One copy.
+        None = 0,
+        /// Two copies.
+        Mirror = 1,
+        /// One copy, and parity over each group.
+        #[default]
+        Parity = 2,
+        /// One copy on a donor and one on the fallback disk.
+        WriteThrough = 3,
+    }
+}
+
+record! {
+    /// What is fixed when a device is created.
+    #[derive(Debug, Default)]
+    pub struct Settings {
+        /// The device's size in pages.
+        pub pages: u64,
+        /// Pages in each slab.
+        pub slab_pages: u32,
+        /// How pages are protected.
+        pub policy: Policy,
+        /// Data slabs in a full-width parity stripe.
+        pub stripe: u8,
+        /// The dead pages that parity may keep, as a share of the live ones.
+        pub overflow_percent: u8,
+        /// Fail a write that cannot be protected.
+        pub strict: bool,
+        /// Encrypt pages before they leave the client.
+        pub encrypt: bool,
+        /// How long a donor may be away before its slabs are rebuilt elsewhere.
+        pub grace_ms: u32,
+        /// How long I/O waits for unreachable donors before it fails; 0 is for ever.
+        pub give_up_ms: u32,
+    }
+}
+
+/// In [`Create::device`], asks for the lowest free number.
+pub const ANY_DEVICE: u32 = u32::MAX;
+
+record! {
+    /// Creates a device, and answers with the N of `/dev/rmpN`.
+    pub struct Create {
+        /// The number wanted, or [`ANY_DEVICE`].
+        pub device: u32,
+        /// Its settings.
+        pub settings: Settings,
+        /// The key that its donors hold.
+        pub key: Key,
+        /// Stands for this machine across reboots.
+        pub machine: [u8; 16],
+        /// This machine's name, for donors' operators.
+        pub name: Text<64>,
+        /// The path of a block device to fall back on, or nothing.
+        pub fallback: Text<256>,
+    }
+}
+
+record! {
+    /// Destroys a device that is not in use, and gives its slabs back.
+    pub struct Destroy {
+        /// Which one.
+        pub device: u32,
+    }
+}
+
+record! {
+    /// Answers with bit N set for each `/dev/rmpN`.
+    pub struct ListDevices {
+        /// Zero.
+        pub reserved: u32,
+    }
+}
+
+record! {
+    /// Answers with a device's status.
+    pub struct GetDevice {
+        /// Which one.
+        pub device: u32,
+    }
+}
+
+record! {
+    /// Answers with the status of the first store whose number is at least `first`.
+    pub struct GetStore {
+        /// Whose store.
+        pub device: u32,
+        /// Where to start.
+        pub first: u16,
+    }
+}
+
+code! {
+    /// How pages reach a store.
+    #[derive(Default)]
+    pub enum Transport {
+        /// Over TCP.
+        #[default]
+        Tcp = 0,
+        /// By one-sided RDMA.
+        Rdma = 1,
+        /// It is the fallback disk.
+        Disk = 2,
+    }
+}
+
+record! {
+    /// An IP address and port.
+    #[derive(Debug, Default)]
+    pub struct Endpoint {
+        /// In network order. An IPv4 address is mapped into IPv6.
+        pub ip: [u8; 16],
+        /// The port.
+        pub port: u16,
+        /// The interface of a link-local address, or 0.
+        pub scope: u32,
+    }
+}
+
+record! {
+    /// Connects to a donor, and answers with its store number once it is usable.
+    pub struct AddServer {
+        /// For which device.
+        pub device: u32,
+        /// Where it listens.
+        pub endpoint: Endpoint,
+        /// The transport wanted.
+        pub transport: Transport,
+        /// What the operator calls it.
+        pub label: Text<264>,
+    }
+}
+
+code! {
+    /// A step in removing a donor.
+    pub enum Removal {
+        /// Start moving its pages away.
+        Drain = 0,
+        /// Stop doing that.
+        Cancel = 1,
+        /// Remove it if it holds nothing; otherwise refuse with [`Cause::InUse`].
+        IfEmpty = 2,
+        /// Remove it now, and give up what it holds.
+        Force = 3,
+    }
+}
+
+record! {
+    /// Takes a step in removing a donor.
+    pub struct RemoveServer {
+        /// From which device.
+        pub device: u32,
+        /// Which donor.
+        pub store: u16,
+        /// Which step.
+        pub step: Removal,
+    }
+}
+
+record! {
+    /// Answers with the number of pages that would be lost for good if a store were given up.
+    pub struct CountLoss {
+        /// Whose store.
+        pub device: u32,
+        /// Which one.
+        pub store: u16,
+    }
+}
+
+record! {
+    /// Starts to check and repair every group.
+    pub struct Scrub {
+        /// Of which device.
+        pub device: u32,
+    }
+}
+
+record! {
+    /// Changes a device's key. The old one still serves for donors that lack the new.
+    pub struct SetKey {
+        /// Of which device.
+        pub device: u32,
+        /// The new key.
+        pub key: Key,
+    }
+}
+
+code! {
+    /// How a device is doing, from best to worst.
+    #[derive(Default, PartialOrd, Ord)]
+    pub enum Health {
+        /// Every page is as safe as the policy promises, and new ones would be.
+        #[default]
+        Healthy = 0,
+        /// Every page can be read, but some are not protected, or new ones would not be.
+        Degraded = 1,
+        /// Some pages cannot be read, or none can be written, until donors return.
+        Stalled = 2,
+        /// Some pages are gone for good.
+        DataLost = 3,
+    }
+}
+
+record! {
+    /// How safe the stored pages are. Each page counts in exactly one field.
+    #[derive(Debug, Default)]
+    pub struct Census {
+        /// It would survive the loss of any one store.
+        pub protected: u64,
+        /// It is on the fallback disk alone, and so as safe as ordinary swap.
+        pub disk_only: u64,
+        /// It can be read now, but might not survive the loss of a store.
+        pub unprotected: u64,
+        /// It cannot be read until a donor returns.
+        pub unreachable: u64,
+        /// It is gone for good.
+        pub lost: u64,
+    }
+}
+
+code! {
+    /// Why pages go to the fallback disk.
+    #[derive(Default)]
+    pub enum DiskReason {
+        /// They do not; any that are there are on their way back.
+        #[default]
+        None = 0,
+        /// The policy keeps a copy there.
+        Policy = 1,
+        /// Too few donors have room.
+        DonorsFull = 2,
+        /// Too few donors can be reached.
+        DonorsGone = 3,
+        /// The network is slower than the disk.
+        DonorsSlow = 4,
+    }
+}
+
+code! {
+    /// What background work is doing.
+    #[derive(Default)]
+    pub enum Activity {
+        /// Nothing.
+        #[default]
+        Idle = 0,
+        /// Making pages protected again.
+        Rebuilding = 1,
+        /// Checking and repairing groups.
+        Scrubbing = 2,
+        /// Moving pages off a donor, or back from the disk.
+        Migrating = 3,
+        /// Packing pages into fewer or wider stripes.
+        Compacting = 4,
+    }
+}
+
+record! {
+    /// Running totals since the device was created, in pages.
+    #[derive(Debug, Default)]
+    pub struct Counters {
+        /// Read by the device's users.
+        pub reads: u64,
+        /// Written by the device's users.
+        pub writes: u64,
+        /// Reads that failed.
+        pub failed_reads: u64,
+        /// Writes that failed.
+        pub failed_writes: u64,
+        /// Transfers that page-outs caused: data, parity, and reads to reopen groups.
+        pub write_transfers: u64,
+        /// Transfers of background work.
+        pub repair_transfers: u64,
+        /// Frames that were rebuilt from redundancy.
+        pub reconstructed: u64,
+        /// Frames that were found wrong and rewritten.
+        pub healed: u64,
+        /// Frames that scrubs have checked.
+        pub scrubbed: u64,
+        /// Pages that were lost for good, including those since freed.
+        pub lost: u64,
+    }
+}
+
+record! {
+    /// What the pager knows of a device.
+    #[derive(Debug, Default)]
+    pub struct Condition {
+        /// The summary.
+        pub health: Health,
+        /// How safe the pages are.
+        pub census: Census,
+        /// Pages with a copy or their parity on the fallback disk.
+        pub pages_on_disk: u64,
+        /// Why new pages go there.
+        pub disk_reason: DiskReason,
+        /// Frames, free ones included, in the data slabs of all stripes.
+        pub frames: u64,
+        /// How many more pages the donors could hold as the policy promises.
+        pub room_pages: u64,
+        /// Data slabs in a stripe that was made now; 0 if none could be.
+        pub data_width: u8,
+        /// Parity slabs in such a stripe.
+        pub parity_width: u8,
+        /// Reads and writes that are waiting for donors or for room.
+        pub waiting: u32,
+        /// What background work is doing.
+        pub activity: Activity,
+        /// Pages that it has dealt with since it was last idle.
+        pub work_done: u64,
+        /// Pages that it has yet to deal with.
+        pub work_left: u64,
+        /// Milliseconds since it was last idle.
+        pub work_ms: u64,
+        /// Pages that a scrub has yet to check.
+        pub scrub_left: u64,
+        /// Totals.
+        pub counters: Counters,
+    }
+}
+
+/// Buckets in a [`Histogram`].
+pub const BUCKETS: usize = 24;
+
+/// Counts of latencies. Bucket `i` holds those below `2^i` µs that fit no earlier bucket, and the
+/// last holds all the rest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Histogram(pub [u64; BUCKETS]);
+
+impl Wire for Histogram {
+    const SIZE: usize = BUCKETS * u64::SIZE;
+
+    fn put(&self, out: &mut &mut [u8]) {
+        self.0.iter().for_each(|count| count.put(out))
+    }
+
+    fn take(input: &mut &[u8]) -> Result<Self, crate::Malformed> {
+        let mut histogram = Self::default();
+        for count in &mut histogram.0 {
+            *count = u64::take(input)?;
+        }
+        Ok(histogram)
+    }
+}
+
+record! {
+    /// A device's status.
+    #[derive(Debug, Default)]
+    pub struct DeviceStatus {
+        /// As given to [`Create`].
+        pub settings: Settings,
+        /// Whether it is open, or is swap.
+        pub in_use: bool,
+        /// Client memory in the tables that grow with the device.
+        pub table_bytes: u64,
+        /// Client memory in buffers, which do not.
+        pub buffer_bytes: u64,
+        /// The latency of read requests.
+        pub read_latency: Histogram,
+        /// The latency of write requests.
+        pub write_latency: Histogram,
+        /// The longest that a read request has taken.
+        pub longest_read_us: u64,
+        /// The longest that a write request has taken.
+        pub longest_write_us: u64,
+        /// The pager's view.
+        pub condition: Condition,
+    }
+}
+
+code! {
+    /// How a store is doing.
+    #[derive(Default)]
+    pub enum StoreState {
+        /// It is connected and takes new pages.
+        Up = 0,
+        /// It cannot be reached. Its pages count again if it returns with them.
+        #[default]
+        Unreachable = 1,
+        /// It answers far more slowly than the rest, so reads go round it.
+        Slow = 2,
+        /// Its CPU is saturated, so it gets no new stripes.
+        Busy = 3,
+        /// It has failed repeatedly, and gets no new pages for a while.
+        Probation = 4,
+        /// Its pages are being moved away.
+        Draining = 5,
+    }
+}
+
+record! {
+    /// What the pager knows of a store.
+    #[derive(Debug, Default)]
+    pub struct StoreCondition {
+        /// The summary.
+        pub state: StoreState,
+        /// How long it has been reachable, or unreachable.
+        pub since_ms: u64,
+        /// Slabs leased from it.
+        pub slabs: u32,
+        /// Its last report.
+        pub load: Load,
+        /// The shortest of its recent heartbeats' round trips.
+        pub latency_us: u32,
+        /// Frames read from it.
+        pub reads: u64,
+        /// Frames written to it.
+        pub writes: u64,
+        /// Frames that came back wrong.
+        pub corrupt: u64,
+        /// Transfers that it refused.
+        pub errors: u64,
+        /// Times that it became unreachable.
+        pub outages: u32,
+        /// Times that it came back without its pages.
+        pub restarts: u32,
+        /// It should give up its slabs, but they have nowhere to go.
+        pub drain_blocked: bool,
+    }
+}
+
+record! {
+    /// A store's status.
+    #[derive(Debug, Default)]
+    pub struct StoreStatus {
+        /// Its number.
+        pub store: u16,
+        /// As given to [`AddServer`], or the fallback disk's path.
+        pub label: Text<264>,
+        /// Where it listens.
+        pub endpoint: Endpoint,
+        /// Its failure domain.
+        pub domain: Text<64>,
+        /// The transport that was asked for.
+        pub wanted_transport: Transport,
+        /// The transport that pages take now.
+        pub transport: Transport,
+        /// It lacks the device's current key, and accepted the previous one.
+        pub previous_key: bool,
+        /// Why the last attempt to connect failed, if it is unreachable.
+        pub cause: Cause,
+        /// See the cause.
+        pub detail: u64,
+        /// The pager's view.
+        pub condition: StoreCondition,
+    }
+}
