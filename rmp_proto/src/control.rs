@@ -4,7 +4,7 @@
 //!
 //! The client names its slabs. A donor acts on leases, releases and keeps in the order sent.
 
-use crate::{Crypto, Key, Malformed, Tag, Wire};
+use crate::{rdma, Crypto, Key, Malformed, Tag, Wire};
 use core::marker::PhantomData;
 
 const BODY_SIZE: usize = 64;
@@ -61,6 +61,11 @@ message! {
         },
         /// Ends the session and frees all of its slabs.
         5 => Goodbye,
+        /// Only for a donor whose welcome said that it has RDMA.
+        6 => Rdma {
+            /// What about.
+            message: rdma::ToDonor,
+        },
     }
 }
 
@@ -82,6 +87,11 @@ message! {
             granted: bool,
             /// The load afterwards.
             load: Load,
+        },
+        /// Only for a client that has sent a [`ToDonor::Rdma`] in this epoch.
+        3 => Rdma {
+            /// What about.
+            message: rdma::ToClient,
         },
     }
 }

@@ -15,6 +15,7 @@ pub mod abi;
 pub mod control;
 pub mod data;
 pub mod handshake;
+pub mod rdma;
 mod text;
 
 pub use codec::{Malformed, Wire};
