@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! What `rmpctl` and `rmp_server` both read: sizes, durations, addresses, text and TOML files,
+//! keys and the machine id. Every error names the thing, the cause and the next step.
+
+#![forbid(unsafe_code)]
+
+mod address;
+mod crypto;
+mod file;
+mod keys;
+mod machine;
+mod units;
+
+pub use address::Address;
+pub use crypto::{random, Hmac};
+pub use file::{lines, parse_toml, read_text, read_toml, Line};
+pub use keys::{add_key, create_key_file, KeyFile, NamedKey};
+pub use machine::{host_name, machine_domain, machine_id};
+pub use toml::Spanned;
+pub use units::{Interval, Size};
+
+use std::{fmt, path::Path};
+
+/// A message for the operator. It holds no control characters.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(String);
+
+/// A value, or a message for the operator.
+pub type Result<T> = std::result::Result<T, Error>;
+
+impl Error {
+    /// An error that is about no file.
+    pub fn new(message: impl fmt::Display) -> Self {
+        Self(plain(&message.to_string()))
+    }
+
+    /// `PATH: message`.
+    pub fn in_file(path: &Path, message: impl fmt::Display) -> Self {
+        Self::new(format_args!("{}: {message}", path.display()))
+    }
+
+    /// `PATH:LINE: message`.
+    pub fn at_line(path: &Path, line: usize, message: impl fmt::Display) -> Self {
+        Self::new(format_args!("{}:{line}: {message}", path.display()))
+    }
+
+    /// `PATH:LINE: message`, for the line of `text` that holds byte `offset`.
+    pub fn at_offset(path: &Path, text: &str, offset: usize, message: impl fmt::Display) -> Self {
+        let before = text.bytes().take(offset);
+        Self::at_line(path, 1 + before.filter(|&b| b == b'\n').count(), message)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// The text, with everything that could steer a terminal escaped.
+pub fn plain(text: &str) -> String {
+    let shown = |c: char| match rmp_proto::Text::<4>::new(c.encode_utf8(&mut [0; 4])) {
+        Some(text) => text.to_string(),
+        None => c.escape_unicode().to_string(),
+    };
+    text.chars().map(shown).collect()
+}
+
+/// The start of something that the user wrote, quoted for a message.
+fn quoted(text: &str) -> String {
+    // Shorter than a key, in case one was pasted in the wrong place.
+    const LONGEST: usize = 40;
+    match text.char_indices().nth(LONGEST) {
+        Some(_) => format!("'{}...'", text.chars().take(16).collect::<String>()),
+        None => format!("'{text}'"),
+    }
+}
