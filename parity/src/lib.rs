@@ -6,7 +6,7 @@
 //! reconstructs a lost member: start from any one of the others and XOR in the rest.
 
 #![cfg_attr(not(MODULE), no_std)]
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 /// Bytes in a page.
 pub const PAGE_SIZE: usize = 4096;
@@ -16,7 +16,17 @@ pub type Page = [u8; PAGE_SIZE];
 
 /// XORs `page` into `sum`.
 pub fn accumulate(sum: &mut Page, page: &Page) {
-    // Whole words, because the kernel builds this without vector instructions.
+    #[cfg(all(target_arch = "x86_64", not(MODULE)))]
+    if avx2::accumulate(sum, page) {
+        return;
+    }
+    xor_words(sum, page);
+}
+
+/// Whole words, because the kernel builds this without vector instructions. Elsewhere the compiler
+/// turns it into the widest ones that the caller may use.
+#[inline(always)]
+fn xor_words(sum: &mut Page, page: &Page) {
     for (sum, page) in sum.chunks_exact_mut(8).zip(page.chunks_exact(8)) {
         let word = |bytes: &[u8]| u64::from_ne_bytes(bytes.try_into().unwrap_or_default());
         let xor = word(sum) ^ word(page);
@@ -28,4 +38,27 @@ pub fn accumulate(sum: &mut Page, page: &Page) {
 pub fn reconstruct<'a>(lost: &mut Page, parity: &Page, survivors: impl Iterator<Item = &'a Page>) {
     lost.copy_from_slice(parity);
     survivors.for_each(|page| accumulate(lost, page));
+}
+
+#[cfg(all(target_arch = "x86_64", not(MODULE)))]
+#[allow(unsafe_code)]
+mod avx2 {
+    use super::{xor_words, Page};
+
+    cpufeatures::new!(support, "avx2");
+
+    /// Returns false, having done nothing, if the CPU lacks AVX2.
+    pub(super) fn accumulate(sum: &mut Page, page: &Page) -> bool {
+        #[target_feature(enable = "avx2")]
+        unsafe fn xor_vectors(sum: &mut Page, page: &Page) {
+            xor_words(sum, page);
+        }
+
+        let supported = support::get();
+        if supported {
+            // SAFETY: The CPU has AVX2, which is all that the function requires.
+            unsafe { xor_vectors(sum, page) };
+        }
+        supported
+    }
 }
