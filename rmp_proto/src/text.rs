@@ -34,7 +34,7 @@ impl<const N: usize> Default for Text<N> {
 /// Whether a character could move a terminal's cursor, end a line or reorder the text around it.
 fn is_active(c: char) -> bool {
     c.is_control()
-        || matches!(c, '\u{200e}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        || matches!(c, '\u{61c}' | '\u{200e}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 impl<const N: usize> fmt::Display for Text<N> {
