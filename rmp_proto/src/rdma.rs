@@ -12,6 +12,9 @@
 //!
 //! The messages travel on the control connection. A client's table of keys is a replica of the
 //! donor's: it changes only as [`ToClient::Map`] and [`ToClient::Unmap`] say, in their order.
+//!
+//! When a queue pair fails, the client sends another `Invite`, and repeats its unfinished
+//! transfers over TCP once the `Invitation` has come.
 
 use crate::{handshake::Channel, Crypto, Key, Tag, Wire};
 
@@ -25,9 +28,10 @@ pub type Nonce = [u8; 16];
 message! {
     /// From client to donor.
     pub enum ToDonor in SIZE {
-        /// Asks for a [`ToClient::Invitation`]. It voids the previous one and its queue pairs.
+        /// Asks for a [`ToClient::Invitation`]. It voids the previous one, its queue pairs and the
+        /// client's keys.
         1 => Invite,
-        /// Both queue pairs are up. The client answers any later failure with a new epoch.
+        /// Both queue pairs are up.
         2 => Connected,
         /// Nothing is in flight under the keys of this [`ToClient::Unmap`] or any earlier one.
         3 => Unmapped {
@@ -40,7 +44,8 @@ message! {
 message! {
     /// From donor to client.
     pub enum ToClient in SIZE {
-        /// Allows one queue pair for faults and one for bulk.
+        /// Allows one queue pair for faults and one for bulk. All earlier ones are destroyed, so
+        /// no write that was posted to them can still land.
         1 => Invitation {
             /// For the [`Pass`] of each.
             nonce: Nonce,
