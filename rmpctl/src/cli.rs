@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The command line. Man pages and completions are made from it.
+
+use crate::settings::{self, PolicyName};
+use clap::{Args, Parser, Subcommand};
+use rmp_config::{Address, Interval, Size};
+use std::path::PathBuf;
+
+/// Swap to the idle memory of other machines, and survive the loss of one
+#[derive(Parser)]
+#[command(name = "rmpctl", version)]
+pub struct Cli {
+    /// Which device, as /dev/rmp0, rmp0, 0 or its name [default: the only one]
+    #[arg(short, long, global = true, display_order = 100)]
+    pub(crate) device: Option<String>,
+    #[command(subcommand)]
+    pub(crate) command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Show a device's health, its donors, and what to do (the default)
+    Status(Status),
+    /// Make a key for clients and donors to share
+    Keygen(Keygen),
+    /// Create a device, and print its path
+    Create(Create),
+    /// Connect to donors; returns once they are usable
+    AddServer {
+        /// HOST[:PORT], tcp://HOST[:PORT] or rdma://HOST[:PORT]
+        #[arg(required = true, value_name = "DONOR")]
+        servers: Vec<Address>,
+    },
+    /// Move a donor's pages away, and disconnect from it
+    RemoveServer(RemoveServer),
+    /// Wait until every page is protected again
+    Wait {
+        /// Fail after this long; 0 waits for ever
+        #[arg(long, default_value = "60s", value_name = "TIME")]
+        timeout: Interval,
+    },
+    /// Check every stored page and its redundancy, and repair what is wrong
+    Scrub {
+        /// Start the scrub, and return at once
+        #[arg(long)]
+        no_wait: bool,
+    },
+    /// Change the key that a device shows its donors, while it swaps
+    SetKey(KeyChoice),
+    /// Destroy a device that is not in use, and give its memory back
+    Destroy,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct Status {
+    /// Print one JSON object for each device
+    #[arg(long)]
+    pub json: bool,
+    /// Exit with 0 if healthy, 1 if degraded, 2 if stalled or data is lost, 3 if unknown
+    #[arg(long)]
+    pub check: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Keygen {
+    /// The key file to make; it is never overwritten
+    #[arg(value_name = "KEY")]
+    pub path: PathBuf,
+    /// Give the key a name
+    #[arg(long)]
+    pub name: Option<String>,
+    /// Add a key of this name to an existing file
+    #[arg(long, value_name = "NAME", conflicts_with = "name")]
+    pub add: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct KeyChoice {
+    /// The key that the donors hold, from `rmpctl keygen`
+    #[arg(long, value_name = "KEY")]
+    pub key_file: PathBuf,
+    /// Which key, if the file holds several
+    #[arg(long, value_name = "NAME")]
+    pub key_name: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Create {
+    /// The device's size, such as 16G
+    #[arg(long)]
+    pub size: Size,
+    /// How pages are protected
+    #[arg(long, value_enum, ignore_case = true, default_value_t)]
+    pub policy: PolicyName,
+    #[command(flatten)]
+    pub key: KeyChoice,
+    /// Under parity, the data pages for each parity page, from 2 to 16 [default: 4]
+    #[arg(long, value_name = "K")]
+    pub stripe: Option<u64>,
+    /// Under parity, the dead pages that donors may hold, as a share of the live ones [default: 25]
+    #[arg(long, value_name = "PERCENT")]
+    pub overflow: Option<settings::Percent>,
+    /// The unit in which donors lend memory: a power of two from 256K to 256M [default: 16M]
+    #[arg(long, value_name = "SIZE")]
+    pub slab_size: Option<Size>,
+    /// A local block device or file that takes pages when donors cannot
+    #[arg(long, value_name = "PATH")]
+    pub fallback: Option<PathBuf>,
+    /// Overwrite the fallback even if it holds data
+    #[arg(long, requires = "fallback")]
+    pub force: bool,
+    /// Encrypt pages before they leave this machine
+    #[arg(long)]
+    pub encrypt: bool,
+    /// Fail a write that cannot be protected, so that the page stays in RAM
+    #[arg(long)]
+    pub strict: bool,
+    /// How long a donor may be away before its pages are rebuilt elsewhere [default: 10s]
+    #[arg(long, value_name = "TIME")]
+    pub grace: Option<Interval>,
+    /// Fail I/O that has waited this long for unreachable donors [default: wait for ever]
+    #[arg(long, value_name = "TIME")]
+    pub give_up_after: Option<Interval>,
+}
+
+#[derive(Args)]
+pub(crate) struct RemoveServer {
+    /// The donor, as `rmpctl status` names it, or its address
+    #[arg(value_name = "DONOR")]
+    pub server: Address,
+    /// Disconnect now, and give up the pages that only this donor could supply
+    #[arg(long)]
+    pub force: bool,
+    /// Only say how many pages --force would lose
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Keep the donor if its pages have not moved after this long [default: no limit]
+    #[arg(long, value_name = "TIME", conflicts_with = "force")]
+    pub timeout: Option<Interval>,
+    /// Stop a removal that is under way
+    #[arg(long, conflicts_with_all = ["force", "dry_run", "timeout"])]
+    pub cancel: bool,
+}

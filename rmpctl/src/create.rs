@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Making and destroying devices, and their keys.
+
+use crate::{
+    cli::{self, KeyChoice},
+    control::{Control, Kernel},
+    device::{parse_number, Device},
+    fallback::Fallback,
+    process, refusal,
+    settings::{Choices, PAGE},
+    swap,
+};
+use anyhow::{anyhow, bail, Context, Result};
+use rmp_config::{KeyFile, NamedKey, Size};
+use rmp_proto::{
+    abi::{Cause, Create, Destroy, SetKey, Settings, ANY_DEVICE, MAX_DEVICES},
+    Text,
+};
+use std::{sync::Arc, thread, time::Duration};
+
+pub const UNENCRYPTED: &str = "pages are not encrypted, so donors and the network can read them";
+
+impl KeyChoice {
+    pub fn load(&self) -> Result<NamedKey> {
+        let file = KeyFile::load(&self.key_file)?;
+        Ok(file.choose(self.key_name.as_deref())?.clone())
+    }
+}
+
+pub fn keygen(args: &cli::Keygen) -> Result<()> {
+    match &args.add {
+        Some(name) => rmp_config::add_key(&args.path, name)?,
+        None => rmp_config::create_key_file(&args.path, args.name.as_deref())?,
+    }
+    Ok(())
+}
+
+pub fn run(wanted: Option<&str>, args: &cli::Create) -> Result<()> {
+    let choices = Choices {
+        size: args.size,
+        policy: args.policy,
+        stripe: args.stripe,
+        overflow: args.overflow,
+        slab_size: args.slab_size,
+        has_fallback: args.fallback.is_some(),
+        encrypt: args.encrypt,
+        strict: args.strict,
+        grace: args.grace,
+        give_up_after: args.give_up_after,
+    };
+    let settings = choices
+        .settings()
+        .map_err(|invalid| anyhow!("--{}: {}", invalid.setting, invalid.cause))?;
+    let number = wanted.map(|name| {
+        let last = MAX_DEVICES - 1;
+        parse_number(name)
+            .with_context(|| format!("--device: '{name}' is not valid; choose rmp0 to rmp{last}"))
+    });
+    let (number, key) = (number.transpose()?, args.key.load()?);
+    let fallback = args.fallback.as_deref();
+    let fallback = fallback.map(|path| Fallback::inspect(path, &settings, args.force));
+    let fallback = fallback.transpose()?;
+    let device = create(Kernel::load()?, number, settings, &key, fallback)?;
+    if !args.encrypt {
+        eprintln!("rmpctl: warning: {UNENCRYPTED}; --encrypt prevents that");
+    }
+    println!("{device}");
+    Ok(())
+}
+
+/// Makes a device, or leaves nothing behind.
+pub fn create(
+    control: Arc<dyn Control>,
+    number: Option<u32>,
+    settings: Settings,
+    key: &NamedKey,
+    fallback: Option<Fallback>,
+) -> Result<Device> {
+    process::defer_interrupts();
+    let disk = fallback.as_ref().map(Fallback::attach).transpose()?;
+    let disk_path = disk.as_ref().map_or("", |disk| &disk.path);
+    let request = Create {
+        device: number.unwrap_or(ANY_DEVICE),
+        settings,
+        key: *key.secret(),
+        machine: rmp_config::machine_id(),
+        name: Text::new(&rmp_config::host_name()).unwrap_or_default(),
+        fallback: Text::new(disk_path)
+            .with_context(|| format!("{disk_path}: the path is too long; use a shorter one"))?,
+    };
+    let number = control.call(&request)?.map_err(|why| match why.cause {
+        Cause::Exists => anyhow!(
+            "/dev/rmp{} exists already; choose another --device, or destroy it first",
+            request.device
+        ),
+        _ => anyhow!(
+            "cannot create a device of {}: {}",
+            Size(settings.pages * PAGE),
+            refusal::explain(&why)
+        ),
+    })?;
+    let device = Device { control, number };
+    device.forget_name();
+    // Only now, so that a refused device costs the disk nothing.
+    if let Some(Err(error)) = fallback.map(|fallback| fallback.claim()) {
+        destroy(&device)?;
+        return Err(error);
+    }
+    Ok(device)
+}
+
+pub fn set_key(device: &Device, key: &KeyChoice) -> Result<()> {
+    device.call(&SetKey {
+        device: device.number,
+        key: *key.load()?.secret(),
+    })?;
+    for donor in device.donors()?.iter().filter(|donor| donor.previous_key) {
+        let name = donor.label;
+        eprintln!(
+            "rmpctl: warning: {name} lacks the new key; add it there before you remove the old"
+        );
+    }
+    Ok(())
+}
+
+pub fn destroy(device: &Device) -> Result<()> {
+    let request = Destroy {
+        device: device.number,
+    };
+    // udev holds a device open for a moment after it appears or changes.
+    let mut patience = 0..20;
+    while let Err(why) = device.try_call(&request)? {
+        if why.cause == Cause::InUse && swap::is_active(device.to_string().as_ref()) {
+            bail!("cannot destroy {device}: it is in use as swap; first run: swapoff {device}");
+        }
+        if why.cause != Cause::InUse || patience.next().is_none() {
+            bail!("cannot destroy {device}: {}", refusal::explain(&why));
+        }
+        thread::sleep(Duration::from_millis(100));
+    }
+    device.forget_name();
+    Ok(())
+}

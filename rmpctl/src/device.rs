@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! One `/dev/rmpN`, and the names that it goes by.
+
+use crate::{
+    control::{Answer, Control},
+    refusal,
+};
+use anyhow::{anyhow, bail, Result};
+use rmp_proto::abi::{
+    Call, Cause, DeviceStatus, Endpoint, GetDevice, GetStore, ListDevices, StoreStatus, Transport,
+    MAX_DEVICES,
+};
+use std::{
+    fmt, fs,
+    net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6},
+    path::Path,
+    sync::Arc,
+};
+
+/// Holds a link to each device that `rmpctl up` made, under the name of its file.
+pub const LINKS: &str = "/dev/rmp";
+
+#[derive(Clone)]
+pub struct Device {
+    pub control: Arc<dyn Control>,
+    pub number: u32,
+}
+
+/// The N of `/dev/rmpN`, `rmpN` or `N`.
+pub fn parse_number(text: &str) -> Option<u32> {
+    let name = text.strip_prefix("/dev/").unwrap_or(text);
+    let digits = name.strip_prefix("rmp").unwrap_or(name);
+    digits.parse().ok().filter(|&number| number < MAX_DEVICES)
+}
+
+/// The number of the device that a link in [`LINKS`], or at a full path, leads to.
+pub fn linked_number(name: &str) -> Option<u32> {
+    let target = fs::read_link(Path::new(LINKS).join(name)).ok()?;
+    parse_number(target.file_name()?.to_str()?)
+}
+
+impl Device {
+    pub fn all(control: &Arc<dyn Control>) -> Result<Vec<Self>> {
+        let present = control.call(&ListDevices { reserved: 0 })?;
+        let present = present.map_err(|why| anyhow!(refusal::explain(&why)))?;
+        let numbers = (0..MAX_DEVICES).filter(|number| present >> number & 1 == 1);
+        let device = |number| Self {
+            control: control.clone(),
+            number,
+        };
+        Ok(numbers.map(device).collect())
+    }
+
+    /// The device that the operator named, or else all; at least one.
+    pub fn matching(control: Arc<dyn Control>, wanted: Option<&str>) -> Result<Vec<Self>> {
+        let all = Self::all(&control)?;
+        if all.is_empty() {
+            bail!("there is no rmp device; make one with `rmpctl up` or `rmpctl create`");
+        }
+        let Some(wanted) = wanted else { return Ok(all) };
+        let number = linked_number(wanted).or_else(|| parse_number(wanted));
+        match all.iter().find(|device| Some(device.number) == number) {
+            Some(device) => Ok(vec![device.clone()]),
+            None => bail!(
+                "there is no device '{wanted}'; give --device one of: {}",
+                list(&all)
+            ),
+        }
+    }
+
+    /// The device that the operator named, or else the only one.
+    pub fn choose(control: Arc<dyn Control>, wanted: Option<&str>) -> Result<Self> {
+        match Self::matching(control, wanted)?.as_slice() {
+            [only] => Ok(only.clone()),
+            all => bail!(
+                "there are several devices; give --device one of: {}",
+                list(all)
+            ),
+        }
+    }
+
+    /// The name of the file that it was made from.
+    pub fn name(&self) -> Option<String> {
+        let entries = fs::read_dir(LINKS).ok()?.flatten();
+        entries
+            .filter_map(|entry| entry.file_name().into_string().ok())
+            .find(|name| linked_number(name) == Some(self.number))
+    }
+
+    /// Removes its name, so that a later device of this number does not inherit it.
+    pub fn forget_name(&self) {
+        if let Some(name) = self.name() {
+            let _ = fs::remove_file(Path::new(LINKS).join(name));
+        }
+    }
+
+    pub fn try_call<C: Call>(&self, request: &C) -> Result<Answer<C::Answer>> {
+        self.control.call(request)
+    }
+
+    /// Makes a call that has no reason to be refused.
+    pub fn call<C: Call>(&self, request: &C) -> Result<C::Answer> {
+        self.try_call(request)?
+            .map_err(|why| anyhow!("{self}: {}", refusal::explain(&why)))
+    }
+
+    pub fn status(&self) -> Result<DeviceStatus> {
+        self.call(&GetDevice {
+            device: self.number,
+        })
+    }
+
+    /// Its donors and its fallback disk.
+    pub fn stores(&self) -> Result<Vec<StoreStatus>> {
+        let mut stores: Vec<StoreStatus> = Vec::new();
+        loop {
+            let request = GetStore {
+                device: self.number,
+                first: stores.last().map_or(0, |last| last.store + 1),
+            };
+            match self.try_call(&request)? {
+                Ok(store) => stores.push(store),
+                Err(why) if why.cause == Cause::NoSuchStore => return Ok(stores),
+                Err(why) => bail!("{self}: {}", refusal::explain(&why)),
+            }
+        }
+    }
+
+    pub fn donors(&self) -> Result<Vec<StoreStatus>> {
+        let mut stores = self.stores()?;
+        stores.retain(|store| store.transport != Transport::Disk);
+        Ok(stores)
+    }
+}
+
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "/dev/rmp{}", self.number)
+    }
+}
+
+/// The items, with commas between them.
+pub fn list(items: impl IntoIterator<Item = impl ToString>) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    items.join(", ")
+}
+
+pub fn to_endpoint(address: SocketAddr) -> Endpoint {
+    let (ip, scope) = match address {
+        SocketAddr::V4(v4) => (v4.ip().to_ipv6_mapped(), 0),
+        SocketAddr::V6(v6) => (*v6.ip(), v6.scope_id()),
+    };
+    Endpoint {
+        ip: ip.octets(),
+        port: address.port(),
+        scope,
+    }
+}
+
+pub fn from_endpoint(endpoint: &Endpoint) -> SocketAddr {
+    match Ipv6Addr::from(endpoint.ip).to_canonical() {
+        IpAddr::V6(ip) => SocketAddrV6::new(ip, endpoint.port, 0, endpoint.scope).into(),
+        ip => SocketAddr::new(ip, endpoint.port),
+    }
+}

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! This process, and the programs that it runs.
+
+use anyhow::{anyhow, bail, Result};
+use std::{
+    env,
+    ffi::OsStr,
+    fs, io,
+    process::{Command, Stdio},
+    sync::atomic::{AtomicBool, Ordering},
+};
+
+/// The result of a system call that fails with -1.
+pub fn check(result: libc::c_int) -> io::Result<libc::c_int> {
+    match result {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(result),
+    }
+}
+
+/// An errno's description, as a phrase.
+pub fn describe_errno(errno: u64) -> String {
+    describe(&io::Error::from_raw_os_error((errno as i32).wrapping_abs()))
+}
+
+/// An error's description, as a phrase.
+pub fn describe(error: &io::Error) -> String {
+    let text = error.to_string().to_lowercase();
+    text.split(" (os error").next().unwrap_or(&text).into()
+}
+
+/// Keeps keys out of core dumps, and lets `rmpctl status | head` end quietly.
+pub fn prepare() {
+    // SAFETY: neither call takes a pointer.
+    unsafe {
+        libc::prctl(libc::PR_SET_DUMPABLE, 0);
+        libc::signal(libc::SIGPIPE, libc::SIG_DFL);
+    }
+}
+
+/// Keeps this process out of swap, which may be stalled, and away from the OOM killer.
+///
+/// Pages are locked only as they are touched, since memory may be nearly gone.
+pub fn stay_resident() {
+    // SAFETY: it takes no pointer.
+    unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT) };
+    let _ = fs::write("/proc/self/oom_score_adj", "-1000");
+}
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// From now on a signal to stop only makes [`interrupted`] true, so that the caller can tidy up.
+pub fn defer_interrupts() {
+    extern "C" fn note(_: libc::c_int) {
+        INTERRUPTED.store(true, Ordering::Relaxed);
+    }
+    for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
+        // SAFETY: the handler only stores to an atomic.
+        unsafe {
+            // What nohup ignores stays ignored.
+            if libc::signal(signal, note as *const () as libc::sighandler_t) == libc::SIG_IGN {
+                libc::signal(signal, libc::SIG_IGN);
+            }
+        }
+    }
+}
+
+pub fn interrupted() -> bool {
+    INTERRUPTED.load(Ordering::Relaxed)
+}
+
+/// Runs a system tool, and gives its output.
+pub fn run(program: &str, arguments: &[impl AsRef<OsStr>]) -> Result<String> {
+    // `su` without a dash, and cron, leave out the folders that these tools live in.
+    let path = env::var("PATH").unwrap_or_else(|_| "/usr/bin:/bin".into()) + ":/usr/sbin:/sbin";
+    let output = Command::new(program)
+        .args(arguments)
+        .env("PATH", path)
+        .stdin(Stdio::null())
+        .output()
+        .map_err(|error| anyhow!("cannot run {program}: {}", describe(&error)))?;
+    if !output.status.success() {
+        match String::from_utf8_lossy(&output.stderr).trim() {
+            "" => bail!("{program} ended with {}", output.status),
+            said => bail!("{}", said.replace('\n', "; ")),
+        }
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).trim().into())
+}

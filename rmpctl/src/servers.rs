@@ -1,0 +1,236 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Adding and removing donors.
+
+use crate::{
+    cli,
+    control::Answer,
+    device::{from_endpoint, list, to_endpoint, Device},
+    process,
+    progress::Progress,
+    refusal,
+    report::pages,
+    wait::{Deadline, POLL},
+};
+use anyhow::{anyhow, bail, Context, Result};
+use rmp_config::Address;
+use rmp_proto::{
+    abi::{AddServer, Cause, CountLoss, Removal, RemoveServer, StoreState, StoreStatus, Transport},
+    Text,
+};
+use std::{
+    net::SocketAddr,
+    thread,
+    time::{Duration, Instant},
+};
+
+/// How long a drain may be stuck before it is called off.
+const PATIENCE: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 10 });
+
+/// Connects to a donor, and gives its store number.
+pub fn connect(device: &Device, at: SocketAddr, rdma: bool, label: &str) -> Result<Answer<u16>> {
+    if rdma {
+        // The module looks for the kernel's RDMA stack only when it needs it.
+        let _ = process::run("modprobe", &["rdma_cm"]);
+    }
+    device.try_call(&AddServer {
+        device: device.number,
+        endpoint: to_endpoint(at),
+        transport: if rdma {
+            Transport::Rdma
+        } else {
+            Transport::Tcp
+        },
+        label: Text::new(label).unwrap_or_default(),
+    })
+}
+
+/// Tries every donor, even after one has failed.
+pub fn add(device: &Device, addresses: &[Address]) -> Result<()> {
+    let failures = addresses.iter().filter_map(|address| {
+        let error = add_one(device, address).err()?;
+        Some(format!("cannot add {address} to {device}: {error:#}"))
+    });
+    match failures.collect::<Vec<_>>().as_slice() {
+        [] => Ok(()),
+        failures => bail!(failures.join("\n")),
+    }
+}
+
+fn add_one(device: &Device, address: &Address) -> Result<()> {
+    let mut refusals = Vec::new();
+    for at in address.resolve()? {
+        match connect(device, at, address.rdma, &address.to_string())? {
+            Ok(store) => return warn_of_shared_domain(device, store),
+            Err(why) if why.cause == Cause::Exists => {
+                return accept_existing(device, address, why.detail as u16)
+            }
+            Err(why) => refusals.push(why),
+        }
+    }
+    // An address at which something answered says more than one at which nothing did.
+    let why = refusals
+        .iter()
+        .min_by_key(|why| why.cause == Cause::Unreachable);
+    Err(anyhow!(refusal::explain(why.context("it has no address")?)))
+}
+
+fn numbered(device: &Device, store: u16) -> Result<Option<StoreStatus>> {
+    Ok(device
+        .donors()?
+        .into_iter()
+        .find(|donor| donor.store == store))
+}
+
+/// Adding a donor twice is harmless, provided that it is usable in the way that was asked for.
+fn accept_existing(device: &Device, address: &Address, store: u16) -> Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        let donor = numbered(device, store)?.context("it is being added or removed; try again")?;
+        if (donor.wanted_transport == Transport::Rdma) != address.rdma {
+            bail!("it is already a donor over another transport; run `rmpctl remove-server` first");
+        }
+        if donor.condition.state != StoreState::Unreachable {
+            eprintln!(
+                "rmpctl: {device} already has this donor, as {}",
+                donor.label
+            );
+            return Ok(());
+        }
+        if Instant::now() >= deadline {
+            let why = refusal::of_store(&donor);
+            bail!("it is already a donor, but is unreachable: {why}");
+        }
+        thread::sleep(POLL);
+    }
+}
+
+fn warn_of_shared_domain(device: &Device, store: u16) -> Result<()> {
+    let donors = device.donors()?;
+    let (new, others): (Vec<&StoreStatus>, Vec<_>) =
+        donors.iter().partition(|donor| donor.store == store);
+    let Some(new) = new.first() else {
+        return Ok(());
+    };
+    if let Some(twin) = others.iter().find(|other| other.domain == new.domain) {
+        eprintln!(
+            "rmpctl: warning: {} and {} are in one failure domain ({}), so they do not protect \
+             each other; if they fail apart, give each its own rmp_server --domain",
+            new.label, twin.label, new.domain
+        );
+    }
+    Ok(())
+}
+
+/// Looks a name up only as a last resort, since DNS may be down or need memory.
+fn find(device: &Device, address: &Address) -> Result<StoreStatus> {
+    let donors = device.donors()?;
+    let label = address.to_string();
+    let mut found: Vec<_> = donors
+        .iter()
+        .filter(|donor| donor.label.raw() == label.as_bytes())
+        .collect();
+    if found.is_empty() {
+        let resolved = address.resolve().unwrap_or_default();
+        found.extend(
+            donors
+                .iter()
+                .filter(|donor| resolved.contains(&from_endpoint(&donor.endpoint))),
+        );
+    }
+    match found.as_slice() {
+        [donor] => Ok(**donor),
+        [] if donors.is_empty() => bail!("{device} has no donor {address}, nor any other"),
+        [] => bail!(
+            "{device} has no donor {address}; name one of: {}",
+            list(donors.iter().map(|donor| donor.label))
+        ),
+        several => bail!(
+            "{address} stands for several donors of {device}; name one of: {}",
+            list(several.iter().map(|donor| from_endpoint(&donor.endpoint)))
+        ),
+    }
+}
+
+/// Takes a step in removing a donor. It is false if the donor is not empty yet.
+pub fn step(device: &Device, store: u16, step: Removal) -> Result<bool> {
+    let request = RemoveServer {
+        device: device.number,
+        store,
+        step,
+    };
+    match device.try_call(&request)? {
+        Err(why) if why.cause == Cause::InUse => Ok(false),
+        Err(why) if why.cause != Cause::NoSuchStore => {
+            bail!("{device}: {}", refusal::explain(&why))
+        }
+        _ => Ok(true),
+    }
+}
+
+fn count_loss(device: &Device, store: u16) -> Result<u64> {
+    device.call(&CountLoss {
+        device: device.number,
+        store,
+    })
+}
+
+pub fn remove(device: &Device, args: &cli::RemoveServer) -> Result<()> {
+    let donor = find(device, &args.server)?;
+    let (store, name) = (donor.store, donor.label);
+    if args.cancel {
+        return step(device, store, Removal::Cancel).map(drop);
+    }
+    if args.force || args.dry_run {
+        let loss = count_loss(device, store)?;
+        println!("Giving up {name} would lose {}.", pages(loss));
+        if args.dry_run {
+            return Ok(());
+        }
+        step(device, store, Removal::Force)?;
+    } else {
+        process::defer_interrupts();
+        step(device, store, Removal::Drain)?;
+        if let Err(error) = drain(device, &donor, Deadline::after(args.timeout)) {
+            step(device, store, Removal::Cancel)?;
+            return Err(error.context(format!("{name} stays a donor of {device}")));
+        }
+    }
+    println!("Removed {name} from {device}.");
+    Ok(())
+}
+
+fn drain(device: &Device, donor: &StoreStatus, deadline: Deadline) -> Result<()> {
+    let mut progress = Progress::new();
+    let (mut most_slabs, mut last_hope) = (donor.condition.slabs, Instant::now());
+    while !step(device, donor.store, Removal::IfEmpty)? {
+        let Some(StoreStatus { condition, .. }) = numbered(device, donor.store)? else {
+            break;
+        };
+        let stranded =
+            condition.state == StoreState::Unreachable && count_loss(device, donor.store)? > 0;
+        if !stranded && !condition.drain_blocked {
+            last_hope = Instant::now();
+        } else if last_hope.elapsed() >= PATIENCE {
+            let cause = match stranded {
+                true => "it is unreachable, so its pages cannot be moved; bring it back",
+                false => "the other donors have no room for its pages; add a donor",
+            };
+            let loss = pages(count_loss(device, donor.store)?);
+            bail!("{cause}, or use --force, which would lose {loss}");
+        }
+        if process::interrupted() {
+            bail!("interrupted; run the command again to go on");
+        }
+        if deadline.has_passed() {
+            bail!(
+                "its pages have not all moved yet; run the command again with a longer --timeout"
+            );
+        }
+        most_slabs = most_slabs.max(condition.slabs);
+        let moved = most_slabs - condition.slabs;
+        progress.show("moving pages", moved.into(), most_slabs.into());
+        thread::sleep(POLL);
+    }
+    Ok(())
+}

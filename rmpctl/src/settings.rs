@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! A device's settings, from flags or from a file, checked against their limits.
+
+use clap::ValueEnum;
+use rmp_config::{Interval, Size};
+use rmp_proto::{
+    abi::{Policy, Settings, MAX_DEVICE_BYTES, MAX_OVERFLOW_PERCENT, MAX_STRIPE},
+    is_slab_size, PAGE_SIZE,
+};
+use serde::Deserialize;
+use std::{str::FromStr, time::Duration};
+
+pub const PAGE: u64 = PAGE_SIZE as u64;
+const MIN_DEVICE_BYTES: u64 = 64 << 10;
+const DEFAULT_STRIPE: u64 = 4;
+const DEFAULT_OVERFLOW: Percent = Percent(25);
+const DEFAULT_SLAB: Size = Size(16 << 20);
+const DEFAULT_GRACE: Interval = Interval(Duration::from_secs(10));
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PolicyName {
+    /// One copy: losing a donor loses its pages
+    None,
+    /// Two copies, on different donors
+    Mirror,
+    /// One copy, and a parity page for each stripe
+    #[default]
+    Parity,
+    /// One copy on a donor, and one on the fallback disk
+    WriteThrough,
+}
+
+pub fn policy_name(policy: Policy) -> &'static str {
+    match policy {
+        Policy::None => "none",
+        Policy::Mirror => "mirror",
+        Policy::Parity => "parity",
+        Policy::WriteThrough => "write-through",
+    }
+}
+
+/// `25` or `25%`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Percent(pub u64);
+
+impl FromStr for Percent {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let number = text.trim().trim_end_matches('%').trim_end().parse();
+        number
+            .map(Self)
+            .map_err(|_| "write a whole percentage, such as 25%")
+    }
+}
+
+/// What the operator asked for.
+#[derive(Clone, Debug, Default)]
+pub struct Choices {
+    pub size: Size,
+    pub policy: PolicyName,
+    pub stripe: Option<u64>,
+    pub overflow: Option<Percent>,
+    pub slab_size: Option<Size>,
+    pub has_fallback: bool,
+    pub encrypt: bool,
+    pub strict: bool,
+    pub grace: Option<Interval>,
+    pub give_up_after: Option<Interval>,
+}
+
+/// A setting that is outside its limits.
+#[derive(Debug)]
+pub struct Invalid {
+    /// Its name, as a flag and in a file.
+    pub setting: &'static str,
+    pub cause: String,
+}
+
+fn require(holds: bool, setting: &'static str, cause: impl ToString) -> Result<(), Invalid> {
+    holds.then_some(()).ok_or_else(|| Invalid {
+        setting,
+        cause: cause.to_string(),
+    })
+}
+
+fn milliseconds(setting: &'static str, time: Interval) -> Result<u32, Invalid> {
+    let cause = format_args!("{time} is too long; choose at most 30d");
+    require(time.0.as_secs() <= 30 * 86_400, setting, cause)?;
+    Ok(time.0.as_millis() as u32)
+}
+
+impl Choices {
+    pub fn settings(&self) -> Result<Settings, Invalid> {
+        let (size, least, most) = (self.size, Size(MIN_DEVICE_BYTES), Size(MAX_DEVICE_BYTES));
+        require(
+            (least..=most).contains(&size),
+            "size",
+            format_args!("{size} is out of range; choose from {least} to {most}"),
+        )?;
+        let stripe = self.stripe.unwrap_or(DEFAULT_STRIPE);
+        require(
+            (2..=MAX_STRIPE as u64).contains(&stripe),
+            "stripe",
+            format_args!("{stripe} is out of range; choose from 2 to {MAX_STRIPE}"),
+        )?;
+        let Percent(overflow) = self.overflow.unwrap_or(DEFAULT_OVERFLOW);
+        require(
+            overflow <= MAX_OVERFLOW_PERCENT.into(),
+            "overflow",
+            format_args!("{overflow}% is out of range; choose at most {MAX_OVERFLOW_PERCENT}%"),
+        )?;
+        let slab = self.slab_size.unwrap_or(DEFAULT_SLAB);
+        let slab_pages = u32::try_from(slab.0 / PAGE).unwrap_or(0);
+        require(
+            slab.0.is_power_of_two() && is_slab_size(slab_pages),
+            "slab-size",
+            format_args!("{slab} is not a slab size; choose a power of two from 256K to 256M"),
+        )?;
+        require(
+            self.policy != PolicyName::WriteThrough || self.has_fallback,
+            "policy",
+            "write-through keeps a copy on a local disk; name one with --fallback",
+        )?;
+        Ok(Settings {
+            pages: size.0 / PAGE,
+            slab_pages,
+            policy: match self.policy {
+                PolicyName::None => Policy::None,
+                PolicyName::Mirror => Policy::Mirror,
+                PolicyName::Parity => Policy::Parity,
+                PolicyName::WriteThrough => Policy::WriteThrough,
+            },
+            stripe: stripe as u8,
+            overflow_percent: overflow as u8,
+            strict: self.strict,
+            encrypt: self.encrypt,
+            grace_ms: milliseconds("grace", self.grace.unwrap_or(DEFAULT_GRACE))?,
+            give_up_ms: milliseconds("give-up-after", self.give_up_after.unwrap_or_default())?,
+        })
+    }
+}

@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! `rmpctl status`.
+
+use crate::{
+    advice::milliseconds,
+    cli,
+    control::Kernel,
+    device::Device,
+    progress::{bar, percent},
+    report::{pages, Named, Report, Store},
+    settings::PAGE,
+    table::table,
+};
+use anyhow::Result;
+use rmp_config::Size;
+use rmp_proto::abi::{Activity, DiskReason, Health, Transport};
+use std::{
+    env,
+    io::{self, IsTerminal},
+    process::ExitCode,
+};
+
+/// What `--check` exits with when it cannot tell.
+pub const UNKNOWN: u8 = 3;
+
+pub fn check_code(health: Health) -> u8 {
+    match health {
+        Health::Healthy => 0,
+        Health::Degraded => 1,
+        Health::Stalled | Health::DataLost => 2,
+    }
+}
+
+pub fn run(wanted: Option<&str>, args: &cli::Status) -> ExitCode {
+    match show(wanted, args.json) {
+        Ok(worst) if args.check => check_code(worst).into(),
+        Ok(_) => ExitCode::SUCCESS,
+        Err(error) => {
+            crate::complain(&error);
+            ExitCode::from(if args.check { UNKNOWN } else { 1 })
+        }
+    }
+}
+
+fn show(wanted: Option<&str>, json: bool) -> Result<Health> {
+    let mut worst = Health::Healthy;
+    for (index, device) in Device::matching(Kernel::open()?, wanted)?
+        .iter()
+        .enumerate()
+    {
+        let report = Report::read(device)?;
+        worst = worst.max(report.health);
+        if json {
+            println!("{}", serde_json::to_string_pretty(&report)?);
+        } else {
+            let gap = if index > 0 { "\n" } else { "" };
+            print!("{gap}{}", render(&report, wants_colour()));
+        }
+    }
+    Ok(worst)
+}
+
+pub fn wants_colour() -> bool {
+    io::stdout().is_terminal()
+        && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && env::var_os("TERM").is_some_and(|term| term != "dumb")
+}
+
+/// The health, and whether one more loss would be survived.
+pub fn headline(report: &Report, colour: bool) -> String {
+    let mut health = report.health.name().replace('_', " ");
+    if colour {
+        let shade = [32, 33, 31][usize::from(check_code(report.health))];
+        health = format!("\x1b[1;{shade}m{health}\x1b[0m");
+    }
+    let outlook = match (report.survives_one_loss, report.has_redundancy()) {
+        (true, _) => "It would survive the loss of any one donor.",
+        (false, true) => "It would NOT survive the loss of one more donor.",
+        (false, false) => "It would NOT survive the loss of a donor: the policy is none.",
+    };
+    format!(
+        "{}: {health}: {}\n{outlook}\n",
+        report.device, report.summary
+    )
+}
+
+pub fn microseconds(count: u64) -> String {
+    match count {
+        0..1000 => format!("{count}us"),
+        1000..1_000_000 => format!("{:.1}ms", count as f64 / 1e3),
+        _ => format!("{:.1}s", count as f64 / 1e6),
+    }
+}
+
+pub fn policy(report: &Report) -> String {
+    let mut text = report.policy.to_string();
+    if report.policy == "parity" {
+        text += &format!(" {}+1", report.stripe);
+        let layout = (report.layout.data, report.layout.parity);
+        if layout != (report.stripe, 1) && layout.0 > 0 {
+            text += &format!(" (now {}+{})", layout.0, layout.1);
+        }
+    }
+    text += if report.encrypted {
+        ", encrypted"
+    } else {
+        ", not encrypted"
+    };
+    text + if report.strict { ", strict" } else { "" }
+}
+
+pub fn repair(report: &Report) -> Option<String> {
+    let repair = &report.repair;
+    let (done, total) = (repair.done_pages, repair.done_pages + repair.left_pages);
+    let left = repair.eta_ms.map(milliseconds);
+    let left = left.map_or(String::new(), |time| format!(", about {time} left"));
+    (repair.activity != Activity::Idle).then(|| {
+        let (name, share) = (repair.activity.name(), percent(done, total));
+        format!("{name} {} {share}%{left}", bar(done, total, 20))
+    })
+}
+
+pub fn on_disk(report: &Report) -> Option<String> {
+    report.fallback.as_ref()?;
+    let why = match report.disk_reason {
+        DiskReason::None if report.pages.on_disk == 0 => "",
+        DiskReason::None => ", on their way back to the donors",
+        DiskReason::Policy => ", because the policy keeps a copy there",
+        DiskReason::DonorsFull => ", because the donors are full",
+        DiskReason::DonorsGone => ", because too few donors can be reached",
+        DiskReason::DonorsSlow => ", because the network is slower than the disk",
+    };
+    Some(format!("{}{why}", pages(report.pages.on_disk)))
+}
+
+fn row(store: &Store) -> [String; 7] {
+    let if_reachable = |text: String| {
+        if store.problem.is_none() {
+            text
+        } else {
+            "-".into()
+        }
+    };
+    [
+        store.name.clone(),
+        store.state.name().into(),
+        if_reachable(store.transport.name().into()),
+        Size(store.held_bytes).to_string(),
+        if_reachable(Size(store.offer_bytes).to_string()),
+        if_reachable(microseconds(store.latency_us.into())),
+        match store.transport {
+            Transport::Disk => "(fallback)".into(),
+            _ => store.domain.clone(),
+        },
+    ]
+}
+
+pub fn render(report: &Report, colour: bool) -> String {
+    let mut text = headline(report, colour);
+    for step in &report.advice {
+        text += &format!("  * {step}\n");
+    }
+    let (read, write) = (&report.latency.read, &report.latency.write);
+    let (counters, memory) = (&report.counters, &report.memory);
+    let stored = Size(report.pages.stored * PAGE);
+    let verb = if report.has_redundancy() {
+        "protect"
+    } else {
+        "hold"
+    };
+    let failures = format!(
+        "{} failed reads, {} failed writes, {} lost since creation",
+        counters.failed_reads,
+        counters.failed_writes,
+        pages(counters.lost)
+    );
+    let has_failed = counters.failed_reads + counters.failed_writes + counters.lost > 0;
+    let longest = [read, write].map(|latency| microseconds(latency.longest_us));
+    let facts = [
+        ("name", report.name.clone()),
+        ("policy", Some(policy(report))),
+        (
+            "stored",
+            Some(format!("{stored} of {}", Size(report.size_bytes))),
+        ),
+        (
+            "room",
+            Some(format!(
+                "the donors can {verb} {} more",
+                Size(report.room_bytes)
+            )),
+        ),
+        ("on disk", on_disk(report)),
+        ("repair", repair(report)),
+        (
+            "waiting",
+            (report.waiting > 0).then(|| pages(report.waiting.into())),
+        ),
+        ("failures", has_failed.then_some(failures)),
+        (
+            "longest wait",
+            Some(format!("read {}, write {}", longest[0], longest[1])),
+        ),
+        (
+            "local memory",
+            Some(Size(memory.table_bytes + memory.buffer_bytes).to_string()),
+        ),
+    ];
+    text.push('\n');
+    for (name, value) in facts {
+        text.extend(value.map(|value| format!("{name:13} {value}\n")));
+    }
+    if report.stores().next().is_some() {
+        let headings = [
+            "DONOR", "STATE", "VIA", ">HOLDS", ">OFFERS", ">PING", "DOMAIN",
+        ];
+        text += &format!("\n{}", table(headings, report.stores().map(row)));
+    }
+    text
+}
