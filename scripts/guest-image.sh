@@ -1,60 +1,71 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: MIT OR GPL-2.0
-# guest-image.sh RELEASE: makes the guests' root file system, with that cached kernel's modules,
-# and the initramfs that mounts it. Prints the folder that holds vmlinuz, initramfs and root.img.
+# guest-image.sh RELEASE: makes what boots that cached kernel, and prints the folder that holds it:
+# kernel, initramfs, modules.img, and a link to the ordinary guest's root.
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 
 release=$1
-packages=(busybox-static kmod procps util-linux mount iproute2 nftables fio nvme-cli nbd-client nbdkit
-    mdadm dmsetup e2fsprogs rdma-core ibverbs-providers ibverbs-utils rdmacm-utils stress-ng jq linux-perf)
-boot_modules=(virtio_pci virtio_blk virtio_net virtio_console ext4 9p 9pnet_virtio overlay)
-root=$CACHE/guest-root
-out=$CACHE/guest-$release
-files=$CACHE/kernels/$release/files
+boot_modules=(virtio_pci virtio_blk virtio_net virtio_console ext4 overlay configfs)
+out=$CACHE/boot-$release
+kernel=$CACHE/kernels/$release
+vmlinuz=$kernel/files/usr/lib/modules/$release/vmlinuz
 
-make_image() {
-    local modules=$root/usr/lib/modules
-    as_root rm -rf "$modules"
-    as_root cp -al "$files/usr/lib/modules" "$modules"
-    rm -f "$out/root.img"
-    touch "$out/root.img"
-    as_root mke2fs -q -t ext4 -O ^has_journal -d "$root" "$out/root.img" 2G
+# An emulated CPU takes seconds to unpack a kernel, so boot it unpacked if it has a PVH entry.
+make_kernel() {
+    local sectors offset length
+    sectors=$(od -An -tu1 -j$((0x1f1)) -N1 "$vmlinuz")
+    read -r offset length < <(od -An -tu4 -j$((0x248)) -N8 "$vmlinuz")
+    if grep -qx CONFIG_PVH=y "$kernel/build/.config" && grep -qx CONFIG_KERNEL_ZSTD=y "$kernel/build/.config"; then
+        # The last four bytes are the unpacked length.
+        dd if="$vmlinuz" bs=1M iflag=skip_bytes,count_bytes skip=$(((sectors + 1) * 512 + offset)) \
+            count=$((length - 4)) | zstd -dfo "$out/kernel"
+    else
+        cp "$vmlinuz" "$out/kernel"
+    fi
+}
+
+make_modules() {
+    local stage=$out/modules.d
+    as_root rm -rf "$stage" "$out/modules.img" &&
+        mkdir -p "$stage/usr/lib" &&
+        as_root cp -al "$kernel/files/usr/lib/modules" "$stage/usr/lib/" &&
+        touch "$out/modules.img" &&
+        as_root mke2fs -q -t ext4 -O ^has_journal -d "$stage" "$out/modules.img" 2G &&
+        as_root rm -rf "$stage"
 }
 
 make_initramfs() {
-    local stage=$out/initramfs.d module
+    local stage=$out/initramfs.d module modules
     rm -rf "$stage"
     mkdir -p "$stage"/{bin,modules}
-    cp "$root/usr/bin/busybox" "$stage/bin/"
-    cp "$PROJECT/qemu/initramfs-init" "$stage/init"
-    for module in $(in_build_root modprobe -d "/kernels/$release/files" -S "$release" --show-depends -a "${boot_modules[@]}" |
-        awk '$1 == "insmod" && !seen[$2]++ { print $2 }'); do
-        # Unpacked here, where it costs far less than under emulation.
-        xz -dcf "$CACHE$module" >"$stage/modules/$(basename "$module" .xz)"
+    cp "$CACHE/guest-root/usr/bin/busybox" "$stage/bin/" || return
+    install "$PROJECT/qemu/initramfs-init" "$stage/init"
+    modules=$(in_build_root modprobe -d "/kernels/$release/files" -S "$release" --show-depends -a "${boot_modules[@]}") || return
+    touch "$stage/modules/order"
+    while read -r module; do
+        xz -dcf "$CACHE$module" >"$stage/modules/$(basename "$module" .xz)" || return
         basename "$module" .xz >>"$stage/modules/order"
-    done
-    (cd "$stage" && find . | cpio -o -H newc -R 0:0) >"$out/initramfs"
-    rm -rf "$stage"
-    cp "$files/usr/lib/modules/$release/vmlinuz" "$out/vmlinuz"
+    done < <(awk '$1 == "insmod" && !seen[$2]++ { print $2 }' <<<"$modules")
+    (cd "$stage" && find . | cpio -o -H newc -R 0:0) >"$out/initramfs.new" &&
+        mv "$out/initramfs.new" "$out/initramfs" &&
+        rm -rf "$stage"
 }
 
+# remake NAME RECIPE: runs make_NAME unless it has already been run with that recipe.
+remake() {
+    is_current "$out/$1" "$2" && return
+    "$PROJECT/scripts/host-packages.sh" e2fsprogs cpio xz-utils zstd
+    logged "guest-$1" "make_$1"
+    mark_current "$out/$1" "$2"
+}
+
+root=$("$PROJECT/scripts/guest-root.sh")
 lock guest-image
-"$PROJECT/scripts/host-packages.sh" mmdebstrap debian-archive-keyring e2fsprogs cpio xz-utils
 mkdir -p "$out"
-if ! is_current "$root" "${packages[*]}"; then
-    say "making the guests' Debian 13 root (once; about 2 minutes)"
-    logged guest-root debian_root "$root" "${packages[@]}"
-    mark_current "$root" "${packages[*]}"
-fi
-if ! is_current "$out/root.img" "${packages[*]}"; then
-    say "making the guests' disk image"
-    logged guest-image make_image
-    mark_current "$out/root.img" "${packages[*]}"
-fi
-recipe="${boot_modules[*]} $(cksum <"$PROJECT/qemu/initramfs-init")"
-if ! is_current "$out/initramfs" "$recipe"; then
-    logged initramfs make_initramfs
-    mark_current "$out/initramfs" "$recipe"
-fi
+[ -e "$out/root.img" ] || ln -sf "$root" "$out/root.img"
+built=$(stat -c '%s %Y' "$vmlinuz")
+remake kernel "$built"
+remake modules "$built"
+remake initramfs "$built ${boot_modules[*]} $(cksum <"$PROJECT/qemu/initramfs-init")"
 echo "$out"

@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! A running guest.
+
+use crate::{
+    job::{Agent, Sink},
+    message::{self, Kind},
+    payload,
+    sys::{ip, lock},
+    watch::is_complaint,
+    Job, Kernel, Lab, Machine, Output, Watch, PATIENCE,
+};
+use anyhow::{ensure, Context, Result};
+use std::{
+    ffi::OsStr,
+    fs,
+    io::{self, BufRead, BufReader, Read},
+    os::{fd::OwnedFd, unix::net::UnixStream},
+    process::Child,
+    sync::{
+        atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
+        Arc, Mutex,
+    },
+    thread,
+    time::Duration,
+};
+
+/// Stops at the first failure, also within a pipeline.
+const SHELL: [&str; 4] = ["/bin/bash", "-eo", "pipefail", "-c"];
+const CONSOLE_MARK: &str = "harness: the console is up to date";
+
+/// What the threads that listen to a guest have heard.
+#[derive(Default)]
+struct Signs {
+    boots: AtomicU32,
+    console_marks: AtomicU32,
+    is_off: AtomicBool,
+}
+
+/// A running guest. Dropping it checks its kernel's log one last time, and powers it off.
+pub struct Guest {
+    machine: Machine,
+    number: u8,
+    qemu: Mutex<Child>,
+    agent: Arc<Agent>,
+    signs: Arc<Signs>,
+}
+
+impl Guest {
+    pub(crate) fn power_on(lab: &Lab, machine: Machine, number: u8) -> Result<Self> {
+        let kernel = Kernel::find(&machine.kernel)?;
+        let folder = lab.scratch().join(format!("guest{number}"));
+        fs::create_dir(&folder)?;
+        payload::make(&machine, &kernel, &lab.key_file(), &folder)?;
+
+        let (port, far_end) = UnixStream::pair()?;
+        let (console, console_input) = io::pipe()?;
+        let qemu = (machine.command(&kernel, number, &folder)?)
+            .stdin(OwnedFd::from(far_end))
+            .stdout(console_input.try_clone()?)
+            .stderr(console_input)
+            .spawn()
+            .context("cannot start QEMU")?;
+        let guest = Self {
+            agent: Arc::new(Agent::new(
+                &machine.name,
+                lab.watch.clone(),
+                port.try_clone()?,
+            )),
+            machine,
+            number,
+            qemu: Mutex::new(qemu),
+            signs: Arc::default(),
+        };
+        let (agent, signs) = (guest.agent.clone(), guest.signs.clone());
+        thread::spawn(move || follow_console(console, &agent, &signs));
+        let (agent, signs) = (guest.agent.clone(), guest.signs.clone());
+        thread::spawn(move || follow_agent(port, &agent, &signs));
+        Ok(guest)
+    }
+
+    pub(crate) fn finish_booting(&self) -> Result<()> {
+        self.wait_for_boot(1)
+    }
+
+    fn wait_for_boot(&self, count: u32) -> Result<()> {
+        let booted = || Ok((self.signs.boots.load(SeqCst) >= count).then_some(()));
+        self.watch()
+            .wait(&format!("{} to boot", self.agent.name), PATIENCE, booted)?;
+        let mut script = "echo 7 >/proc/sys/kernel/printk".to_owned();
+        if self.machine.share.is_some() {
+            script += "; mkdir -p /mnt/share; modprobe -a 9pnet_virtio 9p
+                mount -t 9p -o trans=virtio,msize=512000,cache=mmap share /mnt/share";
+        }
+        if self.machine.load_module {
+            script += "; [ ! -e /etc/modprobe.d/rmp_blk.conf ] || modprobe rmp_blk";
+        }
+        self.run(&script).map(drop)
+    }
+
+    /// The log and alarm of the run that it belongs to.
+    pub fn watch(&self) -> &Watch {
+        &self.agent.watch
+    }
+
+    /// The address of its `eth0`, which also has `fd77::N` for the same last number.
+    pub fn ip(&self) -> String {
+        format!("10.77.0.{}", self.number)
+    }
+
+    fn shell(&self, script: &str, sink: Sink) -> Result<Job> {
+        let job = self.agent.start(&[&SHELL[..], &[script]].concat(), sink)?;
+        if sink == Sink::Logged {
+            self.watch()
+                .log(&format!("{} #{} $", self.agent.name, job.id), script);
+        }
+        Ok(job)
+    }
+
+    /// Starts a bash script, under `-e` and `pipefail`, and does not wait for it.
+    pub fn start(&self, script: &str) -> Result<Job> {
+        let job = self.shell(script, Sink::Logged)?;
+        job.feed(&[])?;
+        Ok(job)
+    }
+
+    /// Runs such a script and returns its standard output. Failing is an error.
+    pub fn run(&self, script: &str) -> Result<String> {
+        self.start(script)?.wait()
+    }
+
+    /// Runs a script that may fail.
+    pub fn try_run(&self, script: &str) -> Result<Output> {
+        self.start(script)?.finish()
+    }
+
+    /// Runs a script that must fail, and must say `why` on standard error.
+    pub fn refuses(&self, script: &str, why: &str) -> Result<Output> {
+        let output = self.try_run(script)?;
+        let says_why = output.stderr.to_lowercase().contains(&why.to_lowercase());
+        ensure!(
+            output.status != 0 && says_why,
+            "`{script}` should fail with {why:?}: {output:?}"
+        );
+        Ok(output)
+    }
+
+    /// Runs a program without a shell and without logging it, which suits polling.
+    pub fn query(&self, arguments: &[&str]) -> Result<String> {
+        self.agent.start(arguments, Sink::Quiet)?.wait()
+    }
+
+    /// Starts a program whose output is this process's own.
+    pub fn attach(&self, arguments: &[impl AsRef<OsStr>]) -> Result<Job> {
+        self.agent.start(arguments, Sink::Attached)
+    }
+
+    /// Writes a file that only root can read.
+    pub fn write_file(&self, path: &str, contents: impl AsRef<[u8]>) -> Result<()> {
+        let script = ["sh", "-c", r#"umask 077; cat >"$0""#, path];
+        let job = self.agent.start(&script, Sink::Quiet)?;
+        for chunk in contents.as_ref().chunks(1 << 20).chain([&[][..]]) {
+            job.feed(chunk)?;
+        }
+        job.wait().map(drop)
+    }
+
+    /// Drops all of its traffic, without its noticing a change of carrier.
+    pub fn cut_link(&self) -> Result<()> {
+        self.watch().log(&self.agent.name, "link cut");
+        ip(&format!("link set tap{} nomaster", self.number))
+    }
+
+    /// Undoes [`Guest::cut_link`].
+    pub fn restore_link(&self) -> Result<()> {
+        self.watch().log(&self.agent.name, "link restored");
+        ip(&format!("link set tap{} master br0", self.number))
+    }
+
+    /// Has systemd reboot it, and waits until it takes commands again.
+    pub fn reboot(&self) -> Result<()> {
+        let boots = self.signs.boots.load(SeqCst);
+        self.start("systemctl reboot")?;
+        self.wait_for_boot(boots + 1)
+    }
+
+    /// Fails if its kernel has complained of anything up to now, or no longer answers.
+    pub fn check_kernel(&self) -> Result<()> {
+        let marks = self.signs.console_marks.load(SeqCst);
+        self.query(&["sh", "-c", &format!("echo '<1>{CONSOLE_MARK}' >/dev/kmsg")])?;
+        let seen = || Ok((self.signs.console_marks.load(SeqCst) > marks).then_some(()));
+        self.watch().wait("the guest's console", PATIENCE, seen)?;
+        self.watch().check()
+    }
+
+    /// Pulls its plug.
+    pub fn power_off(&self) {
+        if !self.signs.is_off.swap(true, SeqCst) {
+            self.watch().log(&self.agent.name, "powered off");
+            let mut qemu = lock(&self.qemu);
+            // These fail only if it has already gone.
+            let _ = (qemu.kill(), qemu.wait());
+        }
+    }
+
+    /// Logs the stacks of blocked tasks, if the guest still answers.
+    fn show_blocked_tasks(&self) {
+        let script = ["sh", "-c", "echo w >/proc/sysrq-trigger"];
+        if let Ok(job) = self.agent.start(&script, Sink::Quiet) {
+            let _ = job.finish_within(Duration::from_secs(10));
+        }
+    }
+}
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        if !self.signs.is_off.load(SeqCst) && !self.watch().is_alarmed() {
+            if self.watch().has_timed_out() {
+                self.show_blocked_tasks();
+            } else if let Err(error) = self.check_kernel() {
+                self.watch().raise(format!("{error:#}"));
+            }
+        }
+        self.power_off();
+    }
+}
+
+fn follow_console(console: impl Read, Agent { name, watch, .. }: &Agent, signs: &Signs) {
+    for line in BufReader::new(console).split(b'\n').map_while(Result::ok) {
+        let line = String::from_utf8_lossy(&line);
+        let line = line.trim_end();
+        if line.contains(CONSOLE_MARK) {
+            signs.console_marks.fetch_add(1, SeqCst);
+            continue;
+        }
+        watch.log(&format!("{name} console"), line);
+        if is_complaint(line) {
+            watch.raise(format!("the kernel of {name} complained: {line}"));
+        }
+    }
+    if !signs.is_off.load(SeqCst) {
+        watch.raise(format!("{name} stopped by itself"));
+    }
+}
+
+fn follow_agent(port: UnixStream, agent: &Agent, signs: &Signs) {
+    let mut port = BufReader::new(port);
+    while let Ok(message) = message::receive(&mut port) {
+        if message.kind == Kind::Ready {
+            signs.boots.fetch_add(1, SeqCst);
+        } else {
+            agent.deliver(message);
+        }
+    }
+}

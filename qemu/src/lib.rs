@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Guests, donors and the network between them, for `qemu/run`, the demo, scenarios and benchmarks.
+//!
+//! A program first calls [`Kernel::prepare`], which builds what is missing, and then
+//! [`Lab::enter`], which moves it into namespaces of its own. Whatever it starts there has no
+//! route out, and ends when the program does.
+
+mod donor;
+mod guest;
+mod job;
+mod kernel;
+mod lab;
+mod machine;
+pub mod message;
+mod payload;
+pub mod sys;
+mod watch;
+
+pub use donor::Donor;
+pub use guest::Guest;
+pub use job::{Job, Output};
+pub use kernel::{project, script, Kernel};
+pub use lab::{Lab, HOST_IP, PORT};
+pub use machine::Machine;
+pub use payload::KEY_FILE;
+pub use watch::{Watch, PATIENCE};

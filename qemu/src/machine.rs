@@ -1,0 +1,238 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! What a guest is made of, and the QEMU command that makes it.
+
+use crate::{message::PORT_NAME, sys::output, Kernel};
+use anyhow::Result;
+use std::{
+    env,
+    fs::{self, File},
+    path::{Path, PathBuf},
+    process::Command,
+    sync::OnceLock,
+};
+
+const QEMU: &str = "qemu-system-x86_64";
+/// Self-tests and clock checks cost an emulated CPU much time, and tell us nothing.
+const COMMAND_LINE: &str = "console=ttyS0 quiet loglevel=5 panic=-1 net.ifnames=0 \
+    no_timer_check tsc=reliable cryptomgr.notests printk.devkmsg=on \
+    sysctl.net.ipv6.conf.default.accept_dad=0";
+
+/// A guest that has yet to boot.
+#[derive(Clone, Debug)]
+pub struct Machine {
+    pub(crate) name: String,
+    memory_mib: u64,
+    cpus: u32,
+    icount: Option<&'static str>,
+    disks_mib: Vec<u64>,
+    arguments: Vec<String>,
+    pub(crate) kernel: String,
+    pub(crate) share: Option<PathBuf>,
+    pub(crate) systemd_root: Option<PathBuf>,
+    pub(crate) load_module: bool,
+}
+
+impl Machine {
+    /// A guest with this host name, 512 MiB, 2 CPUs, and `rmp_blk` loaded.
+    pub fn new(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            memory_mib: 512,
+            cpus: 2,
+            icount: None,
+            disks_mib: Vec::new(),
+            arguments: Vec::new(),
+            kernel: Kernel::usual(),
+            share: None,
+            systemd_root: None,
+            load_module: true,
+        }
+    }
+
+    /// Sets its RAM.
+    pub fn memory_mib(self, memory_mib: u64) -> Self {
+        Self { memory_mib, ..self }
+    }
+
+    /// Sets how many CPUs it has.
+    pub fn cpus(self, cpus: u32) -> Self {
+        Self { cpus, ..self }
+    }
+
+    /// Gives it one CPU, on which each instruction takes a nanosecond and idling takes no time.
+    /// Its clock races while it waits, so it cannot wait for anything outside itself.
+    pub fn icount(mut self) -> Self {
+        self.icount = Some("shift=0,sleep=off");
+        self.cpus(1)
+    }
+
+    /// As [`Machine::icount`], but it idles in real time, and so can use donors outside itself.
+    pub fn icount_with_real_waits(mut self) -> Self {
+        self.icount = Some("shift=0,sleep=on");
+        self.cpus(1)
+    }
+
+    /// Adds a blank disk. They are `/dev/vdd`, `/dev/vde` and so on; under systemd, from `/dev/vde`.
+    pub fn disk_mib(mut self, size: u64) -> Self {
+        self.disks_mib.push(size);
+        self
+    }
+
+    /// Adds to its kernel's command line.
+    pub fn kernel_argument(mut self, argument: &str) -> Self {
+        self.arguments.push(argument.to_owned());
+        self
+    }
+
+    /// Boots another series or release, which [`Kernel::prepare`] must have seen.
+    pub fn kernel(mut self, wanted: &str) -> Self {
+        self.kernel = wanted.to_owned();
+        self
+    }
+
+    /// Mounts a folder of the host's at `/mnt/share`.
+    pub fn share(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.share = Some(folder.into());
+        self
+    }
+
+    /// Leaves `rmp_blk` unloaded.
+    pub fn without_module(mut self) -> Self {
+        self.load_module = false;
+        self
+    }
+
+    /// Boots systemd from an image that `scripts/guest-root.sh` made. The guest has nothing of
+    /// rmp's but the key and the workloads, may reboot, and keeps its files when it does.
+    pub fn systemd(mut self, root_image: impl Into<PathBuf>) -> Self {
+        self.systemd_root = Some(root_image.into());
+        self.without_module()
+    }
+
+    /// The guest's console is the command's standard output, and its agent is on standard input.
+    pub(crate) fn command(&self, kernel: &Kernel, number: u8, folder: &Path) -> Result<Command> {
+        let mut qemu = bare_qemu(kernel, self.share.is_some());
+        match self.icount {
+            // With ERMS, each byte of a `rep movsb` would count as an instruction.
+            Some(icount) => qemu.args(["-icount", icount, "-cpu", "max,-erms,-fsrm"]),
+            None if kvm_boots(kernel) => qemu.args(["-accel", "kvm", "-cpu", "host"]),
+            None => qemu.args(["-accel", "tcg", "-cpu", "max,-la57,-erms,-fsrm"]),
+        };
+        qemu.args(["-m", &format!("{}M", self.memory_mib)]);
+        qemu.args(["-smp", &self.cpus.to_string()]);
+        qemu.arg("-initrd").arg(kernel.boot.join("initramfs"));
+        let mut line = format!(
+            "{COMMAND_LINE} rmp_host={number} {}",
+            self.arguments.join(" ")
+        );
+
+        let root = self.systemd_root.clone();
+        add_disk(
+            &mut qemu,
+            &root.unwrap_or(kernel.boot.join("root.img")),
+            "readonly=on",
+        );
+        add_disk(&mut qemu, &kernel.boot.join("modules.img"), "readonly=on");
+        add_disk(&mut qemu, &folder.join("payload.img"), "readonly=on");
+        if self.systemd_root.is_some() {
+            let changes = folder.join("changes.img");
+            output(
+                Command::new("mke2fs")
+                    .args(["-qt", "ext4"])
+                    .arg(&changes)
+                    .arg("4G"),
+            )?;
+            add_disk(&mut qemu, &changes, "cache=unsafe");
+            line += " rmp_systemd=1";
+        } else {
+            qemu.arg("-no-reboot");
+        }
+        for (index, size) in self.disks_mib.iter().enumerate() {
+            let disk = folder.join(format!("disk{index}.img"));
+            File::create(&disk)?.set_len(size << 20)?;
+            add_disk(&mut qemu, &disk, "cache=unsafe");
+        }
+        qemu.args(["-append", &line]);
+
+        let tap = format!("tap,id=net,ifname=tap{number},script=no,downscript=no");
+        let nic = format!("virtio-net-pci,netdev=net,romfile=,mac=52:54:00:77:00:{number:02x}");
+        qemu.args(["-netdev", &tap, "-device", &nic]);
+        qemu.args([
+            "-chardev",
+            "socket,id=agent,fd=0",
+            "-device",
+            "virtio-serial-pci,max_ports=2",
+        ]);
+        qemu.args([
+            "-device",
+            &format!("virtserialport,chardev=agent,name={PORT_NAME}"),
+        ]);
+        if let Some(share) = &self.share {
+            let options = "local,mount_tag=share,security_model=none,multidevs=remap";
+            qemu.args(["-virtfs", &format!("{options},path={}", escaped(share))]);
+        }
+        Ok(qemu)
+    }
+}
+
+fn bare_qemu(kernel: &Kernel, as_user: bool) -> Command {
+    let mut qemu = Command::new(QEMU);
+    // What a guest writes to a share should belong to the person who ran sudo.
+    if let (true, Ok(user), Ok(group)) = (as_user, env::var("SUDO_UID"), env::var("SUDO_GID")) {
+        qemu = Command::new("setpriv");
+        qemu.args(["--reuid", &user, "--regid", &group, "--clear-groups"]);
+        let capabilities = "+dac_override,+net_admin";
+        qemu.args([
+            "--inh-caps",
+            capabilities,
+            "--ambient-caps",
+            capabilities,
+            QEMU,
+        ]);
+    }
+    qemu.args(["-nodefaults", "-no-user-config", "-display", "none"]);
+    qemu.args(["-serial", "file:/dev/stdout"]);
+    qemu.arg("-kernel").arg(kernel.boot.join("kernel"));
+    qemu
+}
+
+fn add_disk(qemu: &mut Command, file: &Path, option: &str) {
+    let drive = format!("if=virtio,format=raw,{option},file={}", escaped(file));
+    qemu.args(["-drive", &drive]);
+}
+
+fn escaped(path: &Path) -> String {
+    path.to_string_lossy().replace(',', ",,")
+}
+
+/// `/dev/kvm` can exist and still not run a guest, so boot a kernel until it finds no root.
+fn kvm_boots(kernel: &Kernel) -> bool {
+    static ANSWER: OnceLock<bool> = OnceLock::new();
+    *ANSWER.get_or_init(|| {
+        let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+        if !cpus
+            .split_whitespace()
+            .any(|flag| flag == "vmx" || flag == "svm")
+        {
+            return false;
+        }
+        let mut probe = Command::new("timeout");
+        probe
+            .args(["-sKILL", "10", QEMU])
+            .args(bare_qemu(kernel, false).get_args());
+        probe.args([
+            "-accel",
+            "kvm",
+            "-cpu",
+            "host",
+            "-m",
+            "256M",
+            "-smp",
+            "2",
+            "-no-reboot",
+        ]);
+        probe.args(["-append", COMMAND_LINE]);
+        output(&mut probe).is_ok_and(|console| console.contains("Unable to mount root"))
+    })
+}
