@@ -18,7 +18,7 @@ use std::{
 
 const PAGE: usize = 4096;
 
-/// An `rmp_server` on the host, at an address of its own. Dropping it kills it.
+/// An `rmp_server` on the host, at an address of its own. It displays as that. Dropping it kills it.
 pub struct Donor {
     number: u8,
     arguments: Vec<String>,
@@ -183,6 +183,12 @@ impl Donor {
         }
         self.note(&format!("{edited} pages picked out of its memory"));
         Ok(edited)
+    }
+}
+
+impl std::fmt::Display for Donor {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.address())
     }
 }
 

@@ -6,9 +6,8 @@ use crate::{
     job::{Agent, Sink},
     message::{self, Kind},
     payload,
-    sys::{ip, lock},
-    watch::is_complaint,
-    Job, Kernel, Lab, Machine, Output, Watch, PATIENCE,
+    sys::{ip, lock, with_defaults},
+    Job, Kernel, Lab, Machine, Output, Watch, KEY_FILE, PATIENCE, PORT,
 };
 use anyhow::{ensure, Context, Result};
 use std::{
@@ -165,6 +164,39 @@ impl Guest {
         job.wait().map(drop)
     }
 
+    /// Starts `rmp_server OPTIONS` in it, and returns once that listens at [`Guest::donor_address`].
+    /// `--listen`, `--key-file` and `--memory 256M` are supplied unless `options` has them.
+    pub fn start_donor(&self, options: &str) -> Result<Job> {
+        let address = self.donor_address();
+        let defaults = [
+            ("--listen", &*address),
+            ("--key-file", KEY_FILE),
+            ("--memory", "256M"),
+        ];
+        let job = self.start(&format!(
+            "echo $$; exec rmp_server {}",
+            with_defaults(options, &defaults)
+        ))?;
+        self.watch().wait("a donor to listen", PATIENCE, || {
+            ensure!(
+                job.is_running(),
+                "rmp_server ended at once: {:?}",
+                job.finish()?
+            );
+            let owner = format!("pid={},", job.stdout().lines().next().unwrap_or_default());
+            Ok(self
+                .query(&["ss", "-Hltnp"])?
+                .contains(&owner)
+                .then_some(()))
+        })?;
+        Ok(job)
+    }
+
+    /// The usual `HOST:PORT` of a donor in it.
+    pub fn donor_address(&self) -> String {
+        format!("{}:{PORT}", self.ip())
+    }
+
     /// Drops all of its traffic, without its noticing a change of carrier.
     pub fn cut_link(&self) -> Result<()> {
         self.watch().log(&self.agent.name, "link cut");
@@ -233,10 +265,7 @@ fn follow_console(console: impl Read, Agent { name, watch, .. }: &Agent, signs: 
             signs.console_marks.fetch_add(1, SeqCst);
             continue;
         }
-        watch.log(&format!("{name} console"), line);
-        if is_complaint(line) {
-            watch.raise(format!("the kernel of {name} complained: {line}"));
-        }
+        watch.hear_console(name, line);
     }
     if !signs.is_off.load(SeqCst) {
         watch.raise(format!("{name} stopped by itself"));

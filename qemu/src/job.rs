@@ -175,10 +175,15 @@ impl Job {
 
     /// Waits until it has printed `text`, on either stream. Ending before that is an error.
     pub fn wait_for_output(&self, text: &str) -> Result<()> {
-        let what = format!("{text:?} from {}", self.title);
+        let has_it = |output: &Output| output.stdout.contains(text) || output.stderr.contains(text);
+        self.wait_until(&format!("{text:?}"), has_it)
+    }
+
+    pub(crate) fn wait_until(&self, what: &str, test: impl Fn(&Output) -> bool) -> Result<()> {
+        let what = format!("{what} from {}", self.title);
         self.agent.watch.wait(&what, PATIENCE, || {
             let (has_ended, output) = self.snapshot();
-            let found = output.stdout.contains(text) || output.stderr.contains(text);
+            let found = test(&output);
             ensure!(found || !has_ended, "no {what}, which ended: {output:?}");
             Ok(found.then_some(()))
         })

@@ -40,6 +40,7 @@ pub struct Kernel {
 
 impl Kernel {
     /// The series or release that guests boot unless told otherwise: `RMP_KERNEL`, or 7.3.
+    /// `debug` stands for the debug kernel.
     pub fn usual() -> String {
         let wanted = env::var("RMP_KERNEL").ok().filter(|name| !name.is_empty());
         wanted.unwrap_or_else(|| DEFAULT_SERIES.to_owned())
@@ -52,12 +53,12 @@ impl Kernel {
             return Ok(());
         }
         script("host-packages.sh", &HOST_PACKAGES)?;
-        let release = script("debian-kernel.sh", &[wanted])?;
-        let boot = script("guest-image.sh", &[&release])?;
-        let module = match project().join("scripts/module.sh").exists() {
-            true => script("module.sh", &[&release])?,
-            false => "none".to_owned(),
+        let release = match wanted {
+            "debug" => script("debug-kernel.sh", &[DEFAULT_SERIES])?,
+            _ => script("debian-kernel.sh", &[wanted])?,
         };
+        let boot = script("guest-image.sh", &[&release])?;
+        let module = script("module.sh", &[&release])?;
         let note = Self::note(wanted)?;
         let draft = note.with_extension(process::id().to_string());
         fs::write(&draft, [release, boot, module].join("\n"))?;

@@ -42,13 +42,20 @@ pub struct Lab {
 }
 
 impl Lab {
+    /// Runs `set_up` as the user, and then, without root, starts the program again under sudo.
+    /// A program that enters many labs thus asks for a password only once.
+    pub fn prepare(set_up: impl FnOnce() -> Result<()>) -> Result<()> {
+        if !came_through_sudo() {
+            set_up()?;
+        }
+        become_root()
+    }
+
     /// Becomes process 1 of new namespaces, so that all it starts ends with it, however it ends.
     ///
     /// Call it once, before starting any thread. Without root, the program starts again under sudo.
     pub fn enter(verbose: bool) -> Result<Self> {
-        if !is_root() {
-            return Err(restart_as_root()).context("guests need root, and sudo cannot be started");
-        }
+        become_root()?;
         fork_into_namespaces().context("cannot make namespaces, which needs CAP_SYS_ADMIN")?;
         let path = env::var("PATH").unwrap_or_default();
         env::set_var(
@@ -143,6 +150,13 @@ impl Lab {
         self.watch.log("waiting for", what);
         (self.watch).wait(what, PATIENCE, || Ok(condition()?.then_some(())))
     }
+}
+
+fn become_root() -> Result<()> {
+    if is_root() {
+        return Ok(());
+    }
+    Err(restart_as_root()).context("guests need root, and sudo cannot be started")
 }
 
 fn restart_as_root() -> std::io::Error {

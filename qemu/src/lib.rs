@@ -2,10 +2,11 @@
 
 //! Guests, donors and the network between them, for `qemu/run`, the demo, scenarios and benchmarks.
 //!
-//! A program first calls [`Kernel::prepare`], which builds what is missing, and then
+//! A program first builds what is missing, with [`Kernel::prepare`], and then calls
 //! [`Lab::enter`], which moves it into namespaces of its own. Whatever it starts there has no
 //! route out, and ends when the program does.
 
+mod device;
 mod donor;
 mod guest;
 mod job;
@@ -14,9 +15,11 @@ mod lab;
 mod machine;
 pub mod message;
 mod payload;
+mod swap;
 pub mod sys;
 mod watch;
 
+pub use device::{Device, Status};
 pub use donor::Donor;
 pub use guest::Guest;
 pub use job::{Job, Output};
@@ -24,4 +27,5 @@ pub use kernel::{project, script, Kernel};
 pub use lab::{Lab, HOST_IP, PORT};
 pub use machine::Machine;
 pub use payload::KEY_FILE;
+pub use swap::{LiveSwap, PageCheck};
 pub use watch::{Watch, PATIENCE};

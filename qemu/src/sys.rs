@@ -51,6 +51,15 @@ pub(crate) fn random_hex() -> Result<String> {
     Ok(format!("{:032x}", u128::from_le_bytes(bytes)))
 }
 
+/// Adds to a line of options those that it lacks.
+pub(crate) fn with_defaults(options: &str, defaults: &[(&str, &str)]) -> String {
+    let lacks = |name| !options.split([' ', '=']).any(|word| word == name);
+    let missing = defaults.iter().filter(|(name, _)| lacks(*name));
+    missing.fold(options.to_owned(), |line, (name, value)| {
+        format!("{line} {name} {value}")
+    })
+}
+
 /// Locks a mutex, even one that a failed assertion has poisoned.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

@@ -37,7 +37,7 @@ const COMPLAINTS: [&str; 14] = [
     "new suspected memory leaks",
 ];
 
-pub(crate) fn is_complaint(line: &str) -> bool {
+fn is_complaint(line: &str) -> bool {
     COMPLAINTS.iter().any(|complaint| line.contains(complaint))
 }
 
@@ -48,6 +48,8 @@ pub struct Watch {
     recent: Mutex<VecDeque<String>>,
     alarm: Mutex<Option<String>>,
     timed_out: AtomicBool,
+    tolerant: AtomicBool,
+    has_complaint: AtomicBool,
 }
 
 impl Watch {
@@ -58,6 +60,8 @@ impl Watch {
             recent: Mutex::default(),
             alarm: Mutex::default(),
             timed_out: AtomicBool::new(false),
+            tolerant: AtomicBool::new(false),
+            has_complaint: AtomicBool::new(false),
         }
     }
 
@@ -88,6 +92,29 @@ impl Watch {
         lock(&self.recent)
             .drain(..)
             .for_each(|line| eprintln!("{line}"));
+    }
+
+    /// From now on a kernel's complaint, and all that follows it, is printed but fails nothing.
+    pub fn tolerate_complaints(&self) {
+        self.tolerant.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn hear_console(&self, guest: &str, line: &str) {
+        let is_complaint = is_complaint(line);
+        if self.tolerant.load(Ordering::Relaxed)
+            && (self.has_complaint.fetch_or(is_complaint, Ordering::Relaxed) || is_complaint)
+        {
+            return eprintln!("{guest} console: {line}");
+        }
+        self.log(&format!("{guest} console"), line);
+        if is_complaint {
+            self.raise(format!("the kernel of {guest} complained: {line}"));
+        }
+    }
+
+    /// Withdraws the alarm, for a scenario that raised one on purpose.
+    pub fn take_alarm(&self) -> Option<String> {
+        lock(&self.alarm).take()
     }
 
     pub(crate) fn raise(&self, alarm: String) {

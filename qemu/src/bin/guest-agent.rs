@@ -194,7 +194,7 @@ fn follow(mut child: Child, reporter: &Reporter) -> io::Result<()> {
     Ok(())
 }
 
-fn readable(sources: impl Iterator<Item = i32>) -> io::Result<impl Iterator<Item = bool>> {
+fn readable(sources: impl Iterator<Item = i32>) -> io::Result<std::vec::IntoIter<bool>> {
     let watch = |fd| libc::pollfd {
         fd,
         events: libc::POLLIN,
@@ -203,5 +203,6 @@ fn readable(sources: impl Iterator<Item = i32>) -> io::Result<impl Iterator<Item
     let mut polls: Vec<_> = sources.map(watch).collect();
     // SAFETY: the pointer and the length are those of a live vector.
     checked(unsafe { libc::poll(polls.as_mut_ptr(), polls.len() as _, -1) })?;
-    Ok(polls.into_iter().map(|poll| poll.revents != 0))
+    let ready: Vec<_> = polls.iter().map(|poll| poll.revents != 0).collect();
+    Ok(ready.into_iter())
 }

@@ -20,8 +20,8 @@ const LEAST_MEMORY_MIB: u64 = 128;
 
 /// Runs a command as root in a guest that has rmp_blk loaded, and rmpctl and rmp_server on PATH.
 ///
-/// Builds what is missing first. Exits with the command's status, or with 125 if the guest's
-/// kernel warns, time runs out or the guest cannot start.
+/// Builds what is missing first. Exits with the command's status, or with 125 if the guest
+/// cannot start, crashes or runs out of time. Its kernel's warnings go to standard error.
 #[derive(Parser)]
 #[command(name = "qemu/run", bin_name = "qemu/run")]
 struct Options {
@@ -90,6 +90,7 @@ fn main() -> ExitCode {
 }
 
 fn run(lab: &Lab, options: Options) -> Result<u8> {
+    lab.watch.tolerate_complaints();
     let donors = lab.donors(options.donors.into(), &[])?;
     let mut machine = Machine::new("client")
         .memory_mib(options.memory)

@@ -1,0 +1,48 @@
+# SPDX-License-Identifier: MIT OR GPL-2.0
+# Each target installs what it lacks, and caches it in ~/.cache/rmp. See docs/contributing.md.
+
+export PATH := $(PATH):$(or $(CARGO_HOME),$(HOME)/.cargo)/bin
+
+.PHONY: help demo test lint scenarios soak bench module deb clean
+.NOTPARALLEL:
+
+help:
+	@sed -n 's/^## /  make /p' Makefile
+
+## demo [TRANSPORT=rdma]     swap to donors in a guest, and kill one midway
+demo:
+	@scripts/setup.sh
+	@scripts/programs.sh demo --transport '$(or $(TRANSPORT),tcp)'
+
+## test                      lints, unit and property tests, the simulator and the guest scenarios
+test:
+	@scripts/test.sh
+
+## lint                      rustfmt, clippy and shellcheck alone
+lint:
+	@scripts/test.sh lint
+
+## scenarios [ONLY='NAME…']  the guest scenarios alone, or those named
+scenarios:
+	@tests/run $(ONLY)
+
+## soak [SEEDS=N]            many simulator seeds, then the scenarios on a debug kernel
+soak:
+	@RMP_SIM_SEEDS='$(or $(SEEDS),100000)' scripts/test.sh soak
+
+## bench                     measure rmp beside its peers
+bench:
+	@scripts/setup.sh
+	@scripts/programs.sh bench $(ONLY)
+
+## module [KERNEL=RELEASE]   build rmp_blk for the running kernel, or a named one
+module:
+	@scripts/module.sh $(KERNEL)
+
+## deb [KERNEL=RELEASE]      build the Debian packages
+deb:
+	@packaging/build.sh $(KERNEL)
+
+## clean                     remove what was built here, but keep the cache
+clean:
+	rm -rf build target

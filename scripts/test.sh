@@ -1,0 +1,73 @@
+#!/usr/bin/env bash
+# SPDX-License-Identifier: MIT OR GPL-2.0
+# test.sh [lint|soak]: runs every step, even after one has failed, and adds up the results.
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+cd "$PROJECT"
+
+passed=0 failed=0 failures=()
+log=$(mktemp)
+trap 'rm -f "$log"' EXIT
+
+# step NAME COMMAND...: counts as the tests that it reports, or else as one.
+step() {
+    local name=$1 started=$SECONDS status=0 good bad
+    shift
+    printf '\n== %s\n' "$name"
+    "$@" 2>&1 | tee "$log" || status=$?
+    read -r good bad < <(awk '/^test result: / { good += $4; bad += $6 } END { print good + 0, bad + 0 }' "$log")
+    if [ $status != 0 ]; then
+        failures+=("$name")
+        bad=$((bad ? bad : 1))
+    elif [ "$good" = 0 ]; then
+        good=1
+    fi
+    passed=$((passed + good)) failed=$((failed + bad))
+    printf '== %s: %d s\n' "$name" $((SECONDS - started))
+}
+
+sources() { find . \( -name target -o -name build -o -name .git \) -prune -o -type f "$@" -print0; }
+check_format() { sources -name '*.rs' | xargs -0 rustfmt --check; }
+check_shell() { sources \( -name '*.sh' -o -perm -u+x \) | xargs -0 grep -lZE '^#(!.*sh$| shellcheck shell)' | xargs -0 shellcheck -x; }
+
+lint_programs() {
+    step rustfmt check_format
+    step shellcheck check_shell
+    step clippy cargo clippy --quiet --workspace --all-targets -- -D warnings
+}
+lint_module() { step "clippy on the module" scripts/module.sh --clippy 7.3; }
+simulate() { [ ! -d tests/sim ] || step simulator cargo test --quiet --profile sim -p rmp_sim; }
+
+command -v cargo >/dev/null || die "cargo is not on PATH; install Rust with rustup first"
+cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 || rustup component add rustfmt clippy
+scripts/host-packages.sh build-essential shellcheck
+
+case ${1:-all} in
+lint)
+    lint_programs
+    lint_module
+    ;;
+soak)
+    simulate
+    step "guest scenarios on the debug kernel" env RMP_KERNEL=debug RMP_SLOWDOWN="${RMP_SLOWDOWN:-6}" tests/run --soak
+    ;;
+all)
+    scripts/setup.sh &
+    setup=$!
+    lint_programs
+    # No timed test should share the CPUs with the set-up.
+    cargo test --quiet --workspace --exclude rmp_sim --no-run || :
+    wait $setup || die "the set-up failed"
+    lint_module
+    step "unit and property tests" cargo test --quiet --workspace --exclude rmp_sim --no-fail-fast
+    simulate
+    step "guest scenarios" tests/run
+    ;;
+*) die "usage: test.sh [lint|soak]" ;;
+esac
+
+printf '\n'
+for name in "${failures[@]}"; do echo "FAILED: $name"; done
+echo "Took $((SECONDS / 60)) min $((SECONDS % 60)) s."
+echo "$passed passed, $failed failed"
+[ $failed = 0 ]

@@ -1,0 +1,9 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Tests of the whole product, in guests, and what runs them.
+
+#[macro_use]
+pub mod scenario;
+pub mod runner;
+pub mod topics;
+pub mod worker;

@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The program behind `tests/run`.
+
+use anyhow::{ensure, Result};
+use clap::Parser;
+use rmp_qemu::{Kernel, Lab};
+use rmp_scenarios::{
+    runner::{self, Named},
+    scenario::Suite,
+    topics, worker,
+};
+use std::{num::NonZero, process::ExitCode, thread};
+
+/// Runs scenarios in guests.
+///
+/// One fails on an error, on silence, on a time-out, and on any kernel warning, oops or hung task.
+/// RMP_KERNEL names another kernel (7.2, or debug), and RMP_SLOWDOWN multiplies all time limits.
+#[derive(Parser)]
+#[command(name = "tests/run", bin_name = "tests/run")]
+struct Options {
+    /// Each is a TOPIC, a NAME or a TOPIC/NAME [default: those of `make test`]
+    names: Vec<String>,
+    /// Print the names, and run nothing
+    #[arg(long)]
+    list: bool,
+    /// Run those of `make soak`
+    #[arg(long)]
+    soak: bool,
+    /// Show every command, the guests' consoles and the donors' logs as they come
+    #[arg(long, short)]
+    verbose: bool,
+    /// How many to run at once [default: one for every two CPUs]
+    #[arg(long, short, value_name = "N")]
+    jobs: Option<NonZero<usize>>,
+    /// Run each this many times
+    #[arg(long, value_name = "N", default_value = "1")]
+    repeat: NonZero<usize>,
+    #[arg(long, hide = true)]
+    worker: bool,
+}
+
+fn main() -> ExitCode {
+    run(&Options::parse()).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run(options: &Options) -> Result<ExitCode> {
+    let chosen = choose(options)?;
+    if options.list {
+        chosen.iter().for_each(|(name, _)| println!("{name}"));
+        return Ok(ExitCode::SUCCESS);
+    }
+    let scenarios: Vec<_> = chosen.iter().map(|(_, scenario)| *scenario).collect();
+    if options.worker {
+        return worker::run(&scenarios, options.verbose).map(|()| ExitCode::SUCCESS);
+    }
+    Lab::prepare(|| {
+        Kernel::prepare(&Kernel::usual())?;
+        (scenarios.iter().filter_map(|scenario| scenario.prepare)).try_for_each(|prepare| prepare())
+    })?;
+
+    let cpus = thread::available_parallelism()?.get();
+    let jobs = options.jobs.map_or((cpus / 2).clamp(1, 4), NonZero::get);
+    let chosen = vec![chosen; options.repeat.get()].concat();
+    let failures = runner::run(&chosen, jobs, options.verbose)?;
+    let (passed, failed) = (chosen.len() - failures.len(), failures.len());
+    if failures.is_empty() {
+        println!("test result: ok. {passed} passed; 0 failed");
+        return Ok(ExitCode::SUCCESS);
+    }
+    println!("To look closer: tests/run -v {}", failures.join(" "));
+    println!("test result: FAILED. {passed} passed; {failed} failed");
+    Ok(ExitCode::FAILURE)
+}
+
+fn choose(options: &Options) -> Result<Vec<Named>> {
+    let all = topics::ALL.iter().flat_map(|&(topic, scenarios)| {
+        (scenarios.iter())
+            .map(move |scenario| (topic, format!("{topic}/{}", scenario.name), scenario))
+    });
+    let other_suite = if options.soak {
+        Suite::Test
+    } else {
+        Suite::Soak
+    };
+    let everything = [String::new()];
+    let names = match options.names.is_empty() {
+        true => &everything[..],
+        false => &options.names,
+    };
+    let mut chosen = Vec::new();
+    for wanted in names {
+        let before = chosen.len();
+        for (topic, name, scenario) in all.clone() {
+            let is_in_group =
+                (wanted.is_empty() || wanted == topic) && scenario.suite != other_suite;
+            if is_in_group || *wanted == name || wanted == scenario.name {
+                chosen.push((name, *scenario));
+            }
+        }
+        let is_known = chosen.len() > before;
+        ensure!(
+            is_known,
+            "no scenario is called {wanted}; see tests/run --list"
+        );
+    }
+    Ok(chosen)
+}
