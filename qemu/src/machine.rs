@@ -14,7 +14,8 @@ use std::{
 
 const QEMU: &str = "qemu-system-x86_64";
 /// Self-tests and clock checks cost an emulated CPU much time, and tell us nothing.
-const COMMAND_LINE: &str = "console=ttyS0 quiet loglevel=5 panic=-1 oops=panic mitigations=off rodata=off net.ifnames=0 \
+const COMMAND_LINE: &str =
+    "console=ttyS0 quiet loglevel=5 panic=-1 oops=panic mitigations=off rodata=off net.ifnames=0 \
     no_timer_check tsc=reliable cryptomgr.notests printk.devkmsg=on \
     sysctl.net.ipv6.conf.default.accept_dad=0";
 

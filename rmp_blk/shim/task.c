@@ -1,9 +1,159 @@
 // SPDX-License-Identifier: GPL-2.0
-#include <linux/sched.h>
+#include <linux/capability.h>
+#include <linux/kthread.h>
+#include <linux/mm.h>
+#include <linux/ratelimit.h>
+#include <linux/sched/mm.h>
+#include <linux/slab.h>
+#include <linux/suspend.h>
+#include <linux/wait.h>
 
 #include "task.h"
+
+struct rmp_bell {
+	wait_queue_head_t waiters;
+	atomic_t count;
+};
+
+struct rmp_bell *rmp_bell_new(void)
+{
+	struct rmp_bell *bell = kzalloc(sizeof(*bell), GFP_KERNEL);
+
+	if (bell)
+		init_waitqueue_head(&bell->waiters);
+	return bell;
+}
+
+void rmp_bell_free(struct rmp_bell *bell)
+{
+	kfree(bell);
+}
+
+u32 rmp_bell_count(struct rmp_bell *bell)
+{
+	return atomic_read_acquire(&bell->count);
+}
+
+void rmp_bell_ring(struct rmp_bell *bell)
+{
+	/* Fully ordered, which pairs with the barrier in prepare_to_wait_event(). */
+	atomic_inc_return(&bell->count);
+	if (waitqueue_active(&bell->waiters))
+		wake_up_all(&bell->waiters);
+}
+
+void rmp_bell_wait(struct rmp_bell *bell, u32 count, u32 timeout_ms)
+{
+	if (timeout_ms)
+		wait_event_idle_timeout(bell->waiters, rmp_bell_count(bell) != count,
+					msecs_to_jiffies(timeout_ms));
+	else
+		wait_event_idle(bell->waiters, rmp_bell_count(bell) != count);
+}
+
+struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char *name, u32 len)
+{
+	struct task_struct *task = kthread_create(run, data, "%.*s", (int)len, name);
+
+	if (!IS_ERR(task))
+		wake_up_process(get_task_struct(task));
+	return task;
+}
+
+void rmp_thread_join(struct task_struct *task)
+{
+	kthread_stop_put(task);
+}
+
+void rmp_set_high_priority(void)
+{
+	set_user_nice(current, MIN_NICE);
+}
 
 void rmp_cond_resched(void)
 {
 	cond_resched();
+}
+
+u32 rmp_noreclaim_save(void)
+{
+	return memalloc_noreclaim_save();
+}
+
+void rmp_noreclaim_restore(u32 flags)
+{
+	memalloc_noreclaim_restore(flags);
+}
+
+u32 rmp_noio_save(void)
+{
+	return memalloc_noio_save();
+}
+
+void rmp_noio_restore(u32 flags)
+{
+	memalloc_noio_restore(flags);
+}
+
+void rmp_spin_lock_init(void *lock, const char *name, void *key)
+{
+	spinlock_t *spinlock = lock;
+
+	spin_lock_init(spinlock);
+	lockdep_set_class_and_name(spinlock, (struct lock_class_key *)key, name);
+}
+
+unsigned long rmp_spin_lock_irqsave(void *lock)
+{
+	unsigned long flags;
+
+	spin_lock_irqsave((spinlock_t *)lock, flags);
+	return flags;
+}
+
+void rmp_spin_unlock_irqrestore(void *lock, unsigned long flags)
+{
+	spin_unlock_irqrestore(lock, flags);
+}
+
+u64 rmp_now_us(void)
+{
+	return ktime_to_us(ktime_get());
+}
+
+u64 rmp_available_bytes(void)
+{
+	return (u64)si_mem_available() << PAGE_SHIFT;
+}
+
+bool rmp_is_admin(void)
+{
+	return capable(CAP_SYS_ADMIN);
+}
+
+bool rmp_may_log(void)
+{
+	static DEFINE_RATELIMIT_STATE(limit, 10 * HZ, 40);
+
+	return __ratelimit(&limit);
+}
+
+static bool (*device_in_use)(void);
+
+static int on_power_event(struct notifier_block *block, unsigned long event, void *unused)
+{
+	return notifier_from_errno(event == PM_HIBERNATION_PREPARE && device_in_use() ? -EBUSY : 0);
+}
+
+static struct notifier_block power_notifier = { .notifier_call = on_power_event };
+
+int rmp_veto_hibernation(bool (*in_use)(void))
+{
+	device_in_use = in_use;
+	return register_pm_notifier(&power_notifier);
+}
+
+void rmp_allow_hibernation(void)
+{
+	unregister_pm_notifier(&power_notifier);
 }

@@ -1,4 +1,31 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 #include <linux/types.h>
 
+struct rmp_bell;
+struct task_struct;
+
+struct rmp_bell *rmp_bell_new(void);
+void rmp_bell_free(struct rmp_bell *bell);
+u32 rmp_bell_count(struct rmp_bell *bell);
+void rmp_bell_ring(struct rmp_bell *bell);
+void rmp_bell_wait(struct rmp_bell *bell, u32 count, u32 timeout_ms);
+
+struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char *name, u32 len);
+void rmp_thread_join(struct task_struct *task);
+void rmp_set_high_priority(void);
 void rmp_cond_resched(void);
+u32 rmp_noreclaim_save(void);
+void rmp_noreclaim_restore(u32 flags);
+u32 rmp_noio_save(void);
+void rmp_noio_restore(u32 flags);
+
+void rmp_spin_lock_init(void *lock, const char *name, void *key);
+unsigned long rmp_spin_lock_irqsave(void *lock);
+void rmp_spin_unlock_irqrestore(void *lock, unsigned long flags);
+
+u64 rmp_now_us(void);
+u64 rmp_available_bytes(void);
+bool rmp_is_admin(void);
+bool rmp_may_log(void);
+int rmp_veto_hibernation(bool (*in_use)(void));
+void rmp_allow_hibernation(void);

@@ -7,9 +7,11 @@
 
 mod address;
 mod crypto;
+pub mod donor;
 mod file;
 mod keys;
 mod machine;
+pub mod metrics;
 mod units;
 
 pub use address::Address;

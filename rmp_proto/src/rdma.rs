@@ -19,8 +19,6 @@
 use crate::{handshake::Channel, Crypto, Key, Tag, Wire};
 
 const SIZE: usize = 32;
-/// The private data that fits in a connection request on InfiniBand and RoCE.
-const PRIVATE_DATA: usize = 56;
 
 /// Names an invitation. It is no secret.
 pub type Nonce = [u8; 16];
@@ -81,7 +79,8 @@ record! {
     }
 }
 
-const _: () = assert!(Pass::SIZE <= PRIVATE_DATA);
+// That much private data fits in a connection request on InfiniBand and RoCE.
+const _: () = assert!(Pass::SIZE <= 56);
 
 impl Pass {
     /// The pass for one channel of an invitation.

@@ -4,6 +4,8 @@
 
 #![allow(
     dead_code,
+    improper_ctypes,
+    improper_ctypes_definitions,
     non_camel_case_types,
     unreachable_pub,
     unused_imports,
@@ -11,8 +13,6 @@
     clippy::undocumented_unsafe_blocks
 )]
 
-use kernel::bindings::{
-    bio, block_device, block_device_operations, file, gendisk, net, page, socket, task_struct,
-};
+use kernel::bindings::{bio, gendisk, net, page, socket, task_struct};
 
 include!(env!("RMP_SHIM_BINDINGS"));

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One `/dev/rmpN`: what its threads share, and its clock.
+
+use crate::state::{State, LANES};
+use crate::sys::block::{Bio, Driver};
+use crate::sys::crypto::{self, Cipher, Secret};
+use crate::sys::lock::{IrqGuard, IrqLock};
+use crate::sys::page::{OwnedPage, PageRef};
+use crate::sys::{self, task, task::Bell, task::Scope};
+use kernel::sync::atomic::{Atomic, Relaxed};
+use kernel::{c_str, prelude::*, static_lock_class, sync::Arc};
+use rmp_pager::{Survey, BUFFERS, TICK};
+use rmp_proto::abi::{Condition, Create, Health, Settings};
+use rmp_proto::{handshake::Identity, Text};
+
+/// Ticks between looks at the device's health, for the log.
+const TICKS_IN_REVIEW: u32 = 20;
+
+static DEVICES_IN_USE: Atomic<i32> = Atomic::new(0);
+
+/// The map of a device would be inside an image that could not be read without it.
+pub(crate) extern "C" fn refuses_hibernation() -> bool {
+    let refused = DEVICES_IN_USE.load(Relaxed) > 0;
+    if refused {
+        pr_warn!("refusing to hibernate while a device is in use; swapoff it first\n");
+    }
+    refused
+}
+
+pub(crate) type Locked<'a> = IrqGuard<'a, KBox<State>>;
+
+#[pin_data]
+pub(crate) struct Device {
+    pub(crate) number: u32,
+    pub(crate) settings: Settings,
+    pub(crate) identity: Identity,
+    pub(crate) name: Text<64>,
+    pub(crate) cipher: Option<Cipher>,
+    pub(crate) buffers: KVVec<OwnedPage>,
+    /// Page 0, which `mkswap` and `swapon` use before there need be a donor. The spinlock guards it.
+    pub(crate) header: OwnedPage,
+    /// For the device's own thread, for the disk's, and for submitters that wait for room.
+    pub(crate) worker_bell: Arc<Bell>,
+    pub(crate) disk_bell: Arc<Bell>,
+    pub(crate) room_bell: Arc<Bell>,
+    pub(crate) stopping: Atomic<bool>,
+    #[pin]
+    state: IrqLock<KBox<State>>,
+    #[pin]
+    pub(crate) key: IrqLock<Secret>,
+}
+
+impl Device {
+    pub(crate) fn new(number: u32, create: &Create) -> Result<Arc<Self>> {
+        let state = State::new(&create.settings)?;
+        let identity = Identity {
+            machine: create.machine,
+            device: number,
+            incarnation: crypto::random(),
+        };
+        Arc::try_pin_init(
+            try_pin_init!(Self {
+                number,
+                settings: create.settings,
+                identity,
+                name: create.name,
+                cipher: create.settings.encrypt.then(Cipher::new).transpose()?,
+                buffers: sys::array(BUFFERS, OwnedPage::new)?,
+                header: OwnedPage::new()?,
+                worker_bell: Bell::new()?,
+                disk_bell: Bell::new()?,
+                room_bell: Bell::new()?,
+                stopping: Atomic::new(false),
+                state <- IrqLock::new(state, c_str!("rmp_state"), static_lock_class!()),
+                key <- IrqLock::new(Secret(create.key), c_str!("rmp_key"), static_lock_class!()),
+            }),
+            GFP_KERNEL,
+        )
+    }
+
+    pub(crate) fn lock(&self) -> Locked<'_> {
+        self.state.lock()
+    }
+
+    /// # Safety
+    ///
+    /// The page must be alive.
+    pub(crate) unsafe fn checksum(&self, page: PageRef) -> u32 {
+        // SAFETY: The caller vouches for the page.
+        unsafe { crypto::checksum(self.cipher.as_ref(), page) }
+    }
+
+    pub(crate) fn condition(&self, mut survey: Survey) -> Condition {
+        loop {
+            let state = self.lock();
+            if state.pager.survey(&mut survey) {
+                return state.pager.condition(&survey);
+            }
+            drop(state);
+            task::yield_cpu();
+        }
+    }
+
+    /// The body of the device's own thread, which does whatever no other has.
+    pub(crate) fn work(&self) {
+        let _scope = Scope::no_reclaim();
+        let (mut next_tick, mut ticks, mut health) = (0, 0u32, None);
+        loop {
+            let (rings, now) = (self.worker_bell.rings(), task::now());
+            if self.stopping.load(Relaxed) {
+                return;
+            }
+            if now >= next_tick {
+                (next_tick, ticks) = (now + TICK, ticks.wrapping_add(1));
+                self.lock().pager.tick(now);
+                if ticks % TICKS_IN_REVIEW == 0 {
+                    self.review(&mut health);
+                }
+            }
+            LANES
+                .into_iter()
+                .for_each(|lane| self.pump(self.lock(), lane));
+            self.worker_bell
+                .wait(rings, Some(next_tick.saturating_sub(task::now())));
+        }
+    }
+
+    fn review(&self, last: &mut Option<Health>) {
+        let Condition { health, census, .. } = self.condition(Survey::new());
+        if last.replace(health).is_some_and(|last| last != health) {
+            let word = match health {
+                Health::Healthy => "healthy",
+                Health::Degraded => "degraded",
+                Health::Stalled => "stalled",
+                Health::DataLost => "data lost",
+            };
+            log!(
+                self,
+                "{word}: {} pages unprotected, {} unreachable, {} lost",
+                census.unprotected,
+                census.unreachable,
+                census.lost
+            );
+        }
+    }
+}
+
+impl Driver for Device {
+    fn submit(&self, bio: Bio) {
+        self.submit_bio(bio);
+    }
+
+    fn free_slot(&self, slot: u64) {
+        if let Ok(slot) = slot.try_into() {
+            self.lock().pager.free(slot);
+        }
+    }
+
+    fn open(&self) -> Result {
+        let mut state = self.lock();
+        if state.closing {
+            return Err(ENXIO);
+        }
+        if !core::mem::replace(&mut state.in_use, true) {
+            DEVICES_IN_USE.add(1, Relaxed);
+        }
+        Ok(())
+    }
+
+    fn release(&self) {
+        self.lock().in_use = false;
+        DEVICES_IN_USE.add(-1, Relaxed);
+    }
+}

@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opens one connection to a donor, on which each side proves that it holds the key.
+
+use crate::device::Device;
+use crate::link::Link;
+use crate::sys::crypto::{self, Hmac, Secret};
+use crate::sys::task::{self, Bell, MS, SECOND};
+use crate::sys::{self, net::Socket};
+use crate::{blame, refusal};
+use kernel::{bindings, prelude::*, sync::Arc};
+use rmp_pager::Micros;
+use rmp_proto::abi::{Cause, Refusal};
+use rmp_proto::handshake::{
+    Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Welcome, MAGIC, VERSION,
+};
+use rmp_proto::{Crypto, Tag, Wire};
+
+const TIME_LIMIT: Micros = 4 * SECOND;
+/// Nothing rings the bell when the link is stopped, or when memory for a send turns up.
+const POLL: Micros = 50 * MS;
+
+/// What a link remembers of its donor from one epoch to the next.
+#[derive(Default)]
+pub(crate) struct Standing {
+    pub(crate) epoch: u64,
+    /// The session whose leases the pager counts on, and the key that it was last known under.
+    pub(crate) session: u64,
+    pub(crate) proven_key: Option<Secret>,
+}
+
+pub(crate) struct Opened {
+    pub(crate) socket: Socket,
+    pub(crate) welcome: Welcome,
+    pub(crate) session_key: Secret,
+}
+
+/// Sends and receives whole messages on a socket, until a deadline.
+pub(crate) struct Exchange<'a> {
+    pub(crate) socket: &'a Socket,
+    pub(crate) bell: &'a Bell,
+    pub(crate) link: &'a Link,
+    pub(crate) deadline: Micros,
+}
+
+impl Exchange<'_> {
+    fn repeat(&self, len: usize, mut step: impl FnMut(usize) -> Result<usize>) -> Result {
+        let mut done = 0;
+        while done < len {
+            let rings = self.bell.rings();
+            match step(done)? {
+                0 if task::now() >= self.deadline || self.link.is_stopping() => {
+                    return Err(sys::error(bindings::ETIMEDOUT))
+                }
+                0 => self.bell.wait(rings, Some(POLL)),
+                more => done += more,
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn send(&self, bytes: &[u8]) -> Result {
+        self.repeat(bytes.len(), |done| self.socket.send(&bytes[done..]))
+    }
+
+    fn receive<T: Wire, const N: usize>(&self) -> Result<T, Refusal> {
+        let mut bytes = [0; N];
+        self.repeat(N, |done| self.socket.receive(&mut bytes[done..]))
+            .map_err(blame(Cause::Unreachable))?;
+        T::decode(&bytes).map_err(|_| refusal(Cause::NotADonor, 0u8))
+    }
+}
+
+/// Opens a channel of `standing.epoch`, counting on `session`.
+pub(crate) fn open(
+    device: &Device,
+    link: &Link,
+    bell: &Arc<Bell>,
+    channel: Channel,
+    session: u64,
+    standing: &mut Standing,
+) -> Result<Opened, Refusal> {
+    let unreachable = blame(Cause::Unreachable);
+    let socket = Socket::connect(&link.namespace, &link.endpoint, bell).map_err(&unreachable)?;
+    let exchange = Exchange {
+        socket: &socket,
+        bell,
+        link,
+        deadline: task::now() + TIME_LIMIT,
+    };
+    let hello = Hello {
+        nonce: crypto::random(),
+        channel,
+        identity: device.identity,
+        epoch: standing.epoch,
+        session,
+        slab_pages: device.settings.slab_pages,
+        name: device.name,
+    };
+    let mut opening = [0; Preamble::SIZE + Hello::SIZE];
+    let out = &mut &mut opening[..];
+    Preamble::OURS.put(out);
+    hello.put(out);
+    exchange.send(&opening).map_err(&unreachable)?;
+    match exchange.receive::<Preamble, { Preamble::SIZE }>()? {
+        Preamble {
+            magic: MAGIC,
+            version: VERSION,
+        } => {}
+        Preamble {
+            magic: MAGIC,
+            version,
+        } => return Err(refusal(Cause::WrongVersion, version)),
+        _ => return Err(refusal(Cause::NotADonor, 0u8)),
+    }
+    let challenge = exchange.receive::<Challenge, { Challenge::SIZE }>()?;
+    // Two links to one daemon would end each other's epochs.
+    let twin = device
+        .lock()
+        .ports()
+        .find(|(id, port)| *id != link.id && port.instance == Some(challenge.instance))
+        .map(|(id, _)| id);
+    if let Some(twin) = twin {
+        return Err(refusal(Cause::Exists, twin));
+    }
+
+    let transcript = Transcript::new(&hello, &challenge);
+    let current = device.key.lock().clone();
+    let previous = standing
+        .proven_key
+        .as_ref()
+        .filter(|key| !Hmac::equal(&key.0, &current.0));
+    let proof = Proof {
+        current: transcript.client_proof::<Hmac>(&current.0),
+        previous: previous.map_or(Tag::default(), |key| {
+            transcript.client_proof::<Hmac>(&key.0)
+        }),
+    };
+    exchange
+        .send(&proof.encode::<{ Proof::SIZE }>())
+        .map_err(&unreachable)?;
+    let welcome = exchange.receive::<Welcome, { Welcome::SIZE }>()?;
+    let tag = exchange.receive::<Tag, { Tag::SIZE }>()?;
+    let proves =
+        |key: &&Secret| Hmac::equal(&tag, &transcript.donor_proof::<Hmac>(&key.0, &welcome));
+    let key = [Some(&current), previous]
+        .into_iter()
+        .flatten()
+        .find(proves)
+        .ok_or(refusal(Cause::WrongKey, 0u8))?
+        .clone();
+    if !matches!(
+        welcome.verdict,
+        Verdict::Accepted | Verdict::AcceptedPreviousKey
+    ) {
+        return Err(refusal(Cause::TurnedAway, welcome.verdict as u8));
+    }
+    device.lock().port(link.id).instance = Some(challenge.instance);
+    let session_key = Secret(transcript.session_key::<Hmac>(&key.0));
+    if channel == Channel::Control {
+        standing.proven_key = Some(key);
+    }
+    Ok(Opened {
+        socket,
+        welcome,
+        session_key,
+    })
+}

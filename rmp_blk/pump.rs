@@ -1,0 +1,229 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Carries out the pager's actions. Whichever thread has given the pager news does this next, so a
+//! fault is sent from its own context and completed from the one that received the page.
+
+use crate::device::{Device, Locked};
+use crate::flights::Chain;
+use crate::link::Link;
+use crate::request::Page;
+use crate::state::{State, LANES};
+use crate::sys::{block::Bio, page::PageRef, verbs::BATCH_PAGES};
+use kernel::{prelude::*, sync::Arc};
+use rmp_pager::{Action, Completion, Data, Lane, Outcome, Ticket};
+
+/// Things to do in one round, outside the lock, and actions to poll for them.
+const ROUND: usize = 16;
+const POLLS_IN_ROUND: usize = 256;
+/// After this many rounds the device's own thread takes over, so that no caller is kept for long.
+const MOST_ROUNDS: usize = 64;
+
+enum Chore {
+    Combine {
+        ticket: Ticket,
+        into: PageRef,
+        from: PageRef,
+        xor: bool,
+        verify: bool,
+    },
+    Deliver(Page, Completion),
+    End(Bio, Result),
+    Flush(Arc<Link>),
+    /// What is left of a chore for when the lock is held again.
+    Combined(Ticket, u32),
+    Delivered(Page, Result),
+}
+
+impl Device {
+    /// Drops the lock after a call to the pager, and wakes the threads that now have work.
+    pub(crate) fn hand_off(&self, mut state: Locked<'_>) {
+        while let Some(id) = state.pager.next_ordered() {
+            state
+                .port(id)
+                .link
+                .as_ref()
+                .map_or(&self.disk_bell, |link| &link.bell)
+                .ring();
+        }
+        if LANES
+            .into_iter()
+            .any(|lane| state.pager.has_actions(lane) || !state.due[lane as usize].is_empty())
+        {
+            self.worker_bell.ring();
+        }
+    }
+
+    /// Does a lane's work until there is none. The caller must be free to sleep once the lock is
+    /// dropped, and hold no lock of a link's.
+    pub(crate) fn pump<'a>(&'a self, mut state: Locked<'a>, lane: Lane) {
+        let mut chores: [Option<Chore>; ROUND] = Default::default();
+        let (mut len, mut rounds) = (0, 0);
+        loop {
+            let drained =
+                rounds >= MOST_ROUNDS || self.collect(&mut state, lane, &mut chores, &mut len);
+            if len == 0 && drained {
+                return self.hand_off(state);
+            }
+            drop(state);
+            for chore in &mut chores[..len] {
+                *chore = chore.take().and_then(|chore| self.perform(chore, lane));
+            }
+            state = self.lock();
+            let done = core::mem::take(&mut len);
+            for index in 0..done {
+                if let Some(chore) = chores[index]
+                    .take()
+                    .and_then(|chore| self.conclude(&mut state, chore, lane))
+                {
+                    chores[len] = Some(chore);
+                    len += 1;
+                }
+            }
+            rounds += 1;
+        }
+    }
+
+    /// Adds chores, and returns whether the pager has nothing more.
+    fn collect(
+        &self,
+        state: &mut State,
+        lane: Lane,
+        chores: &mut [Option<Chore>],
+        len: &mut usize,
+    ) -> bool {
+        let mut polls = 0;
+        while let Some(free) = chores.get_mut(*len).filter(|_| polls < POLLS_IN_ROUND) {
+            polls += 1;
+            *free = match state.pager.poll(lane) {
+                Some(action) => self.accept(state, action, lane),
+                // Sends wait until now, so that each message carries as much as it can.
+                None => match state.due[lane as usize].pop() {
+                    None => return true,
+                    Some(id) => {
+                        let link = state.port(id).link.clone();
+                        link.map(Chore::Flush).or_else(|| {
+                            self.disk_bell.ring();
+                            None
+                        })
+                    }
+                },
+            };
+            *len += usize::from(free.is_some());
+        }
+        false
+    }
+
+    fn address(&self, data: Data<Page>) -> PageRef {
+        match data {
+            Data::Caller(page) => page.data,
+            Data::Buffer(index) => self.buffers[usize::from(index)].get(),
+        }
+    }
+
+    fn accept(&self, state: &mut State, action: Action<Page>, lane: Lane) -> Option<Chore> {
+        match action {
+            Action::Transfer(transfer) => {
+                state.enqueue(lane, &transfer, self.address(transfer.data));
+                None
+            }
+            Action::Combine(combine) => Some(Chore::Combine {
+                ticket: combine.ticket,
+                into: self.address(combine.into),
+                from: self.address(combine.from),
+                xor: combine.xor,
+                verify: combine.verify,
+            }),
+            Action::Complete(page, completion)
+                if page.needs_delivery(&completion, self.cipher.is_some()) =>
+            {
+                Some(Chore::Deliver(page, completion))
+            }
+            Action::Complete(page, completion) => {
+                // SAFETY: The pager has only now completed the page.
+                let result = unsafe { self.deliver(&page, &completion) };
+                self.conclude(state, Chore::Delivered(page, result), lane)
+            }
+        }
+    }
+
+    fn perform(&self, chore: Chore, lane: Lane) -> Option<Chore> {
+        match chore {
+            // SAFETY: Until the ticket is finished, the pager keeps both pages alive, lets nothing
+            // else touch one and nothing change the other. This is a task that may sleep.
+            Chore::Combine {
+                ticket,
+                into,
+                from,
+                xor,
+                verify,
+            } => unsafe {
+                match xor {
+                    true => into.xor_from(from),
+                    false => into.copy_from(from),
+                }
+                return Some(Chore::Combined(
+                    ticket,
+                    if verify { self.checksum(into) } else { 0 },
+                ));
+            },
+            // SAFETY: The page goes back to its pool only when this chore is concluded.
+            Chore::Deliver(page, completion) => {
+                return Some(Chore::Delivered(page, unsafe {
+                    self.deliver(&page, &completion)
+                }))
+            }
+            Chore::End(bio, result) => bio.end(result),
+            Chore::Flush(link) => link.flush(self, lane),
+            Chore::Combined(..) | Chore::Delivered(..) => return Some(chore),
+        }
+        None
+    }
+
+    fn conclude(&self, state: &mut State, chore: Chore, lane: Lane) -> Option<Chore> {
+        match chore {
+            Chore::Combined(ticket, checksum) => {
+                state.pager.finish(ticket, Outcome::Done(checksum));
+                None
+            }
+            Chore::Delivered(page, result) => {
+                if core::mem::take(&mut state.requests.wanted) {
+                    self.room_bell.ring();
+                }
+                let (bio, result) = state.requests.lanes[lane as usize].complete(&page, result)?;
+                Some(Chore::End(bio, result))
+            }
+            other => Some(other),
+        }
+    }
+}
+
+impl Device {
+    /// Ends up to [`BATCH_PAGES`] flights that the disk or an adapter is done with. The caller must
+    /// keep anything else from ending them while their checksums are taken.
+    pub(crate) fn finish_direct<'a>(
+        &'a self,
+        mut state: Locked<'a>,
+        chain: Chain,
+        succeeded: bool,
+    ) {
+        let (mut reads, mut checksums) = ([None; BATCH_PAGES], [0; BATCH_PAGES]);
+        for (read, (_, flight)) in reads.iter_mut().zip(state.flights.iter(chain)) {
+            *read = (succeeded && !flight.write).then_some(flight.page);
+        }
+        if reads.iter().any(Option::is_some) {
+            drop(state);
+            for (checksum, read) in checksums.iter_mut().zip(reads) {
+                // SAFETY: The flight is not finished, so its page is alive.
+                *checksum = read.map_or(0, |page| unsafe { self.checksum(page) });
+            }
+            state = self.lock();
+        }
+        state.finish_all(chain, |index| {
+            if succeeded {
+                Outcome::Done(checksums[index])
+            } else {
+                Outcome::Refused
+            }
+        });
+    }
+}

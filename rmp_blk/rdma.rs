@@ -1,0 +1,419 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A link's one-sided data path. Whenever it is not up, the link's pages take TCP.
+//!
+//! Connecting can wait for memory, so it has a thread of its own that no transfer depends on. When
+//! a queue pair fails, its transfers are repeated over TCP once the donor has answered a new
+//! `Invite`, because only then can none of their writes still land.
+
+use crate::device::Device;
+use crate::link::Link;
+use crate::state::{RemoteKey, State, LANES};
+use crate::sys::crypto::{Hmac, Secret};
+use crate::sys::lock::IrqLock;
+use crate::sys::task::{self, Bell, Scope, MS, SECOND};
+use crate::sys::verbs::{self, Move, QueuePair, BATCH_PAGES};
+use crate::sys::{self, page::PageRef};
+use kernel::sync::{Arc, Mutex};
+use kernel::{bindings, c_str, new_mutex, prelude::*, static_lock_class};
+use rmp_pager::{Lane, Micros, StoreId};
+use rmp_proto::abi::Endpoint;
+use rmp_proto::handshake::Channel;
+use rmp_proto::rdma::{Nonce, Pass, ToClient, ToDonor};
+use rmp_proto::Wire;
+
+/// How long the fault lane polls for a completion before it sleeps.
+const SPIN: Micros = 30;
+const FIRST_BACK_OFF: Micros = 250 * MS;
+const LONGEST_BACK_OFF: Micros = 8 * SECOND;
+/// How long a donor may take to answer an `Invite`.
+const INVITE_LIMIT: Micros = 5 * SECOND;
+
+/// What the control thread and the connecting thread tell each other. It lasts for one epoch.
+#[derive(Default)]
+struct Mail {
+    key: Option<Secret>,
+    /// Changes with each epoch and each `Invite`, and so voids what was begun before.
+    round: u64,
+    invite_due: bool,
+    /// `Invite`s that are sent and not answered.
+    awaited: u32,
+    invitation: Option<(Nonce, u16)>,
+    connected_due: bool,
+    /// An `Unmap` to confirm once each lane has landed so many flights.
+    unmap: Option<(u64, [u64; 2])>,
+    /// How the first attempt ended.
+    outcome: Option<Result>,
+}
+
+#[pin_data]
+pub(crate) struct Rdma {
+    /// For the connecting thread.
+    pub(crate) bell: Arc<Bell>,
+    /// It is taken before the device's lock.
+    #[pin]
+    mail: IrqLock<Mail>,
+    /// Held while queue pairs are put in use or out of it.
+    #[pin]
+    switch: Mutex<[Option<QueuePair>; 2]>,
+    #[pin]
+    faults: Mutex<Option<QueuePair>>,
+    #[pin]
+    bulk: Mutex<Option<QueuePair>>,
+}
+
+impl Rdma {
+    pub(crate) fn new() -> Result<Pin<KBox<Self>>> {
+        KBox::try_pin_init(
+            try_pin_init!(Self {
+                bell: Bell::new()?,
+                mail <- IrqLock::new(Mail::default(), c_str!("rmp_mail"), static_lock_class!()),
+                switch <- new_mutex!([None, None]),
+                faults <- new_mutex!(None),
+                bulk <- new_mutex!(None),
+            }),
+            GFP_KERNEL,
+        )
+    }
+
+    fn pair(&self, lane: Lane) -> &Mutex<Option<QueuePair>> {
+        match lane {
+            Lane::Fault => &self.faults,
+            Lane::Bulk => &self.bulk,
+        }
+    }
+
+    pub(crate) fn outcome(&self) -> Option<Result> {
+        self.mail.lock().outcome
+    }
+
+    pub(crate) fn begin(&self, session_key: &Secret) {
+        self.mail.lock().key = Some(session_key.clone());
+        self.bell.ring();
+    }
+
+    /// Ends the epoch. Once this has returned, no queue pair touches a page.
+    pub(crate) fn end(&self, device: &Device, id: StoreId) {
+        let mut mail = self.mail.lock();
+        *mail = Mail {
+            round: mail.round + 1,
+            outcome: mail.outcome,
+            ..Mail::default()
+        };
+        drop(mail);
+        self.halt(device, id);
+        self.bell.ring();
+    }
+
+    /// Takes the queue pairs out of use, and leaves them for the connecting thread to free.
+    fn halt(&self, device: &Device, id: StoreId) {
+        let _scope = Scope::no_reclaim();
+        let mut halted = self.switch.lock();
+        let mut state = device.lock();
+        state.port(id).pairs = None;
+        for lane in LANES {
+            let mut unposted = core::mem::take(&mut state.outbox(id, lane).0.direct);
+            while let Some(ticket) = unposted.pop(&state.flights) {
+                state.route(ticket);
+            }
+        }
+        device.hand_off(state);
+        for lane in LANES {
+            let pair = self.pair(lane).lock().take();
+            if let Some(mut pair) = pair {
+                pair.halt();
+                halted[lane as usize] = Some(pair);
+            }
+        }
+    }
+
+    pub(crate) fn take_message(&self, device: &Device, id: StoreId, message: ToClient) -> Result {
+        let (mut mail, mut state) = (self.mail.lock(), device.lock());
+        let pairs = state.port(id).pairs.filter(|_| mail.awaited == 0);
+        match message {
+            ToClient::Invitation { nonce, port } => {
+                mail.awaited = mail
+                    .awaited
+                    .checked_sub(1)
+                    .ok_or_else(|| sys::error(bindings::EPROTO))?;
+                if mail.awaited == 0 && !mail.invite_due {
+                    mail.invitation = Some((nonce, port));
+                    LANES
+                        .into_iter()
+                        .for_each(|lane| repeat_over_tcp(&mut state, id, lane));
+                    self.bell.ring();
+                }
+            }
+            ToClient::Map { slab, key } => {
+                if let (Some(pairs), Some(entry)) =
+                    (pairs, state.remote_keys.get_mut(slab as usize))
+                {
+                    *entry = RemoteKey { pairs, key };
+                }
+            }
+            ToClient::Unmap { slab, serial } => {
+                if let Some(entry) = state
+                    .remote_keys
+                    .get_mut(slab as usize)
+                    .filter(|entry| Some(entry.pairs) == pairs)
+                {
+                    *entry = RemoteKey::default();
+                }
+                let posted = state
+                    .port(id)
+                    .outboxes
+                    .map(|outbox| outbox.landed + outbox.posted.len() as u64);
+                mail.unmap = Some((serial, posted));
+            }
+        }
+        device.hand_off(state);
+        Ok(())
+    }
+
+    pub(crate) fn next_message(&self, device: &Device, id: StoreId) -> Option<ToDonor> {
+        let mut mail = self.mail.lock();
+        if core::mem::take(&mut mail.invite_due) {
+            mail.awaited += 1;
+            return Some(ToDonor::Invite);
+        }
+        if core::mem::take(&mut mail.connected_due) {
+            return Some(ToDonor::Connected);
+        }
+        let (serial, _) = mail.unmap.take_if(|(_, posted)| {
+            let outboxes = device.lock().port(id).outboxes;
+            outboxes
+                .iter()
+                .zip(posted)
+                .all(|(outbox, posted)| outbox.landed >= *posted)
+        })?;
+        Some(ToDonor::Unmapped { serial })
+    }
+
+    /// Posts what is in a lane's outbox, as far as the queue pair has room.
+    pub(crate) fn post(&self, device: &Device, id: StoreId, lane: Lane) {
+        let _scope = Scope::no_reclaim();
+        let mut pair = self.pair(lane).lock();
+        while let Some(pair) = (*pair).as_mut().filter(|pair| pair.has_room()) {
+            let mut moves = [Move {
+                page: PageRef::NONE,
+                write: false,
+                key: 0,
+                row: 0,
+            }; BATCH_PAGES];
+            let len = take_batch(&mut device.lock(), id, lane, pair, &mut moves);
+            if len == 0 {
+                return;
+            }
+            // SAFETY: Posted flights are finished only by `reap`, or after `halt`.
+            if let Err(error) = unsafe { pair.post(&moves[..len]) } {
+                pair.fail(error);
+            }
+        }
+    }
+
+    /// Finishes the transfers that have completed.
+    pub(crate) fn reap(&self, device: &Device, id: StoreId, lane: Lane, control_bell: &Bell) {
+        let (spin_until, mut armed, mut reaped) = (task::now() + SPIN, false, false);
+        loop {
+            let mut pair = self.pair(lane).lock();
+            let Some(pair) = &mut *pair else {
+                return;
+            };
+            match pair.poll() {
+                Ok(0) if armed => break,
+                Ok(0) => {
+                    let awaited =
+                        lane == Lane::Fault && !reaped && !pair.is_idle() && !pair.software;
+                    if !(awaited && task::now() < spin_until && verbs::cpu_is_free()) {
+                        armed = true;
+                        let _ = pair.arm().inspect_err(|&error| pair.fail(error));
+                    }
+                }
+                Ok(pages) => {
+                    reaped = true;
+                    (0..pages)
+                        .step_by(BATCH_PAGES)
+                        .for_each(|first| land(device, id, lane, BATCH_PAGES.min(pages - first)));
+                }
+                Err(error) => return pair.fail(error),
+            }
+        }
+        if reaped && self.mail.lock().unmap.is_some() {
+            control_bell.ring();
+        }
+    }
+
+    /// The body of the connecting thread.
+    pub(crate) fn keep_connected(&self, device: &Device, link: &Link) {
+        let _scope = Scope::no_io();
+        let mut back_off = 0;
+        while !link.is_stopping() {
+            let (key, round) = {
+                let mut mail = self.mail.lock();
+                (mail.round, mail.invitation, mail.connected_due) = (mail.round + 1, None, false);
+                mail.invite_due = mail.key.is_some();
+                (mail.key.clone(), mail.round)
+            };
+            link.bell.ring();
+            let halted = core::mem::take(&mut *self.switch.lock());
+            drop(halted);
+            let current = || !link.is_stopping() && self.mail.lock().round == round;
+            let Some(key) = key else {
+                self.bell.wait_for(None, || {
+                    (link.is_stopping() || self.mail.lock().key.is_some()).then_some(())
+                });
+                continue;
+            };
+            self.bell
+                .wait_for(Some(task::now() + back_off), || (!current()).then_some(()));
+            let (result, began) = (self.connect(device, link, &key, current), task::now());
+            self.mail.lock().outcome.get_or_insert(result);
+            link.attempt_bell.ring();
+            if result.is_ok() {
+                log!(device, "donor {} is reached by RDMA", link.label);
+                let failure = || {
+                    LANES
+                        .into_iter()
+                        .find_map(|lane| self.pair(lane).lock().as_ref()?.check().err())
+                };
+                if let Some(Some(error)) = self.bell.wait_for(None, || {
+                    if current() {
+                        failure().map(Some)
+                    } else {
+                        Some(None)
+                    }
+                }) {
+                    log!(
+                        device,
+                        "RDMA to donor {} failed, so its pages take TCP: {error:?}",
+                        link.label
+                    );
+                }
+                self.halt(device, link.id);
+            }
+            let lasted = task::now() >= began + LONGEST_BACK_OFF;
+            back_off = if lasted {
+                FIRST_BACK_OFF
+            } else {
+                (2 * back_off).clamp(FIRST_BACK_OFF, LONGEST_BACK_OFF)
+            };
+        }
+    }
+
+    fn connect(
+        &self,
+        device: &Device,
+        link: &Link,
+        key: &Secret,
+        current: impl Fn() -> bool,
+    ) -> Result {
+        let invited = || {
+            if current() {
+                self.mail.lock().invitation.map(Some)
+            } else {
+                Some(None)
+            }
+        };
+        let invitation = self
+            .bell
+            .wait_for(Some(task::now() + INVITE_LIMIT), invited)
+            .flatten();
+        let (nonce, port) = invitation.ok_or_else(|| sys::error(bindings::ETIMEDOUT))?;
+        let open = |lane: Lane, channel| {
+            let pass: [u8; Pass::SIZE] = Pass::new::<Hmac>(&key.0, nonce, channel).encode();
+            let bells = [&self.bell, &link.lanes[lane as usize].bell];
+            QueuePair::connect(
+                &link.namespace,
+                &Endpoint {
+                    port,
+                    ..link.endpoint
+                },
+                &pass,
+                bells,
+                &current,
+            )
+        };
+        let pairs = [
+            open(Lane::Fault, Channel::Fault)?,
+            open(Lane::Bulk, Channel::Bulk)?,
+        ];
+
+        // If the epoch ends from here on, `end` waits for this and then halts the pairs.
+        let _switch = self.switch.lock();
+        current().then_some(()).ok_or(EINTR)?;
+        LANES
+            .into_iter()
+            .zip(pairs)
+            .for_each(|(lane, pair)| *self.pair(lane).lock() = Some(pair));
+        let (mut mail, mut state) = (self.mail.lock(), device.lock());
+        state.newest_pairs = state.newest_pairs.wrapping_add(1).max(1);
+        state.port(link.id).pairs = Some(state.newest_pairs);
+        mail.connected_due = mail.key.is_some();
+        link.bell.ring();
+        drop(state);
+        Ok(())
+    }
+}
+
+/// Moves the next batch from a lane's outbox to its posted flights, and returns its length.
+fn take_batch(
+    state: &mut State,
+    id: StoreId,
+    lane: Lane,
+    pair: &QueuePair,
+    moves: &mut [Move],
+) -> usize {
+    loop {
+        let waiting = state.outbox(id, lane).0.direct;
+        let mut len = 0;
+        for ((_, flight), next) in state.flights.iter(waiting).zip(&mut *moves) {
+            let Some(key) = state.remote_key(flight) else {
+                break;
+            };
+            *next = Move {
+                page: flight.page,
+                write: flight.write,
+                key,
+                row: flight.row,
+            };
+            len += 1;
+        }
+        let len = pair.batch_len(&moves[..len]);
+        let (outbox, flights) = state.outbox(id, lane);
+        if len == 0 {
+            match outbox.direct.pop(flights) {
+                // Its slab has been unmapped since it was queued.
+                Some(ticket) => state.route(ticket),
+                None => return 0,
+            }
+            continue;
+        }
+        for _ in 0..len {
+            if let Some(ticket) = outbox.direct.pop(flights) {
+                outbox.posted.push(flights, ticket);
+            }
+        }
+        return len;
+    }
+}
+
+/// Finishes the oldest posted flights. The caller holds the queue pair, so no other can end them.
+fn land(device: &Device, id: StoreId, lane: Lane, count: usize) {
+    let mut state = device.lock();
+    let (outbox, flights) = state.outbox(id, lane);
+    let landed = outbox.posted.split_off(flights, count);
+    outbox.landed += landed.len() as u64;
+    if outbox.direct.len() > 0 {
+        state.due[lane as usize].insert(id);
+    }
+    device.finish_direct(state, landed, true);
+}
+
+fn repeat_over_tcp(state: &mut State, id: StoreId, lane: Lane) {
+    let outbox = state.outbox(id, lane).0;
+    let mut posted = core::mem::take(&mut outbox.posted);
+    outbox.landed += posted.len() as u64;
+    while let Some(ticket) = posted.pop(&state.flights) {
+        state.route(ticket);
+    }
+}

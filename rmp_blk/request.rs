@@ -1,0 +1,345 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Turns bios into the pager's reads and writes of single pages, and those back into ended bios.
+
+use crate::device::Device;
+use crate::sys::block::{Bio, Extent, Op, Pages};
+use crate::sys::page::{OwnedPage, PageRef};
+use crate::sys::{self, task};
+use kernel::prelude::*;
+use rmp_pager::{Completion, Lane, Micros, Seal, READS, WRITES};
+use rmp_proto::abi::{Histogram, BUCKETS};
+
+/// Pages that are prepared between two holds of the lock, and given to the pager between sends.
+const BATCH: usize = 16;
+const PAGES_IN_BURST: u32 = 128;
+const SLOTS_IN_DISCARD_STEP: u32 = 256;
+/// For each lane.
+pub(crate) const BOUNCE_PAGES: usize = 512;
+const LIMITS: [usize; 2] = [READS, WRITES];
+
+/// One page of a bio, as the pager carries it.
+#[derive(Clone, Copy)]
+pub(crate) struct Page {
+    /// What stores see. It is a bounce page if the bio's own must be encrypted, or might be changed
+    /// by its owner between the checksum and the transfer.
+    pub(crate) data: PageRef,
+    own: PageRef,
+    slot: u32,
+    request: u16,
+}
+
+impl Page {
+    const NONE: Self = Self {
+        data: PageRef::NONE,
+        own: PageRef::NONE,
+        slot: 0,
+        request: 0,
+    };
+
+    /// Whether [`Device::deliver`] has any bytes to move.
+    pub(crate) fn needs_delivery(&self, completion: &Completion, encrypted: bool) -> bool {
+        match completion {
+            Completion::Read(_) => encrypted || self.data != self.own,
+            Completion::Unwritten => true,
+            _ => false,
+        }
+    }
+}
+
+struct Request {
+    bio: Bio,
+    /// Pages that the pager has, and one more while the submitter has others to give it.
+    holds: u32,
+    result: Result,
+    began: Micros,
+}
+
+/// What one lane's submitters share, and its record.
+pub(crate) struct Pool {
+    requests: KVVec<Option<Request>>,
+    free_requests: KVVec<u16>,
+    /// How many more pages the pager would take.
+    room: usize,
+    free_bounces: KVVec<PageRef>,
+    _bounces: KVVec<OwnedPage>,
+    pub(crate) latency: Histogram,
+    pub(crate) longest: Micros,
+}
+
+pub(crate) struct Requests {
+    pub(crate) lanes: [Pool; 2],
+    /// A submitter waits for something that a completion will free.
+    pub(crate) wanted: bool,
+}
+
+impl Requests {
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            lanes: [Pool::new(LIMITS[0])?, Pool::new(LIMITS[1])?],
+            wanted: false,
+        })
+    }
+
+    pub(crate) fn are_all_ended(&self) -> bool {
+        self.lanes
+            .iter()
+            .all(|pool| pool.free_requests.len() == pool.requests.len())
+    }
+}
+
+impl Pool {
+    fn new(limit: usize) -> Result<Self> {
+        let bounces = sys::array(BOUNCE_PAGES, OwnedPage::new)?;
+        let (mut ids, mut pages) = (0.., bounces.iter());
+        Ok(Self {
+            requests: sys::array(limit, || Ok(None))?,
+            free_requests: sys::array(limit, || ids.next().ok_or(EINVAL))?,
+            room: limit,
+            free_bounces: sys::array(BOUNCE_PAGES, || {
+                pages.next().map(OwnedPage::get).ok_or(EINVAL)
+            })?,
+            _bounces: bounces,
+            latency: Histogram::default(),
+            longest: 0,
+        })
+    }
+
+    /// Takes room for as many of the pages as it can, and returns how many that is.
+    fn reserve(&mut self, pages: &mut [Page], bounce: bool) -> usize {
+        let count = pages.len().min(self.room).min(if bounce {
+            self.free_bounces.len()
+        } else {
+            usize::MAX
+        });
+        self.room -= count;
+        for page in pages.iter_mut().take(count).filter(|_| bounce) {
+            page.data = self.free_bounces.pop().unwrap_or(page.own);
+        }
+        count
+    }
+
+    /// Takes back a page from the pager, and returns its bio if that is now complete.
+    pub(crate) fn complete(&mut self, page: &Page, result: Result) -> Option<(Bio, Result)> {
+        self.room += 1;
+        if page.data != page.own {
+            // It came from this array, so there is room.
+            let _ = self.free_bounces.push_within_capacity(page.data);
+        }
+        self.release(page.request, result)
+    }
+
+    fn release(&mut self, id: u16, result: Result) -> Option<(Bio, Result)> {
+        let request = self.requests[usize::from(id)].take_if(|request| {
+            request.result = request.result.and(result);
+            request.holds -= 1;
+            request.holds == 0
+        })?;
+        let _ = self.free_requests.push_within_capacity(id);
+        let took = task::now().saturating_sub(request.began);
+        self.latency.0[((Micros::BITS - took.leading_zeros()) as usize).min(BUCKETS - 1)] += 1;
+        self.longest = self.longest.max(took);
+        Some((request.bio, request.result))
+    }
+}
+
+/// A bio that is being given to the pager.
+struct Submission {
+    lane: Lane,
+    pages: Pages,
+    next_slot: u32,
+    left: u32,
+    bounce: bool,
+    request: u16,
+}
+
+impl Device {
+    pub(crate) fn submit_bio(&self, bio: Bio) {
+        let within =
+            |extent: &Extent| extent.first + u64::from(extent.pages) <= self.settings.pages;
+        match bio
+            .extent()
+            .and_then(|extent| within(&extent).then_some(extent).ok_or(EINVAL))
+        {
+            Err(error) => bio.end(Err(error)),
+            Ok(extent) if extent.op == Op::Discard => {
+                self.discard(extent.first as u32, extent.pages);
+                bio.end(Ok(()));
+            }
+            Ok(extent) => self.transfer(bio, &extent),
+        }
+    }
+
+    fn discard(&self, first: u32, pages: u32) {
+        for start in (first..first + pages).step_by(SLOTS_IN_DISCARD_STEP as usize) {
+            let mut state = self.lock();
+            if start == 0 {
+                // SAFETY: The lock guards the header.
+                unsafe { self.header.get().zero() };
+            }
+            (start..(first + pages).min(start + SLOTS_IN_DISCARD_STEP))
+                .for_each(|slot| state.pager.free(slot));
+            self.hand_off(state);
+            task::yield_cpu();
+        }
+    }
+
+    /// Waits until `take` gets something from a lane's pool. Whatever is queued is sent meanwhile.
+    fn take_from_pool<T>(&self, lane: Lane, mut take: impl FnMut(&mut Pool) -> Option<T>) -> T {
+        loop {
+            let mut state = self.lock();
+            if let Some(taken) = take(&mut state.requests.lanes[lane as usize]) {
+                return taken;
+            }
+            state.requests.wanted = true;
+            let rings = self.room_bell.rings();
+            self.pump(state, lane);
+            self.room_bell.wait(rings, None);
+        }
+    }
+
+    fn transfer(&self, bio: Bio, extent: &Extent) {
+        let lane = if extent.op == Op::Read {
+            Lane::Fault
+        } else {
+            Lane::Bulk
+        };
+        let pages = bio.pages();
+        let mut request = Some(Request {
+            bio,
+            holds: 1,
+            result: Ok(()),
+            began: task::now(),
+        });
+        let request = self.take_from_pool(lane, |pool| {
+            let id = pool.free_requests.pop()?;
+            pool.requests[usize::from(id)] = request.take();
+            Some(id)
+        });
+        let bounce = extent.user_pages || (lane == Lane::Bulk && self.cipher.is_some());
+        let mut submission = Submission {
+            lane,
+            pages,
+            next_slot: extent.first as u32,
+            left: extent.pages,
+            bounce,
+            request,
+        };
+        let (mut result, mut pumped_at) = (Ok(()), submission.left);
+        while submission.left > 0 && result.is_ok() {
+            if pumped_at - submission.left >= PAGES_IN_BURST {
+                pumped_at = submission.left;
+                self.pump(self.lock(), lane);
+            }
+            result = self.submit_batch(&mut submission);
+        }
+        let mut state = self.lock();
+        let ended = state.requests.lanes[lane as usize].release(request, result);
+        self.pump(state, lane);
+        if let Some((bio, result)) = ended {
+            self.room_bell.ring();
+            bio.end(result);
+        }
+    }
+
+    fn submit_batch(&self, submission: &mut Submission) -> Result {
+        let (mut batch, mut len) = ([Page::NONE; BATCH], 0);
+        while len < BATCH && submission.left > 0 {
+            // SAFETY: The submitter's hold keeps the bio from ending, and it has pages left.
+            let own = unsafe { submission.pages.next() }.ok_or(EINVAL)?;
+            let slot = submission.next_slot;
+            (submission.next_slot, submission.left) = (slot + 1, submission.left - 1);
+            if slot == 0 {
+                let _state = self.lock();
+                let (into, from) = if submission.lane == Lane::Fault {
+                    (own, self.header.get())
+                } else {
+                    (self.header.get(), own)
+                };
+                // SAFETY: The bio has not ended, and the lock guards the header.
+                unsafe { into.copy_from(from) };
+                continue;
+            }
+            batch[len] = Page {
+                data: own,
+                own,
+                slot,
+                request: submission.request,
+            };
+            len += 1;
+        }
+        let mut pages = &mut batch[..len];
+        while !pages.is_empty() {
+            let count = self.take_from_pool(submission.lane, |pool| {
+                Some(pool.reserve(pages, submission.bounce)).filter(|&count| count > 0)
+            });
+            let (reserved, rest) = pages.split_at_mut(count);
+            self.start(submission, reserved);
+            pages = rest;
+        }
+        Ok(())
+    }
+
+    /// Gives the pager pages for which room is reserved, so it is never busy.
+    fn start(&self, submission: &Submission, pages: &[Page]) {
+        let mut prepared = [(0, Seal::default()); BATCH];
+        for (page, (checksum, seal)) in pages
+            .iter()
+            .zip(&mut prepared)
+            .filter(|_| submission.lane == Lane::Bulk)
+        {
+            // SAFETY: The bio has not ended, and a bounce page is ours alone. There is always one
+            // if the device is encrypted.
+            unsafe {
+                if page.data != page.own {
+                    page.data.copy_from(page.own);
+                }
+                if let Some(cipher) = &self.cipher {
+                    *seal = cipher.seal(page.data, page.slot);
+                }
+                *checksum = self.checksum(page.data);
+            }
+        }
+        let mut state = self.lock();
+        if let Some(request) = &mut state.requests.lanes[submission.lane as usize].requests
+            [usize::from(submission.request)]
+        {
+            request.holds += pages.len() as u32;
+        }
+        for (&page, (checksum, seal)) in pages.iter().zip(&prepared) {
+            let _ = match submission.lane {
+                Lane::Fault => state.pager.read(page.slot, page),
+                Lane::Bulk => state.pager.write(page.slot, page, *checksum, seal),
+            };
+        }
+    }
+
+    /// Does what is left to do to a page that the pager has completed.
+    ///
+    /// # Safety
+    ///
+    /// The page must not have been passed to [`Pool::complete`].
+    pub(crate) unsafe fn deliver(&self, page: &Page, completion: &Completion) -> Result {
+        match completion {
+            Completion::Written => return Ok(()),
+            Completion::Failed => return Err(EIO),
+            Completion::NoRoom => return Err(ENOSPC),
+            // SAFETY: The page's hold keeps the bio from ending, and no action has the page.
+            Completion::Unwritten => unsafe { page.own.zero() },
+            // SAFETY: As above, and any bounce page is still this one's.
+            Completion::Read(seal) => unsafe {
+                if self
+                    .cipher
+                    .as_ref()
+                    .is_some_and(|cipher| !cipher.open(page.data, page.slot, seal))
+                {
+                    return Err(EIO);
+                }
+                if page.data != page.own {
+                    page.own.copy_from(page.data);
+                }
+            },
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+#include <linux/blkdev.h>
+#include <linux/module.h>
+#include <linux/slab.h>
+
+#include "block.h"
+#include "task.h"
+
+static const struct rmp_disk_calls *calls_of(struct gendisk *disk)
+{
+	return disk->private_data;
+}
+
+static void on_submit(struct bio *bio)
+{
+	calls_of(bio->bi_bdev->bd_disk)->submit(calls_of(bio->bi_bdev->bd_disk), bio);
+}
+
+static void on_free_slot(struct block_device *bdev, unsigned long slot)
+{
+	calls_of(bdev->bd_disk)->free_slot(calls_of(bdev->bd_disk), slot);
+}
+
+static int on_open(struct gendisk *disk, blk_mode_t mode)
+{
+	return calls_of(disk)->open(calls_of(disk));
+}
+
+static void on_release(struct gendisk *disk)
+{
+	calls_of(disk)->release(calls_of(disk));
+}
+
+static const struct block_device_operations operations = {
+	.owner = THIS_MODULE,
+	.submit_bio = on_submit,
+	.swap_slot_free_notify = on_free_slot,
+	.open = on_open,
+	.release = on_release,
+};
+
+struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u64 sectors)
+{
+	struct queue_limits limits = {
+		.logical_block_size = PAGE_SIZE,
+		.physical_block_size = PAGE_SIZE,
+		.io_min = PAGE_SIZE,
+		.dma_alignment = PAGE_SIZE - 1,
+		.max_hw_sectors = SZ_4M >> SECTOR_SHIFT,
+		.max_hw_discard_sectors = SZ_1G >> SECTOR_SHIFT,
+		.max_write_zeroes_sectors = SZ_1G >> SECTOR_SHIFT,
+		.discard_granularity = PAGE_SIZE,
+		.features = BLK_FEAT_STABLE_WRITES | BLK_FEAT_IO_STAT,
+	};
+	struct gendisk *disk = blk_alloc_disk(&limits, NUMA_NO_NODE);
+
+	if (IS_ERR(disk))
+		return disk;
+	/* Swap reports a freed slot by its place in the swap area, which must be the whole disk. */
+	disk->flags |= GENHD_FL_NO_PART;
+	disk->fops = &operations;
+	disk->private_data = (void *)calls;
+	snprintf(disk->disk_name, DISK_NAME_LEN, "rmp%u", number);
+	set_capacity(disk, sectors);
+	return disk;
+}
+
+int rmp_disk_add(struct gendisk *disk)
+{
+	return add_disk(disk);
+}
+
+void rmp_disk_delete(struct gendisk *disk)
+{
+	del_gendisk(disk);
+}
+
+void rmp_disk_put(struct gendisk *disk)
+{
+	put_disk(disk);
+}
+
+void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info)
+{
+	enum req_op op = bio_op(bio);
+
+	info->sector = bio->bi_iter.bi_sector;
+	info->bytes = bio->bi_iter.bi_size;
+	info->op = op == REQ_OP_READ ? RMP_BIO_READ :
+		   op == REQ_OP_WRITE ? RMP_BIO_WRITE :
+		   op == REQ_OP_DISCARD || op == REQ_OP_WRITE_ZEROES ? RMP_BIO_DISCARD :
+		   RMP_BIO_OTHER;
+	/* A clone may be of a user's request, and has lost the flag that would say so. */
+	info->user_pages = bio_flagged(bio, BIO_PAGE_PINNED) || bio_flagged(bio, BIO_CLONED);
+}
+
+/* Returns NULL unless the next segment is a whole page. */
+void *rmp_bio_next_page(struct bio *bio)
+{
+	struct bio_vec segment = bio_iovec(bio);
+
+	if (segment.bv_len != PAGE_SIZE)
+		return NULL;
+	bio_advance_iter_single(bio, &bio->bi_iter, PAGE_SIZE);
+	return page_address(segment.bv_page);
+}
+
+unsigned long rmp_bio_start(struct bio *bio)
+{
+	return bio_start_io_acct(bio);
+}
+
+void rmp_bio_end(struct bio *bio, unsigned long started, int error)
+{
+	bio_end_io_acct(bio, started);
+	bio->bi_status = errno_to_blk_status(error);
+	bio_endio(bio);
+}
+
+struct rmp_backing {
+	struct file *file;
+	struct bio_set bios;
+};
+
+struct rmp_backing *rmp_backing_open(const char *path)
+{
+	struct rmp_backing *backing = kzalloc(sizeof(*backing), GFP_KERNEL);
+	int error;
+
+	if (!backing)
+		return ERR_PTR(-ENOMEM);
+	backing->file = bdev_file_open_by_path(path, BLK_OPEN_READ | BLK_OPEN_WRITE, backing, NULL);
+	error = PTR_ERR_OR_ZERO(backing->file);
+	if (error) {
+		kfree(backing);
+		return ERR_PTR(error);
+	}
+	error = bioset_init(&backing->bios, 16, 0, BIOSET_NEED_BVECS);
+	if (error) {
+		rmp_backing_close(backing);
+		return ERR_PTR(error);
+	}
+	return backing;
+}
+
+void rmp_backing_close(struct rmp_backing *backing)
+{
+	/* Waits for the last on_io_end() to be done with its bell. */
+	synchronize_rcu();
+	bioset_exit(&backing->bios);
+	bdev_fput(backing->file);
+	kfree(backing);
+}
+
+u64 rmp_backing_bytes(struct rmp_backing *backing)
+{
+	return bdev_nr_bytes(file_bdev(backing->file));
+}
+
+bool rmp_backing_suits(struct rmp_backing *backing)
+{
+	struct block_device *bdev = file_bdev(backing->file);
+
+	return bdev->bd_disk->fops != &operations && !bdev_is_zoned(bdev) && !bdev_read_only(bdev) &&
+	       bdev_logical_block_size(bdev) <= PAGE_SIZE;
+}
+
+static void on_io_end(struct bio *bio)
+{
+	struct rmp_io *io = bio->bi_private;
+	struct rmp_bell *bell = io->bell;
+	u32 status = bio->bi_status ? RMP_IO_FAILED : RMP_IO_DONE;
+
+	bio_put(bio);
+	guard(rcu)();
+	/* Pairs with the acquire in Backing::poll(). */
+	smp_store_release(&io->status, status);
+	rmp_bell_ring(bell);
+}
+
+void rmp_backing_submit(struct rmp_backing *backing, struct rmp_io *io, bool write, u64 offset,
+			void *const *pages, u32 count)
+{
+	/* REQ_IDLE exempts a synchronous write from writeback throttling. */
+	blk_opf_t op = write ? REQ_OP_WRITE | REQ_SYNC | REQ_IDLE : REQ_OP_READ;
+	struct bio *bio = bio_alloc_bioset(file_bdev(backing->file), count, op, GFP_NOIO,
+					   &backing->bios);
+
+	for (u32 i = 0; i < count; i++)
+		__bio_add_page(bio, virt_to_page(pages[i]), PAGE_SIZE, 0);
+	bio->bi_iter.bi_sector = offset >> SECTOR_SHIFT;
+	bio->bi_private = io;
+	bio->bi_end_io = on_io_end;
+	submit_bio_noacct(bio);
+}

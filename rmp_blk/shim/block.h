@@ -1,0 +1,49 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#include <linux/types.h>
+
+struct bio;
+struct gendisk;
+struct rmp_backing;
+struct rmp_bell;
+
+/* A disk's private data starts with this. */
+struct rmp_disk_calls {
+	void (*submit)(const struct rmp_disk_calls *calls, struct bio *bio);
+	void (*free_slot)(const struct rmp_disk_calls *calls, u64 slot);
+	int (*open)(const struct rmp_disk_calls *calls);
+	void (*release)(const struct rmp_disk_calls *calls);
+};
+
+enum { RMP_BIO_READ, RMP_BIO_WRITE, RMP_BIO_DISCARD, RMP_BIO_OTHER };
+
+struct rmp_bio_info {
+	u64 sector;
+	u32 bytes;
+	u32 op;
+	bool user_pages;
+};
+
+struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u64 sectors);
+int rmp_disk_add(struct gendisk *disk);
+void rmp_disk_delete(struct gendisk *disk);
+void rmp_disk_put(struct gendisk *disk);
+
+void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info);
+void *rmp_bio_next_page(struct bio *bio);
+unsigned long rmp_bio_start(struct bio *bio);
+void rmp_bio_end(struct bio *bio, unsigned long started, int error);
+
+/* One request to the fallback disk. Its status is 0 until it ends. */
+enum { RMP_IO_DONE = 1, RMP_IO_FAILED };
+
+struct rmp_io {
+	struct rmp_bell *bell;
+	u32 status;
+};
+
+struct rmp_backing *rmp_backing_open(const char *path);
+void rmp_backing_close(struct rmp_backing *backing);
+u64 rmp_backing_bytes(struct rmp_backing *backing);
+bool rmp_backing_suits(struct rmp_backing *backing);
+void rmp_backing_submit(struct rmp_backing *backing, struct rmp_io *io, bool write, u64 offset,
+			void *const *pages, u32 count);

@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+#include <linux/module.h>
+#include <linux/nsproxy.h>
+#include <net/ipv6.h>
+#include <net/tcp.h>
+
+#include "net.h"
+#include "page.h"
+#include "task.h"
+
+static_assert(sizeof(struct rmp_span) == sizeof(struct kvec));
+static_assert(offsetof(struct rmp_span, len) == offsetof(struct kvec, iov_len));
+
+struct net *rmp_net_get_current(void)
+{
+	return get_net(current->nsproxy->net_ns);
+}
+
+void rmp_net_put(struct net *net)
+{
+	put_net(net);
+}
+
+static void on_event(struct sock *sk)
+{
+	rmp_bell_ring(sk->sk_user_data);
+}
+
+static void on_write_space(struct sock *sk)
+{
+	if (sk_stream_is_writeable(sk) && test_and_clear_bit(SOCK_NOSPACE, &sk->sk_socket->flags))
+		on_event(sk);
+}
+
+/* Every TCP socket starts with the same ones. */
+static struct {
+	void (*data_ready)(struct sock *sk);
+	void (*write_space)(struct sock *sk);
+	void (*state_change)(struct sock *sk);
+} defaults;
+
+struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_bell *bell)
+{
+	static struct lock_class_key spin_key, owner_key;
+	struct socket *socket;
+	struct sock *sk;
+	int error = sock_create_kern(net, ipv4 ? AF_INET : AF_INET6, SOCK_STREAM, IPPROTO_TCP, &socket);
+
+	if (error)
+		return ERR_PTR(error);
+	sk = socket->sk;
+	/* Reclaim takes this socket's lock, whereas other sockets' owners enter reclaim. */
+	sock_lock_init_class_and_name(sk, "slock-rmp", &spin_key, "sk_lock-rmp", &owner_key);
+	sk_net_refcnt_upgrade(sk);
+	sk->sk_allocation = GFP_ATOMIC;
+	sk->sk_use_task_frag = false;
+	sk_set_memalloc(sk);
+	tcp_sock_set_nodelay(sk);
+	/* Closing drops what is unsent, so that it cannot arrive late. */
+	sock_no_linger(sk);
+	WRITE_ONCE(defaults.data_ready, xchg(&sk->sk_data_ready, on_event));
+	WRITE_ONCE(defaults.write_space, xchg(&sk->sk_write_space, on_write_space));
+	WRITE_ONCE(defaults.state_change, xchg(&sk->sk_state_change, on_event));
+	sk->sk_user_data = bell;
+	return socket;
+}
+
+void rmp_socket_close(struct socket *socket)
+{
+	struct sock *sk = socket->sk;
+
+	/* TCP holds the socket's lock around each of the callbacks. */
+	lock_sock(sk);
+	WRITE_ONCE(sk->sk_data_ready, READ_ONCE(defaults.data_ready));
+	WRITE_ONCE(sk->sk_write_space, READ_ONCE(defaults.write_space));
+	WRITE_ONCE(sk->sk_state_change, READ_ONCE(defaults.state_change));
+	sk->sk_user_data = NULL;
+	sk_clear_memalloc(sk);
+	release_sock(sk);
+	sock_release(socket);
+}
+
+int rmp_socket_connect(struct socket *socket, const u8 *ip, u16 port, u32 scope)
+{
+	struct sockaddr_in6 v6 = {
+		.sin6_family = AF_INET6,
+		.sin6_port = htons(port),
+		.sin6_scope_id = scope,
+	};
+	struct sockaddr_in v4 = { .sin_family = AF_INET, .sin_port = htons(port) };
+
+	memcpy(&v6.sin6_addr, ip, sizeof(v6.sin6_addr));
+	v4.sin_addr.s_addr = v6.sin6_addr.s6_addr32[3];
+	if (socket->sk->sk_family == AF_INET)
+		return kernel_connect(socket, (void *)&v4, sizeof(v4), O_NONBLOCK);
+	return kernel_connect(socket, (void *)&v6, sizeof(v6), O_NONBLOCK);
+}
+
+int rmp_socket_error(struct socket *socket)
+{
+	return sock_error(socket->sk) ?: READ_ONCE(socket->sk->sk_shutdown) ? -ECONNRESET : 0;
+}
+
+int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len)
+{
+	struct msghdr message = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };
+
+	/* Not sock_sendmsg(): whichever task faults or reclaims, its security label has no say. */
+	iov_iter_kvec(&message.msg_iter, ITER_SOURCE, (const struct kvec *)parts, count, len);
+	return tcp_sendmsg(socket->sk, &message, len);
+}
+
+int rmp_socket_receive(struct socket *socket, u8 *bytes, size_t len)
+{
+	struct kvec part = { bytes, len };
+	struct msghdr message = {};
+
+	return kernel_recvmsg(socket, &message, &part, 1, len, MSG_DONTWAIT);
+}
+
+static int on_packet(read_descriptor_t *descriptor, struct sk_buff *packet, unsigned int offset,
+		     size_t len)
+{
+	struct rmp_reader *reader = descriptor->arg.data;
+
+	return reader->take(reader, packet, offset, len);
+}
+
+int rmp_socket_read(struct socket *socket, struct rmp_reader *reader)
+{
+	read_descriptor_t descriptor = { .arg.data = reader, .count = 1 };
+	int taken;
+
+	lock_sock(socket->sk);
+	taken = tcp_read_sock(socket->sk, &descriptor, on_packet);
+	release_sock(socket->sk);
+	return taken;
+}
+
+int rmp_packet_copy(struct sk_buff *packet, u32 offset, void *to, u32 len)
+{
+	return skb_copy_bits(packet, offset, to, len);
+}

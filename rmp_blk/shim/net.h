@@ -1,0 +1,25 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#include <linux/types.h>
+
+struct net;
+struct rmp_bell;
+struct rmp_span;
+struct sk_buff;
+struct socket;
+
+/* Takes bytes from a packet, and returns how many, or -errno. */
+struct rmp_reader {
+	int (*take)(struct rmp_reader *reader, struct sk_buff *packet, u32 offset, size_t len);
+};
+
+struct net *rmp_net_get_current(void);
+void rmp_net_put(struct net *net);
+
+struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_bell *bell);
+void rmp_socket_close(struct socket *socket);
+int rmp_socket_connect(struct socket *socket, const u8 *ip, u16 port, u32 scope);
+int rmp_socket_error(struct socket *socket);
+int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len);
+int rmp_socket_receive(struct socket *socket, u8 *bytes, size_t len);
+int rmp_socket_read(struct socket *socket, struct rmp_reader *reader);
+int rmp_packet_copy(struct sk_buff *packet, u32 offset, void *to, u32 len);

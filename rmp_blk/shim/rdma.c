@@ -1,0 +1,231 @@
+// SPDX-License-Identifier: GPL-2.0
+#include <linux/sched/stat.h>
+#include <net/ipv6.h>
+#include <rdma/ib_verbs.h>
+#include <rdma/rdma_cm.h>
+
+#include "rdma.h"
+
+static_assert(sizeof(struct rmp_rdma_segment) == sizeof(struct ib_sge));
+static_assert(offsetof(struct rmp_rdma_segment, length) == offsetof(struct ib_sge, length));
+static_assert(offsetof(struct rmp_rdma_segment, lkey) == offsetof(struct ib_sge, lkey));
+
+static int event_error(const struct rdma_cm_event *event)
+{
+	switch (event->event) {
+	case RDMA_CM_EVENT_ADDR_RESOLVED:
+	case RDMA_CM_EVENT_ROUTE_RESOLVED:
+	case RDMA_CM_EVENT_ESTABLISHED:
+		return 0;
+	case RDMA_CM_EVENT_REJECTED:
+		return -ECONNREFUSED;
+	case RDMA_CM_EVENT_DEVICE_REMOVAL:
+		return -ENODEV;
+	default:
+		return event->status < 0 ? event->status : -ECONNRESET;
+	}
+}
+
+static int on_cm_event(struct rdma_cm_id *id, struct rdma_cm_event *event)
+{
+	const struct rmp_rdma_sink *sink = id->context;
+
+	sink->changed(sink, event_error(event));
+	return 0;
+}
+
+static void on_async_event(struct ib_event *event, void *context)
+{
+	const struct rmp_rdma_sink *sink = context;
+
+	if (event->event != IB_EVENT_COMM_EST && event->event != IB_EVENT_PATH_MIG)
+		sink->changed(sink, -EIO);
+}
+
+static void on_completion(struct ib_cq *cq, void *context)
+{
+	const struct rmp_rdma_sink *sink = context;
+
+	sink->completed(sink);
+}
+
+struct rdma_cm_id *rmp_rdma_create_id(struct net *net, const struct rmp_rdma_sink *sink)
+{
+	return rdma_create_id(net, on_cm_event, (void *)sink, RDMA_PS_TCP, IB_QPT_RC);
+}
+
+void rmp_rdma_destroy_id(struct rdma_cm_id *id)
+{
+	rdma_destroy_id(id);
+}
+
+int rmp_rdma_resolve_addr(struct rdma_cm_id *id, const u8 *ip, u16 port, u32 scope, u32 timeout_ms)
+{
+	struct sockaddr_in6 v6 = {
+		.sin6_family = AF_INET6,
+		.sin6_port = htons(port),
+		.sin6_scope_id = scope,
+	};
+	struct sockaddr_in v4 = { .sin_family = AF_INET, .sin_port = htons(port) };
+
+	memcpy(&v6.sin6_addr, ip, sizeof(v6.sin6_addr));
+	v4.sin_addr.s_addr = v6.sin6_addr.s6_addr32[3];
+	return rdma_resolve_addr(id, NULL,
+				 ipv6_addr_v4mapped(&v6.sin6_addr) ? (void *)&v4 : (void *)&v6,
+				 timeout_ms);
+}
+
+int rmp_rdma_resolve_route(struct rdma_cm_id *id, u32 timeout_ms)
+{
+	return rdma_resolve_route(id, timeout_ms);
+}
+
+int rmp_rdma_set_ack_timeout(struct rdma_cm_id *id, u8 exponent)
+{
+	return rdma_set_ack_timeout(id, exponent);
+}
+
+int rmp_rdma_connect(struct rdma_cm_id *id, const u8 *data, u8 len, u8 reads_in_flight, u8 retries)
+{
+	struct rdma_conn_param param = {
+		.private_data = data,
+		.private_data_len = len,
+		.initiator_depth = reads_in_flight,
+		.retry_count = retries,
+	};
+
+	return rdma_connect(id, &param);
+}
+
+struct ib_device *rmp_rdma_device(struct rdma_cm_id *id)
+{
+	return id->device;
+}
+
+void rmp_rdma_limits(struct rdma_cm_id *id, struct rmp_rdma_limits *limits)
+{
+	struct ib_device *device = id->device;
+
+	*limits = (struct rmp_rdma_limits){
+		.requests = device->attrs.max_qp_wr,
+		.completions = device->attrs.max_cqe,
+		.write_segments = device->attrs.max_send_sge,
+		.read_segments = device->attrs.max_sge_rd,
+		.reads_in_flight = device->attrs.max_qp_init_rd_atom,
+		.vectors = device->num_comp_vectors,
+		.iwarp = rdma_protocol_iwarp(device, id->port_num),
+		.software = ib_uses_virt_dma(device),
+	};
+}
+
+struct ib_pd *rmp_rdma_alloc_pd(struct ib_device *device)
+{
+	return ib_alloc_pd(device, 0);
+}
+
+void rmp_rdma_dealloc_pd(struct ib_pd *pd)
+{
+	ib_dealloc_pd(pd);
+}
+
+u32 rmp_rdma_local_key(struct ib_pd *pd)
+{
+	return pd->local_dma_lkey;
+}
+
+struct ib_cq *rmp_rdma_create_cq(struct ib_device *device, const struct rmp_rdma_sink *sink,
+				 u32 entries, u32 vector)
+{
+	struct ib_cq_init_attr attr = { .cqe = entries, .comp_vector = vector };
+
+	return ib_create_cq(device, on_completion, on_async_event, (void *)sink, &attr);
+}
+
+void rmp_rdma_destroy_cq(struct ib_cq *cq)
+{
+	ib_destroy_cq(cq);
+}
+
+int rmp_rdma_arm(struct ib_cq *cq)
+{
+	return ib_req_notify_cq(cq, IB_CQ_NEXT_COMP);
+}
+
+int rmp_rdma_poll(struct ib_cq *cq, struct rmp_rdma_completion *out)
+{
+	struct ib_wc wc[RMP_RDMA_POLL];
+	int count = ib_poll_cq(cq, RMP_RDMA_POLL, wc);
+
+	for (int i = 0; i < count; i++)
+		out[i] = (struct rmp_rdma_completion){ wc[i].wr_id, wc[i].status };
+	return count;
+}
+
+const char *rmp_rdma_status_text(u32 status)
+{
+	return ib_wc_status_msg(status);
+}
+
+int rmp_rdma_create_qp(struct rdma_cm_id *id, struct ib_pd *pd, struct ib_cq *cq, u32 requests,
+		       u32 segments)
+{
+	/* Nothing is ever received, but some adapters refuse an empty receive queue. */
+	struct ib_qp_init_attr attr = {
+		.event_handler = on_async_event,
+		.qp_context = id->context,
+		.send_cq = cq,
+		.recv_cq = cq,
+		.cap.max_send_wr = requests,
+		.cap.max_send_sge = segments,
+		.cap.max_recv_wr = 1,
+		.cap.max_recv_sge = 1,
+		.sq_sig_type = IB_SIGNAL_REQ_WR,
+		.qp_type = IB_QPT_RC,
+	};
+
+	return rdma_create_qp(id, pd, &attr);
+}
+
+void rmp_rdma_destroy_qp(struct rdma_cm_id *id)
+{
+	/* Moves the queue pair to the error state, if it was ever connected, and tells the peer. */
+	rdma_disconnect(id);
+	rdma_destroy_qp(id);
+}
+
+/* Posts 1 to RMP_RDMA_CHAIN requests with one doorbell. Only the last one is signalled. */
+int rmp_rdma_post(struct rdma_cm_id *id, const struct rmp_rdma_request *requests, u32 count,
+		  struct rmp_rdma_segment *segments, u64 cookie)
+{
+	struct ib_rdma_wr chain[RMP_RDMA_CHAIN];
+
+	for (u32 i = 0; i < count; i++)
+		chain[i] = (struct ib_rdma_wr){
+			.wr.next = i + 1 < count ? &chain[i + 1].wr : NULL,
+			.wr.wr_id = cookie,
+			.wr.sg_list = (struct ib_sge *)segments + requests[i].first_segment,
+			.wr.num_sge = requests[i].segments,
+			.wr.opcode = requests[i].write ? IB_WR_RDMA_WRITE : IB_WR_RDMA_READ,
+			.wr.send_flags = i + 1 < count ? 0 : IB_SEND_SIGNALED,
+			.remote_addr = requests[i].remote_addr,
+			.rkey = requests[i].rkey,
+		};
+	return ib_post_send(id->qp, &chain[0].wr, NULL);
+}
+
+int rmp_rdma_map(struct ib_device *device, struct page *page, bool write, u64 *addr)
+{
+	*addr = ib_dma_map_page(device, page, 0, PAGE_SIZE, write ? DMA_TO_DEVICE : DMA_FROM_DEVICE);
+	return ib_dma_mapping_error(device, *addr);
+}
+
+void rmp_rdma_unmap(struct ib_device *device, u64 addr, bool write)
+{
+	ib_dma_unmap_page(device, addr, PAGE_SIZE, write ? DMA_TO_DEVICE : DMA_FROM_DEVICE);
+}
+
+/* Whether spinning here would keep no other task from running. */
+bool rmp_rdma_cpu_is_free(void)
+{
+	return !need_resched() && single_task_running();
+}

@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! All that a device keeps under its spinlock.
+
+use crate::flights::{Chain, Flight, Flights, Phase};
+use crate::link::Link;
+use crate::request::{Page, Requests};
+use crate::sys::{self, page::PageRef, task};
+use kernel::{prelude::*, sync::Arc};
+use rmp_pager::{Host, Lane, Outcome, Pager, StoreId, Ticket, Transfer, TICKETS};
+use rmp_proto::abi::{Settings, StoreStatus, MAX_STORES};
+
+pub(crate) const LANES: [Lane; 2] = [Lane::Fault, Lane::Bulk];
+
+pub(crate) struct Kernel;
+
+impl Host for Kernel {
+    type Page = Page;
+    type Array<T> = KVVec<T>;
+
+    fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<KVVec<T>> {
+        sys::array(len, || item().ok_or(ENOMEM)).ok()
+    }
+}
+
+/// One lane's transfers that wait to go to one store.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Outbox {
+    /// Reads and writes for TCP, and the messages that the donor has yet to answer.
+    pub(crate) tcp: [Chain; 2],
+    pub(crate) unanswered: u8,
+    /// Those for the disk, or for RDMA.
+    pub(crate) direct: Chain,
+    /// Those that RDMA has taken, and how many have ever left that list.
+    pub(crate) posted: Chain,
+    pub(crate) landed: u64,
+}
+
+/// The driver's side of a store.
+#[derive(Default)]
+pub(crate) struct Port {
+    /// `None` for the disk.
+    pub(crate) link: Option<Arc<Link>>,
+    pub(crate) exists: bool,
+    pub(crate) up: bool,
+    pub(crate) outboxes: [Outbox; 2],
+    /// Names its queue pairs while they are in use.
+    pub(crate) pairs: Option<u32>,
+    /// That of the daemon which last answered.
+    pub(crate) instance: Option<[u8; 16]>,
+    pub(crate) status: StoreStatus,
+}
+
+/// A slab's remote key, which is good only for the queue pairs named.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct RemoteKey {
+    pub(crate) pairs: u32,
+    pub(crate) key: u32,
+}
+
+/// A set of stores.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Stores([u64; MAX_STORES / 64]);
+
+impl Stores {
+    pub(crate) fn insert(&mut self, id: StoreId) {
+        self.0[usize::from(id / 64)] |= 1 << (id % 64);
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<StoreId> {
+        let (index, word) = (0..).zip(&mut self.0).find(|(_, word)| **word != 0)?;
+        let bit = word.trailing_zeros() as StoreId;
+        *word &= *word - 1;
+        Some(index * 64 + bit)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0 == [0; MAX_STORES / 64]
+    }
+}
+
+pub(crate) struct State {
+    pub(crate) pager: Pager<Kernel>,
+    pub(crate) flights: Flights,
+    pub(crate) requests: Requests,
+    ports: KVVec<Port>,
+    /// For each lane, the stores whose outboxes should be looked at.
+    pub(crate) due: [Stores; 2],
+    /// By slab, and the name of the newest queue pairs. Names start at 1.
+    pub(crate) remote_keys: KVVec<RemoteKey>,
+    pub(crate) newest_pairs: u32,
+    pub(crate) in_use: bool,
+    pub(crate) closing: bool,
+}
+
+impl State {
+    pub(crate) fn new(settings: &Settings) -> Result<KBox<Self>> {
+        let pager = Pager::new(settings, task::now()).map_err(|_| ENOMEM)?;
+        let state = Self {
+            remote_keys: sys::array(pager.slab_ids() as usize, || Ok(RemoteKey::default()))?,
+            pager,
+            flights: Flights::new()?,
+            requests: Requests::new()?,
+            ports: sys::array(MAX_STORES, || Ok(Port::default()))?,
+            due: Default::default(),
+            newest_pairs: 0,
+            in_use: false,
+            closing: false,
+        };
+        Ok(KBox::new(state, GFP_KERNEL)?)
+    }
+
+    /// For an id that came from the pager.
+    pub(crate) fn port(&mut self, id: StoreId) -> &mut Port {
+        &mut self.ports[usize::from(id)]
+    }
+
+    pub(crate) fn ports(&self) -> impl Iterator<Item = (StoreId, &Port)> {
+        (0..).zip(self.ports.iter()).filter(|(_, port)| port.exists)
+    }
+
+    pub(crate) fn outbox(&mut self, id: StoreId, lane: Lane) -> (&mut Outbox, &mut Flights) {
+        (
+            &mut self.ports[usize::from(id)].outboxes[lane as usize],
+            &mut self.flights,
+        )
+    }
+
+    pub(crate) fn enqueue(&mut self, lane: Lane, transfer: &Transfer<Page>, page: PageRef) {
+        let &Transfer {
+            ticket,
+            write,
+            store,
+            slab,
+            row,
+            ..
+        } = transfer;
+        self.flights[ticket] = Flight {
+            phase: Phase::Held,
+            store,
+            lane,
+            write,
+            slab,
+            row,
+            page,
+            next: 0,
+        };
+        self.route(ticket);
+    }
+
+    /// The key under which a flight could go by RDMA now.
+    pub(crate) fn remote_key(&self, flight: &Flight) -> Option<u32> {
+        let pairs = self.ports[usize::from(flight.store)].pairs?;
+        let entry = self.remote_keys.get(flight.slab as usize)?;
+        (entry.pairs == pairs).then_some(entry.key)
+    }
+
+    /// Puts a flight that is on no list in its store's outbox.
+    pub(crate) fn route(&mut self, ticket: Ticket) {
+        let flight @ Flight {
+            store, lane, write, ..
+        } = self.flights[ticket];
+        let direct = self.port(store).link.is_none() || self.remote_key(&flight).is_some();
+        let (outbox, flights) = self.outbox(store, lane);
+        let chain = if direct {
+            &mut outbox.direct
+        } else {
+            &mut outbox.tcp[usize::from(write)]
+        };
+        chain.push(flights, ticket);
+        self.due[lane as usize].insert(store);
+    }
+
+    /// Ends a flight, whose page the driver no longer touches.
+    pub(crate) fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.flights[ticket].phase = Phase::Idle;
+        self.pager.finish(ticket, outcome);
+    }
+
+    /// Ends a list of flights, each with the outcome for its place in the list.
+    pub(crate) fn finish_all(&mut self, mut chain: Chain, outcome: impl Fn(usize) -> Outcome) {
+        let mut index = 0;
+        while let Some(ticket) = chain.pop(&self.flights) {
+            self.finish(ticket, outcome(index));
+            index += 1;
+        }
+    }
+
+    /// Ends all flights of a store that is down, once nothing can touch their pages.
+    pub(crate) fn interrupt(&mut self, id: StoreId) {
+        self.port(id).outboxes = Default::default();
+        for ticket in 0..TICKETS as Ticket {
+            if self.flights[ticket].phase != Phase::Idle && self.flights[ticket].store == id {
+                self.finish(ticket, Outcome::Interrupted);
+            }
+        }
+    }
+}

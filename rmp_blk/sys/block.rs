@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A bio-based disk, and its requests.
+
+use super::{page::PageRef, shim};
+use core::ptr::NonNull;
+use kernel::error::{from_err_ptr, to_result};
+use kernel::{bindings, prelude::*, sync::Arc};
+use rmp_proto::PAGE_SIZE;
+
+const SECTORS_IN_PAGE: u64 = PAGE_SIZE as u64 / 512;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Op {
+    Read,
+    Write,
+    Discard,
+}
+
+/// What a bio asks for, in pages.
+pub(crate) struct Extent {
+    pub(crate) op: Op,
+    pub(crate) first: u64,
+    pub(crate) pages: u32,
+    /// A program may change the pages at any time.
+    pub(crate) user_pages: bool,
+}
+
+/// A request that has not ended. Its pages are alive until it does.
+///
+/// # Invariants
+///
+/// The block layer has handed the bio to this driver, and only this value can end it.
+pub(crate) struct Bio {
+    bio: NonNull<bindings::bio>,
+    started: c_ulong,
+}
+
+// SAFETY: Any thread may end a bio.
+unsafe impl Send for Bio {}
+
+impl Bio {
+    pub(crate) fn extent(&self) -> Result<Extent> {
+        let mut info = shim::rmp_bio_info::default();
+        // SAFETY: The bio is ours by the type's invariant.
+        unsafe { shim::rmp_bio_info(self.bio.as_ptr(), &mut info) };
+        let op = match info.op {
+            shim::RMP_BIO_READ => Op::Read,
+            shim::RMP_BIO_WRITE => Op::Write,
+            shim::RMP_BIO_DISCARD => Op::Discard,
+            _ => return Err(super::error(bindings::EOPNOTSUPP)),
+        };
+        if info.sector % SECTORS_IN_PAGE != 0 || info.bytes as usize % PAGE_SIZE != 0 {
+            return Err(EINVAL);
+        }
+        Ok(Extent {
+            op,
+            first: info.sector / SECTORS_IN_PAGE,
+            pages: info.bytes / PAGE_SIZE as u32,
+            user_pages: info.user_pages,
+        })
+    }
+
+    /// A way to walk the pages while the bio itself is kept elsewhere.
+    pub(crate) fn pages(&self) -> Pages {
+        Pages(self.bio)
+    }
+
+    pub(crate) fn end(self, result: Result) {
+        // SAFETY: The bio is ours, and is consumed.
+        unsafe {
+            shim::rmp_bio_end(
+                self.bio.as_ptr(),
+                self.started,
+                result.map_or_else(Error::to_errno, |()| 0),
+            )
+        }
+    }
+}
+
+pub(crate) struct Pages(NonNull<bindings::bio>);
+
+impl Pages {
+    /// The next page, or `None` if the bio's memory is not in whole pages.
+    ///
+    /// # Safety
+    ///
+    /// The bio must not have ended, and must be a read or write with pages left.
+    pub(crate) unsafe fn next(&mut self) -> Option<PageRef> {
+        // SAFETY: The caller vouches for the bio, and nothing else moves its iterator.
+        PageRef::new(unsafe { shim::rmp_bio_next_page(self.0.as_ptr()) })
+    }
+}
+
+/// What a disk's driver does.
+pub(crate) trait Driver: Send + Sync {
+    /// It may sleep.
+    fn submit(&self, bio: Bio);
+    /// Swap no longer needs a page. It must not sleep.
+    fn free_slot(&self, slot: u64);
+    fn open(&self) -> Result;
+    /// The last opener has gone.
+    fn release(&self);
+}
+
+#[repr(C)]
+struct Private<D> {
+    calls: shim::rmp_disk_calls,
+    driver: Arc<D>,
+}
+
+/// A disk that users can see. It must have no opener, and refuse new ones, when it is dropped.
+///
+/// # Invariants
+///
+/// `disk` is an added disk that this value owns, whose private data is `private`.
+pub(crate) struct Disk<D> {
+    disk: *mut bindings::gendisk,
+    _private: KBox<Private<D>>,
+}
+
+// SAFETY: Any thread may delete a disk.
+unsafe impl<D: Driver> Send for Disk<D> {}
+
+impl<D: Driver> Disk<D> {
+    pub(crate) fn add(driver: Arc<D>, number: u32, pages: u64) -> Result<Self> {
+        let calls = shim::rmp_disk_calls {
+            submit: Some(Self::submit),
+            free_slot: Some(Self::free_slot),
+            open: Some(Self::open),
+            release: Some(Self::release),
+        };
+        let private = KBox::new(Private { calls, driver }, GFP_KERNEL)?;
+        let calls = core::ptr::from_ref::<Private<D>>(&private).cast();
+        // SAFETY: The private data outlives every call, as `del_gendisk` ends opens and submissions.
+        let disk =
+            from_err_ptr(unsafe { shim::rmp_disk_new(calls, number, pages * SECTORS_IN_PAGE) })?;
+        // SAFETY: The disk is new.
+        if let Err(error) = to_result(unsafe { shim::rmp_disk_add(disk) }) {
+            // SAFETY: It was never added, and this is the only reference.
+            unsafe { shim::rmp_disk_put(disk) };
+            return Err(error);
+        }
+        Ok(Self {
+            disk,
+            _private: private,
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `calls` must be the private data of a `Disk<D>` that has not been dropped.
+    unsafe fn driver<'a>(calls: *const shim::rmp_disk_calls) -> &'a D {
+        // SAFETY: It is the first field of a live `Private<D>`.
+        unsafe { &(*calls.cast::<Private<D>>()).driver }
+    }
+
+    unsafe extern "C" fn submit(calls: *const shim::rmp_disk_calls, bio: *mut bindings::bio) {
+        // SAFETY: The shim passes this disk's private data, and a bio that is now ours.
+        let (driver, bio) = unsafe {
+            (
+                Self::driver(calls),
+                Bio {
+                    started: shim::rmp_bio_start(bio),
+                    bio: NonNull::new_unchecked(bio),
+                },
+            )
+        };
+        driver.submit(bio);
+    }
+
+    unsafe extern "C" fn free_slot(calls: *const shim::rmp_disk_calls, slot: u64) {
+        // SAFETY: The shim passes this disk's private data.
+        unsafe { Self::driver(calls) }.free_slot(slot)
+    }
+
+    unsafe extern "C" fn open(calls: *const shim::rmp_disk_calls) -> c_int {
+        // SAFETY: The shim passes this disk's private data.
+        unsafe { Self::driver(calls) }
+            .open()
+            .map_or_else(Error::to_errno, |()| 0)
+    }
+
+    unsafe extern "C" fn release(calls: *const shim::rmp_disk_calls) {
+        // SAFETY: The shim passes this disk's private data.
+        unsafe { Self::driver(calls) }.release()
+    }
+}
+
+impl<D> Drop for Disk<D> {
+    fn drop(&mut self) {
+        // SAFETY: The disk is added, and this is our one reference to it.
+        unsafe {
+            shim::rmp_disk_delete(self.disk);
+            shim::rmp_disk_put(self.disk);
+        }
+    }
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kernel's cryptography and checksums.
+
+use super::{page::PageRef, shim};
+use core::ptr::NonNull;
+use kernel::prelude::*;
+use kernel::sync::atomic::{Atomic, Relaxed};
+use rmp_pager::Seal;
+use rmp_proto::{Crypto, Key, Tag, Wire};
+
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    // SAFETY: The array has that many bytes.
+    unsafe { shim::rmp_random(bytes.as_mut_ptr(), N) };
+    bytes
+}
+
+pub(crate) fn wipe(bytes: &mut [u8]) {
+    // SAFETY: The slice has that many bytes.
+    unsafe { shim::rmp_wipe(bytes.as_mut_ptr(), bytes.len()) }
+}
+
+/// A key that is wiped when it is dropped.
+#[derive(Clone)]
+pub(crate) struct Secret(pub(crate) Key);
+
+impl Drop for Secret {
+    fn drop(&mut self) {
+        wipe(&mut self.0);
+    }
+}
+
+pub(crate) struct Hmac;
+
+impl Crypto for Hmac {
+    fn hmac(key: &Key, parts: &[&[u8]]) -> Tag {
+        // The protocol signs no more parts than this.
+        let mut spans = [shim::rmp_span::default(); 8];
+        for (span, part) in spans.iter_mut().zip(parts) {
+            *span = shim::rmp_span {
+                base: part.as_ptr().cast(),
+                len: part.len(),
+            };
+        }
+        let mut tag = Tag::default();
+        // SAFETY: The key and the tag have 32 bytes, and the spans counted are of live slices.
+        unsafe {
+            shim::rmp_hmac(
+                key.as_ptr(),
+                spans.as_ptr(),
+                parts.len().min(spans.len()),
+                tag.as_mut_ptr(),
+            )
+        };
+        tag
+    }
+
+    fn equal(a: &Tag, b: &Tag) -> bool {
+        // SAFETY: Both have 32 bytes.
+        unsafe { shim::rmp_tags_equal(a.as_ptr(), b.as_ptr()) }
+    }
+}
+
+/// A Poly1305 tag, aligned so that it never straddles two pages.
+#[repr(align(16))]
+struct PageTag([u8; 16]);
+
+/// The random keys of an encrypted device.
+///
+/// # Invariants
+///
+/// `keys` came from `rmp_keys_new`, and this value owns it. No nonce is used twice.
+pub(crate) struct Cipher {
+    keys: NonNull<shim::rmp_keys>,
+    next_nonce: Atomic<u64>,
+}
+
+// SAFETY: The keys never change, and any thread may free them.
+unsafe impl Send for Cipher {}
+// SAFETY: As above.
+unsafe impl Sync for Cipher {}
+
+impl Cipher {
+    pub(crate) fn new() -> Result<Self> {
+        // SAFETY: It has no preconditions.
+        let keys = NonNull::new(unsafe { shim::rmp_keys_new() }).ok_or(ENOMEM)?;
+        Ok(Self {
+            keys,
+            next_nonce: Atomic::new(0),
+        })
+    }
+
+    /// Encrypts a page in place.
+    ///
+    /// # Safety
+    ///
+    /// The page must be alive, and the caller's to change.
+    pub(crate) unsafe fn seal(&self, page: PageRef, slot: u32) -> Seal {
+        let (nonce, mut tag) = (self.next_nonce.fetch_add(1, Relaxed), PageTag([0; 16]));
+        // SAFETY: The keys and the page are valid, and the tag lies within one page. It fails only
+        // for a length beyond `INT_MAX`.
+        unsafe {
+            shim::rmp_page_encrypt(
+                self.keys.as_ptr(),
+                page.as_ptr(),
+                slot,
+                nonce,
+                tag.0.as_mut_ptr(),
+            )
+        };
+        let mut seal = Seal::default();
+        let out = &mut &mut seal[..];
+        nonce.put(out);
+        tag.0.put(out);
+        seal
+    }
+
+    /// Decrypts a page in place, and returns whether it is the one that was sealed.
+    ///
+    /// # Safety
+    ///
+    /// The page must be alive, and the caller's to change.
+    pub(crate) unsafe fn open(&self, page: PageRef, slot: u32, seal: &Seal) -> bool {
+        let input = &mut &seal[..];
+        let (Ok(nonce), Ok(mut tag)) = (u64::take(input), Wire::take(input).map(PageTag)) else {
+            return false;
+        };
+        // SAFETY: The keys and the page are valid, and the tag lies within one page.
+        unsafe {
+            shim::rmp_page_decrypt(
+                self.keys.as_ptr(),
+                page.as_ptr(),
+                slot,
+                nonce,
+                tag.0.as_mut_ptr(),
+            )
+        }
+    }
+}
+
+impl Drop for Cipher {
+    fn drop(&mut self) {
+        // SAFETY: This value owns the keys.
+        unsafe { shim::rmp_keys_free(self.keys.as_ptr()) }
+    }
+}
+
+/// A checksum that is linear, as the pager needs. With a cipher it is keyed, so that a donor cannot
+/// make a change that passes it, and would then be found only when it is too late to repair.
+///
+/// # Safety
+///
+/// The page must be alive.
+pub(crate) unsafe fn checksum(cipher: Option<&Cipher>, page: PageRef) -> u32 {
+    match cipher {
+        // SAFETY: The keys and the page are valid.
+        Some(cipher) => unsafe { shim::rmp_page_hash(cipher.keys.as_ptr(), page.as_ptr()) },
+        // SAFETY: The page is valid.
+        None => unsafe { shim::rmp_page_crc(page.as_ptr()) },
+    }
+}

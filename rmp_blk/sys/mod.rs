@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Wrappers for the parts of the kernel that the `kernel` crate lacks.
+
+pub(crate) mod backing;
+pub(crate) mod block;
+pub(crate) mod crypto;
+pub(crate) mod lock;
+pub(crate) mod net;
+pub(crate) mod page;
+mod shim;
+pub(crate) mod task;
+pub(crate) mod verbs;
+
+use kernel::prelude::*;
+
+/// The error of one of the constants in `kernel::bindings`.
+pub(crate) fn error(errno: u32) -> Error {
+    Error::from_errno(-(errno as i32))
+}
+
+/// An array that is never resized.
+pub(crate) fn array<T>(len: usize, mut item: impl FnMut() -> Result<T>) -> Result<KVVec<T>> {
+    let mut items = KVVec::with_capacity(len, GFP_KERNEL | __GFP_NOWARN)?;
+    for _ in 0..len {
+        items.push_within_capacity(item()?)?;
+    }
+    task::yield_cpu();
+    Ok(items)
+}

@@ -1,0 +1,240 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! TCP sockets that never block, and that work when memory has run out.
+
+use super::{page::PageRef, shim, task::Bell, task::Scope};
+use kernel::error::{from_err_ptr, to_result};
+use kernel::{bindings, prelude::*, sync::Arc};
+use rmp_proto::{abi::Endpoint, PAGE_SIZE};
+
+/// A counted reference to a network namespace.
+pub(crate) struct Namespace(pub(super) *mut bindings::net);
+
+// SAFETY: Any thread may use a namespace, and drop a reference to it.
+unsafe impl Send for Namespace {}
+// SAFETY: As above.
+unsafe impl Sync for Namespace {}
+
+impl Namespace {
+    /// That of the program that is making a system call.
+    pub(crate) fn current() -> Self {
+        // SAFETY: A task that is making a system call has namespaces.
+        Self(unsafe { shim::rmp_net_get_current() })
+    }
+}
+
+impl Drop for Namespace {
+    fn drop(&mut self) {
+        // SAFETY: The reference is counted, and is given up only here.
+        unsafe { shim::rmp_net_put(self.0) }
+    }
+}
+
+/// Some bytes to send.
+#[derive(Clone, Copy, Default)]
+#[repr(transparent)]
+pub(crate) struct Span(shim::rmp_span);
+
+// SAFETY: It is only an address and a length.
+unsafe impl Send for Span {}
+
+impl Span {
+    pub(crate) fn of_bytes(bytes: &[u8]) -> Self {
+        Self(shim::rmp_span {
+            base: bytes.as_ptr().cast(),
+            len: bytes.len(),
+        })
+    }
+
+    pub(crate) fn of_page(page: PageRef) -> Self {
+        Self(shim::rmp_span {
+            base: page.as_ptr(),
+            len: PAGE_SIZE,
+        })
+    }
+
+    /// Drops up to `count` bytes from the front, takes them off `count`, and says if none is left.
+    pub(crate) fn consume(&mut self, count: &mut usize) -> bool {
+        let taken = self.0.len.min(*count);
+        self.0 = shim::rmp_span {
+            base: self.0.base.wrapping_byte_add(taken),
+            len: self.0.len - taken,
+        };
+        *count -= taken;
+        self.0.len == 0
+    }
+}
+
+/// The unread part of a packet.
+pub(crate) struct Packet {
+    packet: *mut shim::sk_buff,
+    offset: u32,
+    left: usize,
+}
+
+impl Packet {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.left == 0
+    }
+
+    /// Returns how many bytes it has filled.
+    pub(crate) fn read(&mut self, into: &mut [u8]) -> Result<usize> {
+        // SAFETY: The slice has that many bytes.
+        unsafe { self.copy(into.as_mut_ptr().cast(), into.len()) }
+    }
+
+    /// Fills a page from `offset` on, and returns how many bytes that was.
+    ///
+    /// # Safety
+    ///
+    /// The page must be alive, and the caller's to change.
+    pub(crate) unsafe fn read_page(&mut self, page: PageRef, offset: usize) -> Result<usize> {
+        // SAFETY: The range ends where the page does.
+        unsafe {
+            self.copy(
+                page.as_ptr().wrapping_byte_add(offset),
+                PAGE_SIZE.saturating_sub(offset),
+            )
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `room` bytes at `to` must be writable.
+    unsafe fn copy(&mut self, to: *mut c_void, room: usize) -> Result<usize> {
+        let len = room.min(self.left);
+        // SAFETY: The packet is alive during the callback that made this value, and `to` has room.
+        to_result(unsafe { shim::rmp_packet_copy(self.packet, self.offset, to, len as u32) })?;
+        self.offset += len as u32;
+        self.left -= len;
+        Ok(len)
+    }
+}
+
+/// A connection. Dropping it resets it.
+///
+/// # Invariants
+///
+/// `socket` came from `rmp_socket_new` with `bell`, and this value owns it.
+pub(crate) struct Socket {
+    socket: *mut bindings::socket,
+    _bell: Arc<Bell>,
+}
+
+// SAFETY: A socket has its own lock, and any thread may use or close it.
+unsafe impl Send for Socket {}
+// SAFETY: As above.
+unsafe impl Sync for Socket {}
+
+/// A count of bytes, with 0 for "try again".
+fn progress(result: c_int) -> Result<usize> {
+    match to_result(result) {
+        Err(error) if error == EAGAIN => Ok(0),
+        other => other.map(|()| result as usize),
+    }
+}
+
+impl Socket {
+    /// Starts to connect. The bell is rung whenever there may be something to do.
+    pub(crate) fn connect(namespace: &Namespace, to: &Endpoint, bell: &Arc<Bell>) -> Result<Self> {
+        let ipv4 = core::net::Ipv6Addr::from(to.ip).to_ipv4_mapped().is_some();
+        // SAFETY: The namespace is alive, and the socket keeps the bell so.
+        let socket =
+            from_err_ptr(unsafe { shim::rmp_socket_new(namespace.0, ipv4, bell.as_ptr()) })?;
+        let this = Self {
+            socket,
+            _bell: bell.clone(),
+        };
+        // SAFETY: The socket is valid, and the address has 16 bytes.
+        match to_result(unsafe {
+            shim::rmp_socket_connect(socket, to.ip.as_ptr(), to.port, to.scope)
+        }) {
+            Err(error) if error != super::error(bindings::EINPROGRESS) => Err(error),
+            _ => Ok(this),
+        }
+    }
+
+    /// Fails if the connection has, or the peer has closed it.
+    pub(crate) fn check(&self) -> Result {
+        // SAFETY: The socket is valid by the type's invariant.
+        to_result(unsafe { shim::rmp_socket_error(self.socket) })
+    }
+
+    /// Copies out as much as fits, and returns how much that was.
+    ///
+    /// # Safety
+    ///
+    /// The spans' bytes must be alive.
+    pub(crate) unsafe fn send_spans(&self, spans: &[Span]) -> Result<usize> {
+        let _scope = Scope::no_reclaim();
+        let len = spans.iter().map(|span| span.0.len).sum();
+        // SAFETY: The socket is valid, and the caller vouches for the spans.
+        progress(unsafe {
+            shim::rmp_socket_send(self.socket, spans.as_ptr().cast(), spans.len(), len)
+        })
+    }
+
+    pub(crate) fn send(&self, bytes: &[u8]) -> Result<usize> {
+        // SAFETY: The slice is alive.
+        unsafe { self.send_spans(&[Span::of_bytes(bytes)]) }
+    }
+
+    /// Fills as much of a slice, which is not empty, as has arrived.
+    pub(crate) fn receive(&self, into: &mut [u8]) -> Result<usize> {
+        // SAFETY: The socket is valid, and the slice has that many bytes.
+        match unsafe { shim::rmp_socket_receive(self.socket, into.as_mut_ptr(), into.len()) } {
+            0 => Err(super::error(bindings::ECONNRESET)),
+            result => progress(result),
+        }
+    }
+
+    /// Passes on each packet that has arrived, with the socket locked. `take` must empty it or fail.
+    pub(crate) fn read_packets<F: FnMut(&mut Packet) -> Result>(&self, take: F) -> Result {
+        #[repr(C)]
+        struct Reader<F> {
+            calls: shim::rmp_reader,
+            take: F,
+            result: Result,
+        }
+
+        unsafe extern "C" fn on_packet<F: FnMut(&mut Packet) -> Result>(
+            reader: *mut shim::rmp_reader,
+            packet: *mut shim::sk_buff,
+            offset: u32,
+            len: usize,
+        ) -> c_int {
+            // SAFETY: It is the first field of the `Reader` below, which nothing else is using.
+            let reader = unsafe { &mut *reader.cast::<Reader<F>>() };
+            reader.result = (reader.take)(&mut Packet {
+                packet,
+                offset,
+                left: len,
+            });
+            reader
+                .result
+                .map_or_else(Error::to_errno, |()| len as c_int)
+        }
+
+        let mut reader = Reader {
+            calls: shim::rmp_reader {
+                take: Some(on_packet::<F>),
+            },
+            take,
+            result: Ok(()),
+        };
+        // SAFETY: The socket is valid, and the reader outlives the call.
+        let taken =
+            unsafe { shim::rmp_socket_read(self.socket, core::ptr::from_mut(&mut reader).cast()) };
+        reader
+            .result
+            .and(to_result(taken))
+            .and_then(|()| self.check())
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        // SAFETY: This value owns the socket. The bell is not rung once this returns.
+        unsafe { shim::rmp_socket_close(self.socket) }
+    }
+}

@@ -1,0 +1,379 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reliable RDMA connections that only read and write the peer's memory.
+
+use super::task::{now, Bell, MS};
+use super::{net::Namespace, page::PageRef, shim};
+use core::ptr;
+use kernel::error::{from_err_ptr, to_result};
+use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
+use kernel::{bindings, prelude::*, sync::Arc};
+use rmp_proto::{abi::Endpoint, PAGE_SIZE};
+
+/// The most pages and work requests in a batch, and batches in flight.
+pub(crate) const BATCH_PAGES: usize = 32;
+const BATCH_REQUESTS: usize = shim::RMP_RDMA_CHAIN as usize;
+const MOST_BATCHES: u32 = 16;
+const MOST_SEGMENTS: u32 = 16;
+const STEP_TIMEOUT_MS: u32 = 2_000;
+/// A packet is sent again after 4.096 µs times two to this power, at most this often.
+const ACK_TIMEOUT: u8 = 15;
+const RETRIES: u8 = 7;
+
+/// Whether spinning on this CPU would keep nothing else from running.
+pub(crate) fn cpu_is_free() -> bool {
+    // SAFETY: It has no preconditions.
+    unsafe { shim::rmp_rdma_cpu_is_free() }
+}
+
+/// What a connection's callbacks record. They may run in an interrupt.
+#[repr(C)]
+struct Sink {
+    calls: shim::rmp_rdma_sink,
+    steps: Atomic<u32>,
+    error: Atomic<i32>,
+    on_change: Arc<Bell>,
+    on_completion: Arc<Bell>,
+}
+
+impl Sink {
+    unsafe extern "C" fn changed(sink: *const shim::rmp_rdma_sink, error: c_int) {
+        // SAFETY: It is the first field of a `Sink`, which outlives all that can call this.
+        let sink = unsafe { &*sink.cast::<Self>() };
+        match error {
+            0 => drop(sink.steps.fetch_add(1, Release)),
+            _ => sink.error.store(error, Relaxed),
+        }
+        sink.on_change.ring();
+    }
+
+    unsafe extern "C" fn completed(sink: *const shim::rmp_rdma_sink) {
+        // SAFETY: It is the first field of a `Sink`, which outlives all that can call this.
+        unsafe { &*sink.cast::<Self>() }.on_completion.ring();
+    }
+}
+
+/// Pages that were posted together, and of which only the last raises a completion.
+#[derive(Clone, Copy)]
+struct Batch {
+    pages: usize,
+    /// Each page's DMA address, and whether the adapter reads it.
+    mappings: [(u64, bool); BATCH_PAGES],
+}
+
+/// One page's transfer.
+#[derive(Clone, Copy)]
+pub(crate) struct Move {
+    pub(crate) page: PageRef,
+    pub(crate) write: bool,
+    pub(crate) key: u32,
+    pub(crate) row: u32,
+}
+
+/// A queue pair, with all that it needs. Once it is dropped, the adapter touches none of its pages.
+///
+/// # Invariants
+///
+/// Each pointer is null or owned by this value. The pages of batches `completed..posted` are mapped.
+pub(crate) struct QueuePair {
+    id: *mut shim::rdma_cm_id,
+    device: *mut shim::ib_device,
+    domain: *mut shim::ib_pd,
+    completions: *mut shim::ib_cq,
+    has_queues: bool,
+    sink: KBox<Sink>,
+    /// Segments in one request, for reads and for writes.
+    segments: [u32; 2],
+    batches: KVVec<Batch>,
+    posted: u64,
+    completed: u64,
+    /// Whether a CPU does the adapter's work, so that spinning would only delay it.
+    pub(crate) software: bool,
+}
+
+// SAFETY: The verbs may be called from any thread.
+unsafe impl Send for QueuePair {}
+
+impl QueuePair {
+    /// Connects, sleeping on `on_change` for as long as `wanted` holds.
+    pub(crate) fn connect(
+        namespace: &Namespace,
+        to: &Endpoint,
+        pass: &[u8],
+        [on_change, on_completion]: [&Arc<Bell>; 2],
+        wanted: impl Fn() -> bool,
+    ) -> Result<Self> {
+        let sink = Sink {
+            calls: shim::rmp_rdma_sink {
+                changed: Some(Sink::changed),
+                completed: Some(Sink::completed),
+            },
+            steps: Atomic::new(0),
+            error: Atomic::new(0),
+            on_change: on_change.clone(),
+            on_completion: on_completion.clone(),
+        };
+        let mut pair = Self {
+            id: ptr::null_mut(),
+            device: ptr::null_mut(),
+            domain: ptr::null_mut(),
+            completions: ptr::null_mut(),
+            has_queues: false,
+            sink: KBox::new(sink, GFP_KERNEL)?,
+            segments: [1; 2],
+            batches: KVVec::new(),
+            posted: 0,
+            completed: 0,
+            software: false,
+        };
+        // SAFETY: The namespace is alive, and the sink outlives the id.
+        pair.id = from_err_ptr(unsafe { shim::rmp_rdma_create_id(namespace.0, pair.sink()) })?;
+        // SAFETY: The id is new, and the address has 16 bytes.
+        to_result(unsafe {
+            shim::rmp_rdma_resolve_addr(pair.id, to.ip.as_ptr(), to.port, to.scope, STEP_TIMEOUT_MS)
+        })?;
+        pair.wait_for_step(1, &wanted)?;
+        // SAFETY: The id's address is resolved.
+        to_result(unsafe { shim::rmp_rdma_resolve_route(pair.id, STEP_TIMEOUT_MS) })?;
+        pair.wait_for_step(2, &wanted)?;
+        let reads = pair.make_queues()?;
+        // SAFETY: The id has a route and a queue pair, and the pass has that many bytes.
+        to_result(unsafe {
+            shim::rmp_rdma_connect(pair.id, pass.as_ptr(), pass.len() as u8, reads, RETRIES)
+        })?;
+        pair.wait_for_step(3, &wanted)?;
+        Ok(pair)
+    }
+
+    fn sink(&self) -> *const shim::rmp_rdma_sink {
+        ptr::from_ref::<Sink>(&self.sink).cast()
+    }
+
+    fn wait_for_step(&self, step: u32, wanted: &impl Fn() -> bool) -> Result {
+        let deadline = now() + 2 * u64::from(STEP_TIMEOUT_MS) * MS;
+        let outcome = self
+            .sink
+            .on_change
+            .wait_for(Some(deadline), || match self.check() {
+                Ok(()) if !wanted() => Some(Err(EINTR)),
+                Ok(()) => (self.sink.steps.load(Acquire) >= step).then_some(Ok(())),
+                error => Some(error),
+            });
+        outcome.unwrap_or(Err(super::error(bindings::ETIMEDOUT)))
+    }
+
+    /// Returns how many reads may be in flight.
+    fn make_queues(&mut self) -> Result<u8> {
+        let mut limits = shim::rmp_rdma_limits::default();
+        // SAFETY: An id with a route has a device, and holds it until it is destroyed.
+        unsafe {
+            self.device = shim::rmp_rdma_device(self.id);
+            shim::rmp_rdma_limits(self.id, &mut limits);
+            to_result(shim::rmp_rdma_set_ack_timeout(self.id, ACK_TIMEOUT))?;
+        }
+        let depth = (limits.requests.min(limits.completions.saturating_sub(1))
+            / BATCH_REQUESTS as u32)
+            .min(MOST_BATCHES);
+        // iWARP wants the target of a read registered for remote writes, which this never does.
+        if limits.iwarp || depth == 0 {
+            return Err(super::error(bindings::EOPNOTSUPP));
+        }
+        let writes = limits.write_segments.clamp(1, MOST_SEGMENTS);
+        (self.segments, self.software) = (
+            [limits.read_segments.clamp(1, writes), writes],
+            limits.software,
+        );
+        self.batches = super::array(depth as usize, || {
+            Ok(Batch {
+                pages: 0,
+                mappings: [(0, false); BATCH_PAGES],
+            })
+        })?;
+        // After an error every request completes, signalled or not.
+        let requests = depth * BATCH_REQUESTS as u32;
+        let vector = u32::from_ne_bytes(super::crypto::random()) % limits.vectors.max(1);
+        // SAFETY: The id holds the device, and each object outlives those that are made from it.
+        unsafe {
+            self.domain = from_err_ptr(shim::rmp_rdma_alloc_pd(self.device))?;
+            self.completions = from_err_ptr(shim::rmp_rdma_create_cq(
+                self.device,
+                self.sink(),
+                requests + 1,
+                vector,
+            ))?;
+            to_result(shim::rmp_rdma_create_qp(
+                self.id,
+                self.domain,
+                self.completions,
+                requests,
+                writes,
+            ))?;
+        }
+        self.has_queues = true;
+        self.arm()?;
+        Ok(limits.reads_in_flight.clamp(1, 16) as u8)
+    }
+
+    /// Fails once the connection is of no more use.
+    pub(crate) fn check(&self) -> Result {
+        to_result(self.sink.error.load(Relaxed))
+    }
+
+    pub(crate) fn fail(&self, error: Error) {
+        self.sink.error.store(error.to_errno(), Relaxed);
+        self.sink.on_change.ring();
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.posted == self.completed
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        self.posted - self.completed < self.batches.len() as u64 && self.check().is_ok()
+    }
+
+    /// Whether a transfer needs a work request of its own, after `run` others that end with `last`.
+    fn starts_request(&self, last: &Move, next: &Move, run: u32) -> bool {
+        (last.write, last.key, last.row + 1) != (next.write, next.key, next.row)
+            || run == self.segments[usize::from(next.write)]
+    }
+
+    /// How many transfers from the front fit in one batch.
+    pub(crate) fn batch_len(&self, moves: &[Move]) -> usize {
+        let (mut requests, mut run) = (1, 1);
+        let beyond = moves.windows(2).position(|pair| {
+            let fresh = self.starts_request(&pair[0], &pair[1], run);
+            (requests, run) = if fresh {
+                (requests + 1, 1)
+            } else {
+                (requests, run + 1)
+            };
+            requests > BATCH_REQUESTS
+        });
+        beyond
+            .map_or(moves.len(), |index| index + 1)
+            .min(BATCH_PAGES)
+    }
+
+    /// Posts transfers that make one batch, given that there is room. After an error, some of them
+    /// may be under way, and the pair must be dropped.
+    ///
+    /// # Safety
+    ///
+    /// The pages must stay alive, and the caller's, until the batch completes or the pair is dropped.
+    pub(crate) unsafe fn post(&mut self, moves: &[Move]) -> Result {
+        let mut requests = [shim::rmp_rdma_request::default(); BATCH_REQUESTS];
+        let mut segments = [shim::rmp_rdma_segment::default(); BATCH_PAGES];
+        let (mut count, slot) = (0usize, (self.posted % self.batches.len() as u64) as usize);
+        // SAFETY: The domain is valid by the type's invariant.
+        let lkey = unsafe { shim::rmp_rdma_local_key(self.domain) };
+        self.batches[slot].pages = 0;
+        self.posted += 1;
+        for (index, next) in moves.iter().enumerate() {
+            let mut addr = 0;
+            // SAFETY: The device is valid, and the caller keeps the page alive.
+            to_result(unsafe {
+                shim::rmp_rdma_map(
+                    self.device,
+                    shim::rmp_page_of(next.page.as_ptr()),
+                    next.write,
+                    &mut addr,
+                )
+            })?;
+            self.batches[slot].mappings[index] = (addr, next.write);
+            self.batches[slot].pages += 1;
+            segments[index] = shim::rmp_rdma_segment {
+                addr,
+                length: PAGE_SIZE as u32,
+                lkey,
+            };
+            if index == 0
+                || self.starts_request(&moves[index - 1], next, requests[count - 1].segments.into())
+            {
+                requests[count] = shim::rmp_rdma_request {
+                    remote_addr: u64::from(next.row) * PAGE_SIZE as u64,
+                    rkey: next.key,
+                    first_segment: index as u16,
+                    segments: 0,
+                    write: next.write,
+                };
+                count += 1;
+            }
+            requests[count - 1].segments += 1;
+        }
+        // SAFETY: The id has a queue pair, and the requests name mapped segments.
+        to_result(unsafe {
+            shim::rmp_rdma_post(
+                self.id,
+                requests.as_ptr(),
+                count as u32,
+                segments.as_mut_ptr(),
+                self.posted,
+            )
+        })
+    }
+
+    /// Asks for the bell to be rung at the next completion. Poll afterwards, for any that came before.
+    pub(crate) fn arm(&self) -> Result {
+        // SAFETY: The queue is valid by the type's invariant.
+        to_result(unsafe { shim::rmp_rdma_arm(self.completions) })
+    }
+
+    /// Unmaps the batches that have completed, which are the oldest, and returns their pages' number.
+    pub(crate) fn poll(&mut self) -> Result<usize> {
+        self.check()?;
+        let mut entries = [shim::rmp_rdma_completion::default(); shim::RMP_RDMA_POLL as usize];
+        // SAFETY: The queue is valid, and the array has room for as many as the shim takes.
+        let count = unsafe { shim::rmp_rdma_poll(self.completions, entries.as_mut_ptr()) };
+        to_result(count)?;
+        let mut pages = 0;
+        for entry in entries.iter().take(count as usize) {
+            if entry.status != 0 || entry.cookie != self.completed + 1 || self.is_idle() {
+                return Err(EIO);
+            }
+            pages += self.unmap_oldest();
+        }
+        Ok(pages)
+    }
+
+    fn unmap_oldest(&mut self) -> usize {
+        let batch = &self.batches[(self.completed % self.batches.len() as u64) as usize];
+        for &(address, write) in &batch.mappings[..batch.pages] {
+            // SAFETY: It was mapped in that direction, and the adapter is done with it.
+            unsafe { shim::rmp_rdma_unmap(self.device, address, write) };
+        }
+        self.completed += 1;
+        batch.pages
+    }
+
+    /// Destroys the queues, after which the adapter touches no page. The rest of teardown can wait
+    /// for the connection manager, and so for memory.
+    pub(crate) fn halt(&mut self) {
+        if core::mem::take(&mut self.has_queues) {
+            // SAFETY: The id has a queue pair, which is destroyed only here.
+            unsafe { shim::rmp_rdma_destroy_qp(self.id) };
+        }
+        while !self.is_idle() {
+            self.unmap_oldest();
+        }
+    }
+}
+
+impl Drop for QueuePair {
+    fn drop(&mut self) {
+        self.halt();
+        // SAFETY: Each is ours if it is not null, and goes before what it was made from. No
+        // callback runs once they have gone, so the sink may follow.
+        unsafe {
+            if !self.completions.is_null() {
+                shim::rmp_rdma_destroy_cq(self.completions);
+            }
+            if !self.domain.is_null() {
+                shim::rmp_rdma_dealloc_pd(self.domain);
+            }
+            if !self.id.is_null() {
+                shim::rmp_rdma_destroy_id(self.id);
+            }
+        }
+    }
+}

@@ -1,0 +1,274 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The two halves of a data connection. Neither ever waits for the network.
+
+use crate::device::Device;
+use crate::flights::{Chain, Phase};
+use crate::state::State;
+use crate::sys::net::{Packet, Socket, Span};
+use crate::sys::{self, page::PageRef};
+use kernel::{bindings, prelude::*, sync::Arc};
+use rmp_pager::{Lane, Outcome, StoreId, Ticket};
+use rmp_proto::data::{Address, Count, Op, Reply, Request, Status, MAX_PAGES};
+use rmp_proto::{Wire, PAGE_SIZE};
+
+/// With this many messages unanswered, transfers wait and then share one. That costs a fraction of
+/// a round trip, saves most of the work for each, and bounds the socket memory in use.
+const WINDOW: u8 = 4;
+
+/// Whether a lane's outbox has something that could be sent now.
+pub(crate) fn is_sendable(state: &mut State, id: StoreId, lane: Lane) -> bool {
+    let port = state.port(id);
+    let outbox = &port.outboxes[lane as usize];
+    port.up && outbox.unanswered < WINDOW && outbox.tcp.iter().any(|chain| chain.len() > 0)
+}
+
+/// Ends a message, and lets another be sent.
+fn answer(
+    state: &mut State,
+    id: StoreId,
+    lane: Lane,
+    message: Chain,
+    outcome: impl Fn(usize) -> Outcome,
+) {
+    state.finish_all(message, outcome);
+    state.outbox(id, lane).0.unanswered -= 1;
+    if is_sendable(state, id, lane) {
+        state.due[lane as usize].insert(id);
+    }
+}
+
+/// # Invariants
+///
+/// `spans[next..end]` are of `head` and of the pages of the message that `leader` leads. That is
+/// `Sending` or `Answered`, so its flights are finished only by this, or after `attach`.
+pub(crate) struct Sender {
+    socket: Option<Arc<Socket>>,
+    head: KVVec<u8>,
+    spans: KVVec<Span>,
+    next: usize,
+    end: usize,
+    leader: Option<Ticket>,
+    /// Whether writes go before reads next time, so that neither starves.
+    writes_first: bool,
+}
+
+impl Sender {
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            socket: None,
+            head: sys::array(Request::SIZE + MAX_PAGES * Address::SIZE, || Ok(0))?,
+            spans: sys::array(1 + MAX_PAGES, || Ok(Span::default()))?,
+            next: 0,
+            end: 0,
+            leader: None,
+            writes_first: false,
+        })
+    }
+
+    /// Starts afresh, with a new connection or none.
+    pub(crate) fn attach(&mut self, socket: Option<Arc<Socket>>) {
+        (self.socket, self.next, self.end, self.leader) = (socket, 0, 0, None);
+    }
+
+    /// Sends what it can, and returns whether that was all.
+    pub(crate) fn send(&mut self, device: &Device, id: StoreId, lane: Lane) -> Result<bool> {
+        loop {
+            let Some(socket) = &self.socket else {
+                return Ok(true);
+            };
+            while self.next < self.end {
+                // SAFETY: The spans are alive by the type's invariant.
+                let mut sent = unsafe { socket.send_spans(&self.spans[self.next..self.end]) }?;
+                if sent == 0 {
+                    return Ok(false);
+                }
+                while self.next < self.end && self.spans[self.next].consume(&mut sent) {
+                    self.next += 1;
+                }
+            }
+            let state = &mut *device.lock();
+            if let Some(leader) = self.leader.take() {
+                match state.flights[leader].phase {
+                    Phase::Answered(message, outcome) => {
+                        answer(state, id, lane, message, |_| outcome)
+                    }
+                    Phase::Sending(message) => state.flights[leader].phase = Phase::Sent(message),
+                    _ => {}
+                }
+            }
+            if !is_sendable(state, id, lane) || self.compose(state, id, lane).is_none() {
+                return Ok(true);
+            }
+        }
+    }
+
+    fn compose(&mut self, state: &mut State, id: StoreId, lane: Lane) -> Option<()> {
+        let (outbox, flights) = state.outbox(id, lane);
+        let write = outbox.tcp[0].len() == 0 || (self.writes_first && outbox.tcp[1].len() > 0);
+        self.writes_first = !write;
+        let message = outbox.tcp[usize::from(write)].split_off(flights, MAX_PAGES);
+        let (leader, pages) = (message.first()?, Count::new(message.len())?);
+        outbox.unanswered += 1;
+
+        let out = &mut &mut self.head[..];
+        Request {
+            id: leader.into(),
+            pages,
+            op: if write { Op::Write } else { Op::Read },
+            reserved: 0,
+        }
+        .put(out);
+        for ((_, flight), span) in flights.iter(message).zip(&mut self.spans[1..]) {
+            Address {
+                slab: flight.slab,
+                row: flight.row,
+            }
+            .put(out);
+            *span = Span::of_page(flight.page);
+        }
+        self.spans[0] = Span::of_bytes(&self.head[..Request::SIZE + pages.get() * Address::SIZE]);
+        (self.next, self.end) = (0, if write { 1 + pages.get() } else { 1 });
+        flights[leader].phase = if write {
+            Phase::Sending(message)
+        } else {
+            Phase::Sent(message)
+        };
+        self.leader = write.then_some(leader);
+        Some(())
+    }
+}
+
+/// # Invariants
+///
+/// While there is a `message`, `pages` starts with those of its flights. They are `Held`, so they
+/// are finished only by this, or after `attach`.
+pub(crate) struct Receiver {
+    socket: Option<Arc<Socket>>,
+    parser: Parser,
+}
+
+struct Parser {
+    head: [u8; Reply::SIZE],
+    message: Option<Chain>,
+    /// Each page, and its checksum once it has arrived.
+    pages: KVVec<(PageRef, u32)>,
+    /// Bytes of the head, or of the pages, that have arrived.
+    filled: usize,
+}
+
+impl Receiver {
+    pub(crate) fn new() -> Result<Self> {
+        let pages = sys::array(MAX_PAGES, || Ok((PageRef::NONE, 0)))?;
+        Ok(Self {
+            socket: None,
+            parser: Parser {
+                head: [0; Reply::SIZE],
+                message: None,
+                pages,
+                filled: 0,
+            },
+        })
+    }
+
+    /// Starts afresh, with a new connection or none.
+    pub(crate) fn attach(&mut self, socket: Option<Arc<Socket>>) {
+        (self.socket, self.parser.message, self.parser.filled) = (socket, None, 0);
+    }
+
+    /// Takes in all that has arrived.
+    pub(crate) fn receive(&mut self, device: &Device, id: StoreId, lane: Lane) -> Result {
+        let Some(socket) = &self.socket else {
+            return Ok(());
+        };
+        socket.read_packets(|packet| {
+            while !packet.is_empty() {
+                match self.parser.message {
+                    None => self.parser.take_head(packet, device, id, lane)?,
+                    Some(message) => self.parser.take_page(packet, message, device, id, lane)?,
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+impl Parser {
+    fn take_head(
+        &mut self,
+        packet: &mut Packet,
+        device: &Device,
+        id: StoreId,
+        lane: Lane,
+    ) -> Result {
+        self.filled += packet.read(&mut self.head[self.filled..])?;
+        if self.filled < Reply::SIZE {
+            return Ok(());
+        }
+        self.filled = 0;
+        let reply = Reply::decode(&self.head).ok();
+        reply
+            .and_then(|reply| self.take_reply(&mut device.lock(), &reply, id, lane))
+            .ok_or_else(|| sys::error(bindings::EPROTO))
+    }
+
+    /// Fails unless the reply is the first, and fits, a message that was sent on this connection.
+    fn take_reply(
+        &mut self,
+        state: &mut State,
+        reply: &Reply,
+        id: StoreId,
+        lane: Lane,
+    ) -> Option<()> {
+        let leader = state.flights.get_mut(reply.id)?;
+        let (Phase::Sending(message) | Phase::Sent(message)) = leader.phase else {
+            return None;
+        };
+        let write = reply.op == Op::Write;
+        ((leader.store, leader.lane, leader.write, message.len())
+            == (id, lane, write, reply.pages.get()))
+            .then_some(())?;
+        let outcome = if reply.status == Status::Done {
+            Outcome::Done(0)
+        } else {
+            Outcome::Refused
+        };
+        if leader.phase == Phase::Sending(message) {
+            leader.phase = Phase::Answered(message, outcome);
+        } else if write || outcome == Outcome::Refused {
+            answer(state, id, lane, message, |_| outcome);
+        } else {
+            leader.phase = Phase::Held;
+            self.pages
+                .iter_mut()
+                .zip(state.flights.iter(message))
+                .for_each(|(page, (_, flight))| page.0 = flight.page);
+            self.message = Some(message);
+        }
+        Some(())
+    }
+
+    fn take_page(
+        &mut self,
+        packet: &mut Packet,
+        message: Chain,
+        device: &Device,
+        id: StoreId,
+        lane: Lane,
+    ) -> Result {
+        let (page, checksum) = &mut self.pages[self.filled / PAGE_SIZE];
+        // SAFETY: The page is its flight's, by the invariant of `Receiver`.
+        self.filled += unsafe { packet.read_page(*page, self.filled % PAGE_SIZE) }?;
+        if self.filled % PAGE_SIZE == 0 {
+            // SAFETY: As above.
+            *checksum = unsafe { device.checksum(*page) };
+        }
+        if self.filled == message.len() * PAGE_SIZE {
+            (self.message, self.filled) = (None, 0);
+            answer(&mut device.lock(), id, lane, message, |index| {
+                Outcome::Done(self.pages[index].1)
+            });
+        }
+        Ok(())
+    }
+}

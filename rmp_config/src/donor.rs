@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! What `rmpctl donor` and a daemon say over the daemon's local socket: one line of JSON each way.
+
+use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
+
+/// Where daemons put their sockets, unless `RMP_RUNTIME_DIR` says otherwise.
+pub fn socket_directory() -> PathBuf {
+    std::env::var_os("RMP_RUNTIME_DIR").map_or_else(|| "/run/rmp-donor".into(), PathBuf::from)
+}
+
+/// A request. Each is answered with a `Result<Status, String>`.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    /// Changes nothing.
+    Status,
+    /// Starts or stops asking for everything back.
+    Drain(bool),
+    /// Changes the most that is lent, in bytes.
+    Resize(u64),
+    /// Frees the memory of the client with this number.
+    Evict(u64),
+}
+
+/// A daemon's state. Fields are only ever added.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+#[allow(missing_docs)]
+pub struct Status {
+    pub schema: u32,
+    pub listen: String,
+    pub domain: String,
+    pub rdma: bool,
+    pub draining: bool,
+    pub memory_bytes: u64,
+    pub reserve_bytes: u64,
+    /// In memory and spilled together.
+    pub lent_bytes: u64,
+    pub spilled_bytes: u64,
+    pub offer_bytes: u64,
+    pub wanted_bytes: u64,
+    pub cpu_percent: u8,
+    pub pressure_percent: u8,
+    /// Over TCP; the daemon does not see what RDMA moves.
+    pub pages_read: u64,
+    pub pages_written: u64,
+    pub refused_connections: u64,
+    pub clients: Vec<Client>,
+}
+
+/// One device of one machine.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+#[allow(missing_docs)]
+pub struct Client {
+    pub number: u64,
+    pub name: String,
+    pub device: u32,
+    pub address: String,
+    pub key: String,
+    pub connected: bool,
+    pub rdma: bool,
+    pub silent_ms: u64,
+    pub lent_bytes: u64,
+    pub spilled_bytes: u64,
+}

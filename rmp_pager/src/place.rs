@@ -1,0 +1,208 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Chooses the frame for each new page, and decides what to do when there is none.
+
+use crate::lease::{Claimant, Growth};
+use crate::map::Spot;
+use crate::stripe::Grade;
+use crate::task::{Ending, Step, TaskId};
+use crate::{Host, Micros, Pager, MS, SECOND};
+use rmp_proto::abi::Policy;
+
+/// How long writes wait for protected room before they go on without: enough for a reconnect.
+const BEFORE_GOING_BARE: Micros = 250 * MS;
+/// How long they wait for any room before they fail: enough for the stores' next reports.
+const BEFORE_FAILING: Micros = 500 * MS;
+/// How long a write waits for a store that has been refusing writes, and how often it tries one.
+const FOR_A_REFUSING_STORE: Micros = 2 * SECOND;
+const REFUSALS: u8 = 3;
+/// A shortage is over when no write has met it for this long.
+const SHORTAGE_OVER: Micros = SECOND;
+
+/// Callers' want of room.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Shortage {
+    /// Since when they have lacked protected room, and when they last did.
+    pub(crate) since: Option<Micros>,
+    met_at: Micros,
+    /// They have no other room either.
+    pub(crate) total: bool,
+    /// The planner has found no job that would make any.
+    pub(crate) incurable: bool,
+    /// When something last happened that may bring room.
+    hope_at: Micros,
+}
+
+pub(crate) enum Placement {
+    Frame(Spot),
+    Wait,
+    NoRoom,
+}
+
+impl<H: Host> Pager<H> {
+    /// Puts a write in line for a frame, at the front if it has had one before.
+    pub(crate) fn seek_frame(&mut self, id: TaskId, again: bool) {
+        let line = &mut self.unplaced[usize::from(self.tasks[id].repair)];
+        line.blocked &= !again && line.queue.len() > 0;
+        match again {
+            true => line.queue.push_front(&mut self.tasks, id),
+            false => line.queue.push_back(&mut self.tasks, id),
+        }
+    }
+
+    pub(crate) fn retry_placement(&mut self) {
+        self.unplaced
+            .iter_mut()
+            .for_each(|line| line.blocked = false);
+    }
+
+    pub(crate) fn room_may_come(&mut self) {
+        self.shortage.hope_at = self.now;
+        self.retry_placement();
+    }
+
+    pub(crate) fn review_shortage(&mut self) {
+        if self.now > self.shortage.met_at + SHORTAGE_OVER {
+            self.shortage = Shortage {
+                hope_at: self.shortage.hope_at,
+                ..Shortage::default()
+            };
+        }
+    }
+
+    /// Deals with the first write in line, and returns whether there was one.
+    pub(crate) fn place_next(&mut self) -> bool {
+        let Some((line, id)) = [1, 0]
+            .into_iter()
+            .find_map(|line| Some((line, self.unplaced[line].next()?)))
+        else {
+            return false;
+        };
+        let repair = self.tasks[id].repair;
+        let placement = match (self.abandoned, repair) {
+            (true, _) => Placement::NoRoom,
+            (_, true) => self.place_for_job(),
+            (_, false) => self.place_for_caller(id),
+        };
+        if matches!(placement, Placement::Wait) && (repair || !self.must_give_up(id)) {
+            self.unplaced[line].blocked = true;
+            return true;
+        }
+        self.unplaced[line].queue.pop(&self.tasks);
+        match placement {
+            Placement::Frame(spot) => {
+                self.shortage.total &= repair;
+                self.claim(id, spot);
+            }
+            _ if repair => self.end_worker(id, false),
+            Placement::Wait => self.wake_to(id, Step::Answer(Ending::Failed)),
+            Placement::NoRoom => self.wake_to(id, Step::Answer(Ending::NoRoom)),
+        }
+        true
+    }
+
+    fn place_for_caller(&mut self, id: TaskId) -> Placement {
+        if self.job.is_some() && self.job_needs_the_room() {
+            return Placement::Wait;
+        }
+        match self.search(Grade::Good, Grade::WORST_SAFE, Claimant::Caller) {
+            Placement::NoRoom => self.place_in_shortage(id),
+            found => found,
+        }
+    }
+
+    fn place_in_shortage(&mut self, id: TaskId) -> Placement {
+        if self.shortage.since.is_none() {
+            (self.shortage.hope_at, self.planner.due_at) = (self.now, 0);
+        }
+        self.shortage.met_at = self.now;
+        let settled = self.now >= *self.shortage.since.get_or_insert(self.now) + BEFORE_GOING_BARE;
+        let may_go_bare = !self.settings.strict && self.settings.policy != Policy::None;
+        // There is protected room after all if the stores offer some, or a job has closed some.
+        let withheld = self.offers().between(Grade::Good, Grade::WORST_SAFE) > 0
+            || self.job.is_some_and(|job| {
+                self.merit(job.stripe) <= Grade::WORST_SAFE && self.has_free_frames(job.stripe)
+            });
+        if settled && may_go_bare && !withheld {
+            match self.search(Grade::Bare, Grade::Bare, Claimant::Caller) {
+                Placement::NoRoom => {}
+                found => return found,
+            }
+        }
+        if settled && !core::mem::replace(&mut self.shortage.total, true) {
+            (self.shortage.incurable, self.planner.due_at) = (false, 0);
+        }
+        self.plan();
+        if !settled || (self.job.is_some() && !self.shortage.incurable) {
+            return Placement::Wait;
+        }
+        let overwrite = self.slots[self.tasks[id].slot].frame().is_some();
+        let worst = if may_go_bare {
+            Grade::Bare
+        } else {
+            Grade::WORST_SAFE
+        };
+        match self.search(Grade::Good, worst, Claimant::LastResort { overwrite }) {
+            Placement::NoRoom if self.is_room_to_be_expected(id) => Placement::Wait,
+            found => found,
+        }
+    }
+
+    fn is_room_to_be_expected(&self, id: TaskId) -> bool {
+        let task = &self.tasks[id];
+        let patient = self.now < task.began_at + FOR_A_REFUSING_STORE;
+        let may_recover = |store: &crate::store::Store| match store.up {
+            true => store.shunned && patient,
+            false => store.exists && !self.is_overdue(store),
+        };
+        task.retries < REFUSALS
+            && (self.claims > 0
+                || self.lease.is_some()
+                || self.now < self.shortage.hope_at + BEFORE_FAILING
+                || self.all_stores().any(|(_, store)| may_recover(store)))
+    }
+
+    /// Claims a frame in the best grade that has one, or soon will.
+    pub(crate) fn search(&mut self, best: Grade, worst: Grade, claimant: Claimant) -> Placement {
+        for grade in best.to(worst) {
+            match self.search_grade(grade, claimant) {
+                Placement::NoRoom => {}
+                found => return found,
+            }
+        }
+        Placement::NoRoom
+    }
+
+    fn search_grade(&mut self, grade: Grade, claimant: Claimant) -> Placement {
+        if let Some(spot) = self.claim_in_group(grade) {
+            return Placement::Frame(spot);
+        }
+        let mut emptiest = self.emptiest_group(grade);
+        // Reopening costs reads, so dead pages are left alone until they reach the overflow.
+        let tally = self.tallies[grade as usize];
+        let within_overflow = tally.free() * 100 < tally.used * self.layout.overflow_percent;
+        let mut growth = Growth::Impossible;
+        if emptiest.is_none_or(|spot| within_overflow && self.group(spot).live() > 0) {
+            growth = self.grow(grade, claimant);
+            if growth == Growth::Grown {
+                emptiest = self.emptiest_group(grade);
+            }
+        }
+        let Some(spot) = emptiest else {
+            // Free frames that cannot be had are in groups that are open or pinned, for a moment.
+            return if growth == Growth::Coming || tally.free() > 0 {
+                Placement::Wait
+            } else {
+                Placement::NoRoom
+            };
+        };
+        if self.stripes[spot.stripe].width == 1 {
+            self.pin(spot);
+            return Placement::Frame(spot);
+        }
+        let repair = matches!(claimant, Claimant::Repair | Claimant::Compaction);
+        self.open_group(spot, repair)
+            .and_then(|()| self.claim_in_group(grade))
+            .map_or(Placement::Wait, Placement::Frame)
+    }
+}

@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Callers' reads.
+
+use crate::fetch::Miss;
+use crate::map::Entry;
+use crate::task::{Ending, Role, Step, TaskId};
+use crate::{Action, Busy, Host, Lane, Micros, Pager, SECOND};
+
+/// How long a read is tried again while a donor answers it with errors.
+const REFUSAL_PATIENCE: Micros = 60 * SECOND;
+
+impl<H: Host> Pager<H> {
+    /// Starts to read a slot into a caller's page.
+    pub fn read(&mut self, slot: u32, page: H::Page) -> Result<(), Busy> {
+        if let Some(id) = self.admit(Role::Read, Lane::Fault, slot, page)? {
+            self.wake(id);
+        }
+        Ok(())
+    }
+
+    /// Each attempt starts here, as the page may have moved since the last.
+    pub(crate) fn look_up(&mut self, id: TaskId) -> Option<Action<H::Page>> {
+        let slot = self.tasks[id].slot;
+        let entry = self.slots[slot];
+        let spot = entry.frame().map(|frame| self.spot_of(frame));
+        self.target(id, spot);
+        if spot.is_none() {
+            return self.answer(
+                id,
+                if entry == Entry::LOST {
+                    Ending::Failed
+                } else {
+                    Ending::Unwritten
+                },
+            );
+        }
+        if self.settings.encrypt {
+            self.tasks[id].seal = self.seals[slot];
+        }
+        self.fetch(id)
+    }
+
+    pub(crate) fn read_fetched(
+        &mut self,
+        id: TaskId,
+        result: Result<(), Miss>,
+    ) -> Option<Action<H::Page>> {
+        self.target(id, None);
+        let worth_waiting = match result {
+            Ok(()) => return self.answer(id, Ending::Read),
+            Err(Miss::Away) => true,
+            Err(Miss::Refused { by_disk }) => {
+                !by_disk && self.now < self.tasks[id].began_at + REFUSAL_PATIENCE
+            }
+            Err(Miss::Lost) => false,
+        };
+        if !worth_waiting || self.must_give_up(id) {
+            return self.answer(id, Ending::Failed);
+        }
+        let task = &mut self.tasks[id];
+        self.stalled_reads += u32::from(!core::mem::replace(&mut task.stalled, true));
+        task.step = Step::Fetch;
+        self.sleep(id);
+        None
+    }
+}

@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! A control connection. Pings are answered at once, and the rest in order by a second thread.
+
+use crate::donor::Donor;
+use crate::session::{Epoch, Session};
+use crate::slab::Slab;
+use rmp_config::Hmac;
+use rmp_proto::control::{Signer, ToClient, ToDonor, FRAME_SIZE, KEEP_SPAN};
+use rmp_proto::rdma;
+use std::io::{self, BufReader, ErrorKind, Read};
+use std::net::TcpStream;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{mpsc, Arc};
+use std::time::Duration;
+
+/// A client that sends no ping for this long is cut off. It keeps its slabs.
+const SILENCE_LIMIT: Duration = Duration::from_secs(30);
+/// Orders that may wait, after which the connection is not read until some are done.
+const MOST_ORDERS: usize = 1024;
+
+/// Returns `Ok` only if the client has said goodbye.
+pub fn serve(
+    donor: &Donor,
+    session: &Session,
+    epoch: &Epoch,
+    socket: &TcpStream,
+) -> io::Result<()> {
+    log!("{session} is connected from {}", socket.peer_addr()?);
+    socket.set_read_timeout(Some(SILENCE_LIMIT))?;
+    let (mut input, mut signer) = (BufReader::new(socket), Signer::<ToDonor>::new(epoch.key));
+    std::thread::scope(|scope| {
+        let (orders, queue) = mpsc::sync_channel(MOST_ORDERS);
+        let obey_all = move || {
+            queue
+                .iter()
+                .take_while(|_| !epoch.is_cut())
+                .for_each(|order| obey(donor, session, epoch, order))
+        };
+        crate::thread("orders").spawn_scoped(scope, obey_all)?;
+        loop {
+            let mut frame = [0; FRAME_SIZE];
+            input
+                .read_exact(&mut frame)
+                .map_err(|error| match error.kind() {
+                    ErrorKind::WouldBlock => io::Error::other("it has gone silent"),
+                    ErrorKind::UnexpectedEof => io::Error::other("it has hung up"),
+                    _ => error,
+                })?;
+            let message = signer.open::<Hmac>(&frame).map_err(io::Error::other)?;
+            session.hear();
+            match message {
+                ToDonor::Goodbye => return Ok(()),
+                ToDonor::Ping { token } => epoch.send(&ToClient::Pong {
+                    token,
+                    load: donor.load(session),
+                }),
+                ToDonor::Rdma { .. } if !donor.settings().rdma => {
+                    return Err(io::Error::other("it asks for RDMA, which is off"))
+                }
+                ToDonor::Rdma {
+                    message: rdma::ToDonor::Unmapped { serial },
+                } => epoch.remote.confirm(serial),
+                order => orders
+                    .send(order)
+                    .map_err(|_| ErrorKind::ConnectionAborted)?,
+            }
+        }
+    })
+}
+
+fn obey(donor: &Donor, session: &Session, epoch: &Epoch, order: ToDonor) {
+    let release = |id: u32| {
+        let slab = session.slabs.write().remove(&id);
+        if slab.is_some() {
+            epoch.remote.unmap(epoch, id);
+        }
+    };
+    match order {
+        ToDonor::Lease { slab } => {
+            let granted = session.slabs.read().contains_key(&slab);
+            let granted = granted || lease(donor, session, epoch, slab);
+            epoch.send(&ToClient::Leased {
+                slab,
+                granted,
+                load: donor.load(session),
+            });
+        }
+        ToDonor::Release { slab } => release(slab),
+        ToDonor::Keep { first, bits } => {
+            let unwanted = (0..KEEP_SPAN)
+                .filter(|offset| bits[*offset as usize / 8] & (1 << (offset % 8)) == 0);
+            unwanted
+                .filter_map(|offset| first.checked_add(offset))
+                .for_each(release);
+        }
+        ToDonor::Rdma {
+            message: rdma::ToDonor::Invite,
+        } => epoch.remote.invite(epoch, donor.listen.port()),
+        ToDonor::Rdma {
+            message: rdma::ToDonor::Connected,
+        } => epoch.remote.map_all(epoch, session),
+        ToDonor::Ping { .. } | ToDonor::Goodbye | ToDonor::Rdma { .. } => {}
+    }
+}
+
+fn lease(donor: &Donor, session: &Session, epoch: &Epoch, id: u32) -> bool {
+    if donor.load(session).offer_bytes < session.slab_bytes() {
+        return false;
+    }
+    let slab = Slab::lease(
+        &donor.ledger,
+        session.slab_bytes(),
+        donor.clock.load(Relaxed),
+    );
+    let slab = slab.inspect_err(|error| log!("cannot pin a slab for {session}: {error}; check the memlock limit and vm.max_map_count"));
+    let Ok(Some(slab)) = slab else {
+        return false;
+    };
+    session.slabs.write().insert(id, Arc::new(slab));
+    epoch.remote.map(epoch, session, id);
+    true
+}

@@ -1,0 +1,291 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! All that the daemon's threads share, and who is let in.
+
+use crate::gate::Caller;
+use crate::ledger::Ledger;
+use crate::machine::Machine;
+use crate::session::{Contact, Epoch, Session};
+use crate::settings::Settings;
+use anyhow::Result;
+use parking_lot::Mutex;
+use rmp_config::donor::{Client, Status};
+use rmp_config::{random, Hmac};
+use rmp_proto::handshake::{Channel, Verdict};
+use rmp_proto::{control::Load, is_slab_size, Crypto, Text};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::time::Instant;
+
+pub const MOST_SESSIONS: usize = 1024;
+/// So that one machine's sessions cannot crowd out all others. It is as many as a machine has devices.
+const MOST_SESSIONS_OF_MACHINE: usize = 2 * rmp_proto::abi::MAX_DEVICES as usize;
+
+pub struct Donor {
+    pub listen: SocketAddr,
+    pub domain: Text<64>,
+    pub instance: [u8; 16],
+    pub ledger: Arc<Mutex<Ledger>>,
+    pub machine: Mutex<Machine>,
+    /// Advances with housekeeping, to tell cold slabs from warm ones.
+    pub clock: AtomicU64,
+    pub pages_read: AtomicU64,
+    pub pages_written: AtomicU64,
+    pub refused_connections: AtomicU64,
+    settings: Mutex<Arc<Settings>>,
+    sessions: Mutex<Vec<Arc<Session>>>,
+    next_number: AtomicU64,
+}
+
+fn new_session_id() -> Result<u64, Verdict> {
+    random()
+        .map(|bytes| u64::from_le_bytes(bytes).max(1))
+        .map_err(|_| Verdict::Busy)
+}
+
+impl Donor {
+    pub fn new(settings: Settings, listen: SocketAddr) -> Result<Self> {
+        let mut machine = Machine::new(Path::new("/"));
+        let ledger = Ledger {
+            limit: settings.memory,
+            machine: machine.sample(settings.reserve),
+            ..Ledger::default()
+        };
+        Ok(Self {
+            listen,
+            domain: settings.domain,
+            instance: random()?,
+            ledger: Arc::new(Mutex::new(ledger)),
+            machine: Mutex::new(machine),
+            clock: 0.into(),
+            pages_read: 0.into(),
+            pages_written: 0.into(),
+            refused_connections: 0.into(),
+            settings: Mutex::new(Arc::new(settings)),
+            sessions: Mutex::default(),
+            next_number: 1.into(),
+        })
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.lock().clone()
+    }
+
+    pub fn sessions(&self) -> Vec<Arc<Session>> {
+        self.sessions.lock().clone()
+    }
+
+    pub fn reload(&self, settings: Settings) -> Result<()> {
+        let old = self.settings();
+        settings.may_follow(&old)?;
+        // Otherwise a resize by the operator stands.
+        if settings.memory != old.memory {
+            self.resize(settings.memory)?;
+        }
+        *self.settings.lock() = Arc::new(settings);
+        Ok(())
+    }
+
+    pub fn resize(&self, bytes: u64) -> Result<()> {
+        if bytes > self.ledger.lock().limit {
+            crate::memory::check_limit(bytes)?;
+        }
+        self.ledger.lock().limit = bytes;
+        Ok(())
+    }
+
+    /// What the quota would still allow a session's machine, or by how much that is over it.
+    fn within_quota(&self, session: &Session) -> Result<u64, u64> {
+        let quota = self.settings().quota;
+        if quota == u64::MAX {
+            return Ok(quota);
+        }
+        let key = session.contact.lock().key;
+        let same = |other: &&Arc<Session>| {
+            other.identity.machine == session.identity.machine
+                && Hmac::equal(&other.contact.lock().key, &key)
+        };
+        let held: u64 = self
+            .sessions()
+            .iter()
+            .filter(same)
+            .map(|other| other.lent())
+            .sum();
+        quota.checked_sub(held).ok_or_else(|| held - quota)
+    }
+
+    pub fn load(&self, session: &Session) -> Load {
+        let (ledger, held, quota) = (
+            *self.ledger.lock(),
+            session.lent(),
+            self.within_quota(session),
+        );
+        Load {
+            offer_bytes: ledger.offer().min(quota.unwrap_or(0)),
+            wanted_bytes: ledger
+                .wanted_of(held)
+                .max(quota.err().unwrap_or(0))
+                .min(held),
+            spilled_bytes: if ledger.lent > ledger.resident {
+                session.spilled()
+            } else {
+                0
+            },
+            cpu_percent: ledger.machine.cpu_percent,
+            pressure_percent: ledger.machine.pressure_percent,
+            draining: ledger.is_draining(),
+        }
+    }
+
+    /// Finds the session that a caller has proved to be its own, or starts one.
+    fn session_of(&self, caller: &Caller) -> Result<Arc<Session>, Verdict> {
+        let (hello, mut sessions) = (&caller.hello, self.sessions.lock());
+        let own = |session: &&Arc<Session>| {
+            session.identity == hello.identity && caller.holds(&session.contact.lock().key)
+        };
+        if let Some(session) = sessions.iter().find(own) {
+            return Ok(session.clone());
+        }
+        if hello.channel != Channel::Control {
+            return Err(Verdict::StaleEpoch);
+        }
+        let mut of_machine = 0;
+        for other in sessions
+            .iter()
+            .filter(|other| other.identity.machine == hello.identity.machine)
+        {
+            let mut contact = other.contact.lock();
+            if caller.holds(&contact.key) {
+                of_machine += 1;
+                if other.identity.device == hello.identity.device {
+                    contact.superseded_at.get_or_insert_with(Instant::now);
+                }
+            }
+        }
+        if sessions.len() >= MOST_SESSIONS || of_machine >= MOST_SESSIONS_OF_MACHINE {
+            return Err(Verdict::Busy);
+        }
+        let contact = Contact {
+            id: new_session_id()?,
+            key: caller.key,
+            key_name: caller.key_name.clone(),
+            address: caller.address,
+            epoch: None,
+            heard_at: Instant::now(),
+            superseded_at: None,
+        };
+        let session = Arc::new(Session::new(
+            self.next_number.fetch_add(1, Relaxed),
+            hello,
+            contact,
+        ));
+        sessions.push(session.clone());
+        Ok(session)
+    }
+
+    /// Decides on an authenticated connection. For a control connection, this ends the old epoch.
+    pub fn admit(&self, caller: &Caller) -> Result<(Arc<Session>, Arc<Epoch>), Verdict> {
+        let hello = &caller.hello;
+        is_slab_size(hello.slab_pages)
+            .then_some(())
+            .ok_or(Verdict::BadSlabSize)?;
+        let session = self.session_of(caller)?;
+        (session.slab_pages == hello.slab_pages)
+            .then_some(())
+            .ok_or(Verdict::BadSlabSize)?;
+        let closed = session.closed.lock();
+        let Contact {
+            mut id, epoch: old, ..
+        } = session.contact.lock().clone();
+        let epoch = match hello.channel {
+            _ if *closed => return Err(Verdict::StaleEpoch),
+            Channel::Control if old.as_ref().is_none_or(|old| hello.epoch > old.number) => {
+                if let Some(old) = old {
+                    old.end();
+                }
+                if hello.session != id {
+                    session.free_slabs();
+                    id = new_session_id()?;
+                }
+                let epoch = Arc::new(
+                    Epoch::new(hello.epoch, caller.session_key(), &caller.socket)
+                        .map_err(|_| Verdict::Busy)?,
+                );
+                *session.contact.lock() = Contact {
+                    id,
+                    key: caller.key,
+                    key_name: caller.key_name.clone(),
+                    address: caller.address,
+                    epoch: Some(epoch.clone()),
+                    heard_at: Instant::now(),
+                    superseded_at: None,
+                };
+                epoch
+            }
+            Channel::Control => return Err(Verdict::StaleEpoch),
+            _ => old
+                .filter(|old| old.number == hello.epoch && id == hello.session)
+                .ok_or(Verdict::StaleEpoch)?,
+        };
+        drop(closed);
+        Ok((session, epoch))
+    }
+
+    /// Ends a session, and frees its slabs. The caller must not be part of its epoch.
+    pub fn free(&self, session: &Arc<Session>, why: &str) {
+        let mut closed = session.closed.lock();
+        if std::mem::replace(&mut *closed, true) {
+            return;
+        }
+        self.sessions
+            .lock()
+            .retain(|other| !Arc::ptr_eq(other, session));
+        let epoch = session.contact.lock().epoch.take();
+        epoch.inspect(|epoch| epoch.end());
+        log!(
+            "freed {} of {session}, {why}",
+            rmp_config::Size(session.lent())
+        );
+        session.free_slabs();
+    }
+
+    pub fn status(&self) -> Status {
+        let client = |session: &Arc<Session>| {
+            let (contact, epoch) = (session.contact.lock().clone(), session.live_epoch());
+            Client {
+                number: session.number,
+                name: session.name.to_string(),
+                device: session.identity.device,
+                address: contact.address.ip().to_canonical().to_string(),
+                key: contact.key_name,
+                connected: epoch.is_some(),
+                rdma: epoch.is_some_and(|epoch| epoch.remote.is_connected()),
+                silent_ms: contact.heard_at.elapsed().as_millis() as u64,
+                lent_bytes: session.lent(),
+                spilled_bytes: session.spilled(),
+            }
+        };
+        let ledger = *self.ledger.lock();
+        Status {
+            schema: 1,
+            listen: self.listen.to_string(),
+            domain: self.domain.to_string(),
+            rdma: self.settings().rdma,
+            draining: ledger.is_draining(),
+            memory_bytes: ledger.limit,
+            reserve_bytes: ledger.machine.reserve,
+            lent_bytes: ledger.lent,
+            spilled_bytes: ledger.lent - ledger.resident,
+            offer_bytes: ledger.offer(),
+            wanted_bytes: ledger.wanted(),
+            cpu_percent: ledger.machine.cpu_percent,
+            pressure_percent: ledger.machine.pressure_percent,
+            pages_read: self.pages_read.load(Relaxed),
+            pages_written: self.pages_written.load(Relaxed),
+            refused_connections: self.refused_connections.load(Relaxed),
+            clients: self.sessions().iter().map(client).collect(),
+        }
+    }
+}

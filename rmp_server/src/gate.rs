@@ -1,0 +1,333 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Takes new connections through the handshake. Until one has proved a key, it costs a descriptor
+//! and a few hundred bytes.
+
+use crate::donor::{Donor, MOST_SESSIONS};
+use crate::{control, data};
+use anyhow::Result;
+use mio::{Events, Interest, Poll, Token};
+use rmp_config::{random, Hmac};
+use rmp_proto::handshake::{
+    Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Welcome, MAGIC,
+};
+use rmp_proto::{Crypto, Key, Tag, Text, Wire};
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Handshakes at once. A further one pushes out the oldest from the address that has most.
+const MOST_PENDING: usize = 512;
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
+/// Authenticated connections at once: three for each session, and some on their way in or out.
+const MOST_CONNECTIONS: usize = 4 * MOST_SESSIONS;
+/// How long a client may leave a reply unread.
+const SEND_LIMIT: Duration = Duration::from_secs(10);
+const ACCEPTS_IN_TURN: usize = 64;
+const LISTENER: Token = Token(0);
+
+const OPENING: usize = Preamble::SIZE + Hello::SIZE;
+
+/// A connection that has proved a key.
+pub struct Caller {
+    pub socket: TcpStream,
+    pub address: SocketAddr,
+    pub hello: Hello,
+    pub key: Key,
+    pub key_name: String,
+    verdict: Verdict,
+    transcript: Transcript,
+    proof: Proof,
+}
+
+impl Caller {
+    /// Whether it has proved this key, which need no longer be in the key file.
+    pub fn holds(&self, key: &Key) -> bool {
+        let expected = self.transcript.client_proof::<Hmac>(key);
+        Hmac::equal(&expected, &self.proof.current) || Hmac::equal(&expected, &self.proof.previous)
+    }
+
+    pub fn session_key(&self) -> Key {
+        self.transcript.session_key::<Hmac>(&self.key)
+    }
+
+    fn welcome(&self, welcome: &Welcome) -> io::Result<()> {
+        let tag = self.transcript.donor_proof::<Hmac>(&self.key, welcome);
+        (&self.socket).write_all(&[&welcome.encode::<{ Welcome::SIZE }>()[..], &tag].concat())
+    }
+
+    fn serve(&self, donor: &Donor) -> io::Result<()> {
+        self.socket.set_nonblocking(false)?;
+        self.socket.set_write_timeout(Some(SEND_LIMIT))?;
+        let (session, epoch) = match donor.admit(self) {
+            Ok(admitted) => admitted,
+            Err(verdict) => return self.welcome(&refusal(verdict)),
+        };
+        let Some(working) = epoch.join(self.hello.channel, &self.socket) else {
+            return self.welcome(&refusal(Verdict::StaleEpoch));
+        };
+        let id = session.contact.lock().id;
+        let welcome = Welcome {
+            verdict: self.verdict,
+            session: id,
+            domain: donor.domain,
+            rdma: donor.settings().rdma,
+            load: donor.load(&session),
+        };
+        let ending = self
+            .welcome(&welcome)
+            .and_then(|()| match self.hello.channel {
+                Channel::Control => control::serve(donor, &session, &epoch, &self.socket),
+                Channel::Fault | Channel::Bulk => data::serve(donor, &session, &self.socket),
+            });
+        if let Some(error) = ending.as_ref().err().filter(|_| !epoch.is_cut()) {
+            log!("{session} is cut off: {error}");
+        }
+        epoch.cut();
+        drop(working);
+        match (self.hello.channel, ending) {
+            (Channel::Control, Ok(())) => donor.free(&session, "which has left"),
+            (Channel::Control, Err(_)) => epoch.end(),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+fn refusal(verdict: Verdict) -> Welcome {
+    Welcome {
+        verdict,
+        session: 0,
+        domain: Text::default(),
+        rdma: false,
+        load: Default::default(),
+    }
+}
+
+struct Pending {
+    socket: mio::net::TcpStream,
+    address: SocketAddr,
+    since: Instant,
+    bytes: [u8; OPENING + Proof::SIZE],
+    filled: usize,
+    opened: Option<(Hello, Challenge)>,
+}
+
+impl Pending {
+    /// Reads what has come, and returns the proof once that has. The replies are so short that
+    /// they always fit in a new socket.
+    fn advance(&mut self, donor: &Donor) -> io::Result<Option<Proof>> {
+        let invalid = |what: String| io::Error::new(ErrorKind::InvalidData, what);
+        loop {
+            let wanted = [Preamble::SIZE, OPENING, self.bytes.len()]
+                .into_iter()
+                .find(|&end| self.filled < end)
+                .unwrap_or(0);
+            match self.socket.read(&mut self.bytes[self.filled..wanted]) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Ok(count) => self.filled += count,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+                Err(error) => return Err(error),
+            }
+            let ours: [u8; Preamble::SIZE] = Preamble::OURS.encode();
+            match self.filled {
+                Preamble::SIZE => match Preamble::decode(&self.bytes) {
+                    Ok(Preamble::OURS) => {}
+                    Ok(Preamble {
+                        magic: MAGIC,
+                        version,
+                    }) => {
+                        self.socket.write_all(&ours)?;
+                        // Closing with bytes unread would reset the connection, and lose the answer.
+                        let _ = self.socket.read(&mut [0; 4096]);
+                        return Err(invalid(format!(
+                            "it speaks version {version} of the protocol"
+                        )));
+                    }
+                    _ => return Err(invalid("it is not an rmp client".into())),
+                },
+                OPENING => {
+                    let hello = Hello::decode(&self.bytes[Preamble::SIZE..])
+                        .map_err(|error| invalid(error.to_string()))?;
+                    let challenge = Challenge {
+                        nonce: random().map_err(io::Error::other)?,
+                        instance: donor.instance,
+                    };
+                    self.socket.write_all(
+                        &[&ours[..], &challenge.encode::<{ Challenge::SIZE }>()].concat(),
+                    )?;
+                    self.opened = Some((hello, challenge));
+                }
+                filled if filled == self.bytes.len() => {
+                    return Ok(Proof::decode(&self.bytes[OPENING..]).ok())
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn authenticate(mut self, donor: &Donor, proof: Proof) -> io::Result<Caller> {
+        let (hello, challenge) = self.opened.ok_or(ErrorKind::InvalidData)?;
+        let (transcript, settings) = (Transcript::new(&hello, &challenge), donor.settings());
+        let proved = |(tag, verdict): (Tag, Verdict)| {
+            let mut keys = settings.keys.keys().iter();
+            Some((
+                keys.find(|key| Hmac::equal(&tag, &transcript.client_proof::<Hmac>(key.secret())))?,
+                verdict,
+            ))
+        };
+        let tags = [
+            (proof.current, Verdict::Accepted),
+            (proof.previous, Verdict::AcceptedPreviousKey),
+        ];
+        let Some((key, verdict)) = tags.into_iter().find_map(proved) else {
+            self.socket
+                .write_all(&refusal(Verdict::WrongKey).encode::<{ Welcome::SIZE + Tag::SIZE }>())?;
+            return Err(io::Error::new(
+                ErrorKind::PermissionDenied,
+                "it holds none of the keys",
+            ));
+        };
+        let (key, key_name) = (*key.secret(), key.name.clone());
+        Ok(Caller {
+            socket: self.socket.into(),
+            address: self.address,
+            hello,
+            key,
+            key_name,
+            verdict,
+            transcript,
+            proof,
+        })
+    }
+}
+
+struct Gate {
+    poll: Poll,
+    listener: mio::net::TcpListener,
+    /// Tokens count up, so the first is the oldest.
+    pending: BTreeMap<Token, Pending>,
+    newest: usize,
+    /// Each connection's thread has a clone.
+    threads: Arc<()>,
+}
+
+pub fn start(donor: &Arc<Donor>, listener: TcpListener) -> Result<()> {
+    listener.set_nonblocking(true)?;
+    let (poll, mut listener) = (Poll::new()?, mio::net::TcpListener::from_std(listener));
+    poll.registry()
+        .register(&mut listener, LISTENER, Interest::READABLE)?;
+    let gate = Gate {
+        poll,
+        listener,
+        pending: BTreeMap::new(),
+        newest: 0,
+        threads: Arc::new(()),
+    };
+    crate::spawn("gate", donor, move |donor| gate.run(donor))
+}
+
+impl Gate {
+    fn run(mut self, donor: &Arc<Donor>) {
+        let (mut events, mut more) = (Events::with_capacity(MOST_PENDING), false);
+        loop {
+            let _ = self.poll.poll(
+                &mut events,
+                Some(if more {
+                    Duration::ZERO
+                } else {
+                    HANDSHAKE_LIMIT / 5
+                }),
+            );
+            events
+                .iter()
+                .for_each(|event| self.advance(donor, event.token()));
+            more = (0..ACCEPTS_IN_TURN).all(|_| self.accept(donor).is_ok());
+            while let Some(oldest) = self
+                .pending
+                .first_entry()
+                .filter(|oldest| oldest.get().since.elapsed() > HANDSHAKE_LIMIT)
+            {
+                turn_away(donor, oldest.remove().address, &ErrorKind::TimedOut.into());
+            }
+        }
+    }
+
+    fn accept(&mut self, donor: &Donor) -> io::Result<()> {
+        let (mut socket, address) = self.listener.accept()?;
+        if self.pending.len() >= MOST_PENDING {
+            let mut crowds = BTreeMap::new();
+            for (&token, pending) in &self.pending {
+                crowds
+                    .entry(pending.address.ip())
+                    .or_insert((0, std::cmp::Reverse(token)))
+                    .0 += 1;
+            }
+            if let Some(pushed_out) = crowds
+                .into_values()
+                .max()
+                .and_then(|(_, oldest)| self.pending.remove(&oldest.0))
+            {
+                turn_away(
+                    donor,
+                    pushed_out.address,
+                    &io::Error::other("too many handshakes are under way"),
+                );
+            }
+        }
+        self.newest += 1;
+        socket.set_nodelay(true)?;
+        self.poll
+            .registry()
+            .register(&mut socket, Token(self.newest), Interest::READABLE)?;
+        let pending = Pending {
+            socket,
+            address,
+            since: Instant::now(),
+            bytes: [0; OPENING + Proof::SIZE],
+            filled: 0,
+            opened: None,
+        };
+        self.pending.insert(Token(self.newest), pending);
+        Ok(())
+    }
+
+    fn advance(&mut self, donor: &Arc<Donor>, token: Token) {
+        let Some(proof) = self
+            .pending
+            .get_mut(&token)
+            .and_then(|pending| pending.advance(donor).transpose())
+        else {
+            return;
+        };
+        let Some(mut pending) = self.pending.remove(&token) else {
+            return;
+        };
+        let address = pending.address;
+        let started = proof.and_then(|proof| {
+            self.poll.registry().deregister(&mut pending.socket)?;
+            let caller = pending.authenticate(donor, proof)?;
+            if Arc::strong_count(&self.threads) > MOST_CONNECTIONS {
+                caller.welcome(&refusal(Verdict::Busy))?;
+                return Err(io::Error::other("there are too many connections"));
+            }
+            let (donor, counted) = (donor.clone(), self.threads.clone());
+            crate::thread("connection").spawn(move || (caller.serve(&donor), counted).0)
+        });
+        // A probe that only connects and hangs up is no news.
+        if let Some(error) = started
+            .err()
+            .filter(|error| error.kind() != ErrorKind::UnexpectedEof)
+        {
+            turn_away(donor, address, &error);
+        }
+    }
+}
+
+fn turn_away(donor: &Donor, address: SocketAddr, why: &io::Error) {
+    donor.refused_connections.fetch_add(1, Relaxed);
+    log!("turned away {address}: {why}");
+}

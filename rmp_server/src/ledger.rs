@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! How much is lent, and how much more may be, or must come back.
+
+use crate::machine::Sample;
+
+/// At this pressure, lending stops a whole reserve early.
+const PRESSURE_PERCENT: u8 = 10;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Ledger {
+    /// The most to lend.
+    pub limit: u64,
+    pub lent: u64,
+    /// The part of that which is in memory.
+    pub resident: u64,
+    /// The last sample, brought up to date with our own pinning since.
+    pub machine: Sample,
+    /// The operator wants everything back; the daemon is about to stop.
+    pub drained: bool,
+    pub stopping: bool,
+}
+
+impl Ledger {
+    pub fn is_draining(&self) -> bool {
+        self.drained || self.stopping
+    }
+
+    /// What could be pinned now. It stops short of the reserve, so that what has just been asked
+    /// back is not offered again.
+    pub fn headroom(&self) -> u64 {
+        let Sample {
+            spare,
+            reserve,
+            pressure_percent,
+            ..
+        } = self.machine;
+        let margin = if pressure_percent >= PRESSURE_PERCENT {
+            reserve
+        } else {
+            reserve / 4
+        };
+        u64::try_from(spare).unwrap_or(0).saturating_sub(margin)
+    }
+
+    pub fn offer(&self) -> u64 {
+        match self.is_draining() {
+            true => 0,
+            // Spilled slabs have the first claim on memory.
+            false => self
+                .headroom()
+                .saturating_sub(self.lent - self.resident)
+                .min(self.limit.saturating_sub(self.lent)),
+        }
+    }
+
+    /// What the machine's own programs are short of, as far as we have it.
+    pub fn shortfall(&self) -> u64 {
+        self.machine.spare.min(0).unsigned_abs().min(self.resident)
+    }
+
+    pub fn wanted(&self) -> u64 {
+        match self.is_draining() {
+            true => self.lent,
+            false => self.shortfall().max(self.lent.saturating_sub(self.limit)),
+        }
+    }
+
+    /// One client's part of what is wanted back.
+    pub fn wanted_of(&self, held: u64) -> u64 {
+        (u128::from(self.wanted()) * u128::from(held)).div_ceil(self.lent.max(1).into()) as u64
+    }
+
+    pub fn pin(&mut self, bytes: u64) {
+        self.resident += bytes;
+        self.machine.spare -= bytes as i64;
+    }
+
+    pub fn unpin(&mut self, bytes: u64) {
+        self.resident -= bytes;
+        self.machine.spare += bytes as i64;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ledger(spare: i64, pressure_percent: u8) -> Ledger {
+        let machine = Sample {
+            spare,
+            reserve: 400,
+            pressure_percent,
+            cpu_percent: 0,
+        };
+        Ledger {
+            limit: 1000,
+            lent: 600,
+            resident: 600,
+            machine,
+            ..Ledger::default()
+        }
+    }
+
+    #[test]
+    fn the_offer_is_the_least_of_the_limit_and_what_can_be_spared() {
+        assert_eq!(ledger(5000, 0).offer(), 400);
+        assert_eq!(ledger(300, 0).offer(), 200);
+        assert_eq!(ledger(300, 50).offer(), 0);
+    }
+
+    #[test]
+    fn nothing_is_offered_or_wanted_just_above_the_reserve() {
+        assert_eq!((ledger(50, 0).offer(), ledger(50, 0).wanted()), (0, 0));
+    }
+
+    #[test]
+    fn a_shortfall_is_shared_among_clients() {
+        assert_eq!(
+            (
+                ledger(-300, 0).wanted_of(400),
+                ledger(-300, 0).wanted_of(200)
+            ),
+            (200, 100)
+        );
+        assert_eq!(ledger(-9000, 0).wanted(), 600);
+    }
+}

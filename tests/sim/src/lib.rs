@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! A deterministic simulator: the real pager, with simulated stores, threads and time.
+//!
+//! [`World`] plays the driver's part and checks the pager's promises after every step. Directed
+//! tests steer one by hand; [`run_seed`] draws a whole run from a number.
+
+#![forbid(unsafe_code)]
+
+mod actions;
+mod callers;
+mod checks;
+mod clock;
+mod faults;
+mod link;
+mod memory;
+mod model;
+mod page;
+mod plan;
+mod seeded;
+mod store;
+mod workload;
+mod world;
+
+pub use callers::Tally;
+pub use clock::{MS, SECOND};
+pub use seeded::{run_seed, run_seeds, Coverage};
+pub use store::{Damage, Store};
+pub use workload::{Op, Pattern, Slots};
+pub use world::{settings, Heap, Options, World};

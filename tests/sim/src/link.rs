@@ -1,0 +1,360 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The connections to one store, and both ends' part in keeping them.
+//!
+//! Transfers overtake each other freely. Control messages keep their order. Whatever was sent under
+//! an epoch can still reach the store after the client has given up on it, until the store has
+//! confirmed the next one.
+
+use crate::callers::Caller;
+use crate::clock::{MS, SECOND};
+use crate::page::Page;
+use crate::store::{Damage, Store};
+use crate::world::{Event, World};
+use rmp_pager::{Kind, Lane, Micros, Order, Outcome, SlabId, StoreId, Ticket, Transfer};
+use rmp_proto::control::{Load, HEARTBEAT_MS};
+use std::collections::VecDeque;
+
+const LONGEST_BACK_OFF: Micros = 2 * SECOND;
+
+#[derive(Debug)]
+pub(crate) enum Message {
+    /// The client tries to connect.
+    Connect,
+    /// The client notices that its connections are dead.
+    Reset,
+    /// The client's heartbeat is due.
+    Heartbeat,
+    /// A ping, sent at this time, reaches the store.
+    Ping(Micros),
+    /// The oldest of `Link::orders` reaches the store.
+    NextOrder,
+    /// The oldest of `Link::replies` reaches the client.
+    NextReply,
+    Transfer {
+        transfer: Transfer<Caller>,
+        serial: u64,
+        bytes: Page,
+    },
+    Answer {
+        transfer: Transfer<Caller>,
+        serial: u64,
+        bytes: Option<Page>,
+        damaged: bool,
+    },
+}
+
+enum Reply {
+    Pong(Micros),
+    Leased(SlabId, bool),
+}
+
+pub(crate) struct Link {
+    pub store: Store,
+    /// Tells it from other stores that have had its id.
+    pub identity: u64,
+    pub up: bool,
+    /// That of the client's connections, or of its next attempt.
+    pub epoch: u64,
+    /// When it last went up or down.
+    pub changed_at: Micros,
+    /// When the store last had no room, refused something or was slow.
+    pub unfit_at: Micros,
+    pub refused_at: Micros,
+    /// The store has lost the client's slabs, and the pager has yet to be told.
+    pub wiped: bool,
+    /// What a partition is holding up, if there is one.
+    pub held_up: Option<Vec<(u64, Message)>>,
+    pub unanswered: Vec<(Ticket, u64)>,
+    orders: VecDeque<Order>,
+    replies: VecDeque<(Reply, Load)>,
+    busy_until: [Micros; 2],
+    back_off: Micros,
+}
+
+impl World {
+    /// Adds a store, and connects to it.
+    pub fn add(&mut self, store: Store) -> StoreId {
+        let id = self
+            .pager
+            .add_store(store.kind)
+            .expect("there is room for another store");
+        self.note(format_args!(
+            "add store {id}: {:?} in domain {}, {} slabs",
+            store.kind, store.domain, store.capacity
+        ));
+        let index = usize::from(id);
+        if self.links.len() <= index {
+            self.links.resize_with(index + 1, || None);
+        }
+        let identity = self.fresh();
+        let previous = self.links[index].replace(Link {
+            store,
+            identity,
+            up: false,
+            epoch: identity,
+            changed_at: self.agenda.now(),
+            unfit_at: 0,
+            refused_at: 0,
+            wiped: true,
+            held_up: None,
+            unanswered: Vec::new(),
+            orders: VecDeque::new(),
+            replies: VecDeque::new(),
+            busy_until: [0; 2],
+            back_off: 0,
+        });
+        assert!(previous.is_none(), "two stores have the id {id}");
+        self.connect(id);
+        self.after_call();
+        id
+    }
+
+    pub(crate) fn link(&mut self, id: StoreId) -> &mut Link {
+        self.find_link(id).expect("the store exists")
+    }
+
+    pub(crate) fn find_link(&mut self, id: StoreId) -> Option<&mut Link> {
+        self.links.get_mut(usize::from(id))?.as_mut()
+    }
+
+    pub(crate) fn live_link(&mut self, id: StoreId) -> Option<&mut Link> {
+        self.find_link(id).filter(|link| link.up)
+    }
+
+    fn connect(&mut self, id: StoreId) {
+        let link = self.link(id);
+        if !link.store.running || link.held_up.is_some() {
+            return self.connect_later(id);
+        }
+        let resumed = !link.wiped;
+        if !resumed {
+            self.check_all();
+        }
+        let (now, slab_pages) = (self.now(), self.settings.slab_pages);
+        let link = self.link(id);
+        (link.up, link.wiped, link.changed_at, link.back_off) = (true, false, now, 0);
+        link.store.epoch = link.epoch;
+        link.orders.clear();
+        link.replies.clear();
+        let (epoch, domain, load) = (link.epoch, link.store.domain, link.store.load(slab_pages));
+        self.pager.store_up(id, domain, resumed, &load);
+        self.soon(Event::Link(id, epoch, Message::Heartbeat));
+        self.soon(Event::PollOrders(id));
+    }
+
+    fn connect_later(&mut self, id: StoreId) {
+        let shortest = self.back_off;
+        let link = self.link(id);
+        link.back_off = (2 * link.back_off).clamp(shortest, LONGEST_BACK_OFF);
+        let (delay, epoch) = (link.back_off, link.epoch);
+        self.agenda
+            .after(delay, Event::Link(id, epoch, Message::Connect));
+    }
+
+    /// The client drops a store's connections, and starts to reconnect.
+    pub(crate) fn drop_link(&mut self, id: StoreId) {
+        let (now, epoch) = (self.now(), self.fresh());
+        let Some(link) = self.live_link(id) else {
+            return;
+        };
+        assert_eq!(
+            link.store.kind,
+            Kind::Donor,
+            "the disk is never disconnected"
+        );
+        (link.up, link.epoch, link.changed_at) = (false, epoch, now);
+        let unanswered = std::mem::take(&mut link.unanswered);
+        self.trouble_at = now;
+        self.tally.disconnects += 1;
+        self.pager.store_down(id);
+        for (ticket, serial) in unanswered {
+            self.soon(Event::Finish(ticket, serial, Outcome::Interrupted));
+        }
+        self.connect_later(id);
+    }
+
+    fn send(&mut self, id: StoreId, epoch: u64, wait: Micros, message: Message) {
+        let latency = self.store(id).latency;
+        let delay = wait + latency + self.rng.u64(..=latency / 2) + self.lag();
+        self.agenda.after(delay, Event::Link(id, epoch, message));
+    }
+
+    pub(crate) fn send_transfer(&mut self, lane: Lane, message: Message) {
+        let Message::Transfer {
+            transfer, serial, ..
+        } = message
+        else {
+            return;
+        };
+        let now = self.now();
+        let Some(link) = self.live_link(transfer.store) else {
+            return;
+        };
+        if link.unanswered.contains(&(transfer.ticket, serial)) {
+            let busy_until = &mut link.busy_until[lane as usize];
+            *busy_until = now.max(*busy_until) + link.store.page_time;
+            let (wait, epoch) = (*busy_until - now, link.epoch);
+            self.send(transfer.store, epoch, wait, message);
+        }
+    }
+
+    pub(crate) fn poll_orders(&mut self, id: StoreId) {
+        while self.live_link(id).is_some() {
+            let Some(order) = self.pager.poll_order(id) else {
+                return;
+            };
+            self.note(format_args!("  {order:?}"));
+            match order {
+                Order::Disconnect => return self.drop_link(id),
+                Order::Release(slab) => {
+                    assert!(
+                        !self.is_in_flight(id, slab),
+                        "slab {slab} is released under a transfer"
+                    );
+                }
+                Order::Lease(slab) => {
+                    assert!(slab < self.pager.slab_ids(), "slab id {slab} is too high")
+                }
+                Order::Keep { .. } => {}
+            }
+            self.busy_at = self.now();
+            let link = self.link(id);
+            link.orders.push_back(order);
+            let epoch = link.epoch;
+            self.send(id, epoch, 0, Message::NextOrder);
+        }
+    }
+
+    pub(crate) fn deliver(&mut self, id: StoreId, epoch: u64, message: Message) {
+        let now = self.now();
+        let Some(link) = self.find_link(id) else {
+            return;
+        };
+        let (client_listens, store_listens) = (link.epoch == epoch, link.store.epoch == epoch);
+        match (message, &mut link.held_up) {
+            (Message::Connect | Message::Reset | Message::Heartbeat, _) if !client_listens => {}
+            (Message::Connect, _) => self.connect(id),
+            (Message::Reset, _) => self.drop_link(id),
+            (Message::Heartbeat, _) => {
+                self.send(id, epoch, 0, Message::Ping(now));
+                let next = Event::Link(id, epoch, Message::Heartbeat);
+                self.agenda.after(Micros::from(HEARTBEAT_MS) * MS, next);
+            }
+            // This drops a crashed store's last answers too. To the pager, one that arrived after
+            // the crash would be the same as one that arrived just before.
+            _ if !store_listens => {}
+            (message, Some(held_up)) => held_up.push((epoch, message)),
+            (Message::Ping(sent), _) => self.reply(id, epoch, Reply::Pong(sent)),
+            (Message::NextOrder, _) => self.obey(id, epoch),
+            (
+                Message::Transfer {
+                    transfer,
+                    serial,
+                    bytes,
+                },
+                _,
+            ) => self.serve(epoch, transfer, serial, bytes),
+            _ if !client_listens => {}
+            (Message::NextReply, _) => match link.replies.pop_front().expect("a reply was sent") {
+                (Reply::Pong(sent), load) => self.pager.report(id, &load, now - sent),
+                (Reply::Leased(slab, granted), load) => self.pager.leased(id, slab, granted, &load),
+            },
+            (
+                Message::Answer {
+                    transfer,
+                    serial,
+                    bytes,
+                    damaged,
+                },
+                _,
+            ) => {
+                link.unanswered
+                    .retain(|(ticket, _)| *ticket != transfer.ticket);
+                if bytes.is_none() {
+                    link.refused_at = now;
+                }
+                if damaged || bytes.is_none() {
+                    link.unfit_at = now;
+                    self.trouble_at = now;
+                    self.tally.bad_answers += 1;
+                }
+                self.receive(transfer, serial, bytes, damaged);
+            }
+        }
+    }
+
+    fn reply(&mut self, id: StoreId, epoch: u64, reply: Reply) {
+        let (now, slab_pages) = (self.now(), self.settings.slab_pages);
+        let link = self.link(id);
+        if link.store.spare() < 2 {
+            link.unfit_at = now;
+        }
+        link.replies.push_back((reply, link.store.load(slab_pages)));
+        self.send(id, epoch, 0, Message::NextReply);
+    }
+
+    fn obey(&mut self, id: StoreId, epoch: u64) {
+        let link = self.links[usize::from(id)]
+            .as_mut()
+            .expect("the store exists");
+        match link.orders.pop_front().expect("an order was sent") {
+            Order::Lease(slab) => {
+                let granted = link
+                    .store
+                    .lease(slab, self.settings.slab_pages, &mut self.rng);
+                self.reply(id, epoch, Reply::Leased(slab, granted));
+            }
+            order => link.store.give_back(order, &mut self.affected),
+        }
+    }
+
+    fn serve(&mut self, epoch: u64, transfer: Transfer<Caller>, serial: u64, sent: Page) {
+        let link = self.links[usize::from(transfer.store)]
+            .as_mut()
+            .expect("the store exists");
+        let store = &mut link.store;
+        *(if transfer.write {
+            &mut store.writes
+        } else {
+            &mut store.reads
+        }) += 1;
+        let fails = store.error_percent > 0 && self.rng.u8(..100) < store.error_percent;
+        let (mut damaged, mut spoilt) = (false, false);
+        let bytes = match store.frame(transfer.slab, transfer.row) {
+            None => {
+                self.tally.strays += 1;
+                None
+            }
+            Some(frame) if transfer.write => {
+                // A write that fails may have been done in part, or not at all.
+                if !fails || self.rng.bool() {
+                    frame.bytes = if fails { self.rng.u64(..) } else { sent };
+                    frame.damage = fails.then_some(Damage::Flipped);
+                    spoilt = fails && !frame.watchers.is_empty();
+                    self.affected.append(&mut frame.watchers);
+                }
+                Some(sent)
+            }
+            Some(frame) => {
+                damaged = frame.damage.is_some();
+                (frame.damage != Some(Damage::Unreadable)).then_some(frame.bytes)
+            }
+        };
+        if spoilt {
+            self.assess_damage();
+        }
+        let bytes = bytes.filter(|_| !fails);
+        self.send(
+            transfer.store,
+            epoch,
+            0,
+            Message::Answer {
+                transfer,
+                serial,
+                bytes,
+                damaged,
+            },
+        );
+    }
+}

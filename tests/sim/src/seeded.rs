@@ -1,0 +1,444 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Runs drawn from a seed: a workload under faults, and then calm in which all must come right.
+
+use crate::clock::{MS, SECOND};
+use crate::faults::Remedy;
+use crate::plan::{pick, Fault, Plan};
+use crate::store::{Damage, Store};
+use crate::workload::{Op, Pattern};
+use crate::world::{Options, World};
+use fastrand::Rng;
+use rmp_pager::{Kind, Micros, StoreId};
+use rmp_proto::abi::{Activity, Policy};
+use std::ops::Range;
+use std::panic::catch_unwind;
+
+/// How long the pager may take to put everything right, probation included.
+const RECOVERY: Micros = 300 * SECOND;
+/// How long the pager may hold on to slabs that it does not need.
+const SURPLUS: Micros = 30 * SECOND;
+
+/// What some runs have exercised.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Coverage {
+    /// Runs that passed.
+    pub runs: u64,
+    /// Those with 100 donors.
+    pub runs_with_100_donors: u64,
+    /// Steps after which pages were checked.
+    pub steps: u64,
+    /// Faults and changes injected.
+    pub faults: u64,
+    /// Reads and writes that succeeded.
+    pub requests: u64,
+    /// Writes that found no room.
+    pub no_room: u64,
+    /// Frames rebuilt from redundancy.
+    pub reconstructed: u64,
+    /// Frames found wrong and rewritten.
+    pub healed: u64,
+    /// Pages that faults beyond the policy's tolerance destroyed.
+    pub doomed: u64,
+}
+
+struct Run {
+    plan: Plan,
+    world: World,
+    rng: Rng,
+    donors_added: u32,
+    faults: u64,
+}
+
+/// Carries out one run, adds to `coverage`, and panics if a check fails.
+pub fn run_seed(seed: u64, options: Options, coverage: &mut Coverage) {
+    let mut rng = Rng::with_seed(seed);
+    let plan = Plan::draw(&mut rng);
+    let world = World::new(plan.settings, rng.u64(..), options);
+    world.note(format_args!("{plan:?}"));
+    let mut run = Run {
+        plan,
+        world,
+        rng,
+        donors_added: 0,
+        faults: 0,
+    };
+    run.set_up();
+    run.storm();
+    if run.rng.u8(..16) == 0 {
+        run.world.abandon();
+        run.world.wait_for_requests(0);
+    } else {
+        run.recover();
+        run.shrink();
+    }
+    run.add_to(coverage);
+}
+
+/// Carries out many runs, and returns the seeds that failed, with a report of each on stderr.
+pub fn run_seeds(seeds: Range<u64>, options: Options) -> (Coverage, Vec<u64>) {
+    const ENOUGH_FAILURES: usize = 10;
+    let (mut coverage, mut failed) = (Coverage::default(), Vec::new());
+    for seed in seeds {
+        let outcome = catch_unwind(move || {
+            let mut coverage = coverage;
+            run_seed(seed, options, &mut coverage);
+            coverage
+        });
+        if let Ok(more) = outcome {
+            coverage = more;
+            continue;
+        }
+        let flag = if options.thorough { " --thorough" } else { "" };
+        eprintln!("seed {seed} failed; replay it with: cargo run --profile sim -p rmp_sim -- replay {seed}{flag}");
+        failed.push(seed);
+        if failed.len() == ENOUGH_FAILURES {
+            break;
+        }
+    }
+    (coverage, failed)
+}
+
+impl Run {
+    fn set_up(&mut self) {
+        (self.world.jitter, self.world.back_off) = (self.plan.jitter, self.plan.back_off);
+        if let Some(slabs) = self.plan.disk_slabs {
+            self.world.add(Store::disk(slabs));
+        }
+        for _ in 0..self.plan.donors {
+            self.add_donor();
+        }
+        if self.rng.bool() {
+            let writes = (0..self.world.pages()).map(Op::Write);
+            self.world.drive(writes, self.plan.depth.clamp(8, 256));
+        }
+    }
+
+    fn add_donor(&mut self) -> StoreId {
+        let donor = self.plan.donor(self.donors_added, &mut self.rng);
+        self.donors_added += 1;
+        self.world.add(donor)
+    }
+
+    fn storm(&mut self) {
+        use Pattern::{Contended, InOrder, Runs, Skewed, Uniform};
+        let mut patterns =
+            [InOrder, Runs, Uniform, Skewed, Contended].map(|pattern| self.world.slots(pattern));
+        for _ in 0..self.plan.rounds {
+            let slots = &mut patterns[self.rng.usize(..5)];
+            let (reads, frees) = pick(
+                &mut self.rng,
+                &[(0, 0), (0, 0), (40, 10), (40, 10), (100, 0), (0, 100)],
+            );
+            let longest = if self.plan.depth > 1000 && self.rng.u8(..16) == 0 {
+                3000
+            } else {
+                100
+            };
+            let length = self.rng.usize(1..longest);
+            let slots: Vec<u32> = slots.take(length).collect();
+            // Faults strike in the middle of a burst, when there is most to go wrong.
+            let fault_at = self.rng.usize(..4 * length);
+            for (index, slot) in slots.into_iter().enumerate() {
+                if index == fault_at {
+                    self.inject();
+                }
+                let deadline = self.world.now() + 100 * MS;
+                while self.world.open_requests() >= self.plan.depth && self.world.step(deadline) {}
+                let op = match self.rng.u8(..100) {
+                    draw if draw < reads => Op::Read(slot),
+                    draw if draw < reads + frees => Op::Free(slot),
+                    _ => Op::Write(slot),
+                };
+                if self.world.submit(op).is_err() {
+                    self.world.run_for(self.plan.latency);
+                }
+            }
+            let pause = pick(
+                &mut self.rng,
+                &[0, MS, MS, 10 * MS, 100 * MS, 100 * MS, 2 * SECOND],
+            );
+            self.world.run_for(self.rng.u64(..=pause));
+        }
+    }
+
+    /// Whether the last fault is over and done with, so that the policy must bear another.
+    fn is_whole(&mut self) -> bool {
+        let condition = self.world.condition();
+        let census = condition.census;
+        self.world.remedies_due == 0
+            && self
+                .world
+                .links
+                .iter()
+                .flatten()
+                .all(|link| link.up && !link.wiped)
+            && census.unprotected + census.unreachable == 0
+            && condition.parity_width > 0
+            && self.world.pages_on_damage() == 0
+    }
+
+    fn inject(&mut self) {
+        let fault = pick(&mut self.rng, &self.plan.faults);
+        let gentle = matches!(fault, Fault::AddDonor | Fault::Scrub | Fault::BusyCpu);
+        let one_at_a_time = !self.plan.overlapping && self.plan.settings.policy != Policy::None;
+        if one_at_a_time && !gentle && !self.is_whole() {
+            return;
+        }
+        let stores = self.world.store_ids();
+        let mut donors = stores.clone();
+        donors.retain(|id| self.world.store(*id).kind == Kind::Donor);
+        if donors.is_empty() {
+            self.add_donor();
+            return;
+        }
+        // Most donors of a large pool hold nothing.
+        let candidates = [(); 3].map(|_| pick(&mut self.rng, &donors));
+        let id = candidates
+            .into_iter()
+            .find(|id| self.world.store(*id).held() > 0)
+            .unwrap_or(candidates[0]);
+        let longest = pick(
+            &mut self.rng,
+            &[10 * MS, 500 * MS, 2 * SECOND, 2 * SECOND, 15 * SECOND],
+        );
+        let duration = self.rng.u64(..=longest);
+        self.world
+            .note(format_args!("{fault:?} at store {id} for {duration} µs"));
+        self.faults += 1;
+        match fault {
+            Fault::Crash | Fault::Partition => self.strike_domain(fault, id, &donors, duration),
+            Fault::FlipBit => self.spoil(Damage::Flipped),
+            Fault::BadSector => self.spoil(Damage::Unreadable),
+            Fault::Errors => {
+                let id = if self.plan.disk_slabs.is_some() && self.rng.bool() {
+                    stores[0]
+                } else {
+                    id
+                };
+                self.world.store(id).error_percent = pick(&mut self.rng, &[2, 30, 100]);
+                self.world.remedy_after(duration, id, Remedy::StopErrors);
+            }
+            Fault::Remove => {
+                let empty = donors
+                    .iter()
+                    .find(|id| self.world.pager.store_is_empty(**id));
+                self.world
+                    .remove(empty.copied().filter(|_| self.rng.bool()).unwrap_or(id));
+            }
+            Fault::AddDonor => drop(self.add_donor()),
+            Fault::Scrub => self.world.pager.scrub(),
+            _ => self.burden(fault, id, duration),
+        }
+        self.world.after_call();
+    }
+
+    fn strike_domain(
+        &mut self,
+        fault: Fault,
+        victim: StoreId,
+        donors: &[StoreId],
+        duration: Micros,
+    ) {
+        let domain = self.world.store(victim).domain;
+        let silent = self.rng.bool();
+        for &id in donors {
+            if self.world.store(id).domain != domain {
+                continue;
+            }
+            match fault {
+                Fault::Partition => self.world.cut(id),
+                _ if silent => self.world.power_off(id),
+                _ => self.world.kill(id),
+            }
+            let remedy = if fault == Fault::Partition {
+                Remedy::Mend
+            } else {
+                Remedy::Restart
+            };
+            self.world.remedy_after(duration, id, remedy);
+        }
+    }
+
+    /// Spoils a frame that some page depends on.
+    fn spoil(&mut self, damage: Damage) {
+        let start = self.rng.u32(..self.world.pages());
+        let mut slots = (start..self.world.pages()).chain(0..start);
+        let Some(location) = slots.find_map(|slot| self.world.pager.locate(slot)) else {
+            return;
+        };
+        let frames: Vec<_> = location
+            .frame
+            .into_iter()
+            .chain(location.sources())
+            .collect();
+        // The only copy of a page on the disk has nothing to repair it from.
+        if frames.len() > 1 || (frames.len() == 1 && self.plan.overlapping) {
+            self.world.spoil(pick(&mut self.rng, &frames), damage);
+        }
+    }
+
+    fn burden(&mut self, fault: Fault, id: StoreId, duration: Micros) {
+        let now = self.world.now();
+        self.world.link(id).unfit_at = now;
+        let store = self.world.store(id);
+        let remedy = match fault {
+            Fault::Flap => {
+                for _ in 0..self.rng.u8(..5) {
+                    self.world
+                        .remedy_after(self.rng.u64(..=duration), id, Remedy::Reconnect);
+                }
+                self.world.reset(id);
+                Remedy::Reconnect
+            }
+            Fault::Delay => {
+                store.latency = pick(&mut self.rng, &[5 * MS, 40 * MS, 400 * MS]);
+                Remedy::Latency(self.plan.latency)
+            }
+            Fault::Shrink => {
+                let capacity = store.capacity;
+                store.capacity = self.rng.u32(..=store.held());
+                Remedy::Capacity(capacity)
+            }
+            Fault::BusyCpu => {
+                store.cpu_percent = 100;
+                Remedy::IdleCpu
+            }
+            _ => {
+                store.draining = self.rng.bool();
+                let by_operator = !store.draining;
+                self.world.pager.drain_store(id, by_operator);
+                Remedy::StopDraining
+            }
+        };
+        self.world.remedy_after(duration, id, remedy);
+    }
+
+    /// Once faults have stopped and there is room, every page that is left must be protected.
+    fn recover(&mut self) {
+        self.world.note(format_args!("the faults stop"));
+        self.world
+            .run_until("the faults are over", RECOVERY, |world| {
+                world.remedies_due == 0
+            });
+        if self.plan.overlapping {
+            // The pager never gives up on a page that is only refused, and some now have no other way.
+            self.world
+                .links
+                .iter_mut()
+                .flatten()
+                .for_each(|link| link.store.read_bad_sectors());
+        }
+        if self.world.store_ids().len() > 1 {
+            // However little room there is, the pager must not shuffle pages for ever.
+            self.world.run_until_quiet(2 * SECOND, RECOVERY);
+        }
+        self.make_room();
+        self.world.wait_for_requests(0);
+        self.wait_for_protection();
+        self.world.pager.scrub();
+        self.world.run_until("the scrub ends", RECOVERY, |world| {
+            let condition = world.condition();
+            condition.scrub_left == 0 && condition.activity == Activity::Idle
+        });
+        self.wait_for_protection();
+        assert_eq!(
+            self.world.pages_on_damage(),
+            0,
+            "a scrub left damage behind"
+        );
+
+        let failed = self.world.read_all();
+        assert_eq!(
+            failed,
+            self.world.condition().census.lost,
+            "other reads fail than the census says"
+        );
+        if !self.plan.overlapping && self.plan.settings.policy != Policy::None {
+            assert_eq!(
+                self.world.tally.doomed, 0,
+                "one fault at a time destroyed pages"
+            );
+        }
+        let before = self.world.tally.writes;
+        let slots = self.world.slots(Pattern::Runs).take(100);
+        self.world.write(slots);
+        assert_eq!(
+            self.world.tally.writes - before,
+            100,
+            "writes fail after recovery"
+        );
+    }
+
+    fn make_room(&mut self) {
+        let world = &mut self.world;
+        let ample = 4 * world.pages().div_ceil(self.plan.settings.slab_pages) + 8;
+        let mut domains = Vec::new();
+        for id in world.store_ids() {
+            let store = world.store(id);
+            store.capacity = store.capacity.max(ample);
+            if store.kind == Kind::Donor && !domains.contains(&store.domain) {
+                domains.push(store.domain);
+            }
+        }
+        for _ in domains.len()..2 {
+            let id = self.add_donor();
+            self.world.store(id).capacity = ample;
+        }
+    }
+
+    fn wait_for_protection(&mut self) {
+        let bare = self.plan.settings.policy == Policy::None;
+        self.world
+            .run_until("every page is protected", RECOVERY, |world| {
+                let census = world.condition().census;
+                world
+                    .links
+                    .iter()
+                    .flatten()
+                    .all(|link| link.up && !link.wiped)
+                    && census.unreachable == 0
+                    && (bare || census.unprotected == 0)
+            });
+    }
+
+    /// Frees most pages, or all, after which the slabs that held them must go back.
+    fn shrink(&mut self) {
+        let kept = pick(&mut self.rng, &[0, 5, 30]);
+        let mut slots: Vec<u32> = (0..self.world.pages()).collect();
+        slots.retain(|_| self.rng.u8(..100) >= kept);
+        self.world.free(slots);
+        let (settings, census) = (self.plan.settings, self.world.condition().census);
+        let live = census.protected + census.disk_only + census.unprotected;
+        let (width, overflow) = match settings.policy {
+            Policy::Parity => (
+                u64::from(settings.stripe),
+                u64::from(settings.overflow_percent),
+            ),
+            _ => (1, 0),
+        };
+        // The reserve, and a stripe that is partly filled on donors, on the disk and on both.
+        let needed =
+            live * (100 + overflow) / 100 + (2 * width + 2) * u64::from(settings.slab_pages);
+        self.world
+            .run_until("surplus slabs go back", SURPLUS, |world| {
+                world.condition().frames <= needed
+            });
+        self.world.run_until_quiet(3 * SECOND, RECOVERY);
+        self.world.check_nothing_leaked();
+        self.world.read_all();
+    }
+
+    fn add_to(&self, coverage: &mut Coverage) {
+        let (tally, counters) = (&self.world.tally, self.world.condition().counters);
+        coverage.runs += 1;
+        coverage.runs_with_100_donors += u64::from(self.plan.donors == 100);
+        coverage.steps += self.world.steps;
+        coverage.faults += self.faults;
+        coverage.requests += tally.reads + tally.writes;
+        coverage.no_room += tally.no_room;
+        coverage.reconstructed += counters.reconstructed;
+        coverage.healed += counters.healed;
+        coverage.doomed += tally.doomed;
+    }
+}

@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Runs drawn from seeds.
+
+use rmp_sim::{run_seeds, Options};
+use std::ops::Range;
+
+fn passes(seeds: Range<u64>) {
+    let (coverage, failed) = run_seeds(seeds, Options::default());
+    assert_eq!(failed, [0; 0], "these seeds failed");
+    println!("{coverage:?}");
+    // Runs that pass without meeting trouble would show nothing.
+    assert!(coverage.runs_with_100_donors > 0);
+    assert!(coverage.faults > 3 * coverage.runs);
+    assert!(coverage.reconstructed > 0 && coverage.healed > 0 && coverage.no_room > 0);
+    assert!(coverage.doomed > 0 && coverage.doomed < coverage.requests / 20);
+}
+
+#[test]
+fn the_first_thousand() {
+    passes(0..1000);
+}
+
+#[test]
+fn the_second_thousand() {
+    passes(1000..2000);
+}
+
+#[test]
+fn some_with_every_page_checked_after_every_step() {
+    let (_, failed) = run_seeds(
+        2000..2005,
+        Options {
+            trace: false,
+            thorough: true,
+        },
+    );
+    assert_eq!(failed, [0; 0], "these seeds failed");
+}
+
+#[test]
+fn a_seed_gives_the_same_run_every_time() {
+    let run = || format!("{:?}", run_seeds(0..10, Options::default()));
+    assert_eq!(run(), run());
+}

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! How long callers wait when donors stop answering.
+
+use crate::*;
+use rmp_sim::{Op, Pattern, MS};
+
+/// Silences a donor in mid-flow, and keeps the load up until well after the grace period.
+fn longest_wait(world: &mut World, victim: StoreId, pattern: Pattern, reads_in_ten: u8) -> Micros {
+    let mut rng = world.rng.fork();
+    let mut ops = world
+        .slots(pattern)
+        .map(|slot| match rng.u8(..10) < reads_in_ten {
+            true => Op::Read(slot),
+            false => Op::Write(slot),
+        });
+    world.drive(ops.by_ref().take(8000), 32);
+    world.tally = Default::default();
+    for op in ops.by_ref().take(32) {
+        world.submit(op).unwrap();
+    }
+    world.run_for(100);
+    world.cut(victim);
+    let end = world.now() + 13 * SECOND;
+    while world.now() < end {
+        world.drive(ops.by_ref().take(256), 32);
+        world.run_for(100 * MS);
+    }
+    assert!(world.tally.disconnects > 0);
+    assert_eq!(
+        world.tally.no_room + world.tally.failed_writes + world.tally.failed_reads,
+        0
+    );
+    world.tally.longest_read.max(world.tally.longest_write)
+}
+
+#[test]
+fn nobody_waits_over_a_second_for_a_silent_donor() {
+    for (policy, donors) in [
+        (Policy::Parity, 5),
+        (Policy::Parity, 6),
+        (Policy::Mirror, 2),
+        (Policy::Mirror, 3),
+    ] {
+        for victim in 0..donors {
+            let wait = longest_wait(
+                &mut full(policy, donors),
+                victim as StoreId,
+                Pattern::Runs,
+                5,
+            );
+            println!("{policy:?}, donor {victim} of {donors}: {} ms", wait / MS);
+            assert!(wait <= SECOND);
+        }
+    }
+}
+
+#[test]
+fn nor_while_a_full_device_is_overwritten_on_donors_with_nothing_to_spare() {
+    for pattern in [Pattern::InOrder, Pattern::Runs, Pattern::Uniform] {
+        // 16 stripes for the pages, 4 of overflow, and 2 more.
+        let mut world = cluster(settings(Policy::Parity, 4096), &[22; 5]);
+        fill(&mut world);
+        let wait = longest_wait(&mut world, 2, pattern, 0);
+        println!("{pattern:?}: {} ms", wait / MS);
+        assert!(wait <= SECOND);
+        assert_eq!(world.read_all(), 0);
+    }
+}
+
+#[test]
+fn a_donor_that_was_only_cut_off_keeps_its_pages() {
+    let mut world = full(Policy::Parity, 6);
+    let before = holdings(&mut world);
+    world.cut(1);
+    world.run_for(5 * SECOND);
+    assert_eq!(world.condition().health, Health::Degraded);
+    world.mend(1);
+    wait_until_healthy(&mut world);
+    assert!(world.store(1).held() >= before[1] - 1);
+    assert!(world.condition().counters.repair_transfers < 64);
+    assert_intact(&mut world);
+}
+
+#[test]
+fn reads_wait_for_two_unreachable_donors() {
+    let mut world = full(Policy::Parity, 5);
+    world.cut(0);
+    world.cut(1);
+    (0..64).for_each(|slot| world.submit(Op::Read(slot)).unwrap());
+    world.run_for(5 * MINUTE);
+    let condition = world.condition();
+    assert!(world.open_requests() > 0);
+    assert_eq!(condition.waiting as usize, world.open_requests());
+    assert_eq!(
+        (condition.health, condition.census.lost),
+        (Health::Stalled, 0)
+    );
+    world.mend(1);
+    world.wait_for_requests(0);
+    assert_intact(&mut world);
+}
+
+#[test]
+fn giving_up_bounds_the_wait_and_loses_nothing() {
+    let settings = Settings {
+        give_up_ms: 3000,
+        ..settings(Policy::None, 1024)
+    };
+    let mut world = cluster(settings, &[100]);
+    fill(&mut world);
+    world.cut(0);
+    world.drive([Op::Read(0), Op::Write(1)], 2);
+    assert_eq!(
+        (world.tally.failed_reads, world.tally.failed_writes),
+        (1, 1)
+    );
+    assert!(world.tally.longest_read.max(world.tally.longest_write) < 4 * SECOND);
+    world.mend(0);
+    wait_until_healthy(&mut world);
+    assert_eq!(world.read_all(), 0);
+}
+
+#[test]
+fn a_strict_device_fails_writes_that_it_cannot_protect() {
+    for strict in [false, true] {
+        let mut world = cluster(
+            Settings {
+                strict,
+                ..settings(Policy::Mirror, 256)
+            },
+            &[20, 20],
+        );
+        fill(&mut world);
+        world.kill(0);
+        world.run_for(SECOND);
+        world.write(0..100);
+        let outcomes = (world.tally.no_room, world.tally.unprotected_writes);
+        assert_eq!(outcomes, if strict { (100, 0) } else { (0, 100) });
+        world.restart(0);
+        wait_until_healthy(&mut world);
+        assert_intact(&mut world);
+    }
+}
