@@ -264,7 +264,7 @@ impl QueuePair {
     pub(crate) unsafe fn post(&mut self, moves: &[Move]) -> Result {
         let mut requests = [shim::rmp_rdma_request::default(); BATCH_REQUESTS];
         let mut segments = [shim::rmp_rdma_segment::default(); BATCH_PAGES];
-        let (mut count, slot) = (0usize, (self.posted % self.batches.len() as u64) as usize);
+        let (mut count, slot) = (0usize, self.slot_of(self.posted));
         // SAFETY: The domain is valid by the type's invariant.
         let lkey = unsafe { shim::rmp_rdma_local_key(self.domain) };
         self.batches[slot].pages = 0;
@@ -336,8 +336,10 @@ impl QueuePair {
         Ok(pages)
     }
 
-    fn unmap_oldest(&mut self) -> usize {
-        let batch = &self.batches[(self.completed % self.batches.len() as u64) as usize];
+    fn slot_of(&self, batch: u64) -> usize { batch.checked_rem(self.batches.len() as u64).unwrap_or(0) as usize }
+
+fn unmap_oldest(&mut self) -> usize {
+        let batch = &self.batches[self.slot_of(self.completed)];
         for &(address, write) in &batch.mappings[..batch.pages] {
             // SAFETY: It was mapped in that direction, and the adapter is done with it.
             unsafe { shim::rmp_rdma_unmap(self.device, address, write) };

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 /// Where daemons put their sockets, unless `RMP_RUNTIME_DIR` says otherwise.
 pub fn socket_directory() -> PathBuf {
-    std::env::var_os("RMP_RUNTIME_DIR").map_or_else(|| "/run/rmp-donor".into(), PathBuf::from)
+    std::env::var_os("RMP_RUNTIME_DIR").map_or_else(|| "/run/rmp/donors".into(), PathBuf::from)
 }
 
 /// A request. Each is answered with a `Result<Status, String>`.

@@ -64,7 +64,7 @@ impl Job {
     }
 
     pub(crate) fn pages_done(&self) -> u64 {
-        u64::from(self.pages) * u64::from(self.cursor) / u64::from(self.frames)
+        u64::from(self.pages) * u64::from(self.cursor) / u64::from(self.frames.max(1))
     }
 }
 
@@ -147,7 +147,7 @@ impl<H: Host> Pager<H> {
 
     /// The frame at the cursor, if it needs a worker.
     fn next_frame(&mut self, job: &Job) -> Option<Spot> {
-        let in_row = job.frames >> self.layout.row_bits;
+        let in_row = (job.frames >> self.layout.row_bits).max(1);
         let position = match job.method {
             Method::Replace { position, .. } => position,
             _ => (job.cursor % in_row) as u8,

@@ -4,11 +4,11 @@
 
 use crate::map::{Cell, Column, Group};
 use crate::{slab::Slab, stripe::Stripe, vacancy, CreateError, Seal};
-use rmp_proto::abi::{Policy, Settings, MAX_DEVICE_BYTES, MAX_OVERFLOW_PERCENT, MAX_STRIPE};
+use rmp_proto::abi::{
+    Policy, Settings, MAX_DEVICE_BYTES, MAX_OVERFLOW_PERCENT, MAX_SLABS, MAX_STRIPE,
+};
 use rmp_proto::{is_slab_size, PAGE_SIZE};
 
-/// A device is at most this many slabs long, as a store's change of state visits them all.
-pub const MAX_SLABS: u64 = 1 << 18;
 /// Frames beyond the overflow, in which writes go on while stripes are closed.
 const HEADROOM_PERCENT: u64 = 30;
 /// The reserve, the stripe being filled and those of repair, which matter on small devices.

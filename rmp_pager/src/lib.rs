@@ -35,7 +35,7 @@ mod vacancy;
 mod write;
 
 pub use api::*;
-pub use layout::{table_bytes, MAX_SLABS};
+pub use layout::table_bytes;
 pub use pager::Pager;
 pub use safety::{Frame, Location, Safety};
 pub use status::Survey;

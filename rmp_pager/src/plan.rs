@@ -35,7 +35,7 @@ pub(crate) enum Concern {
     Compact,
     Widen,
     /// A donor has far less than its share, or has room that it lacks partners for.
- Balance,
+    Balance,
 }
 
 impl Concern {
@@ -105,7 +105,11 @@ struct Outlook {
 #[derive(Clone, Copy)]
 enum Imbalance {
     /// It has far less than its share of all donors' slabs and capacity.
-    Share { store: StoreId, slabs: u64, capacity: u64 },
+    Share {
+        store: StoreId,
+        slabs: u64,
+        capacity: u64,
+    },
     /// It has room, but others are too full to make a whole stripe with it.
     Stranded { store: StoreId },
 }
@@ -216,10 +220,18 @@ impl<H: Host> Pager<H> {
                 let store = &self.stores[id];
                 2 * (u64::from(store.slabs) + 1) * capacity <= slabs * store.capacity()
             });
-        let roomy = self.best_donor(Standing::Busy, &Shape::default()).filter(|&id| self.stores[id].usable_offer() > 1);
+        let roomy = self
+            .best_donor(Standing::Busy, &Shape::default())
+            .filter(|&id| self.stores[id].usable_offer() > 1);
         let (offers, calm) = (self.offers(), self.now >= self.planner.unsettled_at + CALM);
-        let stranded = roomy.filter(|_| offers.width < self.layout.width && self.settings.policy != Policy::WriteThrough);
-        let share = poorest.filter(|_| calm).map(|store| Imbalance::Share { store, slabs, capacity });
+        let stranded = roomy.filter(|_| {
+            offers.width < self.layout.width && self.settings.policy != Policy::WriteThrough
+        });
+        let share = poorest.filter(|_| calm).map(|store| Imbalance::Share {
+            store,
+            slabs,
+            capacity,
+        });
         Outlook {
             offers,
             calm,
@@ -288,9 +300,7 @@ impl<H: Host> Pager<H> {
             Concern::Widen => {
                 outlook.calm && stripe.grade == Grade::Good && stripe.width < outlook.offers.width
             }
-            Concern::Balance => {
-                stripe.grade == Grade::Good && outlook.imbalance.is_some()
-            }
+            Concern::Balance => stripe.grade == Grade::Good && outlook.imbalance.is_some(),
         }
     }
 
@@ -395,10 +405,15 @@ impl<H: Host> Pager<H> {
         let (Imbalance::Share { store, .. } | Imbalance::Stranded { store }) = imbalance;
         let domain = self.stores[store].domain;
         let can_give = |other: &Store| match imbalance {
-            Imbalance::Share { slabs, capacity, .. } => u64::from(other.slabs) * capacity >= slabs * other.capacity(),
+            Imbalance::Share {
+                slabs, capacity, ..
+            } => u64::from(other.slabs) * capacity >= slabs * other.capacity(),
             Imbalance::Stranded { .. } => other.offer == 0 && other.domain != domain,
         };
-        let rich = self.slabs_where(id, |slab| self.store_of(slab).is_some_and(|other| other.is_live_donor() && can_give(other)));
+        let rich = self.slabs_where(id, |slab| {
+            self.store_of(slab)
+                .is_some_and(|other| other.is_live_donor() && can_give(other))
+        });
         let apart = |position: &u8| {
             self.neighbours(id, *position)
                 .stores()
@@ -407,7 +422,9 @@ impl<H: Host> Pager<H> {
         };
         let richest = |position: &u8| {
             let other = self.store_of(self.stripes[id].slabs[usize::from(*position)]);
-            other.map_or(0, |other| (u64::from(other.slabs) << 20) / other.capacity())
+            other.map_or(0, |other| {
+                (u64::from(other.slabs) << 20) / other.capacity().max(1)
+            })
         };
         let position = bits(rich).filter(apart).max_by_key(richest)?;
         (self.slab_names.available() > 0).then_some(Method::Replace { position, store })

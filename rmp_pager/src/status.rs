@@ -223,8 +223,9 @@ impl<H: Host> Pager<H> {
         } else {
             self.layout.frames_in(self.layout.width)
         };
-        let pages = frames.saturating_sub(reserve) * 100 / (100 + self.layout.overflow_percent);
+        let pages =
+            frames.saturating_sub(reserve) * 100 / self.layout.overflow_percent.saturating_add(100);
         let room = pages.saturating_sub(tallies[0].used + tallies[1].used);
-        room - room % u64::from(self.layout.rows)
+        self.layout.frames_in(room >> self.layout.row_bits)
     }
 }

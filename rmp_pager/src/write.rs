@@ -36,10 +36,25 @@ impl<H: Host> Pager<H> {
         self.tallies[stripe.grade as usize].used += 1;
         self.claims += 1;
         self.tasks[id].to = spot;
+        if self.tasks[id].role == Role::Write {
+            // The old page's group is about to be emptier, and reopening it now would waste a read.
+            let old = self.slots[self.tasks[id].slot]
+                .frame()
+                .map(|frame| self.spot_of(frame));
+            self.target(
+                id,
+                old.filter(|&old| {
+                    self.stripes[old.stripe].width > 1 && self.group(old).buffer().is_none()
+                }),
+            );
+        }
         self.wake_to(id, Step::Send);
     }
 
     fn drop_claim(&mut self, id: TaskId) {
+        if self.tasks[id].role == Role::Write {
+            self.target(id, None);
+        }
         let spot = self.tasks[id].to;
         let stripe = &mut self.stripes[spot.stripe];
         stripe.writing -= 1;

@@ -25,6 +25,8 @@ pub const MAX_STRIPE: usize = 16;
 pub const MAX_OVERFLOW_PERCENT: u8 = 100;
 /// The largest device (4 TiB).
 pub const MAX_DEVICE_BYTES: u64 = 1 << 42;
+/// A device is at most this many slabs long, as a store's change of state visits them all.
+pub const MAX_SLABS: u64 = 1 << 18;
 /// The start of a fallback disk holds `rmpctl`'s label, and the kernel never writes there.
 pub const FALLBACK_LABEL_BYTES: u64 = 1 << 20;
 

@@ -50,6 +50,43 @@ pub(crate) enum Command {
     SetKey(KeyChoice),
     /// Destroy a device that is not in use, and give its memory back
     Destroy,
+    /// Watch or control the daemon on this machine
+    Donor {
+        /// Which daemon, by the address that it listens on [default: the only one]
+        #[arg(long, global = true, value_name = "IP:PORT")]
+        listen: Option<String>,
+        #[command(subcommand)]
+        command: DonorCommand,
+    },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum DonorCommand {
+    /// Show what it lends, and to whom
+    Status {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Ask clients to take all of their pages back, and wait until they have
+    Drain {
+        /// Fail after this long, but go on draining; 0 waits for ever
+        #[arg(long, default_value = "2m", value_name = "TIME")]
+        timeout: Interval,
+        /// Lend again
+        #[arg(long)]
+        cancel: bool,
+    },
+    /// Change the most that it lends; clients give back what is over that
+    Resize {
+        /// Such as 4G
+        size: Size,
+    },
+    /// Free a client's memory at once, which loses the pages that it keeps only here
+    Evict {
+        /// Its number or name, as `rmpctl donor status` gives them
+        client: String,
+    },
 }
 
 #[derive(Args, Default)]

@@ -7,6 +7,7 @@ pub mod cli;
 mod control;
 mod create;
 mod device;
+mod donor;
 mod fallback;
 mod loop_device;
 mod process;
@@ -62,6 +63,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::Wait { timeout } => wait::until_protected(&device()?, timeout),
         Command::Scrub { no_wait } => wait::scrub(&device()?, no_wait),
         Command::SetKey(key) => create::set_key(&device()?, &key),
+        Command::Donor { listen, command } => donor::run(listen.as_deref(), &command),
         Command::Destroy => create::destroy(&device()?),
     }?;
     Ok(ExitCode::SUCCESS)

@@ -5,7 +5,7 @@
 use clap::ValueEnum;
 use rmp_config::{Interval, Size};
 use rmp_proto::{
-    abi::{Policy, Settings, MAX_DEVICE_BYTES, MAX_OVERFLOW_PERCENT, MAX_STRIPE},
+    abi::{Policy, Settings, MAX_DEVICE_BYTES, MAX_OVERFLOW_PERCENT, MAX_SLABS, MAX_STRIPE},
     is_slab_size, PAGE_SIZE,
 };
 use serde::Deserialize;
@@ -118,6 +118,15 @@ impl Choices {
             slab.0.is_power_of_two() && is_slab_size(slab_pages),
             "slab-size",
             format_args!("{slab} is not a slab size; choose a power of two from 256K to 256M"),
+        )?;
+        require(
+            self.size.0 <= MAX_SLABS * slab.0,
+            "slab-size",
+            format_args!(
+                "{slab} is too small for a device of {}; choose at least {}",
+                self.size,
+                Size(self.size.0.div_ceil(MAX_SLABS).next_power_of_two())
+            ),
         )?;
         require(
             self.policy != PolicyName::WriteThrough || self.has_fallback,

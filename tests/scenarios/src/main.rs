@@ -81,10 +81,10 @@ fn choose(options: &Options) -> Result<Vec<Named>> {
         (scenarios.iter())
             .map(move |scenario| (topic, format!("{topic}/{}", scenario.name), scenario))
     });
-    let other_suite = if options.soak {
-        Suite::Test
-    } else {
+    let suite = if options.soak {
         Suite::Soak
+    } else {
+        Suite::Test
     };
     let everything = [String::new()];
     let names = match options.names.is_empty() {
@@ -95,8 +95,8 @@ fn choose(options: &Options) -> Result<Vec<Named>> {
     for wanted in names {
         let before = chosen.len();
         for (topic, name, scenario) in all.clone() {
-            let is_in_group =
-                (wanted.is_empty() || wanted == topic) && scenario.suite != other_suite;
+            let is_in_group = (wanted.is_empty() || wanted == topic)
+                && [Suite::Both, suite].contains(&scenario.suite);
             if is_in_group || *wanted == name || wanted == scenario.name {
                 chosen.push((name, *scenario));
             }

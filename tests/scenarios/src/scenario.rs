@@ -17,6 +17,8 @@ pub enum Suite {
     Both,
     Test,
     Soak,
+    /// Neither: it needs a large machine.
+    Named,
 }
 
 #[derive(Clone, Copy)]

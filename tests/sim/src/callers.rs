@@ -191,7 +191,8 @@ impl World {
                 };
                 assert!(
                     self.fit_domains(request) < needed || self.abandoned,
-                    "a write of slot {slot} found no room though stores had some\n{}", self.describe()
+                    "a write of slot {slot} found no room though stores had some\n{}",
+                    self.describe()
                 );
             }
             Completion::Failed => {
@@ -237,6 +238,8 @@ impl World {
         for (id, link) in (0..).zip(&self.links) {
             let Some(link) = link else { continue };
             if link.up
+                && !link.wiped
+                && link.held_up.is_none()
                 && link.changed_at.max(link.unfit_at) < since
                 && self.store_condition(id).state == StoreState::Up
                 && !domains.contains(&link.store.domain)

@@ -417,9 +417,9 @@ impl Run {
             ),
             _ => (1, 0),
         };
-        // The reserve, and a stripe that is partly filled on donors, on the disk and on both.
+        // The reserve, and a stripe that is partly filled in each of the safe grades.
         let needed =
-            live * (100 + overflow) / 100 + (2 * width + 2) * u64::from(settings.slab_pages);
+            live * (100 + overflow) / 100 + (3 * width + 2) * u64::from(settings.slab_pages);
         self.world
             .run_until("surplus slabs go back", SURPLUS, |world| {
                 world.condition().frames <= needed

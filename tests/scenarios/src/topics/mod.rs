@@ -2,11 +2,56 @@
 
 //! The scenarios, one file for each topic.
 
+mod control;
+mod disk;
+mod donors;
+mod failures;
 mod harness;
+mod pressure;
+mod rdma;
+mod secrets;
+mod swap;
 
 use crate::scenario::Scenario;
+use anyhow::Result;
+use rmp_qemu::{Device, Donor, Guest, Lab, LiveSwap, Status};
+use std::fmt::Display;
 
 pub const ALL: &[(&str, &[Scenario])] = &[
     // The basics come first, since all else fails with them.
     ("harness", harness::SCENARIOS),
+    ("swap", swap::SCENARIOS),
+    ("control", control::SCENARIOS),
+    ("failures", failures::SCENARIOS),
+    ("donors", donors::SCENARIOS),
+    ("disk", disk::SCENARIOS),
+    ("secrets", secrets::SCENARIOS),
+    ("rdma", rdma::SCENARIOS),
+    ("pressure", pressure::SCENARIOS),
 ];
+
+/// A workload that keeps most of its pages in swap, and takes an emulated CPU a second for a pass.
+const SMALL: &str = "--size 8M --limit 3M";
+
+/// Swaps [`SMALL`] to a new device.
+fn swapping<'a>(
+    guest: &'a Guest,
+    options: &str,
+    donors: impl IntoIterator<Item = impl Display>,
+) -> Result<LiveSwap<'a>> {
+    LiveSwap::on(Device::create(guest, options, donors)?, SMALL)
+}
+
+/// The longest that a read or write of a device has taken.
+fn longest_wait_ms(status: &Status) -> u64 {
+    status
+        .number("latency.read.longest_us")
+        .max(status.number("latency.write.longest_us"))
+        / 1000
+}
+
+/// What `rmpctl donor status` says of a donor on the host.
+fn donor_status(lab: &Lab, donor: &Donor) -> Result<Status> {
+    lab.host(&format!("rmpctl donor status --json --listen {donor}"))?
+        .parse()
+}

@@ -85,7 +85,9 @@ fn busy_and_slow_donors_get_no_stripes_while_others_have_room() {
         // The other three cannot hold two copies of everything.
         fill(&mut world);
         assert!(world.store(3).held() > before);
-        world.run_until("all is protected", MINUTE, |world| world.condition().census.protected == 4096);
+        world.run_until("all is protected", MINUTE, |world| {
+            world.condition().census.protected == 4096
+        });
     }
 }
 

@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! `rmpctl donor`, which talks to a daemon on this machine.
+
+use crate::{cli::DonorCommand, device::list, progress::Progress, table::table, wait};
+use anyhow::{anyhow, bail, Context, Result};
+use rmp_config::donor::{socket_directory, Client, Request, Status};
+use rmp_config::{plain, Interval, Size};
+use std::io::{self, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const TIME_LIMIT: Duration = Duration::from_secs(30);
+
+/// The daemons that answer, each with the address that it listens on.
+pub fn daemons() -> Result<Vec<(String, PathBuf)>> {
+    let directory = socket_directory();
+    let entries = match std::fs::read_dir(&directory) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        other => other
+            .with_context(|| format!("cannot look in {}; run this as root", directory.display()))?,
+    };
+    let named = entries.flatten().filter_map(|entry| {
+        Some((
+            entry
+                .file_name()
+                .to_str()?
+                .strip_suffix(".sock")?
+                .to_owned(),
+            entry.path(),
+        ))
+    });
+    let mut live: Vec<_> = named
+        .filter(|(_, path)| UnixStream::connect(path).is_ok())
+        .collect();
+    live.sort();
+    Ok(live)
+}
+
+fn choose(listen: Option<&str>) -> Result<PathBuf> {
+    let all = daemons()?;
+    let is_named = |address: &str| {
+        listen.is_none_or(|wanted| address == wanted || address.rsplit(':').next() == Some(wanted))
+    };
+    match all
+        .iter()
+        .filter(|(address, _)| is_named(address))
+        .collect::<Vec<_>>()
+        .as_slice()
+    {
+        [(_, path)] => Ok(path.clone()),
+        _ if all.is_empty() => bail!(
+            "no rmp_server is running on this machine; start one, or set RMP_RUNTIME_DIR as it has"
+        ),
+        _ => bail!(
+            "say which daemon, by giving --listen one of: {}",
+            list(all.iter().map(|(address, _)| address))
+        ),
+    }
+}
+
+pub fn ask(path: &Path, request: &Request) -> Result<Status> {
+    let exchange = || -> Result<Result<Status, String>> {
+        let mut socket = UnixStream::connect(path)?;
+        socket.set_read_timeout(Some(TIME_LIMIT))?;
+        socket.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
+        Ok(serde_json::from_reader(BufReader::new(socket))?)
+    };
+    exchange()
+        .with_context(|| format!("the daemon at {} does not answer", path.display()))?
+        .map_err(|why| anyhow!(why))
+}
+
+pub fn run(listen: Option<&str>, command: &DonorCommand) -> Result<()> {
+    let path = &choose(listen)?;
+    match command {
+        DonorCommand::Status { json: true } => {
+            println!("{}", serde_json::to_string(&ask(path, &Request::Status)?)?)
+        }
+        DonorCommand::Status { json: false } => print!("{}", render(&ask(path, &Request::Status)?)),
+        DonorCommand::Drain { cancel: true, .. } => drop(ask(path, &Request::Drain(false))?),
+        DonorCommand::Drain { timeout, .. } => drain(path, *timeout)?,
+        DonorCommand::Resize { size } => drop(ask(path, &Request::Resize(size.0))?),
+        DonorCommand::Evict { client } => evict(path, client)?,
+    }
+    Ok(())
+}
+
+fn drain(path: &Path, timeout: Interval) -> Result<()> {
+    let (deadline, mut progress) = (wait::Deadline::after(Some(timeout)), Progress::new());
+    let total = ask(path, &Request::Drain(true))?.lent_bytes;
+    loop {
+        let status = ask(path, &Request::Status)?;
+        if status.lent_bytes == 0 {
+            drop(progress);
+            println!("Drained. `rmpctl donor drain --cancel` lends again.");
+            return Ok(());
+        }
+        if deadline.has_passed() {
+            let holders = status.clients.iter().filter(|client| client.lent_bytes > 0);
+            bail!(
+                "{} is still held by {}; give those clients other room, or use `rmpctl donor evict`",
+                Size(status.lent_bytes),
+                list(holders.map(|client| &client.name))
+            );
+        }
+        progress.show("draining", total.saturating_sub(status.lent_bytes), total);
+        std::thread::sleep(wait::POLL);
+    }
+}
+
+fn evict(path: &Path, wanted: &str) -> Result<()> {
+    let clients = ask(path, &Request::Status)?.clients;
+    // A number comes first, as a client chooses its own name.
+    let is_meant = |client: &&Client| {
+        wanted.parse().map_or_else(
+            |_| client.name == wanted,
+            |number: u64| client.number == number,
+        )
+    };
+    match clients
+        .iter()
+        .filter(is_meant)
+        .collect::<Vec<_>>()
+        .as_slice()
+    {
+        [client] => {
+            ask(path, &Request::Evict(client.number))?;
+            println!(
+                "Freed {} of {}.",
+                Size(client.lent_bytes),
+                plain(&client.name)
+            );
+            Ok(())
+        }
+        [] => bail!("there is no client '{wanted}'; `rmpctl donor status` lists them"),
+        several => bail!(
+            "several clients are called '{wanted}'; give one of their numbers: {}",
+            list(several.iter().map(|client| client.number))
+        ),
+    }
+}
+
+fn render(status: &Status) -> String {
+    let size = |bytes| Size(bytes).to_string();
+    let state = match (status.draining, status.wanted_bytes) {
+        (true, _) => "draining".to_owned(),
+        (_, 0) => format!("offers {} more", size(status.offer_bytes)),
+        (_, wanted) => format!("wants {} back", size(wanted)),
+    };
+    let summary = format!(
+        "{}: lends {} of at most {}, and {state}\n\ndomain   {}\nreserve  {}\nspilled  {}\nload     CPU {}%, memory pressure {}%\n",
+        status.listen,
+        size(status.lent_bytes),
+        size(status.memory_bytes),
+        plain(&status.domain),
+        size(status.reserve_bytes),
+        size(status.spilled_bytes),
+        status.cpu_percent,
+        status.pressure_percent,
+    );
+    let row = |client: &Client| {
+        let state = match (client.connected, client.rdma) {
+            (false, _) => format!(
+                "silent for {}",
+                Interval(Duration::from_secs(client.silent_ms / 1000))
+            ),
+            (_, rdma) => if rdma { "rdma" } else { "tcp" }.to_owned(),
+        };
+        let (number, device) = (client.number.to_string(), format!("rmp{}", client.device));
+        [
+            number,
+            plain(&client.name),
+            device,
+            client.address.clone(),
+            plain(&client.key),
+            size(client.lent_bytes),
+            size(client.spilled_bytes),
+            state,
+        ]
+    };
+    let headings = [
+        ">#", "CLIENT", "DEVICE", "ADDRESS", "KEY", ">HOLDS", ">SPILLED", "STATE",
+    ];
+    match status.clients.is_empty() {
+        true => summary,
+        false => format!(
+            "{summary}\n{}",
+            table(headings, status.clients.iter().map(row))
+        ),
+    }
+}

@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! A client that does one thing at a time.
+
+use crate::{bytes_of, receive, send};
+use anyhow::{ensure, Context, Result};
+use rmp_config::{random, Hmac};
+use rmp_proto::control::{Load, Signer, ToClient, ToDonor};
+use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
+use rmp_proto::handshake::{
+    Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Welcome,
+};
+use rmp_proto::{rdma, Key, Tag, Text, MIN_SLAB_PAGES, PAGE_SIZE};
+use std::io::{BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
+
+/// The error of a connection that the donor turned away.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Refused(pub Verdict);
+
+impl std::fmt::Display for Refused {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "the donor answered {:?}", self.0)
+    }
+}
+
+impl std::error::Error for Refused {}
+
+/// What a client says of itself. Tests change it at will.
+#[derive(Clone)]
+#[allow(missing_docs)]
+pub struct Client {
+    pub donor: SocketAddr,
+    pub key: Key,
+    pub previous_key: Option<Key>,
+    pub hello: Hello,
+}
+
+impl Client {
+    /// A new device on a new machine, with the smallest slabs.
+    pub fn new(donor: SocketAddr, key: Key) -> Result<Self> {
+        let identity = Identity {
+            machine: random()?,
+            device: 0,
+            incarnation: random()?,
+        };
+        let name = Text::new("test").unwrap_or_default();
+        let hello = Hello {
+            nonce: [0; 32],
+            channel: Channel::Control,
+            identity,
+            epoch: 0,
+            session: 0,
+            slab_pages: MIN_SLAB_PAGES,
+            name,
+        };
+        Ok(Self {
+            donor,
+            key,
+            previous_key: None,
+            hello,
+        })
+    }
+
+    fn open(&self, channel: Channel) -> Result<(TcpStream, Welcome, Key)> {
+        let socket = TcpStream::connect(self.donor)?;
+        socket.set_nodelay(true)?;
+        socket.set_read_timeout(Some(Duration::from_secs(120)))?;
+        let hello = Hello {
+            nonce: random()?,
+            channel,
+            ..self.hello
+        };
+        (&socket).write_all(&[bytes_of(&Preamble::OURS), bytes_of(&hello)].concat())?;
+        ensure!(receive::<Preamble>(&socket)? == Preamble::OURS);
+        let transcript = Transcript::new(&hello, &receive(&socket)?);
+        let previous = self
+            .previous_key
+            .map_or([0; 32], |key| transcript.client_proof::<Hmac>(&key));
+        send(
+            &socket,
+            &Proof {
+                current: transcript.client_proof::<Hmac>(&self.key),
+                previous,
+            },
+        )?;
+        let (welcome, tag): (Welcome, Tag) = (receive(&socket)?, receive(&socket)?);
+        let key = match (welcome.verdict, self.previous_key) {
+            (Verdict::Accepted, _) => self.key,
+            (Verdict::AcceptedPreviousKey, Some(key)) => key,
+            (verdict, _) => return Err(Refused(verdict).into()),
+        };
+        ensure!(
+            tag == transcript.donor_proof::<Hmac>(&key, &welcome),
+            "the donor's proof is wrong"
+        );
+        Ok((socket, welcome, transcript.session_key::<Hmac>(&key)))
+    }
+
+    /// Begins the next epoch.
+    pub fn connect(&mut self) -> Result<Session> {
+        self.hello.epoch += 1;
+        let (socket, welcome, key) = self.open(Channel::Control)?;
+        let resumed =
+            std::mem::replace(&mut self.hello.session, welcome.session) == welcome.session;
+        Ok(Session {
+            socket,
+            welcome,
+            resumed,
+            key,
+            to_donor: Signer::new(key),
+            from_donor: Signer::new(key),
+            rdma: Vec::new(),
+        })
+    }
+
+    /// Opens a data connection of this epoch.
+    pub fn data(&self, channel: Channel) -> Result<Data> {
+        Ok(Data(BufReader::with_capacity(
+            256 << 10,
+            self.open(channel)?.0,
+        )))
+    }
+}
+
+/// A control connection.
+#[allow(missing_docs)]
+pub struct Session {
+    pub socket: TcpStream,
+    pub welcome: Welcome,
+    pub resumed: bool,
+    pub key: Key,
+    /// The RDMA messages that have come.
+    pub rdma: Vec<rdma::ToClient>,
+    to_donor: Signer<ToDonor>,
+    from_donor: Signer<ToClient>,
+}
+
+impl Session {
+    /// Sends a message.
+    pub fn tell(&mut self, message: ToDonor) -> Result<()> {
+        Ok(self
+            .socket
+            .write_all(&self.to_donor.seal::<Hmac>(&message))?)
+    }
+
+    fn ask(&mut self, message: ToDonor) -> Result<(bool, Load)> {
+        self.tell(message)?;
+        loop {
+            match self.from_donor.open::<Hmac>(&receive(&self.socket)?)? {
+                ToClient::Pong { load, .. } => return Ok((true, load)),
+                ToClient::Leased { granted, load, .. } => return Ok((granted, load)),
+                ToClient::Rdma { message } => self.rdma.push(message),
+            }
+        }
+    }
+
+    /// The donor's load.
+    pub fn ping(&mut self) -> Result<Load> {
+        Ok(self.ask(ToDonor::Ping { token: 0 })?.1)
+    }
+
+    /// Whether the slab was granted. All earlier orders have been obeyed by then.
+    pub fn lease(&mut self, slab: u32) -> Result<bool> {
+        Ok(self.ask(ToDonor::Lease { slab })?.0)
+    }
+}
+
+/// A data connection.
+pub struct Data(pub BufReader<TcpStream>);
+
+impl Data {
+    /// A request for one frame, without its page.
+    pub fn request(op: Op, slab: u32, row: u32) -> Vec<u8> {
+        let request = Count::new(1).map(|pages| {
+            bytes_of(&Request {
+                id: row,
+                pages,
+                op,
+                reserved: 0,
+            })
+        });
+        [
+            request.unwrap_or_default(),
+            bytes_of(&Address { slab, row }),
+        ]
+        .concat()
+    }
+
+    /// Sends any bytes.
+    pub fn send(&mut self, bytes: &[u8]) -> Result<()> {
+        Ok(self.0.get_mut().write_all(bytes)?)
+    }
+
+    /// The next reply's status, with its page if it has one.
+    pub fn reply(&mut self, page: &mut [u8; PAGE_SIZE]) -> Result<Status> {
+        let reply: Reply = receive(&mut self.0).context("no reply came")?;
+        if (reply.op, reply.status) == (Op::Read, Status::Done) {
+            self.0.read_exact(page)?;
+        }
+        Ok(reply.status)
+    }
+
+    /// Fills a frame with one byte.
+    pub fn write(&mut self, slab: u32, row: u32, byte: u8) -> Result<Status> {
+        self.send(&[Self::request(Op::Write, slab, row), vec![byte; PAGE_SIZE]].concat())?;
+        self.reply(&mut [0; PAGE_SIZE])
+    }
+
+    /// The byte that fills a frame, or why the donor refused.
+    pub fn read(&mut self, slab: u32, row: u32) -> Result<Result<u8, Status>> {
+        self.send(&Self::request(Op::Read, slab, row))?;
+        let mut page = [0; PAGE_SIZE];
+        let status = self.reply(&mut page)?;
+        ensure!(page == [page[0]; PAGE_SIZE], "the frame is not of one byte");
+        Ok(if status == Status::Done {
+            Ok(page[0])
+        } else {
+            Err(status)
+        })
+    }
+}

@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The two ends of the protocol in user space, for tests of the real ones.
+
+mod client;
+mod liar;
+
+pub use client::{Client, Data, Refused, Session};
+pub use liar::{Liar, Lie};
+
+use anyhow::Result;
+use rmp_proto::{Key, Wire};
+use std::io::{Read, Write};
+use std::path::Path;
+
+/// The only key in a file, or the one of this name.
+pub fn key_from(path: impl AsRef<Path>, name: Option<&str>) -> Result<Key> {
+    Ok(*rmp_config::KeyFile::load(path.as_ref())?
+        .choose(name)?
+        .secret())
+}
+
+/// A value's encoding.
+pub fn bytes_of<T: Wire>(value: &T) -> Vec<u8> {
+    let mut bytes = vec![0; T::SIZE];
+    value.put(&mut &mut bytes[..]);
+    bytes
+}
+
+fn send(mut socket: impl Write, value: &impl Wire) -> Result<()> {
+    Ok(socket.write_all(&bytes_of(value))?)
+}
+
+fn receive<T: Wire>(mut socket: impl Read) -> Result<T> {
+    let mut bytes = vec![0; T::SIZE];
+    socket.read_exact(&mut bytes)?;
+    Ok(T::decode(&bytes)?)
+}

@@ -1,0 +1,243 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The whole guest is out of memory, with no cgroup to shield the kernel.
+
+use super::{longest_wait_ms, rdma::Fabric};
+use crate::scenario::Scenario;
+use anyhow::Result;
+use rmp_qemu::{Device, Donor, Guest, Job, Lab, LiveSwap, Machine, HOST_IP, KEY_FILE};
+use std::io::Write;
+use std::net::TcpListener;
+
+pub const SCENARIOS: &[Scenario] = &[
+    Scenario::alone("three-times-ram", three_times_ram),
+    Scenario::alone("delay-and-loss", delay_and_loss),
+    Scenario::alone("other-users-of-memory", other_users_of_memory),
+    Scenario::alone("stalled", stalled),
+    Scenario::alone("softroce", softroce),
+    Scenario::alone("mutual", mutual),
+];
+
+fn small(name: &str) -> Machine {
+    Machine::new(name).memory_mib(160)
+}
+
+/// Takes memory from a guest until only so much is available, so that an emulated CPU can fill it
+/// quickly. Huge pages that are set aside are of no use to reclaim.
+fn leave_mib(guest: &Guest, mib: u64) -> Result<()> {
+    guest.run(&format!(
+        "echo 512 >/proc/sys/vm/min_free_kbytes; echo 3 >/proc/sys/vm/drop_caches; echo 1 >/proc/sys/vm/compact_memory
+        echo $((($(awk '/^MemAvailable/ {{ print $2 }}' /proc/meminfo) / 1024 - {mib}) / 2)) >/proc/sys/vm/nr_hugepages"
+    ))?;
+    Ok(())
+}
+
+/// The workload's size, as a multiple of what is available.
+fn times_available(guest: &Guest, percent: u64) -> Result<String> {
+    let available: u64 = guest
+        .run("awk '/^MemAvailable/ { print $2 }' /proc/meminfo")?
+        .parse()?;
+    Ok(format!(
+        "--size {}M --order sequential",
+        (available * percent / 100) >> 10
+    ))
+}
+
+fn overcommit<'a>(
+    guest: &'a Guest,
+    options: &str,
+    donors: impl IntoIterator<Item = impl std::fmt::Display>,
+    percent: u64,
+) -> Result<LiveSwap<'a>> {
+    let device = Device::create(
+        guest,
+        &format!("--size 1G --slab-size 1M {options}"),
+        donors,
+    )?;
+    leave_mib(guest, 24)?;
+    LiveSwap::on(device, &times_available(guest, percent)?)
+}
+
+fn finish(swap: LiveSwap) -> Result<()> {
+    let guest = swap.guest;
+    let (report, status) = swap.finish()?;
+    assert_eq!(guest.run("grep oom_kill /proc/vmstat")?, "oom_kill 0");
+    report!(
+        "{} pages, longest wait {} ms",
+        report.number("pages"),
+        longest_wait_ms(&status)
+    );
+    Ok(())
+}
+
+/// Has the guest take in a stream, on a socket that has no claim on the kernel's reserves.
+fn competing_traffic(guest: &Guest) -> Result<Job> {
+    let listener = TcpListener::bind((HOST_IP, 0))?;
+    let port = listener.local_addr()?.port();
+    std::thread::spawn(move || {
+        let (mut socket, _) = listener.accept()?;
+        while socket.write_all(&[0; 64 << 10]).is_ok() {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+        std::io::Result::Ok(())
+    });
+    guest.start(&format!("exec cat </dev/tcp/{HOST_IP}/{port} >/dev/null"))
+}
+
+/// The working set is three times all of the guest's RAM. Its last pass has connections reset.
+fn three_times_ram(lab: &Lab) -> Result<()> {
+    let (donors, guest) = (
+        lab.donors(5, &[])?,
+        lab.boot(Machine::new("client").memory_mib(128))?,
+    );
+    let device = Device::create(&guest, "--size 512M --slab-size 4M", &donors)?;
+    let total: u64 = guest
+        .run(
+            "echo 256 >/proc/sys/vm/min_free_kbytes; awk '/^MemTotal/ { print $2 }' /proc/meminfo",
+        )?
+        .parse()?;
+    let traffic = competing_traffic(&guest)?;
+    let swap = LiveSwap::on(
+        device,
+        &format!("--size {}M --order sequential", (3 * total).div_ceil(1024)),
+    )?;
+    for donor in donors.iter().chain(&donors[..2]) {
+        let outages = swap.status()?.donor(donor).number("outages");
+
+        guest.run(&format!("ss -K dst {donor} >/dev/null"))?;
+        swap.wait_for("a reconnection", |status| {
+            status.donor(donor).number("outages") > outages
+                && status.donor(donor).text("state") != "unreachable"
+        })?;
+    }
+    assert!(traffic.is_running());
+    finish(swap)
+}
+
+fn delay_and_loss(lab: &Lab) -> Result<()> {
+    let (donors, guest) = (lab.donors(3, &[])?, lab.boot(small("client"))?);
+    guest.run("tc qdisc add dev eth0 root netem")?;
+    let swap = overcommit(&guest, "", &donors, 150)?;
+    for (shape, pages) in [
+        ("delay 1ms", 2000),
+        ("delay 10ms", 1000),
+        ("delay 100ms", 200),
+        ("delay 0ms loss 5%", 500),
+        ("delay 50ms 49ms loss 5%", 100),
+    ] {
+        guest.run(&format!("tc qdisc change dev eth0 root netem {shape}"))?;
+        let reads = swap.status()?.number("counters.reads");
+        swap.wait_for(&format!("progress at {shape}"), |status| {
+            status.number("counters.reads") > reads + pages
+        })?;
+    }
+    guest.run("tc qdisc del dev eth0 root")?;
+    finish(swap)
+}
+
+fn other_users_of_memory(lab: &Lab) -> Result<()> {
+    let (donors, guest) = (
+        lab.donors(5, &[])?,
+        lab.boot(Machine::new("client").memory_mib(192))?,
+    );
+    let (spare, device) = (
+        Device::create(&guest, "--size 512M --policy mirror", &donors)?,
+        Device::create(&guest, "--size 512M --encrypt", &donors)?,
+    );
+    leave_mib(&guest, 48)?;
+    let swap = LiveSwap::on(device, &times_available(&guest, 120)?)?;
+    guest.run("for _ in 1 2 3; do echo 0 >/sys/devices/system/cpu/cpu1/online; echo 1 >/sys/devices/system/cpu/cpu1/online; done")?;
+    guest.run("cd /tmp; stress-ng --vm 1 --vm-bytes 16M --mmap 1 --mmap-bytes 4M --malloc 1 --malloc-bytes 16K --malloc-max 256 --verify --timeout 8s")?;
+    guest.run("echo 1 >/sys/module/zswap/parameters/enabled")?;
+    swap.load.passes(1)?;
+    guest.run("echo 0 >/sys/module/zswap/parameters/enabled")?;
+    // What `swapoff` brings in has to go out again, to the other device.
+    spare.swap_on()?;
+    guest.run(&format!("swapoff {}", swap.device))?;
+    assert!(spare.status()?.number("pages.stored") > 1000);
+    finish(swap)?;
+    spare.destroy()
+}
+
+fn stalled(lab: &Lab) -> Result<()> {
+    let (donors, guest) = (
+        lab.donors(2, &[])?,
+        lab.boot(small("client").disk_mib(128))?,
+    );
+    let device = Device::create(
+        &guest,
+        "--size 512M --slab-size 1M --policy mirror --fallback /dev/vdd",
+        &donors,
+    )?;
+    leave_mib(&guest, 24)?;
+    let swap = LiveSwap::on(device, &times_available(&guest, 200)?)?;
+    donors.iter().try_for_each(Donor::cut_link)?;
+    swap.wait_for("reads to wait", |status| {
+        status.text("health") == "stalled" && status.number("waiting") > 0
+    })?;
+    guest.query(&["rmpctl", "remove-server", "--force", &donors[0].address()])?;
+    assert_eq!(swap.status()?.text("health"), "stalled");
+    donors[1].restore_link()?;
+    finish(swap)
+}
+
+/// SoftRoCE drops its queue pairs when it cannot get memory. That is brought about too, to be sure.
+fn softroce(lab: &Lab) -> Result<()> {
+    let fabric = Fabric::new(lab, small("client"), Machine::new("lender"), 2, "")?;
+    let swap = overcommit(&fabric.client, "--policy mirror", &fabric.addresses, 150)?;
+    fabric.lender.run("rdma link delete rxe0")?;
+    swap.wait_for("TCP to take over", |status| {
+        status
+            .list("donors")
+            .iter()
+            .all(|donor| donor.text("transport") == "tcp")
+    })?;
+    finish(swap)
+}
+
+fn mutual(lab: &Lab) -> Result<()> {
+    let guests = lab
+        .boot_all(["left", "right"].map(|name| Machine::new(name).memory_mib(192).disk_mib(256)))?;
+    for guest in &guests {
+        guest.start_donor(&format!("--memory 16M --reserve 12M --key-file {KEY_FILE}"))?;
+    }
+    let start = |own: usize| {
+        let device = Device::create(
+            &guests[own],
+            "--size 200M --policy none --fallback /dev/vdd",
+            [guests[1 - own].donor_address()],
+        )?;
+        leave_mib(&guests[own], 40)?;
+        device.swap_on()?;
+        // Each holds pages of the other's before its own memory runs out.
+        let parked = rmp_qemu::PageCheck::start(&guests[own], "--size 6M --limit 2M --paused")?;
+        Ok::<_, anyhow::Error>((device, parked))
+    };
+    let sides = [start(0)?, start(1)?];
+    let loads = guests
+        .iter()
+        .map(|guest| {
+            guest.start(&format!(
+                "pagecheck {} --passes 1",
+                times_available(guest, 150)?
+            ))
+        })
+        .collect::<Result<Vec<_>>>()?;
+    loads.iter().try_for_each(|load| load.wait().map(drop))?;
+    for (device, parked) in &sides {
+        parked.stop()?;
+        let status = device.status()?;
+        assert!(
+            status.number("fallback.writes") > 0 && status.number("donors.0.writes") > 0,
+            "{status}"
+        );
+        assert_eq!(
+            (
+                status.number("counters.failed_reads"),
+                device.guest.run("grep oom_kill /proc/vmstat")?
+            ),
+            (0, "oom_kill 0".to_owned())
+        );
+    }
+    Ok(())
+}

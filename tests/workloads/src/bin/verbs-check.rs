@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! `verbs-check DONOR KEY`: shows that a donor's remote keys open what they should and no more.
+
+use anyhow::{bail, ensure, Context, Result};
+use rmp_config::Hmac;
+use rmp_peers::{bytes_of, key_from, Client, Session};
+use rmp_proto::control::ToDonor;
+use rmp_proto::handshake::Channel;
+use rmp_proto::rdma::{self, Pass};
+use rmp_proto::{Key, PAGE_SIZE};
+use rmp_verbs::{Direction, Domain, Manager, Memory, QueuePair, Region};
+use std::cell::UnsafeCell;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+#[repr(align(4096))]
+struct Page(UnsafeCell<[u8; PAGE_SIZE]>);
+
+// SAFETY: Only the adapter touches it.
+unsafe impl Sync for Page {}
+
+// SAFETY: It stays in its `Arc`, and no reference to the bytes is made.
+unsafe impl Memory for Page {
+    fn bytes(&self) -> *mut [u8] {
+        self.0.get()
+    }
+}
+
+/// A client with slab 0, and a queue pair.
+struct Peer {
+    client: Client,
+    session: Session,
+    pair: QueuePair,
+    page: Region,
+    key: u32,
+}
+
+fn connect(donor: SocketAddr, pass: &Pass) -> Result<(QueuePair, Region)> {
+    let manager = Manager::new()?;
+    let id = manager.resolve(donor)?;
+    let domain = Domain::new(&id)?;
+    let pair = QueuePair::connect(&id, &domain, &bytes_of(pass))?;
+    Ok((
+        pair,
+        Region::new(&domain, Arc::new(Page([7; PAGE_SIZE].into())))?,
+    ))
+}
+
+fn invitation(session: &mut Session) -> Result<rdma::Nonce> {
+    session.tell(ToDonor::Rdma {
+        message: rdma::ToDonor::Invite,
+    })?;
+    ensure!(session.lease(0)?);
+    match session.rdma.pop() {
+        Some(rdma::ToClient::Invitation { nonce, .. }) => Ok(nonce),
+        other => bail!("the donor answered {other:?}"),
+    }
+}
+
+impl Peer {
+    fn new(donor: SocketAddr, key: Key) -> Result<Self> {
+        let mut client = Client::new(donor, key)?;
+        let mut session = client.connect()?;
+        let nonce = invitation(&mut session)?;
+        let (pair, page) = connect(
+            donor,
+            &Pass::new::<Hmac>(&session.key, nonce, Channel::Bulk),
+        )?;
+        session.tell(ToDonor::Rdma {
+            message: rdma::ToDonor::Connected,
+        })?;
+        session.lease(0)?;
+        let Some(rdma::ToClient::Map { key, .. }) = session.rdma.pop() else {
+            bail!("no key came")
+        };
+        let mut peer = Self {
+            client,
+            session,
+            pair,
+            page,
+            key,
+        };
+        peer.write(key, 1).context("its own key fails")?;
+        Ok(peer)
+    }
+
+    fn write(&mut self, key: u32, row: u64) -> std::io::Result<()> {
+        self.pair
+            .transfer(Direction::Write, &self.page, key, row * PAGE_SIZE as u64)
+    }
+}
+
+fn main() -> Result<()> {
+    let arguments: Vec<_> = std::env::args().collect();
+    let [_, donor, key] = &arguments[..] else {
+        bail!("usage: verbs-check DONOR KEY")
+    };
+    let (donor, key) = (donor.parse()?, key_from(key, None)?);
+    let (mut owner, mut other) = (Peer::new(donor, key)?, Peer::new(donor, key)?);
+    let mut data = owner.client.data(Channel::Fault)?;
+    ensure!(data.read(0, 1)? == Ok(7));
+    println!("its own key opens its slab");
+
+    ensure!(other.write(owner.key, 2).is_err() && data.read(0, 2)? == Ok(0));
+    println!("another client's key fails");
+
+    owner.session.tell(ToDonor::Release { slab: 0 })?;
+    owner.session.lease(1)?;
+    ensure!(owner.write(owner.key, 2).is_err());
+    println!("the key of a slab that was given back fails");
+
+    let mut old = Peer::new(donor, key)?;
+    let mut session = old.client.connect()?;
+    ensure!(
+        old.write(old.key, 2).is_err() && old.client.data(Channel::Fault)?.read(0, 2)? == Ok(0)
+    );
+    println!("a queue pair of an old epoch fails");
+
+    let forged = Pass::new::<Hmac>(&[0; 32], invitation(&mut session)?, Channel::Bulk);
+    ensure!(connect(donor, &forged).is_err());
+    println!("a pass without the session's key is rejected");
+    [owner.session, other.session, session]
+        .iter_mut()
+        .try_for_each(|session| session.tell(ToDonor::Goodbye))
+}
