@@ -23,6 +23,16 @@ pub struct Address {
 }
 
 impl Address {
+    /// Whether the host is an IP address, and so needs no look-up.
+    pub fn is_ip(&self) -> bool {
+        self.host.contains(':') || self.host.parse::<Ipv4Addr>().is_ok()
+    }
+
+    /// Whether the host is like `_rmp._tcp.example.net`, and so stands for its SRV records.
+    pub fn is_service(&self) -> bool {
+        self.host.starts_with('_') && self.host.split('.').nth(1) == Some("_tcp")
+    }
+
     /// Every socket address that the host has now; at least one.
     pub fn resolve(&self) -> Result<Vec<SocketAddr>> {
         let refuse = |cause: &dyn fmt::Display| {
@@ -33,7 +43,11 @@ impl Address {
         };
         let found = (self.host.as_str(), self.port).to_socket_addrs();
         let mut unique = Vec::new();
-        for address in found.map_err(|error| refuse(&error))? {
+        let reason = |error: std::io::Error| {
+            let text = error.to_string().to_lowercase();
+            refuse(&text.trim_start_matches("failed to lookup address information: "))
+        };
+        for address in found.map_err(reason)? {
             if !unique.contains(&address) {
                 unique.push(address);
             }
@@ -110,9 +124,17 @@ impl FromStr for Address {
             Some(_) => return Err(refuse("names a transport other than tcp:// and rdma://")),
         };
         let (host, port) = host_and_port(rest.trim_end_matches('/')).map_err(refuse)?;
+        let has_port = port.is_some();
         let port = port.map_or(Ok(DEFAULT_PORT), str::parse);
         let port = port.map_err(|_| refuse("has no valid port (at most 65535)"))?;
-        Ok(Self { rdma, host, port })
+        let address = Self { rdma, host, port };
+        if has_port && address.is_service() {
+            return Err(Error::new(format_args!(
+                "the address {} names SRV records, which give the ports; leave the port out",
+                quoted(text)
+            )));
+        }
+        Ok(address)
     }
 }
 
@@ -129,9 +151,20 @@ impl fmt::Display for Address {
 
 impl<'de> Deserialize<'de> for Address {
     fn deserialize<D: Deserializer<'de>>(input: D) -> std::result::Result<Self, D::Error> {
-        String::deserialize(input)?
-            .parse()
-            .map_err(de::Error::custom)
+        // Only an error from within the visitor gets the line of an item in a list.
+        struct Item;
+        impl de::Visitor<'_> for Item {
+            type Value = Address;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an address, such as \"host:19960\"")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> std::result::Result<Address, E> {
+                text.parse().map_err(E::custom)
+            }
+        }
+        input.deserialize_str(Item)
     }
 }
 

@@ -110,10 +110,11 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T> {
 /// Parses what [`read_text`] gave, for callers that report errors of their own by offset.
 pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
     toml::from_str(text).map_err(|error| {
-        let cause = error.message().replace("field", "setting");
+        let cause = reword(error.message());
         match error.span() {
             Some(span) if !cause.starts_with("missing setting") => {
-                let hint = if text.get(span.start..).is_some_and(needs_quotes) {
+                let is_value = !cause.starts_with("unknown setting");
+                let hint = if is_value && text.get(span.start..).is_some_and(needs_quotes) {
                     "; text and values with units need straight quotes, as in \"8G\""
                 } else {
                     ""
@@ -123,6 +124,31 @@ pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
             _ => Error::in_file(path, format_args!("{cause}; add it")),
         }
     })
+}
+
+/// Puts serde's messages in an operator's words.
+fn reword(message: &str) -> String {
+    if let Some(rest) = message.strip_prefix("unknown field ") {
+        let mut names = rest.split('`').skip(1).step_by(2);
+        let written = names.next().unwrap_or_default();
+        let distance = |name: &str| strsim::osa_distance(&written.to_lowercase(), name);
+        return match names.min_by_key(|name| distance(name)) {
+            Some(name) if distance(name) <= 2 => {
+                format!("unknown setting `{written}`; did you mean `{name}`?")
+            }
+            _ => format!("unknown setting {rest}"),
+        };
+    }
+    message
+        .replace("missing field", "missing setting")
+        .replace(
+            "expected a sequence",
+            "expected a list, as in [\"a\", \"b\"]",
+        )
+        .replace(
+            "expected a boolean",
+            "expected true or false, without quotes",
+        )
 }
 
 /// Whether the rest of a line, from where TOML gave up, looks like a value without its quotes.

@@ -22,7 +22,7 @@ pub use machine::{host_name, machine_domain, machine_id};
 pub use toml::Spanned;
 pub use units::{Interval, Size};
 
-use std::{fmt, path::Path};
+use std::{collections::BTreeMap, fmt, path::Path};
 
 /// A message for the operator. It holds no control characters.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,6 +51,17 @@ impl Error {
     pub fn at_offset(path: &Path, text: &str, offset: usize, message: impl fmt::Display) -> Self {
         let before = text.bytes().take(offset);
         Self::at_line(path, 1 + before.filter(|&b| b == b'\n').count(), message)
+    }
+
+    /// `PATH:LINE: SETTING: message`, for the line of a TOML `text` that has that setting.
+    pub fn at_setting(path: &Path, text: &str, setting: &str, message: impl fmt::Display) -> Self {
+        let message = format!("{setting}: {message}");
+        let table: BTreeMap<String, Spanned<toml::Value>> =
+            toml::from_str(text).unwrap_or_default();
+        match table.get(setting) {
+            Some(value) => Self::at_offset(path, text, value.span().start, message),
+            None => Self::in_file(path, message),
+        }
     }
 }
 

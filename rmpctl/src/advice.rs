@@ -85,6 +85,9 @@ fn protection(report: &Report) -> Option<String> {
     let is_away = |donor: &Store| donor.problem.is_some();
     let in_grace = |donor: &Store| is_away(donor) && donor.since_ms < report.grace_ms.into();
     Some(match report.health {
+        _ if report.donors.is_empty() && report.name.is_some() => {
+            "None of the donors in its file has been added yet: `rmpctl doctor` says why.".into()
+        }
         _ if report.donors.is_empty() => format!("Add a donor with {ADD}."),
         Health::Healthy | Health::DataLost => return None,
         Health::Stalled if report.pages.unreachable > 0 => return None,

@@ -22,6 +22,23 @@ pub struct Cli {
 pub(crate) enum Command {
     /// Show a device's health, its donors, and what to do (the default)
     Status(Status),
+    /// Make swap devices from their files in /etc/rmp/devices, and swap to them
+    Up(Up),
+    /// Stop swapping to the devices that `up` made, and destroy them
+    Down(Named),
+    /// Bring live devices in line with their files
+    Apply(Apply),
+    /// Add a device's donors as they appear, and follow its lists and DNS (`up` starts this)
+    Watch {
+        /// The NAME of /etc/rmp/devices/NAME.toml
+        name: String,
+    },
+    /// Print the name of a device that `up` made
+    Name {
+        /// Such as /dev/rmp0
+        #[arg(value_name = "DEVICE")]
+        path: String,
+    },
     /// Make a key for clients and donors to share
     Keygen(Keygen),
     /// Create a device, and print its path
@@ -97,6 +114,39 @@ pub(crate) struct Status {
     /// Exit with 0 if healthy, 1 if degraded, 2 if stalled or data is lost, 3 if unknown
     #[arg(long)]
     pub check: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Named {
+    /// The NAME of /etc/rmp/devices/NAME.toml [default: all of them]
+    pub name: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Up {
+    #[command(flatten)]
+    pub named: Named,
+    /// Only check the files and keys, and print what they say
+    #[arg(long)]
+    pub check: bool,
+    /// Overwrite the fallback even if it holds data
+    #[arg(long)]
+    pub force: bool,
+    /// Do not start `rmpctl watch`, which adds the donors that appear later
+    #[arg(long)]
+    pub no_watch: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Apply {
+    #[command(flatten)]
+    pub named: Named,
+    /// Only say what would change
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Stop waiting for pages to leave unlisted donors after this long [default: no limit]
+    #[arg(long, value_name = "TIME")]
+    pub timeout: Option<Interval>,
 }
 
 #[derive(Args)]

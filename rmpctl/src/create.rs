@@ -7,7 +7,7 @@ use crate::{
     control::{Control, Kernel},
     device::{parse_number, Device},
     fallback::Fallback,
-    process, refusal,
+    process, records, refusal,
     settings::{Choices, PAGE},
     swap,
 };
@@ -101,7 +101,7 @@ pub fn create(
         ),
     })?;
     let device = Device { control, number };
-    device.forget_name();
+    records::forget(number);
     // Only now, so that a refused device costs the disk nothing.
     if let Some(Err(error)) = fallback.map(|fallback| fallback.claim()) {
         destroy(&device)?;
@@ -110,11 +110,12 @@ pub fn create(
     Ok(device)
 }
 
-pub fn set_key(device: &Device, key: &KeyChoice) -> Result<()> {
+pub fn set_key(device: &Device, key: &NamedKey) -> Result<()> {
     device.call(&SetKey {
         device: device.number,
-        key: *key.load()?.secret(),
+        key: *key.secret(),
     })?;
+    records::set_key(device.number, key)?;
     for donor in device.donors()?.iter().filter(|donor| donor.previous_key) {
         let name = donor.label;
         eprintln!(
@@ -139,6 +140,6 @@ pub fn destroy(device: &Device) -> Result<()> {
         }
         thread::sleep(Duration::from_millis(100));
     }
-    device.forget_name();
+    records::forget(device.number);
     Ok(())
 }

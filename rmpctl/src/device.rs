@@ -3,8 +3,8 @@
 //! One `/dev/rmpN`, and the names that it goes by.
 
 use crate::{
-    control::{Answer, Control},
-    refusal,
+    control::{Answer, Control, Kernel},
+    records, refusal,
 };
 use anyhow::{anyhow, bail, Result};
 use rmp_proto::abi::{
@@ -12,14 +12,10 @@ use rmp_proto::abi::{
     MAX_DEVICES,
 };
 use std::{
-    fmt, fs,
+    fmt,
     net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6},
-    path::Path,
     sync::Arc,
 };
-
-/// Holds a link to each device that `rmpctl up` made, under the name of its file.
-pub const LINKS: &str = "/dev/rmp";
 
 #[derive(Clone)]
 pub struct Device {
@@ -34,13 +30,28 @@ pub fn parse_number(text: &str) -> Option<u32> {
     digits.parse().ok().filter(|&number| number < MAX_DEVICES)
 }
 
-/// The number of the device that a link in [`LINKS`], or at a full path, leads to.
-pub fn linked_number(name: &str) -> Option<u32> {
-    let target = fs::read_link(Path::new(LINKS).join(name)).ok()?;
-    parse_number(target.file_name()?.to_str()?)
-}
-
 impl Device {
+    /// The number that a name, a link in `/dev/rmp`, `/dev/rmpN`, `rmpN` or `N` stands for.
+    pub fn number_of(text: &str) -> Option<u32> {
+        let in_links = text.strip_prefix(records::LINKS);
+        let name = in_links.and_then(|rest| rest.strip_prefix('/'));
+        records::number(name.unwrap_or(text)).or_else(|| parse_number(text))
+    }
+
+    /// All devices, which is none if the module is not loaded.
+    pub fn existing() -> Result<Vec<Self>> {
+        match Kernel::is_loaded() {
+            true => Self::all(&Kernel::open()?),
+            false => Ok(Vec::new()),
+        }
+    }
+
+    /// The device that was made from the file of this name, if it is up.
+    pub fn named(name: &str) -> Result<Option<Self>> {
+        let mut all = Self::existing()?.into_iter();
+        Ok(all.find(|device| device.name().as_deref() == Some(name)))
+    }
+
     pub fn all(control: &Arc<dyn Control>) -> Result<Vec<Self>> {
         let present = control.call(&ListDevices { reserved: 0 })?;
         let present = present.map_err(|why| anyhow!(refusal::explain(&why)))?;
@@ -59,7 +70,7 @@ impl Device {
             bail!("there is no rmp device; make one with `rmpctl up` or `rmpctl create`");
         }
         let Some(wanted) = wanted else { return Ok(all) };
-        let number = linked_number(wanted).or_else(|| parse_number(wanted));
+        let number = Self::number_of(wanted);
         match all.iter().find(|device| Some(device.number) == number) {
             Some(device) => Ok(vec![device.clone()]),
             None => bail!(
@@ -82,17 +93,12 @@ impl Device {
 
     /// The name of the file that it was made from.
     pub fn name(&self) -> Option<String> {
-        let entries = fs::read_dir(LINKS).ok()?.flatten();
-        entries
-            .filter_map(|entry| entry.file_name().into_string().ok())
-            .find(|name| linked_number(name) == Some(self.number))
+        records::name(self.number)
     }
 
-    /// Removes its name, so that a later device of this number does not inherit it.
-    pub fn forget_name(&self) {
-        if let Some(name) = self.name() {
-            let _ = fs::remove_file(Path::new(LINKS).join(name));
-        }
+    /// Whether it has yet to be destroyed, as far as can be told.
+    pub fn exists(&self) -> bool {
+        Self::all(&self.control).map_or(true, |all| all.iter().any(|d| d.number == self.number))
     }
 
     pub fn try_call<C: Call>(&self, request: &C) -> Result<Answer<C::Answer>> {

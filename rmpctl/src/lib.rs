@@ -3,37 +3,53 @@
 //! Sets up, watches and repairs rmp's remote swap devices.
 
 mod advice;
+mod apply;
 pub mod cli;
+mod config;
 mod control;
 mod create;
 mod device;
+mod dns;
 mod donor;
 mod fallback;
+#[cfg(test)]
+mod fixtures;
+mod knock;
 mod loop_device;
+mod plan;
 mod process;
 mod progress;
+mod records;
 mod refusal;
 mod report;
+mod roster;
 mod servers;
 mod settings;
 mod status;
 mod swap;
 mod table;
+mod up;
 mod wait;
+mod watch;
 
 use anyhow::Result;
 use clap::Parser;
 use cli::{Cli, Command};
 use control::Kernel;
 use device::Device;
-use std::process::ExitCode;
+use std::{
+    fmt::Display,
+    io::{self, Write},
+    process::ExitCode,
+};
 
 /// Runs the command line.
 pub fn main() -> ExitCode {
     process::prepare();
     let cli = Cli::try_parse().unwrap_or_else(|error| {
         // To a monitor, the usual 2 would mean that data is lost.
-        if error.use_stderr() && std::env::args_os().any(|word| word == "--check") {
+        let has = |wanted| std::env::args_os().any(|word| word == wanted);
+        if error.use_stderr() && has("--check") && !has("up") {
             let _ = error.print();
             std::process::exit(status::UNKNOWN.into());
         }
@@ -45,10 +61,18 @@ pub fn main() -> ExitCode {
     })
 }
 
+/// Writes a line to standard error in one piece, as a log needs it.
+fn say(message: impl Display) {
+    let line = format!("rmpctl: {}\n", rmp_config::plain(&message.to_string()));
+    let _ = io::stderr().write_all(line.as_bytes());
+}
+
+fn warn(message: impl Display) {
+    say(format_args!("warning: {message}"));
+}
+
 fn complain(error: &anyhow::Error) {
-    for line in format!("{error:#}").lines() {
-        eprintln!("rmpctl: {}", rmp_config::plain(line));
-    }
+    format!("{error:#}").lines().for_each(say);
 }
 
 fn run(cli: Cli) -> Result<ExitCode> {
@@ -56,13 +80,18 @@ fn run(cli: Cli) -> Result<ExitCode> {
     let device = || Device::choose(Kernel::open()?, wanted);
     match cli.command.unwrap_or(Command::Status(Default::default())) {
         Command::Status(args) => return Ok(status::run(wanted, &args)),
+        Command::Up(args) => up::up(args.named.given(wanted)?, &args),
+        Command::Down(named) => up::down(named.given(wanted)?),
+        Command::Apply(args) => apply::run(args.named.given(wanted)?, &args),
+        Command::Watch { name } => watch::run(&name),
+        Command::Name { path } => up::print_name(&path),
         Command::Keygen(args) => create::keygen(&args),
         Command::Create(args) => create::run(wanted, &args),
         Command::AddServer { servers } => servers::add(&device()?, &servers),
         Command::RemoveServer(args) => servers::remove(&device()?, &args),
         Command::Wait { timeout } => wait::until_protected(&device()?, timeout),
         Command::Scrub { no_wait } => wait::scrub(&device()?, no_wait),
-        Command::SetKey(key) => create::set_key(&device()?, &key),
+        Command::SetKey(key) => create::set_key(&device()?, &key.load()?),
         Command::Donor { listen, command } => donor::run(listen.as_deref(), &command),
         Command::Destroy => create::destroy(&device()?),
     }?;

@@ -7,8 +7,11 @@ use std::{
     env,
     ffi::OsStr,
     fs, io,
+    panic::resume_unwind,
     process::{Command, Stdio},
     sync::atomic::{AtomicBool, Ordering},
+    thread,
+    time::Duration,
 };
 
 /// The result of a system call that fails with -1.
@@ -46,6 +49,59 @@ pub fn stay_resident() {
     // SAFETY: it takes no pointer.
     unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT) };
     let _ = fs::write("/proc/self/oom_score_adj", "-1000");
+}
+
+/// For a process that must go on while swap is stalled: none of its code needs reading in, and none
+/// of its allocations waits for a page-out.
+pub fn stay_out_of_reclaim() {
+    const PR_SET_IO_FLUSHER: libc::c_int = 57;
+    // SAFETY: none of the calls takes a pointer.
+    unsafe {
+        libc::mlockall(libc::MCL_CURRENT);
+        libc::mlockall(libc::MCL_FUTURE | libc::MCL_ONFAULT);
+        libc::prctl(PR_SET_IO_FLUSHER, 1usize, 0usize, 0usize, 0usize);
+    }
+}
+
+/// A thread whose stack is too small to become a huge page, as it may be locked in memory.
+pub fn thread() -> thread::Builder {
+    thread::Builder::new().stack_size(512 << 10)
+}
+
+/// Does work that mostly waits on all of the items at once, as far as there are threads.
+pub fn side_by_side<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
+    let work = &work;
+    thread::scope(|scope| {
+        let start = |item| thread().spawn_scoped(scope, move || work(item));
+        let threads: Vec<_> = items.iter().map(start).collect();
+        let finish = |(item, started): (_, io::Result<thread::ScopedJoinHandle<R>>)| match started {
+            Ok(thread) => thread.join().unwrap_or_else(|panic| resume_unwind(panic)),
+            Err(_) => work(item),
+        };
+        items.iter().zip(threads).map(finish).collect()
+    })
+}
+
+/// Sleeps, but not past a signal.
+pub fn nap(time: Duration) {
+    let milliseconds = time.as_millis().try_into().unwrap_or(libc::c_int::MAX);
+    // SAFETY: with no descriptors, the pointer is not used.
+    unsafe { libc::poll(std::ptr::null_mut(), 0, milliseconds) };
+}
+
+static RELOAD: AtomicBool = AtomicBool::new(false);
+
+/// From now on SIGHUP only makes [`take_reload`] true, once.
+pub fn reload_on_hangup() {
+    extern "C" fn note(_: libc::c_int) {
+        RELOAD.store(true, Ordering::Relaxed);
+    }
+    // SAFETY: the handler only stores to an atomic.
+    unsafe { libc::signal(libc::SIGHUP, note as *const () as libc::sighandler_t) };
+}
+
+pub fn take_reload() -> bool {
+    RELOAD.swap(false, Ordering::Relaxed)
 }
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);

@@ -9,7 +9,7 @@ use crate::{
     device::{from_endpoint, Device},
     loop_device,
     progress::time_left,
-    refusal,
+    records, refusal,
     settings::{policy_name, PAGE},
 };
 use anyhow::Result;
@@ -64,6 +64,7 @@ pub struct Report {
     pub schema: u32,
     pub device: String,
     pub name: Option<String>,
+    pub watched: bool,
     #[serde(serialize_with = "by_name")]
     pub health: Health,
     pub survives_one_loss: bool,
@@ -261,10 +262,21 @@ impl Store {
 
 impl Report {
     pub fn read(device: &Device) -> Result<Self> {
-        Ok(Self::new(device, &device.status()?, &device.stores()?))
+        let (status, stores) = (device.status()?, device.stores()?);
+        Ok(Self::new(
+            device.to_string(),
+            device.name(),
+            &status,
+            &stores,
+        ))
     }
 
-    fn new(device: &Device, status: &DeviceStatus, stores: &[StoreStatus]) -> Self {
+    pub fn new(
+        device: String,
+        name: Option<String>,
+        status: &DeviceStatus,
+        stores: &[StoreStatus],
+    ) -> Self {
         let (settings, condition) = (&status.settings, &status.condition);
         let census = &condition.census;
         let slab_bytes = u64::from(settings.slab_pages) * PAGE;
@@ -279,8 +291,9 @@ impl Report {
         let eta = time_left(condition.work_done, condition.work_left, elapsed);
         let mut report = Self {
             schema: SCHEMA,
-            device: device.to_string(),
-            name: device.name(),
+            device,
+            watched: name.as_deref().and_then(records::watcher).is_some(),
+            name,
             health: condition.health,
             survives_one_loss: settings.policy != Policy::None
                 && at_risk == 0
@@ -360,4 +373,9 @@ pub fn pages(count: u64) -> String {
         1 => "1 page".into(),
         _ => format!("{count} pages ({})", Size(count.saturating_mul(PAGE))),
     }
+}
+
+/// `3 donors`.
+pub fn donors(count: usize) -> String {
+    format!("{count} donor{}", if count == 1 { "" } else { "s" })
 }

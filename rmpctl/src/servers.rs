@@ -3,10 +3,10 @@
 //! Adding and removing donors.
 
 use crate::{
-    cli,
+    cli, config,
     control::Answer,
     device::{from_endpoint, list, to_endpoint, Device},
-    process,
+    dns, process,
     progress::Progress,
     refusal,
     report::pages,
@@ -58,6 +58,13 @@ pub fn add(device: &Device, addresses: &[Address]) -> Result<()> {
 }
 
 fn add_one(device: &Device, address: &Address) -> Result<()> {
+    if address.is_service() {
+        let targets = dns::targets(address)?;
+        return add(
+            device,
+            &Vec::from_iter(targets.into_iter().filter(|one| !one.is_service())),
+        );
+    }
     let mut refusals = Vec::new();
     for at in address.resolve()? {
         match connect(device, at, address.rdma, &address.to_string())? {
@@ -75,7 +82,7 @@ fn add_one(device: &Device, address: &Address) -> Result<()> {
     Err(anyhow!(refusal::explain(why.context("it has no address")?)))
 }
 
-fn numbered(device: &Device, store: u16) -> Result<Option<StoreStatus>> {
+pub fn numbered(device: &Device, store: u16) -> Result<Option<StoreStatus>> {
     Ok(device
         .donors()?
         .into_iter()
@@ -191,22 +198,33 @@ pub fn remove(device: &Device, args: &cli::RemoveServer) -> Result<()> {
     } else {
         process::defer_interrupts();
         step(device, store, Removal::Drain)?;
-        if let Err(error) = drain(device, &donor, Deadline::after(args.timeout)) {
-            step(device, store, Removal::Cancel)?;
-            return Err(error.context(format!("{name} stays a donor of {device}")));
-        }
+        drain(device, &donor, Deadline::after(args.timeout))?;
     }
     println!("Removed {name} from {device}.");
+    if let Some(file) = device.name().map(|name| config::path(&name)) {
+        let file = file.display();
+        println!("If {file} still leads to it, it is added again when it answers.");
+    }
     Ok(())
 }
 
-fn drain(device: &Device, donor: &StoreStatus, deadline: Deadline) -> Result<()> {
+/// Removes a donor that drains, once it is empty. If that fails, the donor serves again.
+pub fn drain(device: &Device, donor: &StoreStatus, deadline: Deadline) -> Result<()> {
+    remove_when_empty(device, donor, deadline).or_else(|error| {
+        step(device, donor.store, Removal::Cancel)?;
+        Err(error.context(format!("{} stays a donor of {device}", donor.label)))
+    })
+}
+
+fn remove_when_empty(device: &Device, donor: &StoreStatus, deadline: Deadline) -> Result<()> {
     let mut progress = Progress::new();
     let (mut most_slabs, mut last_hope) = (donor.condition.slabs, Instant::now());
-    while !step(device, donor.store, Removal::IfEmpty)? {
-        let Some(StoreStatus { condition, .. }) = numbered(device, donor.store)? else {
+    // The watcher may remove it first, and give its number to another.
+    let is_same = |now: &StoreStatus| now.endpoint == donor.endpoint;
+    while let Some(StoreStatus { condition, .. }) = numbered(device, donor.store)?.filter(is_same) {
+        if step(device, donor.store, Removal::IfEmpty)? {
             break;
-        };
+        }
         let stranded =
             condition.state == StoreState::Unreachable && count_loss(device, donor.store)? > 0;
         if !stranded && !condition.drain_blocked {

@@ -19,7 +19,7 @@ const DEFAULT_SLAB: Size = Size(16 << 20);
 const DEFAULT_GRACE: Interval = Interval(Duration::from_secs(10));
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[serde(try_from = "String")]
 pub enum PolicyName {
     /// One copy: losing a donor loses its pages
     None,
@@ -32,6 +32,16 @@ pub enum PolicyName {
     WriteThrough,
 }
 
+impl TryFrom<String> for PolicyName {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        Self::from_str(text.trim(), true).map_err(|_| {
+            format!("'{text}' is not a policy; choose none, mirror, parity or write-through")
+        })
+    }
+}
+
 pub fn policy_name(policy: Policy) -> &'static str {
     match policy {
         Policy::None => "none",
@@ -42,8 +52,17 @@ pub fn policy_name(policy: Policy) -> &'static str {
 }
 
 /// `25` or `25%`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "serde_json::Value")]
 pub struct Percent(pub u64);
+
+impl TryFrom<serde_json::Value> for Percent {
+    type Error = &'static str;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Self::Error> {
+        value.as_str().unwrap_or(&value.to_string()).parse()
+    }
+}
 
 impl FromStr for Percent {
     type Err = &'static str;

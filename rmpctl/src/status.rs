@@ -219,3 +219,36 @@ pub fn render(report: &Report, colour: bool) -> String {
     }
     text
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{hostile_report, is_harmless, report};
+    use rmp_proto::abi::{Cause, StoreState};
+
+    #[test]
+    fn trouble_comes_first_with_its_cause_and_the_next_step() {
+        let report = report(|status, donors| {
+            status.condition.health = Health::Stalled;
+            status.condition.census.unreachable = 256;
+            donors[1].condition.state = StoreState::Unreachable;
+            (donors[1].cause, donors[1].detail) = (Cause::Unreachable, libc::ECONNREFUSED as u64);
+        });
+        let text = render(&report, false);
+        let lines: Vec<_> = text.lines().collect();
+        assert!(lines[0].starts_with("/dev/rmp0: stalled: 256 pages (1 MiB) cannot be read"));
+        assert!(lines[1].contains("NOT survive") && lines[2].contains("remove-server --force"));
+        assert!(lines[3].contains("donor2 has been unreachable for 0s: connection refused; check"));
+    }
+
+    #[test]
+    fn a_peers_names_stay_text() {
+        let report = hostile_report();
+        assert!(is_harmless(&render(&report, false)));
+        let json = serde_json::to_string(&report).unwrap();
+        let json: serde_json::Value = serde_json::from_str(&json).unwrap();
+        for path in ["/donors/0/name", "/donors/0/domain", "/advice/0"] {
+            assert!(is_harmless(json.pointer(path).unwrap().as_str().unwrap()));
+        }
+    }
+}

@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! How a device's donors differ from those that are listed.
+
+use crate::{
+    control::Answer,
+    device::{from_endpoint, Device},
+    knock::{knock, Instance},
+    process::side_by_side,
+    refusal,
+    roster::Candidate,
+    servers,
+    settings::PAGE,
+};
+use anyhow::{bail, Result};
+use rmp_proto::abi::{Cause, Policy, Settings, StoreState, StoreStatus, Transport};
+use std::{collections::HashSet, net::SocketAddr, time::Duration};
+
+#[derive(Default)]
+pub struct Plan {
+    /// Listed donors that answer, and that the device lacks. Each daemon is here once.
+    pub new: Vec<Candidate>,
+    /// Why each of the other listed donors that it lacks cannot be added.
+    pub missing: Vec<String>,
+    /// The device's donors that are listed, by any of their addresses.
+    pub listed: Vec<StoreStatus>,
+    pub unlisted: Vec<StoreStatus>,
+    /// What is said of listed donors that it has over the other transport.
+    pub mismatches: Vec<String>,
+}
+
+pub fn address(donor: &StoreStatus) -> SocketAddr {
+    from_endpoint(&donor.endpoint)
+}
+
+pub fn is_reachable(donor: &StoreStatus) -> bool {
+    donor.condition.state != StoreState::Unreachable
+}
+
+impl Plan {
+    /// Changes nothing. It gives each donor `limit` to answer.
+    pub fn make(device: &Device, candidates: &[Candidate], limit: Duration) -> Result<Self> {
+        let donors = device.donors()?;
+        Ok(Self::from(donors, candidates, |at| knock(at, limit)))
+    }
+
+    fn from(
+        donors: Vec<StoreStatus>,
+        candidates: &[Candidate],
+        knock: impl Fn(SocketAddr) -> Answer<Instance> + Sync,
+    ) -> Self {
+        let is_known = |one: &&Candidate| donors.iter().any(|donor| address(donor) == one.at);
+        let (mut present, others): (Vec<_>, Vec<_>) = candidates.iter().partition(is_known);
+        let answers = side_by_side(&others, |one| knock(one.at));
+        // What answers may be one of the device's donors, at another of its addresses.
+        let has_news = answers.iter().any(Result::is_ok);
+        let instances = side_by_side(&donors, |donor| {
+            (has_news && is_reachable(donor)).then(|| knock(address(donor)).ok())?
+        });
+        let answered = || {
+            let pairs = others.iter().zip(&answers);
+            pairs.filter_map(|(&one, answer)| Some((one, *answer.as_ref().ok()?)))
+        };
+
+        let mut plan = Self::default();
+        for (donor, instance) in donors.iter().zip(&instances) {
+            let direct = present.iter().copied().find(|one| one.at == address(donor));
+            let alias = answered().find(|(_, other)| Some(*other) == *instance);
+            let Some(entry) = direct.or(alias.map(|(one, _)| one)) else {
+                plan.unlisted.push(*donor);
+                continue;
+            };
+            if entry.rdma != (donor.wanted_transport == Transport::Rdma) {
+                plan.mismatches.push(format!(
+                    "{0} is listed with another transport than it has; run `rmpctl remove-server \
+                     {0}`, and it is added again as listed",
+                    donor.label
+                ));
+            }
+            plan.listed.push(*donor);
+        }
+        let mut seen: HashSet<_> = instances.into_iter().flatten().collect();
+        for (one, instance) in answered() {
+            present.push(one);
+            if seen.insert(instance) {
+                plan.new.push(one.clone());
+            }
+        }
+        for (one, answer) in others.iter().zip(&answers) {
+            // A host need answer at only one of its addresses.
+            let is_covered = present.iter().any(|other| other.label == one.label);
+            if let (Err(why), false) = (answer, is_covered) {
+                plan.missing.push(cannot_add(one, &refusal::explain(why)));
+                present.push(one);
+            }
+        }
+        plan
+    }
+
+    /// Adds the new donors side by side. Gives the labels of those added, and why others were not.
+    pub fn add(&self, device: &Device) -> (Vec<&str>, Vec<String>) {
+        let (mut added, mut failures) = (Vec::new(), Vec::new());
+        let outcomes = side_by_side(&self.new, |one| add(device, one));
+        for (one, outcome) in self.new.iter().zip(outcomes) {
+            match outcome {
+                Ok(()) => added.push(&*one.label),
+                Err(error) => failures.push(cannot_add(one, &format!("{error:#}"))),
+            }
+        }
+        (added, failures)
+    }
+}
+
+fn cannot_add(one: &Candidate, cause: &str) -> String {
+    format!("cannot add {}: {cause}", one.label)
+}
+
+fn add(device: &Device, one: &Candidate) -> Result<()> {
+    let why = match servers::connect(device, one.at, one.rdma, &one.label)? {
+        Ok(_) => return Ok(()),
+        Err(why) if why.cause != Cause::Exists => bail!(refusal::explain(&why)),
+        Err(why) => why,
+    };
+    match servers::numbered(device, why.detail as u16)? {
+        Some(twin) if !is_reachable(&twin) && address(&twin) != one.at => bail!(
+            "it is the daemon that no longer answers at {}; give it that address back, or remove \
+             that donor first",
+            address(&twin)
+        ),
+        // Another rmpctl was quicker.
+        _ => Ok(()),
+    }
+}
+
+/// Why the other donors could not stand in for those that should leave, if they could not.
+///
+/// A donor that drains takes no new pages, so even trying would do harm.
+pub fn obstacle(
+    settings: &Settings,
+    donors: &[StoreStatus],
+    leaving: &[StoreStatus],
+) -> Option<&'static str> {
+    let reachable = || donors.iter().filter(|donor| is_reachable(donor));
+    let (leavers, mut stayers): (Vec<&StoreStatus>, Vec<_>) =
+        reachable().partition(|donor| leaving.iter().any(|other| other.store == donor.store));
+    stayers.retain(|donor| !donor.condition.load.draining);
+    let domains = |donors: &[&StoreStatus]| {
+        let names: HashSet<_> = donors.iter().map(|donor| donor.domain).collect();
+        names.len()
+    };
+    let needed = match settings.policy {
+        Policy::Mirror | Policy::Parity => domains(&[&leavers[..], &stayers].concat()).min(2),
+        Policy::None | Policy::WriteThrough => 1,
+    };
+    let slabs: u64 = leavers.iter().map(|d| u64::from(d.condition.slabs)).sum();
+    let offers = stayers.iter().map(|donor| donor.condition.load.offer_bytes);
+    if leavers.is_empty() {
+        None
+    } else if domains(&stayers) < needed {
+        Some("too few failure domains would be left")
+    } else if offers.fold(0, u64::saturating_add) < slabs * u64::from(settings.slab_pages) * PAGE {
+        Some("the other donors have no room for the pages")
+    } else {
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{donor, settings};
+    use rmp_proto::abi::Refusal;
+
+    fn candidate(label: &str, ip: &str) -> Candidate {
+        Candidate {
+            at: SocketAddr::new(ip.parse().unwrap(), 19960),
+            rdma: false,
+            label: label.into(),
+        }
+    }
+
+    #[test]
+    fn a_daemon_counts_once_whatever_its_addresses() {
+        // Daemon N is at 192.0.2.N and 2001:db8::N. But 4 has no IPv6, and 5 is down.
+        let knock = |at: SocketAddr| match at.ip().to_string().bytes().last().unwrap() {
+            last if last == b'5' || (last == b'4' && at.is_ipv6()) => Err(Refusal {
+                cause: Cause::Unreachable,
+                detail: libc::ECONNREFUSED as u64,
+            }),
+            last => Ok([last; 16]),
+        };
+        let mut candidates = vec![candidate("one", "2001:db8::1")];
+        for (label, number) in [("three", 3), ("four", 4), ("five", 5)] {
+            candidates.push(candidate(label, &format!("2001:db8::{number}")));
+            candidates.push(candidate(label, &format!("192.0.2.{number}")));
+        }
+        let plan = Plan::from(vec![donor(1), donor(2)], &candidates, knock);
+        let stores = |donors: &[StoreStatus]| donors.iter().map(|d| d.store).collect::<Vec<_>>();
+        assert_eq!(stores(&plan.listed), [1]);
+        assert_eq!(stores(&plan.unlisted), [2]);
+        assert_eq!(plan.new, [1, 4].map(|index| candidates[index].clone()));
+        assert_eq!(plan.missing.len(), 1);
+        assert!(plan.missing[0].starts_with("cannot add five: connection refused; check"));
+    }
+
+    #[test]
+    fn no_donor_leaves_unless_others_can_stand_in() {
+        let mut donors = [donor(1), donor(2), donor(3)];
+        let why = |donors: &[StoreStatus], count| obstacle(&settings(), donors, &donors[..count]);
+        assert_eq!(why(&donors, 1), None);
+        assert!(why(&donors, 2).unwrap().contains("failure domains"));
+        donors[0].condition.slabs = 1 << 20;
+        assert!(why(&donors, 1).unwrap().contains("no room"));
+        donors[0].condition.state = StoreState::Unreachable;
+        assert_eq!(why(&donors, 1), None);
+    }
+}

@@ -1,0 +1,327 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! From names, lists and DNS to the addresses of donors.
+
+use crate::{
+    device::{from_endpoint, to_endpoint},
+    dns, process,
+};
+use rmp_config::{Address, Error};
+use rmp_proto::abi::MAX_STORES;
+use std::{
+    collections::{HashMap, HashSet, VecDeque},
+    fmt,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    sync::mpsc::{channel, Receiver, Sender},
+    time::{Duration, Instant},
+};
+
+/// One store is kept for the fallback disk.
+pub const MOST_DONORS: usize = MAX_STORES - 1;
+/// Bounds the threads that one wrong DNS answer can cost.
+const MOST_QUERIES: usize = 4 * MAX_STORES;
+
+/// Where a device's donors are named.
+#[derive(Clone, Debug, Default)]
+pub struct Sources {
+    pub donors: Vec<Address>,
+    pub list: Option<PathBuf>,
+}
+
+/// An address at which a donor should be.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Candidate {
+    pub at: SocketAddr,
+    pub rdma: bool,
+    /// The IPv4 and the IPv6 address of one host share this.
+    pub label: String,
+}
+
+#[derive(Debug, Default)]
+pub struct Roster {
+    pub candidates: Vec<Candidate>,
+    /// If there are any, a donor may be listed although it is no candidate.
+    pub problems: Vec<String>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Query {
+    List(PathBuf),
+    Name(Address),
+}
+
+impl fmt::Display for Query {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::List(path) => write!(f, "reading {}", path.display()),
+            Self::Name(name) => write!(f, "looking up {}", name.host),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Reply {
+    pub names: Vec<Address>,
+    pub addresses: Vec<SocketAddr>,
+    pub problems: Vec<String>,
+}
+
+impl Reply {
+    fn failure(problem: impl fmt::Display) -> Self {
+        Self {
+            problems: vec![format!("{problem:#}")],
+            ..Self::default()
+        }
+    }
+}
+
+/// Reads a file with a donor on each line. One bad line does not hide the others.
+pub fn read_list(path: &Path) -> Reply {
+    let text = match rmp_config::read_text(path) {
+        Ok(text) => text,
+        Err(error) => return Reply::failure(error),
+    };
+    let mut reply = Reply::default();
+    for (index, line) in rmp_config::lines(&text).enumerate() {
+        let at_line = |cause: &dyn fmt::Display| Error::at_line(path, line.number, cause);
+        if index == MOST_DONORS {
+            let cause = format!("there are too many donors; list at most {MOST_DONORS}");
+            return Reply::failure(at_line(&cause));
+        }
+        match line.text.parse() {
+            Ok(name) => reply.names.push(name),
+            Err(error) => reply.problems.push(at_line(&error).to_string()),
+        }
+    }
+    if reply.names.is_empty() && reply.problems.is_empty() {
+        return Reply::failure(Error::in_file(path, "it lists no donor; add one to a line"));
+    }
+    reply
+}
+
+fn ask(query: &Query) -> Reply {
+    let mut reply = Reply::default();
+    match query {
+        Query::List(path) => return read_list(path),
+        Query::Name(name) if name.is_service() => match dns::targets(name) {
+            Ok(names) => reply.names = names,
+            Err(error) => return Reply::failure(error),
+        },
+        Query::Name(name) => match name.resolve() {
+            Ok(addresses) => reply.addresses = addresses,
+            Err(error) => return Reply::failure(error),
+        },
+    }
+    reply
+}
+
+/// Makes look-ups, and remembers the last good answer to each.
+///
+/// Each has a thread of its own, since a name server or a shared file system may never answer.
+pub struct Directory {
+    ask: fn(&Query) -> Reply,
+    replies: HashMap<Query, Reply>,
+    pending: HashSet<Query>,
+    sender: Sender<(Query, Reply)>,
+    receiver: Receiver<(Query, Reply)>,
+}
+
+impl Directory {
+    pub fn new() -> Self {
+        Self::asking(ask)
+    }
+
+    fn asking(ask: fn(&Query) -> Reply) -> Self {
+        let (sender, receiver) = channel();
+        Self {
+            ask,
+            replies: HashMap::new(),
+            pending: HashSet::new(),
+            sender,
+            receiver,
+        }
+    }
+
+    /// Looks everything up afresh, for at most `patience`.
+    pub fn look_up(&mut self, sources: &Sources, patience: Duration) -> Roster {
+        let (deadline, mut asked) = (Instant::now() + patience, HashSet::new());
+        loop {
+            while let Ok((query, reply)) = self.receiver.try_recv() {
+                self.accept(query, reply);
+            }
+            let queries = self.queries(sources);
+            let mut is_new = false;
+            for query in queries.iter().filter(|&query| asked.insert(query.clone())) {
+                self.start(query);
+                is_new = true;
+            }
+            let left = deadline.saturating_duration_since(Instant::now());
+            if !is_new || left.is_zero() {
+                let is_waiting = queries.iter().any(|query| self.pending.contains(query));
+                match is_waiting.then(|| self.receiver.recv_timeout(left)) {
+                    Some(Ok((query, reply))) => self.accept(query, reply),
+                    _ => {
+                        self.replies.retain(|query, _| queries.contains(query));
+                        return self.roster(&queries);
+                    }
+                }
+            }
+        }
+    }
+
+    fn start(&mut self, query: &Query) {
+        if matches!(query, Query::Name(name) if name.is_ip()) {
+            return self.accept(query.clone(), ask(query));
+        }
+        if self.pending.insert(query.clone()) {
+            let (ask, sender, own) = (self.ask, self.sender.clone(), query.clone());
+            let work = move || drop(sender.send((own.clone(), ask(&own))));
+            if let Err(error) = process::thread().spawn(work) {
+                let problem = format!("{query} failed: {error}; free some memory");
+                self.accept(query.clone(), Reply::failure(problem));
+            }
+        }
+    }
+
+    fn accept(&mut self, query: Query, reply: Reply) {
+        self.pending.remove(&query);
+        let known = self.replies.entry(query).or_default();
+        if reply.names.is_empty() && reply.addresses.is_empty() {
+            known.problems = reply.problems;
+        } else {
+            *known = reply;
+        }
+    }
+
+    /// The sources, and all that the replies so far lead to.
+    fn queries(&self, sources: &Sources) -> Vec<Query> {
+        let names = sources.donors.iter().cloned().map(Query::Name);
+        let mut next: VecDeque<_> = names.chain(sources.list.clone().map(Query::List)).collect();
+        let mut queries = Vec::new();
+        while let Some(query) = next.pop_front().filter(|_| queries.len() < MOST_QUERIES) {
+            if !queries.contains(&query) {
+                let names = self.replies.get(&query).map_or(&[][..], |r| &r.names);
+                next.extend(names.iter().cloned().map(Query::Name));
+                queries.push(query);
+            }
+        }
+        queries
+    }
+
+    fn roster(&self, queries: &[Query]) -> Roster {
+        let mut roster = Roster::default();
+        for query in queries {
+            let reply = self.replies.get(query);
+            let problems = reply.map_or(&[][..], |reply| &reply.problems);
+            roster.problems.extend_from_slice(problems);
+            if self.pending.contains(query) && problems.is_empty() {
+                let problem = format!("{query} takes too long; check the server behind it");
+                roster.problems.push(problem);
+            }
+            if let (Query::Name(name), Some(reply)) = (query, reply) {
+                roster.extend(name, &reply.addresses);
+            }
+        }
+        if queries.len().max(roster.candidates.len()) >= MOST_QUERIES {
+            roster.candidates.truncate(MOST_QUERIES);
+            let problem = format!("too many donors are listed; list at most {MOST_DONORS}");
+            roster.problems.push(problem);
+        }
+        roster
+    }
+}
+
+impl Roster {
+    fn extend(&mut self, name: &Address, addresses: &[SocketAddr]) {
+        let ipv4 = addresses.iter().filter(|at| at.is_ipv4()).count();
+        let is_one_host = ipv4.max(addresses.len() - ipv4) == 1;
+        for &at in addresses {
+            // As the module will report it.
+            let at = from_endpoint(&to_endpoint(at));
+            let label = match is_one_host {
+                true => name.to_string().replace(".:", ":"),
+                false => at.to_string(),
+            };
+            if self.candidates.iter().all(|known| known.at != at) {
+                let rdma = name.rdma;
+                self.candidates.push(Candidate { at, rdma, label });
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::fs;
+
+    const LONG: Duration = Duration::from_secs(600);
+
+    fn fake_dns(query: &Query) -> Reply {
+        let Query::Name(name) = query else {
+            return ask(query);
+        };
+        let (names, ips): (&[&str], &[&str]) = match name.host.as_str() {
+            "_rmp._tcp.x" => (&["host.:7", "_rmp._tcp.x"], &[]),
+            "host." => (&[], &["192.0.2.1", "2001:db8::1"]),
+            "pool" => (&[], &["192.0.2.2", "192.0.2.3"]),
+            "silent" => loop {
+                std::thread::park()
+            },
+            _ => return Reply::failure("no such name"),
+        };
+        let address = |ip: &&str| SocketAddr::new(ip.parse().unwrap(), name.port);
+        Reply {
+            names: names.iter().map(|name| name.parse().unwrap()).collect(),
+            addresses: ips.iter().map(address).collect(),
+            problems: Vec::new(),
+        }
+    }
+
+    fn labels(roster: &Roster) -> Vec<&str> {
+        roster.candidates.iter().map(|one| &*one.label).collect()
+    }
+
+    #[test]
+    fn a_list_leads_to_names_and_outlasts_its_file() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let sources = Sources {
+            donors: vec!["192.0.2.3:9".parse().unwrap()],
+            list: Some(file.path().into()),
+        };
+        let mut directory = Directory::asking(fake_dns);
+        let mut after = |text: &str| {
+            fs::write(&file, text).unwrap();
+            directory.look_up(&sources, LONG)
+        };
+        let all = ["192.0.2.3:9", "192.0.2.2:9", "host:7", "host:7"];
+        let roster = after("\u{feff}# donors\r\n\r\n pool:9  # two\r\n_rmp._tcp.x");
+        assert_eq!((labels(&roster), roster.problems.len()), (all.into(), 0));
+
+        let roster = after("# none\n");
+        assert_eq!(labels(&roster), all);
+        assert!(roster.problems[0].contains("it lists no donor"));
+
+        let roster = after("pool:9\n\na b\ngone\n");
+        assert_eq!(labels(&roster), all[..2]);
+        assert!(roster.problems[0].contains(":3: the address 'a b'"));
+        assert_eq!(roster.problems[1], "no such name");
+
+        let roster = after(&"pool\n".repeat(MOST_DONORS + 1));
+        assert!(roster.problems[0].contains(":256: there are too many"));
+    }
+
+    #[test]
+    fn a_look_up_that_hangs_is_a_problem_and_hides_no_other() {
+        let sources = Sources {
+            donors: ["silent", "[::ffff:192.0.2.1]"]
+                .map(|name| name.parse().unwrap())
+                .into(),
+            list: None,
+        };
+        let roster = Directory::asking(fake_dns).look_up(&sources, Duration::from_millis(1));
+        assert_eq!(roster.candidates[0].at.to_string(), "192.0.2.1:19960");
+        assert!(roster.problems[0].contains("silent takes too long"));
+    }
+}

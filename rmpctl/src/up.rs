@@ -1,0 +1,228 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! `rmpctl up`, `down` and `name`.
+
+use crate::{
+    apply,
+    cli::{self, Named},
+    config::{self, Config},
+    control::Kernel,
+    create,
+    device::{parse_number, Device},
+    fallback::Fallback,
+    plan::Plan,
+    process, records,
+    report::{self, Report},
+    roster::{read_list, Directory},
+    settings::{policy_name, PAGE},
+    swap,
+    wait::POLL,
+    warn, watch,
+};
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use rmp_config::Size;
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+/// How long a boot is held up for look-ups, and then for donors to answer.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// How long `down` waits for pages that cannot be read to come within reach.
+const OUTAGE_PATIENCE: Duration = Duration::from_secs(10);
+
+impl Named {
+    /// The name that was given, as an argument or by `--device`.
+    pub fn given(&self, device: Option<&str>) -> Result<Option<String>> {
+        let name = match (&self.name, device) {
+            (Some(_), Some(_)) => bail!("both a NAME and --device are given; give one of them"),
+            (Some(name), None) => name.clone(),
+            (None, Some(device)) if config::path(device).exists() => device.into(),
+            (None, Some(device)) => name_of(device)?,
+            (None, None) => return Ok(None),
+        };
+        config::check_name(&name)?;
+        Ok(Some(name))
+    }
+}
+
+pub fn name_of(device: &str) -> Result<String> {
+    let number = Device::number_of(device)
+        .with_context(|| format!("'{device}' is not an rmp device; give one like /dev/rmp0"))?;
+    records::name(number).with_context(|| {
+        format!("/dev/rmp{number} has no name; only a device from `rmpctl up` has one")
+    })
+}
+
+pub fn print_name(device: &str) -> Result<()> {
+    // A number comes first here, as a device may be named like another's number.
+    let path = parse_number(device).map(|number| format!("/dev/rmp{number}"));
+    println!("{}", name_of(path.as_deref().unwrap_or(device))?);
+    Ok(())
+}
+
+/// The names of the devices that are up.
+pub fn live_names() -> Result<Vec<String>> {
+    Ok(Device::existing()?
+        .iter()
+        .filter_map(Device::name)
+        .collect())
+}
+
+/// Goes on with the other devices after one has failed.
+pub fn each(names: &[String], act: impl Fn(&str) -> Result<()>) -> Result<()> {
+    let failures = names.iter().filter_map(|name| act(name).err());
+    let failures: Vec<_> = failures.map(|error| format!("{error:#}")).collect();
+    ensure!(failures.is_empty(), failures.join("\n"));
+    Ok(())
+}
+
+pub fn up(wanted: Option<String>, args: &cli::Up) -> Result<()> {
+    let names = wanted.map_or_else(config::names, |name| Ok(vec![name]))?;
+    ensure!(
+        !names.is_empty(),
+        "no device is configured; write {}, with size, key-file and donors",
+        config::path("swap").display()
+    );
+    each(&names, |name| {
+        let config = Config::load(name)?;
+        match args.check {
+            true => check(&config),
+            false => bring_up(&config, args).context(name.to_owned()),
+        }
+    })
+}
+
+fn check(config: &Config) -> Result<()> {
+    let (key, settings) = (config.key()?, &config.settings);
+    let list = config.sources.list.as_deref().map(read_list);
+    let list = list.unwrap_or_default();
+    ensure!(list.problems.is_empty(), list.problems.join("\n"));
+    println!(
+        "{}: {}, {}, {}encrypted, key {}",
+        config.name,
+        Size(settings.pages * PAGE),
+        policy_name(settings.policy),
+        if settings.encrypt { "" } else { "not " },
+        key.name
+    );
+    for donor in config.sources.donors.iter().chain(&list.names) {
+        let scheme = if donor.rdma { "rdma://" } else { "" };
+        match donor.is_service() {
+            true => println!("  {scheme}{} (SRV)", donor.host),
+            false => println!("  {scheme}{donor}"),
+        }
+    }
+    Ok(())
+}
+
+fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
+    let name = &config.name;
+    let _turn = records::take_turn(name)?;
+    let device = match Device::named(name)? {
+        Some(device) => {
+            for difference in apply::fixed_differences(config, &Report::read(&device)?) {
+                warn(format_args!("{name}: {difference}"));
+            }
+            start(config, &device)?;
+            device
+        }
+        None => {
+            let device = make(config, args.force)?;
+            start(config, &device).inspect_err(|_| drop(create::destroy(&device)))?;
+            device
+        }
+    };
+    if !args.no_watch {
+        if let Err(error) = watch::start(name) {
+            warn(format_args!(
+                "{name}: nothing will add donors later: {error:#}; run `rmpctl watch {name}`"
+            ));
+        }
+    }
+    let report = Report::read(&device)?;
+    println!(
+        "{name}: {device} is swap, with {} and {}; {}",
+        Size(report.size_bytes),
+        report::donors(report.donors.len()),
+        match report.donors.len() {
+            0 => "`rmpctl doctor` says why",
+            _ => &report.summary,
+        }
+    );
+    Ok(())
+}
+
+fn make(config: &Config, force: bool) -> Result<Device> {
+    let (key, settings) = (config.key()?, config.settings);
+    let fallback = config.fallback.as_deref();
+    let fallback = fallback.map(|path| Fallback::inspect(path, &settings, force));
+    let fallback = fallback.transpose()?;
+    let device = create::create(Kernel::load()?, None, settings, &key, fallback)?;
+    records::set_name(device.number, &config.name)
+        .and_then(|()| records::set_key(device.number, &key))
+        .inspect_err(|_| drop(create::destroy(&device)))?;
+    if !settings.encrypt {
+        let (name, risk) = (&config.name, create::UNENCRYPTED);
+        warn(format_args!("{name}: {risk}; encrypt = true prevents that"));
+    }
+    Ok(device)
+}
+
+/// Adds the donors that answer soon, and makes the device swap.
+fn start(config: &Config, device: &Device) -> Result<()> {
+    let roster = Directory::new().look_up(&config.sources, PATIENCE);
+    let plan = Plan::make(device, &roster.candidates, PATIENCE)?;
+    let (_, failures) = plan.add(device);
+    for problem in [roster.problems, plan.missing, failures].concat() {
+        warn(format_args!("{}: {problem}", config.name));
+    }
+    ensure!(
+        !process::interrupted(),
+        "interrupted; run the command again"
+    );
+    swap::turn_on(device, config.priority)
+}
+
+pub fn down(wanted: Option<String>) -> Result<()> {
+    let names = wanted.map_or_else(live_names, |name| Ok(vec![name]))?;
+    if names.is_empty() {
+        println!("No device from `rmpctl up` is up.");
+    }
+    each(&names, |name| take_down(name).context(name.to_owned()))
+}
+
+fn take_down(name: &str) -> Result<()> {
+    let _turn = records::take_turn(name)?;
+    match Device::named(name)? {
+        Some(device) => {
+            leave_swap(&device).with_context(|| format!("{device} stays up, with its donors"))?;
+            create::destroy(&device)?;
+        }
+        None => ensure!(
+            config::path(name).exists(),
+            "no such device is up or has a file; `rmpctl status` shows the names"
+        ),
+    }
+    watch::stop(name);
+    println!("{name}: down");
+    Ok(())
+}
+
+fn leave_swap(device: &Device) -> Result<()> {
+    if swap::area(device).is_none() {
+        return Ok(());
+    }
+    // Nothing can interrupt a swapoff that waits for a page.
+    let deadline = Instant::now() + OUTAGE_PATIENCE;
+    while device.status()?.condition.census.unreachable > 0 {
+        if Instant::now() >= deadline {
+            let report = Report::read(device)?;
+            bail!([vec![report.summary], report.advice].concat().join("\n"));
+        }
+        thread::sleep(POLL);
+    }
+    swap::turn_off(device).map_err(|error| {
+        anyhow!("{error}; its pages must fit in RAM or other swap, so make room and try again")
+    })
+}

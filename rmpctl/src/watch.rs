@@ -1,0 +1,286 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! `rmpctl watch`, which adds a device's donors when they appear, and follows lists and DNS.
+//!
+//! A device needs a new donor most when memory is gone and swap is stalled. So this process is
+//! locked in memory, and leaves to other threads whatever may wait for a file or a name server.
+
+use crate::{
+    config::{self, Config},
+    device::{list, Device},
+    plan::{self, address, is_reachable, Plan},
+    process, records,
+    roster::{Directory, Roster},
+    say, servers,
+};
+use anyhow::{ensure, Context, Result};
+use rmp_proto::abi::{Removal, StoreState, StoreStatus};
+use std::{
+    collections::{HashMap, HashSet},
+    env,
+    fs::File,
+    net::SocketAddr,
+    os::unix::process::CommandExt,
+    path::Path,
+    process::{Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+const TICK: Duration = Duration::from_secs(1);
+/// The longest pause between rounds while a donor is missing or a look-up fails.
+const RETRY: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Enough for the resolver to turn to a second name server.
+const LOOK_UP_PATIENCE: Duration = Duration::from_secs(8);
+/// Rounds in a row in which a donor must be unlisted, as a list may be read while it is written.
+const ROUNDS_UNLISTED: u32 = 2;
+
+/// Sees to it that a device is watched: by systemd if it has the unit, or else in the background.
+pub fn start(name: &str) -> Result<()> {
+    if records::watcher(name).is_some() {
+        reload(name);
+        return Ok(());
+    }
+    if Path::new("/run/systemd/system").exists() && env::var_os(config::FOLDER_VARIABLE).is_none() {
+        let unit = format!("rmp-watch@{name}.service");
+        if process::run("systemctl", &["start", "--no-block", &unit]).is_ok() {
+            return Ok(());
+        }
+    }
+    // Nobody will be there to read its messages, and the kernel's log never makes a writer wait.
+    let log = File::options().write(true).open("/dev/kmsg");
+    let mut command = Command::new(env::current_exe()?);
+    command
+        .args(["watch", name])
+        .env(
+            config::FOLDER_VARIABLE,
+            std::path::absolute(config::folder())?,
+        )
+        .current_dir("/")
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(log.map_or(Stdio::null(), Stdio::from));
+    // SAFETY: `setsid` may be called between fork and exec.
+    unsafe { command.pre_exec(|| process::check(libc::setsid()).map(drop)) };
+    let mut child = command.spawn()?;
+    while records::watcher(name).is_none() {
+        ensure!(child.try_wait()?.is_none(), "the watcher ended (see dmesg)");
+        thread::sleep(Duration::from_millis(20));
+    }
+    Ok(())
+}
+
+fn signal(name: &str, signal: libc::c_int) {
+    if let Some(pid) = records::watcher(name).filter(|&pid| pid > 0) {
+        // SAFETY: it takes no pointer.
+        unsafe { libc::kill(pid, signal) };
+    }
+}
+
+/// Has a device's watcher, if it has one, read the device's file again.
+pub fn reload(name: &str) {
+    signal(name, libc::SIGHUP);
+}
+
+/// Ends the watcher of a device that is gone, so that a new one can take its place.
+pub fn stop(name: &str) {
+    signal(name, libc::SIGTERM);
+    let deadline = Instant::now() + LOOK_UP_PATIENCE + 4 * PATIENCE;
+    while records::watcher(name).is_some() && Instant::now() < deadline {
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn run(name: &str) -> Result<()> {
+    let config = Config::load(name)?;
+    let device = Device::named(name)?;
+    let device = device.with_context(|| format!("{name} is not up; run `rmpctl up {name}`"))?;
+    process::defer_interrupts();
+    process::reload_on_hangup();
+    process::stay_out_of_reclaim();
+    let _lock = records::become_watcher(name)?
+        .with_context(|| format!("{name} is watched already; there is nothing to do"))?;
+    let mut watcher = Watcher {
+        config,
+        device,
+        directory: Directory::new(),
+        following: Following::default(),
+        draining: HashSet::new(),
+        problems: Vec::new(),
+    };
+    let mut next_round = Instant::now();
+    while !process::interrupted() && watcher.device_exists() {
+        if process::take_reload() {
+            watcher.reload();
+            next_round = Instant::now();
+        }
+        let mut outcome = watcher.remove_drained();
+        if outcome.is_ok() && Instant::now() >= next_round {
+            outcome = watcher
+                .round()
+                .map(|pause| next_round = Instant::now() + pause);
+        }
+        match outcome {
+            Err(error) if watcher.device_exists() => watcher.complain(vec![format!("{error:#}")]),
+            _ => {}
+        }
+        process::nap(TICK);
+    }
+    // The next watcher would not know that these drains are its own.
+    if watcher.device_exists() {
+        watcher.drain(&watcher.device.donors()?, &[])?;
+    }
+    Ok(())
+}
+
+/// The donors that have been listed, each with the rounds for which it no longer is.
+/// Any other was added by hand, and is left alone.
+#[derive(Default)]
+struct Following(HashMap<SocketAddr, u32>);
+
+impl Following {
+    fn update(&mut self, roster: &Roster, plan: &Plan) {
+        let unlisted: HashSet<_> = plan.unlisted.iter().map(address).collect();
+        self.0.retain(|at, _| unlisted.contains(at));
+        for rounds in self.0.values_mut() {
+            if roster.problems.is_empty() {
+                *rounds = ROUNDS_UNLISTED.min(*rounds + 1);
+            } else if *rounds < ROUNDS_UNLISTED {
+                *rounds = 0;
+            }
+        }
+        let listed = plan.listed.iter().map(address);
+        let listed = listed.chain(plan.new.iter().map(|one| one.at));
+        self.0.extend(listed.map(|at| (at, 0)));
+    }
+
+    fn should_leave(&self, donor: &StoreStatus) -> bool {
+        self.0.get(&address(donor)) == Some(&ROUNDS_UNLISTED)
+    }
+}
+
+struct Watcher {
+    config: Config,
+    device: Device,
+    directory: Directory,
+    following: Following,
+    /// The drains that this process began.
+    draining: HashSet<SocketAddr>,
+    /// Those of the last round, so that each is logged once.
+    problems: Vec<String>,
+}
+
+impl Watcher {
+    fn log(&self, message: impl std::fmt::Display) {
+        say(format_args!("{}: {message}", self.config.name));
+    }
+
+    fn complain(&mut self, problems: Vec<String>) {
+        let is_new = |problem: &&String| !self.problems.contains(problem);
+        problems.iter().filter(is_new).for_each(|new| self.log(new));
+        self.problems = problems;
+    }
+
+    fn device_exists(&self) -> bool {
+        self.device.name().as_ref() == Some(&self.config.name) && self.device.exists()
+    }
+
+    fn reload(&mut self) {
+        match Config::load(&self.config.name) {
+            Ok(config) => self.config = config,
+            Err(error) => self.log(format_args!("keeping the old settings: {error:#}")),
+        }
+    }
+
+    /// Returns the pause before the next round.
+    fn round(&mut self) -> Result<Duration> {
+        let roster = (self.directory).look_up(&self.config.sources, LOOK_UP_PATIENCE);
+        let plan = Plan::make(&self.device, &roster.candidates, PATIENCE)?;
+        if !self.device_exists() {
+            return Ok(TICK);
+        }
+        let (added, failures) = plan.add(&self.device);
+        for label in added {
+            self.log(format_args!("added {label}"));
+        }
+        self.following.update(&roster, &plan);
+        let mut problems = [roster.problems, plan.missing, failures].concat();
+
+        let (donors, mut leaving) = (self.device.donors()?, plan.unlisted);
+        leaving.retain(|donor| self.following.should_leave(donor));
+        if let Some(why) = plan::obstacle(&self.device.status()?.settings, &donors, &leaving) {
+            let kept = list(leaving.extract_if(.., |d| is_reachable(d)).map(|d| d.label));
+            problems.push(format!("keeping {kept}, though unlisted, as {why}"));
+        }
+        self.drain(&donors, &leaving)?;
+        let refresh = self.config.refresh;
+        let pause = match problems.is_empty() {
+            true => refresh,
+            false => refresh.min(RETRY),
+        };
+        self.complain([problems, plan.mismatches].concat());
+        Ok(pause)
+    }
+
+    /// Drains those that are leaving, and ends its other drains.
+    fn drain(&mut self, donors: &[StoreStatus], leaving: &[StoreStatus]) -> Result<()> {
+        let before = std::mem::replace(&mut self.draining, leaving.iter().map(address).collect());
+        for donor in donors {
+            let (at, label) = (address(donor), donor.label);
+            let (was, is) = (before.contains(&at), self.draining.contains(&at));
+            if is && (!was || donor.condition.state != StoreState::Draining) {
+                servers::step(&self.device, donor.store, Removal::Drain)?;
+            }
+            if is && !was {
+                self.log(format_args!("draining {label}, which is no longer listed"));
+            } else if was && !is {
+                servers::step(&self.device, donor.store, Removal::Cancel)?;
+                self.log(format_args!("stopped draining {label}"));
+            }
+        }
+        Ok(())
+    }
+
+    /// The module refuses to remove a donor that holds anything.
+    fn remove_drained(&mut self) -> Result<()> {
+        if self.draining.is_empty() {
+            return Ok(());
+        }
+        for donor in self.device.donors()? {
+            if self.draining.contains(&address(&donor))
+                && servers::step(&self.device, donor.store, Removal::IfEmpty)?
+            {
+                self.draining.remove(&address(&donor));
+                self.following.0.remove(&address(&donor));
+                self.log(format_args!("removed {}", donor.label));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::donor;
+
+    #[test]
+    fn only_two_good_look_ups_in_a_row_dismiss_a_donor_that_was_listed() {
+        let (listed, by_hand) = (donor(1), donor(2));
+        let mut following = Following::default();
+        // Listed, unlisted, or a failed look-up, and whether the donor should then leave.
+        for (round, expected) in "LFFFUFULUUFL".chars().zip("000000000110".chars()) {
+            let (mut roster, mut plan) = (Roster::default(), Plan::default());
+            plan.unlisted.push(by_hand);
+            match round {
+                'L' => plan.listed.push(listed),
+                _ => plan.unlisted.push(listed),
+            }
+            roster.problems.extend((round == 'F').then(String::new));
+            following.update(&roster, &plan);
+            assert_eq!(following.should_leave(&listed), expected == '1');
+            assert!(!following.should_leave(&by_hand));
+        }
+    }
+}
