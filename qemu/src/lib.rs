@@ -8,6 +8,7 @@
 
 mod device;
 mod donor;
+mod fabric;
 mod guest;
 mod job;
 mod kernel;
@@ -21,6 +22,7 @@ mod watch;
 
 pub use device::{Device, Status};
 pub use donor::Donor;
+pub use fabric::Fabric;
 pub use guest::Guest;
 pub use job::{Job, Output};
 pub use kernel::{project, script, Kernel};

@@ -26,7 +26,7 @@ fn fill_and_return(lab: &Lab, guest: &Guest) -> Result<()> {
         let small = lab.donors(3, &["--memory", "1M"])?;
         let swap = swapping(guest, "--fallback /dev/ram0", &small)?;
         let full = swap.wait_for("pages on the disk", |status| {
-            status.number("pages.on_disk") > 256 && status.text("disk_reason") == "donors-full"
+            status.number("pages.on_disk") > 256 && status.text("disk_reason") == "donors_full"
         })?;
         assert!(
             full.number("pages.unprotected") == 0 && full.get("oversized") == true,

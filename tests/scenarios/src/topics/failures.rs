@@ -221,7 +221,7 @@ fn two_at_once(lab: &Lab, guest: &Guest) -> Result<()> {
             status.number("pages.lost"),
             swap.check()?
         ),
-        ("data-lost", gone, 2)
+        ("data_lost", gone, 2)
     );
     let lost = swap.load.stop_and_count_losses()?.number("lost");
     // Some of the slots were of pages that were in RAM as well.

@@ -2,10 +2,10 @@
 
 //! The whole guest is out of memory, with no cgroup to shield the kernel.
 
-use super::{longest_wait_ms, rdma::Fabric};
+use super::longest_wait_ms;
 use crate::scenario::Scenario;
 use anyhow::Result;
-use rmp_qemu::{Device, Donor, Guest, Job, Lab, LiveSwap, Machine, HOST_IP, KEY_FILE};
+use rmp_qemu::{Device, Donor, Fabric, Guest, Job, Lab, LiveSwap, Machine, HOST_IP, KEY_FILE};
 use std::io::Write;
 use std::net::TcpListener;
 

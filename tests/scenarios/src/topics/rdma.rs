@@ -5,7 +5,7 @@
 use super::{donors::grow, swapping};
 use crate::scenario::Scenario;
 use anyhow::Result;
-use rmp_qemu::{Device, Guest, Job, Lab, Machine, Status, KEY_FILE};
+use rmp_qemu::{Device, Fabric, Lab, Machine, Status, KEY_FILE};
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::alone("policies-and-keys", policies_and_keys),
@@ -13,81 +13,25 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::alone("spill", spill),
 ];
 
-const ADD_DEVICE: &str = "modprobe -a rdma_rxe rdma_ucm; rdma link add rxe0 type rxe netdev eth0";
-
-/// A client, and a guest with some daemons that each count as a failure domain.
-pub struct Fabric {
-    pub client: Guest,
-    pub lender: Guest,
-    daemons: Vec<Job>,
-    pub addresses: Vec<String>,
+fn usual(lab: &Lab, count: u16) -> Result<Fabric> {
+    Fabric::new(
+        lab,
+        Machine::new("client"),
+        Machine::new("lender"),
+        count,
+        "",
+    )
 }
 
-impl Fabric {
-    pub fn new(
-        lab: &Lab,
-        client: Machine,
-        lender: Machine,
-        count: u16,
-        options: &str,
-    ) -> Result<Self> {
-        let [client, lender] = lab.boot_all([client, lender.without_module()])?;
-        let prepare = lender.start(&format!(
-            "{ADD_DEVICE}; [ ! -b /dev/vdd ] || {{ mkfs.ext4 -q /dev/vdd; mount /dev/vdd /srv; }}"
-        ))?;
-        client.run(ADD_DEVICE)?;
-        prepare.wait()?;
-        let listens: Vec<_> = (0..count)
-            .map(|index| format!("{}:{}", lender.ip(), 19960 + index))
-            .collect();
-        let start = |listen: &String| {
-            let job = lender.start(&format!("exec rmp_server --rdma --listen {listen} --domain {listen} --memory 256M --key-file {KEY_FILE} {options}"))?;
-            job.wait_for_output("lending").map(|()| job)
-        };
-        let daemons = listens.iter().map(start).collect::<Result<_>>()?;
-        Ok(Self {
-            client,
-            lender,
-            daemons,
-            addresses: listens
-                .iter()
-                .map(|listen| format!("rdma://{listen}"))
-                .collect(),
-        })
-    }
+/// The pages that a daemon has handled itself.
+fn pages_over_tcp(fabric: &Fabric, index: usize) -> Result<u64> {
+    let status = fabric.daemon(index)?;
+    Ok(status.number("pages_read") + status.number("pages_written"))
+}
 
-    fn usual(lab: &Lab, count: u16) -> Result<Self> {
-        Self::new(
-            lab,
-            Machine::new("client"),
-            Machine::new("lender"),
-            count,
-            "",
-        )
-    }
-
-    fn daemon(&self, index: usize) -> Result<Status> {
-        self.lender
-            .query(&[
-                "rmpctl",
-                "donor",
-                "status",
-                "--json",
-                "--listen",
-                &self.addresses[index]["rdma://".len()..],
-            ])?
-            .parse()
-    }
-
-    /// The pages that a daemon has handled itself.
-    fn pages_over_tcp(&self, index: usize) -> Result<u64> {
-        self.daemon(index)
-            .map(|status| status.number("pages_read") + status.number("pages_written"))
-    }
-
-    fn cpu_ticks(&self) -> Result<u64> {
-        Ok(self.lender.run("for p in $(pidof rmp_server); do cat /proc/$p/stat; done | awk '{ n += $14 + $15 } END { print n }'")?.parse()?)
-    }
+fn cpu_ticks(fabric: &Fabric) -> Result<u64> {
+    let script = "for p in $(pidof rmp_server); do cat /proc/$p/stat; done | awk '{ n += $14 + $15 } END { print n }'";
+    Ok(fabric.lender.run(script)?.parse()?)
 }
 
 fn wait_for_transport(device: &Device, transport: &str) -> Result<Status> {
@@ -100,7 +44,7 @@ fn wait_for_transport(device: &Device, transport: &str) -> Result<Status> {
 }
 
 fn policies_and_keys(lab: &Lab) -> Result<()> {
-    let fabric = Fabric::usual(lab, 3)?;
+    let fabric = usual(lab, 3)?;
     let output = fabric.client.run(&format!(
         "verbs-check {} {KEY_FILE}",
         &fabric.addresses[0]["rdma://".len()..]
@@ -117,24 +61,24 @@ fn policies_and_keys(lab: &Lab) -> Result<()> {
     };
     let before = (
         moved(wait_for_transport(&swap, "rdma")?),
-        fabric.pages_over_tcp(0)?,
-        fabric.cpu_ticks()?,
+        pages_over_tcp(&fabric, 0)?,
+        cpu_ticks(&fabric)?,
         std::time::Instant::now(),
     );
     swap.load.passes(2)?;
-    let (ticks, busy) = (fabric.cpu_ticks()? - before.2, before.3.elapsed());
+    let (ticks, busy) = (cpu_ticks(&fabric)? - before.2, before.3.elapsed());
     let (pages, over_tcp) = (
         moved(swap.status()?) - before.0,
-        fabric.pages_over_tcp(0)? - before.1,
+        pages_over_tcp(&fabric, 0)? - before.1,
     );
     assert!(
         pages > 1000 && over_tcp < pages / 10,
         "{over_tcp} of {pages} pages took TCP"
     );
     swap.load.pause()?;
-    let idle_from = fabric.cpu_ticks()?;
+    let idle_from = cpu_ticks(&fabric)?;
     std::thread::sleep(busy);
-    report!("the daemons took {ticks} ticks of CPU while {pages} pages moved, and {} in as long at rest", fabric.cpu_ticks()? - idle_from);
+    report!("the daemons took {ticks} ticks of CPU while {pages} pages moved, and {} in as long at rest", cpu_ticks(&fabric)? - idle_from);
     swap.finish()?;
 
     // One device mixes transports, moves its slabs off one donor, and loses another.
@@ -160,7 +104,7 @@ fn policies_and_keys(lab: &Lab) -> Result<()> {
 
 /// With one donor and no redundancy, so that nothing but TCP can take over.
 fn faults(lab: &Lab) -> Result<()> {
-    let fabric = Fabric::usual(lab, 1)?;
+    let fabric = usual(lab, 1)?;
     let swap = rmp_qemu::LiveSwap::on(
         Device::create(&fabric.client, "--policy none", &fabric.addresses)?,
         "--size 4M --limit 2M",
@@ -175,12 +119,12 @@ fn faults(lab: &Lab) -> Result<()> {
     wait_for_transport(&swap, "rdma")?;
     for side in [&fabric.client, &fabric.lender] {
         swap.load.passes(1)?;
-        let before = fabric.pages_over_tcp(0)?;
+        let before = pages_over_tcp(&fabric, 0)?;
         side.run("rdma link delete rxe0")?;
         wait_for_transport(&swap, "tcp")?;
         swap.load.passes(2)?;
-        assert!(fabric.pages_over_tcp(0)? > before);
-        side.run(ADD_DEVICE)?;
+        assert!(pages_over_tcp(&fabric, 0)? > before);
+        side.run(Fabric::ADD_DEVICE)?;
         wait_for_transport(&swap, "rdma")?;
     }
     swap.load.passes(1)?;
@@ -215,17 +159,17 @@ fn spill(lab: &Lab) -> Result<()> {
             .daemon(0)
             .map(|status| status.number("spilled_bytes") == status.number("lent_bytes"))
     })?;
-    let before = fabric.pages_over_tcp(0)?;
+    let before = pages_over_tcp(&fabric, 0)?;
     reader.passes(2)?;
-    assert!(fabric.pages_over_tcp(0)? > before);
+    assert!(pages_over_tcp(&fabric, 0)? > before);
     hog.signal(libc::SIGKILL)?;
     lab.wait_until("the slabs to come back", || {
         Ok(fabric.daemon(0)?.number("spilled_bytes") == 0)
     })?;
     lab.wait_until("a pass without TCP", || {
-        let before = fabric.pages_over_tcp(0)?;
+        let before = pages_over_tcp(&fabric, 0)?;
         reader.passes(1)?;
-        Ok(fabric.pages_over_tcp(0)? == before)
+        Ok(pages_over_tcp(&fabric, 0)? == before)
     })?;
     reader.stop()?;
     swap.destroy()
