@@ -20,7 +20,7 @@ $(obj)/rmp_blk/lib.o: $(shared-crates:%=$(obj)/%/src/lib.o) $(obj)/shim_generate
 $(obj)/rmp_blk/lib.o: export RMP_SHIM_BINDINGS := $(abspath $(obj))/shim_generated.rs
 
 # Shim headers leave the kernel's structs opaque. These ones come from `kernel::bindings` instead.
-kernel-types := bio|gendisk|net|page|socket|task_struct
+kernel-types := bio|bvec_iter|gendisk|net|page|socket|task_struct
 
 quiet_cmd_shim_bindgen = BINDGEN $@
       cmd_shim_bindgen = $(BINDGEN) /dev/null -o $@ --rust-target 1.85 --use-core \

@@ -5,7 +5,7 @@
 
 use crate::refusal;
 use crate::registry::{self, BUFFER_BYTES};
-use crate::sys::{crypto, task};
+use crate::sys::{crypto::Wiped, task};
 use kernel::miscdevice::{MiscDevice, MiscDeviceRegistration};
 use kernel::uaccess::UserSlice;
 use kernel::{fs::File, ioctl, prelude::*};
@@ -64,13 +64,17 @@ impl MiscDevice for Control {
 
 /// Kept apart so that the calls' frames do not add up on the stack.
 #[inline(never)]
-fn serve<C: Call>(user: UserSlice, act: impl FnOnce(&C) -> Result<C::Answer, Refusal>) -> Result {
+fn serve<C: Call + Copy>(
+    user: UserSlice,
+    act: impl FnOnce(&C) -> Result<C::Answer, Refusal>,
+) -> Result {
     const { assert!(C::BUFFER <= BUFFER) };
     let (mut reader, mut writer) = user.reader_writer();
-    let mut buffer = [0; BUFFER];
+    // Some requests hold a key.
+    let mut buffer = Wiped::new([0; BUFFER]);
     let known = reader.len().min(C::SIZE);
     reader.read_slice(&mut buffer[..known])?;
-    let call = C::decode(&buffer).map_err(|_| EINVAL);
+    let call = Wiped::new(C::decode(&*buffer));
     while !reader.is_empty() {
         let unknown = &mut buffer[..reader.len().min(BUFFER)];
         reader.read_slice(unknown)?;
@@ -80,10 +84,10 @@ fn serve<C: Call>(user: UserSlice, act: impl FnOnce(&C) -> Result<C::Answer, Ref
             .then_some(())
             .ok_or(E2BIG)?;
     }
-    crypto::wipe(&mut buffer);
+    buffer.fill(0);
 
     let out = &mut &mut buffer[..];
-    match act(&call?) {
+    match act(call.as_ref().map_err(|_| EINVAL)?) {
         Ok(answer) => {
             refusal(Cause::None, 0u8).put(out);
             answer.put(out);
@@ -103,7 +107,7 @@ fn device_status(call: &abi::GetDevice) -> Result<DeviceStatus, Refusal> {
     let [reads, writes] = &state.requests.lanes;
     Ok(DeviceStatus {
         settings: device.settings,
-        in_use: state.in_use,
+        in_use: state.openers > 0,
         table_bytes: rmp_pager::table_bytes(&device.settings).unwrap_or(0),
         buffer_bytes: BUFFER_BYTES,
         read_latency: reads.latency,

@@ -17,11 +17,12 @@ use rmp_proto::{handshake::Identity, Text};
 /// Ticks between looks at the device's health, for the log.
 const TICKS_IN_REVIEW: u32 = 20;
 
-static DEVICES_IN_USE: Atomic<i32> = Atomic::new(0);
+/// Of all devices.
+static OPENERS: Atomic<i32> = Atomic::new(0);
 
 /// The map of a device would be inside an image that could not be read without it.
 pub(crate) extern "C" fn refuses_hibernation() -> bool {
-    let refused = DEVICES_IN_USE.load(Relaxed) > 0;
+    let refused = OPENERS.load(Relaxed) > 0;
     if refused {
         pr_warn!("refusing to hibernate while a device is in use; swapoff it first\n");
     }
@@ -73,7 +74,7 @@ impl Device {
                 room_bell: Bell::new()?,
                 stopping: Atomic::new(false),
                 state <- IrqLock::new(state, c_str!("rmp_state"), static_lock_class!()),
-                key <- IrqLock::new(Secret(create.key), c_str!("rmp_key"), static_lock_class!()),
+                key <- IrqLock::new(Secret::new(create.key), c_str!("rmp_key"), static_lock_class!()),
             }),
             GFP_KERNEL,
         )
@@ -162,14 +163,13 @@ impl Driver for Device {
         if state.closing {
             return Err(ENXIO);
         }
-        if !core::mem::replace(&mut state.in_use, true) {
-            DEVICES_IN_USE.add(1, Relaxed);
-        }
+        state.openers += 1;
+        OPENERS.add(1, Relaxed);
         Ok(())
     }
 
     fn release(&self) {
-        self.lock().in_use = false;
-        DEVICES_IN_USE.add(-1, Relaxed);
+        self.lock().openers -= 1;
+        OPENERS.add(-1, Relaxed);
     }
 }

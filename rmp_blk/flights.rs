@@ -18,6 +18,8 @@ pub(crate) enum Phase {
     /// The same, and yet the reply has been seen.
     Answered(Chain, Outcome),
     Sent(Chain),
+    /// A queue pair has it.
+    Posted,
 }
 
 #[derive(Clone, Copy)]

@@ -129,20 +129,17 @@ pub(crate) fn open(
     let previous = standing
         .proven_key
         .as_ref()
-        .filter(|key| !Hmac::equal(&key.0, &current.0));
+        .filter(|key| !Hmac::equal(key, &current));
     let proof = Proof {
-        current: transcript.client_proof::<Hmac>(&current.0),
-        previous: previous.map_or(Tag::default(), |key| {
-            transcript.client_proof::<Hmac>(&key.0)
-        }),
+        current: transcript.client_proof::<Hmac>(&current),
+        previous: previous.map_or(Tag::default(), |key| transcript.client_proof::<Hmac>(key)),
     };
     exchange
         .send(&proof.encode::<{ Proof::SIZE }>())
         .map_err(&unreachable)?;
     let welcome = exchange.receive::<Welcome, { Welcome::SIZE }>()?;
     let tag = exchange.receive::<Tag, { Tag::SIZE }>()?;
-    let proves =
-        |key: &&Secret| Hmac::equal(&tag, &transcript.donor_proof::<Hmac>(&key.0, &welcome));
+    let proves = |key: &&Secret| Hmac::equal(&tag, &transcript.donor_proof::<Hmac>(key, &welcome));
     let key = [Some(&current), previous]
         .into_iter()
         .flatten()
@@ -156,7 +153,7 @@ pub(crate) fn open(
         return Err(refusal(Cause::TurnedAway, welcome.verdict as u8));
     }
     device.lock().port(link.id).instance = Some(challenge.instance);
-    let session_key = Secret(transcript.session_key::<Hmac>(&key.0));
+    let session_key = Secret::new(transcript.session_key::<Hmac>(&key));
     if channel == Channel::Control {
         standing.proven_key = Some(key);
     }

@@ -55,11 +55,13 @@ struct Module {
     _control: MiscDeviceRegistration<control::Control>,
     _devices: registry::Registry,
     _veto: sys::task::HibernationVeto,
+    _reserves: sys::net::Reserves,
 }
 
 impl kernel::InPlaceModule for Module {
     fn init(_module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
+            _reserves: sys::net::Reserves::new(),
             _veto: sys::task::HibernationVeto::new(device::refuses_hibernation)?,
             // SAFETY: A module is initialised once, and the control device does not exist yet.
             _devices: unsafe { registry::Registry::new() },

@@ -128,7 +128,9 @@ impl Link {
     /// Sends what is in a lane's outbox, unless another thread is doing so.
     pub(crate) fn flush(&self, device: &Device, lane: Lane) {
         if let Some(rdma) = &self.rdma {
-            rdma.post(device, self.id, lane);
+            if rdma.post(device, self.id, lane) && lane == Lane::Fault {
+                rdma.reap(device, self.id, lane, &self.bell);
+            }
         }
         let data = &self.lanes[lane as usize];
         while let Some(mut sender) = data.sender.try_lock() {
@@ -273,8 +275,8 @@ impl Link {
         }
         Ok(Control {
             socket,
-            to_donor: Signer::new(session_key.0),
-            from_donor: Signer::new(session_key.0),
+            to_donor: Signer::new(*session_key),
+            from_donor: Signer::new(*session_key),
             frame: [0; FRAME_SIZE],
             filled: 0,
         })
@@ -388,13 +390,18 @@ impl Link {
         state.pager.store_down(self.id);
         device.hand_off(state);
         self.lanes.iter().for_each(|lane| lane.attach(None));
+        let interrupt = |halted| {
+            device.lock().interrupt(self.id, halted);
+            LANES
+                .into_iter()
+                .for_each(|lane| device.pump(device.lock(), lane));
+        };
+        // Halting SoftRoCE can wait for memory, which the other flights must be free to yield.
+        interrupt(false);
         if let Some(rdma) = &self.rdma {
             rdma.end(device, self.id);
+            interrupt(true);
         }
-        device.lock().interrupt(self.id);
-        LANES
-            .into_iter()
-            .for_each(|lane| device.pump(device.lock(), lane));
         if let Err(error) = result {
             log!(
                 device,

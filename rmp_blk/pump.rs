@@ -148,29 +148,32 @@ impl Device {
 
     fn perform(&self, chore: Chore, lane: Lane) -> Option<Chore> {
         match chore {
-            // SAFETY: Until the ticket is finished, the pager keeps both pages alive, lets nothing
-            // else touch one and nothing change the other. This is a task that may sleep.
             Chore::Combine {
                 ticket,
                 into,
                 from,
                 xor,
                 verify,
-            } => unsafe {
-                match xor {
-                    true => into.xor_from(from),
-                    false => into.copy_from(from),
-                }
-                return Some(Chore::Combined(
-                    ticket,
-                    if verify { self.checksum(into) } else { 0 },
-                ));
-            },
-            // SAFETY: The page goes back to its pool only when this chore is concluded.
+            } => {
+                // SAFETY: Until the ticket is finished, the pager keeps both pages alive, lets nothing
+                // else touch one and nothing change the other. This is a task that may sleep.
+                let checksum = unsafe {
+                    match xor {
+                        true => into.xor_from(from),
+                        false => into.copy_from(from),
+                    }
+                    if verify {
+                        self.checksum(into)
+                    } else {
+                        0
+                    }
+                };
+                return Some(Chore::Combined(ticket, checksum));
+            }
             Chore::Deliver(page, completion) => {
-                return Some(Chore::Delivered(page, unsafe {
-                    self.deliver(&page, &completion)
-                }))
+                // SAFETY: The page goes back to its pool only when this chore is concluded.
+                let result = unsafe { self.deliver(&page, &completion) };
+                return Some(Chore::Delivered(page, result));
             }
             Chore::End(bio, result) => bio.end(result),
             Chore::Flush(link) => link.flush(self, lane),
@@ -195,9 +198,7 @@ impl Device {
             other => Some(other),
         }
     }
-}
 
-impl Device {
     /// Ends up to [`BATCH_PAGES`] flights that the disk or an adapter is done with. The caller must
     /// keep anything else from ending them while their checksums are taken.
     pub(crate) fn finish_direct<'a>(

@@ -7,6 +7,7 @@
 //! `Invite`, because only then can none of their writes still land.
 
 use crate::device::Device;
+use crate::flights::Phase;
 use crate::link::Link;
 use crate::state::{RemoteKey, State, LANES};
 use crate::sys::crypto::{Hmac, Secret};
@@ -110,11 +111,19 @@ impl Rdma {
         let _scope = Scope::no_reclaim();
         let mut halted = self.switch.lock();
         let mut state = device.lock();
-        state.port(id).pairs = None;
-        for lane in LANES {
-            let mut unposted = core::mem::take(&mut state.outbox(id, lane).0.direct);
-            while let Some(ticket) = unposted.pop(&state.flights) {
-                state.route(ticket);
+        // The connecting thread outlives the removal of its store, whose id may be another's by now.
+        let owner = state
+            .port(id)
+            .link
+            .as_ref()
+            .and_then(|link| link.rdma.as_deref());
+        if owner.is_some_and(|owner| core::ptr::eq(owner, self)) {
+            state.port(id).pairs = None;
+            for lane in LANES {
+                let mut unposted = core::mem::take(&mut state.outbox(id, lane).0.direct);
+                while let Some(ticket) = unposted.pop(&state.flights) {
+                    state.route(ticket);
+                }
             }
         }
         device.hand_off(state);
@@ -189,10 +198,10 @@ impl Rdma {
         Some(ToDonor::Unmapped { serial })
     }
 
-    /// Posts what is in a lane's outbox, as far as the queue pair has room.
-    pub(crate) fn post(&self, device: &Device, id: StoreId, lane: Lane) {
+    /// Posts what is in a lane's outbox, as far as the queue pair has room. Says if it did any.
+    pub(crate) fn post(&self, device: &Device, id: StoreId, lane: Lane) -> bool {
         let _scope = Scope::no_reclaim();
-        let mut pair = self.pair(lane).lock();
+        let (mut pair, mut posted) = (self.pair(lane).lock(), false);
         while let Some(pair) = (*pair).as_mut().filter(|pair| pair.has_room()) {
             let mut moves = [Move {
                 page: PageRef::NONE,
@@ -202,13 +211,15 @@ impl Rdma {
             }; BATCH_PAGES];
             let len = take_batch(&mut device.lock(), id, lane, pair, &mut moves);
             if len == 0 {
-                return;
+                break;
             }
+            posted = true;
             // SAFETY: Posted flights are finished only by `reap`, or after `halt`.
             if let Err(error) = unsafe { pair.post(&moves[..len]) } {
                 pair.fail(error);
             }
         }
+        posted
     }
 
     /// Finishes the transfers that have completed.
@@ -298,6 +309,10 @@ impl Rdma {
                 (2 * back_off).clamp(FIRST_BACK_OFF, LONGEST_BACK_OFF)
             };
         }
+        // Otherwise whoever drops the link last would free them, and that may be a reclaiming task.
+        self.halt(device, link.id);
+        let halted = core::mem::take(&mut *self.switch.lock());
+        drop(halted);
     }
 
     fn connect(
@@ -320,7 +335,7 @@ impl Rdma {
             .flatten();
         let (nonce, port) = invitation.ok_or_else(|| sys::error(bindings::ETIMEDOUT))?;
         let open = |lane: Lane, channel| {
-            let pass: [u8; Pass::SIZE] = Pass::new::<Hmac>(&key.0, nonce, channel).encode();
+            let pass: [u8; Pass::SIZE] = Pass::new::<Hmac>(key, nonce, channel).encode();
             let bells = [&self.bell, &link.lanes[lane as usize].bell];
             QueuePair::connect(
                 &link.namespace,
@@ -330,6 +345,7 @@ impl Rdma {
                 },
                 &pass,
                 bells,
+                lane == Lane::Bulk,
                 &current,
             )
         };
@@ -390,6 +406,7 @@ fn take_batch(
         }
         for _ in 0..len {
             if let Some(ticket) = outbox.direct.pop(flights) {
+                flights[ticket].phase = Phase::Posted;
                 outbox.posted.push(flights, ticket);
             }
         }
@@ -414,6 +431,7 @@ fn repeat_over_tcp(state: &mut State, id: StoreId, lane: Lane) {
     let mut posted = core::mem::take(&mut outbox.posted);
     outbox.landed += posted.len() as u64;
     while let Some(ticket) = posted.pop(&state.flights) {
+        state.flights[ticket].phase = Phase::Held;
         state.route(ticket);
     }
 }

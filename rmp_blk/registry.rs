@@ -66,7 +66,8 @@ struct Donor {
 impl Drop for Donor {
     fn drop(&mut self) {
         self.link.stop();
-        self.threads = Default::default();
+        // The RDMA thread may be waiting for memory, and so for the reads that this will release.
+        self.threads[..3].fill_with(|| None);
         let mut state = self.device.lock();
         state.pager.remove_store(self.link.id);
         // This is not the last reference to the link, so nothing is freed under the lock.
@@ -197,7 +198,7 @@ pub(crate) fn destroy(number: u32) -> Result<(), Refusal> {
     let managed = find(number)?;
     {
         let mut state = managed.device.lock();
-        if state.in_use || state.closing {
+        if state.openers > 0 || state.closing {
             return Err(refusal(
                 if state.closing {
                     Cause::NoSuchDevice
@@ -302,7 +303,8 @@ impl Managed {
             link: link.clone(),
             threads: Default::default(),
         };
-        let bodies: [(&str, fn(&Link, &Device)); 4] = [
+        type Body = fn(&Link, &Device);
+        let bodies: [(&str, Body); 4] = [
             ("fault", |link, device| link.serve_lane(device, Lane::Fault)),
             ("bulk", |link, device| link.serve_lane(device, Lane::Bulk)),
             ("ctl", Link::keep_connected),
@@ -354,7 +356,7 @@ impl Managed {
 
     /// Moves each session to the new key by reconnecting, one donor at a time.
     pub(crate) fn set_key(&self, key: &Key) {
-        *self.device.key.lock() = Secret(*key);
+        *self.device.key.lock() = Secret::new(*key);
         let mut next = 0;
         loop {
             let link = self

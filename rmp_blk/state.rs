@@ -89,7 +89,7 @@ pub(crate) struct State {
     /// By slab, and the name of the newest queue pairs. Names start at 1.
     pub(crate) remote_keys: KVVec<RemoteKey>,
     pub(crate) newest_pairs: u32,
-    pub(crate) in_use: bool,
+    pub(crate) openers: u32,
     pub(crate) closing: bool,
 }
 
@@ -104,7 +104,7 @@ impl State {
             ports: sys::array(MAX_STORES, || Ok(Port::default()))?,
             due: Default::default(),
             newest_pairs: 0,
-            in_use: false,
+            openers: 0,
             closing: false,
         };
         Ok(KBox::new(state, GFP_KERNEL)?)
@@ -186,11 +186,23 @@ impl State {
         }
     }
 
-    /// Ends all flights of a store that is down, once nothing can touch their pages.
-    pub(crate) fn interrupt(&mut self, id: StoreId) {
-        self.port(id).outboxes = Default::default();
+    /// Ends the flights of a store that is down, once its sockets cannot touch their pages. Those
+    /// that RDMA has taken are left unless its queue pairs have `halted`.
+    pub(crate) fn interrupt(&mut self, id: StoreId, halted: bool) {
+        for outbox in &mut self.port(id).outboxes {
+            let posted = if halted {
+                Chain::default()
+            } else {
+                outbox.posted
+            };
+            *outbox = Outbox {
+                posted,
+                ..Outbox::default()
+            };
+        }
         for ticket in 0..TICKETS as Ticket {
-            if self.flights[ticket].phase != Phase::Idle && self.flights[ticket].store == id {
+            let Flight { phase, store, .. } = self.flights[ticket];
+            if store == id && phase != Phase::Idle && (halted || phase != Phase::Posted) {
                 self.finish(ticket, Outcome::Interrupted);
             }
         }

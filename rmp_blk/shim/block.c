@@ -95,13 +95,13 @@ void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info)
 }
 
 /* Returns NULL unless the next segment is a whole page. */
-void *rmp_bio_next_page(struct bio *bio)
+void *rmp_bio_next_page(struct bio *bio, struct bvec_iter *place)
 {
-	struct bio_vec segment = bio_iovec(bio);
+	struct bio_vec segment = bio_iter_iovec(bio, *place);
 
 	if (segment.bv_len != PAGE_SIZE)
 		return NULL;
-	bio_advance_iter_single(bio, &bio->bi_iter, PAGE_SIZE);
+	bio_advance_iter_single(bio, place, PAGE_SIZE);
 	return page_address(segment.bv_page);
 }
 

@@ -2,6 +2,7 @@
 #include <linux/types.h>
 
 struct bio;
+struct bvec_iter;
 struct gendisk;
 struct rmp_backing;
 struct rmp_bell;
@@ -29,7 +30,7 @@ void rmp_disk_delete(struct gendisk *disk);
 void rmp_disk_put(struct gendisk *disk);
 
 void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info);
-void *rmp_bio_next_page(struct bio *bio);
+void *rmp_bio_next_page(struct bio *bio, struct bvec_iter *place);
 unsigned long rmp_bio_start(struct bio *bio);
 void rmp_bio_end(struct bio *bio, unsigned long started, int error);
 

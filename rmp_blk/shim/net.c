@@ -21,6 +21,17 @@ void rmp_net_put(struct net *net)
 	put_net(net);
 }
 
+/* These wait for CPU hotplug, which may be waiting for swap, so no reconnection can call them. */
+void rmp_net_reserves_get(void)
+{
+	static_branch_inc(&memalloc_socks_key);
+}
+
+void rmp_net_reserves_put(void)
+{
+	static_branch_dec(&memalloc_socks_key);
+}
+
 static void on_event(struct sock *sk)
 {
 	rmp_bell_ring(sk->sk_user_data);
@@ -52,9 +63,10 @@ struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_bell *bell)
 	/* Reclaim takes this socket's lock, whereas other sockets' owners enter reclaim. */
 	sock_lock_init_class_and_name(sk, "slock-rmp", &spin_key, "sk_lock-rmp", &owner_key);
 	sk_net_refcnt_upgrade(sk);
-	sk->sk_allocation = GFP_ATOMIC;
 	sk->sk_use_task_frag = false;
-	sk_set_memalloc(sk);
+	/* The rest of sk_set_memalloc() is rmp_net_reserves_get(). */
+	sk->sk_allocation = GFP_ATOMIC | __GFP_MEMALLOC;
+	sock_set_flag(sk, SOCK_MEMALLOC);
 	tcp_sock_set_nodelay(sk);
 	/* Closing drops what is unsent, so that it cannot arrive late. */
 	sock_no_linger(sk);
@@ -75,7 +87,6 @@ void rmp_socket_close(struct socket *socket)
 	WRITE_ONCE(sk->sk_write_space, READ_ONCE(defaults.write_space));
 	WRITE_ONCE(sk->sk_state_change, READ_ONCE(defaults.state_change));
 	sk->sk_user_data = NULL;
-	sk_clear_memalloc(sk);
 	release_sock(sk);
 	sock_release(socket);
 }

@@ -14,6 +14,8 @@ struct rmp_reader {
 
 struct net *rmp_net_get_current(void);
 void rmp_net_put(struct net *net);
+void rmp_net_reserves_get(void);
+void rmp_net_reserves_put(void);
 
 struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_bell *bell);
 void rmp_socket_close(struct socket *socket);

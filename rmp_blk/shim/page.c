@@ -97,29 +97,44 @@ u32 rmp_page_hash(const struct rmp_keys *keys, const void *address)
 	return hash[0];
 }
 
-/* The library wants the tag straight after the text. It is on the stack, which may be vmalloc()ed. */
-static void chain(struct scatterlist list[2], void *address, u8 *tag)
+#define TAG_SIZE CHACHA20POLY1305_AUTHTAG_SIZE
+
+/* A page and then its tag, as the library wants them. */
+struct sealed {
+	struct scatterlist list[2];
+	u8 room[2 * TAG_SIZE];
+};
+
+/* Returns the tag's place. The stack may be vmalloc()ed, so that must not straddle two pages. */
+static u8 *chain(struct sealed *sealed, void *address)
 {
-	sg_init_table(list, 2);
-	sg_set_buf(&list[0], address, PAGE_SIZE);
-	sg_set_page(&list[1], is_vmalloc_addr(tag) ? vmalloc_to_page(tag) : virt_to_page(tag),
-		    CHACHA20POLY1305_AUTHTAG_SIZE, offset_in_page(tag));
+	u8 *tag = PTR_ALIGN(&sealed->room[0], TAG_SIZE);
+
+	sg_init_table(sealed->list, 2);
+	sg_set_buf(&sealed->list[0], address, PAGE_SIZE);
+	sg_set_page(&sealed->list[1],
+		    is_vmalloc_addr(tag) ? vmalloc_to_page(tag) : virt_to_page(tag), TAG_SIZE,
+		    offset_in_page(tag));
+	return tag;
 }
 
 bool rmp_page_encrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce, u8 *tag)
 {
-	struct scatterlist list[2];
+	struct sealed sealed;
+	const u8 *made = chain(&sealed, address);
+	bool done = chacha20poly1305_encrypt_sg_inplace(sealed.list, PAGE_SIZE, (u8 *)&slot,
+							sizeof(slot), nonce, keys->cipher);
 
-	chain(list, address, tag);
-	return chacha20poly1305_encrypt_sg_inplace(list, PAGE_SIZE, (u8 *)&slot, sizeof(slot), nonce,
-						   keys->cipher);
+	memcpy(tag, made, TAG_SIZE);
+	return done;
 }
 
-bool rmp_page_decrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce, u8 *tag)
+bool rmp_page_decrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce,
+		      const u8 *tag)
 {
-	struct scatterlist list[2];
+	struct sealed sealed;
 
-	chain(list, address, tag);
-	return chacha20poly1305_decrypt_sg_inplace(list, PAGE_SIZE + CHACHA20POLY1305_AUTHTAG_SIZE,
-						   (u8 *)&slot, sizeof(slot), nonce, keys->cipher);
+	memcpy(chain(&sealed, address), tag, TAG_SIZE);
+	return chacha20poly1305_decrypt_sg_inplace(sealed.list, PAGE_SIZE + TAG_SIZE, (u8 *)&slot,
+						   sizeof(slot), nonce, keys->cipher);
 }

@@ -26,4 +26,5 @@ struct rmp_keys *rmp_keys_new(void);
 void rmp_keys_free(struct rmp_keys *keys);
 u32 rmp_page_hash(const struct rmp_keys *keys, const void *address);
 bool rmp_page_encrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce, u8 *tag);
-bool rmp_page_decrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce, u8 *tag);
+bool rmp_page_decrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce,
+		      const u8 *tag);

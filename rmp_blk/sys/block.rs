@@ -63,7 +63,8 @@ impl Bio {
 
     /// A way to walk the pages while the bio itself is kept elsewhere.
     pub(crate) fn pages(&self) -> Pages {
-        Pages(self.bio)
+        // SAFETY: The bio is ours by the type's invariant.
+        Pages(self.bio, unsafe { (*self.bio.as_ptr()).bi_iter })
     }
 
     pub(crate) fn end(self, result: Result) {
@@ -78,7 +79,7 @@ impl Bio {
     }
 }
 
-pub(crate) struct Pages(NonNull<bindings::bio>);
+pub(crate) struct Pages(NonNull<bindings::bio>, bindings::bvec_iter);
 
 impl Pages {
     /// The next page, or `None` if the bio's memory is not in whole pages.
@@ -87,8 +88,8 @@ impl Pages {
     ///
     /// The bio must not have ended, and must be a read or write with pages left.
     pub(crate) unsafe fn next(&mut self) -> Option<PageRef> {
-        // SAFETY: The caller vouches for the bio, and nothing else moves its iterator.
-        PageRef::new(unsafe { shim::rmp_bio_next_page(self.0.as_ptr()) })
+        // SAFETY: The caller vouches for the bio, and the iterator is a copy of its own.
+        PageRef::new(unsafe { shim::rmp_bio_next_page(self.0.as_ptr(), &mut self.1) })
     }
 }
 
@@ -99,7 +100,7 @@ pub(crate) trait Driver: Send + Sync {
     /// Swap no longer needs a page. It must not sleep.
     fn free_slot(&self, slot: u64);
     fn open(&self) -> Result;
-    /// The last opener has gone.
+    /// Undoes one `open`.
     fn release(&self);
 }
 
@@ -133,8 +134,8 @@ impl<D: Driver> Disk<D> {
         let private = KBox::new(Private { calls, driver }, GFP_KERNEL)?;
         let calls = core::ptr::from_ref::<Private<D>>(&private).cast();
         // SAFETY: The private data outlives every call, as `del_gendisk` ends opens and submissions.
-        let disk =
-            from_err_ptr(unsafe { shim::rmp_disk_new(calls, number, pages * SECTORS_IN_PAGE) })?;
+        let disk = unsafe { shim::rmp_disk_new(calls, number, pages * SECTORS_IN_PAGE) };
+        let disk = from_err_ptr(disk)?;
         // SAFETY: The disk is new.
         if let Err(error) = to_result(unsafe { shim::rmp_disk_add(disk) }) {
             // SAFETY: It was never added, and this is the only reference.
@@ -155,6 +156,9 @@ impl<D: Driver> Disk<D> {
         unsafe { &(*calls.cast::<Private<D>>()).driver }
     }
 
+    /// # Safety
+    ///
+    /// As for `driver`, and the block layer must have handed over the bio.
     unsafe extern "C" fn submit(calls: *const shim::rmp_disk_calls, bio: *mut bindings::bio) {
         // SAFETY: The shim passes this disk's private data, and a bio that is now ours.
         let (driver, bio) = unsafe {
@@ -169,11 +173,17 @@ impl<D: Driver> Disk<D> {
         driver.submit(bio);
     }
 
+    /// # Safety
+    ///
+    /// As for `driver`.
     unsafe extern "C" fn free_slot(calls: *const shim::rmp_disk_calls, slot: u64) {
         // SAFETY: The shim passes this disk's private data.
         unsafe { Self::driver(calls) }.free_slot(slot)
     }
 
+    /// # Safety
+    ///
+    /// As for `driver`.
     unsafe extern "C" fn open(calls: *const shim::rmp_disk_calls) -> c_int {
         // SAFETY: The shim passes this disk's private data.
         unsafe { Self::driver(calls) }
@@ -181,6 +191,9 @@ impl<D: Driver> Disk<D> {
             .map_or_else(Error::to_errno, |()| 0)
     }
 
+    /// # Safety
+    ///
+    /// As for `driver`.
     unsafe extern "C" fn release(calls: *const shim::rmp_disk_calls) {
         // SAFETY: The shim passes this disk's private data.
         unsafe { Self::driver(calls) }.release()

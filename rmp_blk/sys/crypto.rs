@@ -3,6 +3,8 @@
 //! The kernel's cryptography and checksums.
 
 use super::{page::PageRef, shim};
+use core::mem::MaybeUninit;
+use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
@@ -16,18 +18,42 @@ pub(crate) fn random<const N: usize>() -> [u8; N] {
     bytes
 }
 
-pub(crate) fn wipe(bytes: &mut [u8]) {
-    // SAFETY: The slice has that many bytes.
-    unsafe { shim::rmp_wipe(bytes.as_mut_ptr(), bytes.len()) }
+/// A value that is wiped when it is dropped.
+///
+/// # Invariants
+///
+/// It is initialised until then.
+#[derive(Clone)]
+pub(crate) struct Wiped<T: Copy>(MaybeUninit<T>);
+
+pub(crate) type Secret = Wiped<Key>;
+
+impl<T: Copy> Wiped<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(MaybeUninit::new(value))
+    }
 }
 
-/// A key that is wiped when it is dropped.
-#[derive(Clone)]
-pub(crate) struct Secret(pub(crate) Key);
+impl<T: Copy> Deref for Wiped<T> {
+    type Target = T;
 
-impl Drop for Secret {
+    fn deref(&self) -> &T {
+        // SAFETY: By the type's invariant.
+        unsafe { self.0.assume_init_ref() }
+    }
+}
+
+impl<T: Copy> DerefMut for Wiped<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: By the type's invariant.
+        unsafe { self.0.assume_init_mut() }
+    }
+}
+
+impl<T: Copy> Drop for Wiped<T> {
     fn drop(&mut self) {
-        wipe(&mut self.0);
+        // SAFETY: It has that many bytes, and is never read again.
+        unsafe { shim::rmp_wipe(self.0.as_mut_ptr().cast(), size_of::<T>()) }
     }
 }
 
@@ -62,9 +88,7 @@ impl Crypto for Hmac {
     }
 }
 
-/// A Poly1305 tag, aligned so that it never straddles two pages.
-#[repr(align(16))]
-struct PageTag([u8; 16]);
+type PageTag = [u8; 16];
 
 /// The random keys of an encrypted device.
 ///
@@ -97,8 +121,8 @@ impl Cipher {
     ///
     /// The page must be alive, and the caller's to change.
     pub(crate) unsafe fn seal(&self, page: PageRef, slot: u32) -> Seal {
-        let (nonce, mut tag) = (self.next_nonce.fetch_add(1, Relaxed), PageTag([0; 16]));
-        // SAFETY: The keys and the page are valid, and the tag lies within one page. It fails only
+        let (nonce, mut tag) = (self.next_nonce.fetch_add(1, Relaxed), PageTag::default());
+        // SAFETY: The keys and the page are valid, and the tag has 16 bytes. It fails only
         // for a length beyond `INT_MAX`.
         unsafe {
             shim::rmp_page_encrypt(
@@ -106,13 +130,13 @@ impl Cipher {
                 page.as_ptr(),
                 slot,
                 nonce,
-                tag.0.as_mut_ptr(),
+                tag.as_mut_ptr(),
             )
         };
         let mut seal = Seal::default();
         let out = &mut &mut seal[..];
         nonce.put(out);
-        tag.0.put(out);
+        tag.put(out);
         seal
     }
 
@@ -123,18 +147,12 @@ impl Cipher {
     /// The page must be alive, and the caller's to change.
     pub(crate) unsafe fn open(&self, page: PageRef, slot: u32, seal: &Seal) -> bool {
         let input = &mut &seal[..];
-        let (Ok(nonce), Ok(mut tag)) = (u64::take(input), Wire::take(input).map(PageTag)) else {
+        let (Ok(nonce), Ok(tag)) = (u64::take(input), PageTag::take(input)) else {
             return false;
         };
-        // SAFETY: The keys and the page are valid, and the tag lies within one page.
+        // SAFETY: The keys and the page are valid, and the tag has 16 bytes.
         unsafe {
-            shim::rmp_page_decrypt(
-                self.keys.as_ptr(),
-                page.as_ptr(),
-                slot,
-                nonce,
-                tag.0.as_mut_ptr(),
-            )
+            shim::rmp_page_decrypt(self.keys.as_ptr(), page.as_ptr(), slot, nonce, tag.as_ptr())
         }
     }
 }

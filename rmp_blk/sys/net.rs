@@ -30,6 +30,24 @@ impl Drop for Namespace {
     }
 }
 
+/// While this lives, the network may take packets for the driver's sockets from the reserves.
+pub(crate) struct Reserves(());
+
+impl Reserves {
+    pub(crate) fn new() -> Self {
+        // SAFETY: It has no preconditions.
+        unsafe { shim::rmp_net_reserves_get() };
+        Self(())
+    }
+}
+
+impl Drop for Reserves {
+    fn drop(&mut self) {
+        // SAFETY: It matches the call in `new`.
+        unsafe { shim::rmp_net_reserves_put() }
+    }
+}
+
 /// Some bytes to send.
 #[derive(Clone, Copy, Default)]
 #[repr(transparent)]
@@ -139,8 +157,8 @@ impl Socket {
     pub(crate) fn connect(namespace: &Namespace, to: &Endpoint, bell: &Arc<Bell>) -> Result<Self> {
         let ipv4 = core::net::Ipv6Addr::from(to.ip).to_ipv4_mapped().is_some();
         // SAFETY: The namespace is alive, and the socket keeps the bell so.
-        let socket =
-            from_err_ptr(unsafe { shim::rmp_socket_new(namespace.0, ipv4, bell.as_ptr()) })?;
+        let socket = unsafe { shim::rmp_socket_new(namespace.0, ipv4, bell.as_ptr()) };
+        let socket = from_err_ptr(socket)?;
         let this = Self {
             socket,
             _bell: bell.clone(),
@@ -197,6 +215,9 @@ impl Socket {
             result: Result,
         }
 
+        /// # Safety
+        ///
+        /// `reader` must be that of a `Reader<F>`, and the packet must have those bytes.
         unsafe extern "C" fn on_packet<F: FnMut(&mut Packet) -> Result>(
             reader: *mut shim::rmp_reader,
             packet: *mut shim::sk_buff,

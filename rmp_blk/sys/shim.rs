@@ -13,6 +13,6 @@
     clippy::undocumented_unsafe_blocks
 )]
 
-use kernel::bindings::{bio, gendisk, net, page, socket, task_struct};
+use kernel::bindings::{bio, bvec_iter, gendisk, net, page, socket, task_struct};
 
 include!(env!("RMP_SHIM_BINDINGS"));

@@ -180,6 +180,9 @@ impl Thread {
         name: core::fmt::Arguments<'_>,
         body: F,
     ) -> Result<Self> {
+        /// # Safety
+        ///
+        /// `body` must point to an `F` that outlives the call.
         unsafe extern "C" fn run<F: Fn()>(body: *mut c_void) -> c_int {
             // SAFETY: It has no preconditions.
             unsafe { shim::rmp_set_high_priority() };

@@ -14,6 +14,8 @@ use rmp_proto::{abi::Endpoint, PAGE_SIZE};
 pub(crate) const BATCH_PAGES: usize = 32;
 const BATCH_REQUESTS: usize = shim::RMP_RDMA_CHAIN as usize;
 const MOST_BATCHES: u32 = 16;
+/// SoftRoCE may keep its pages until memory has been freed, so it must not have all page-outs.
+const MOST_SOFTWARE_PAGE_OUT_BATCHES: u32 = 2;
 const MOST_SEGMENTS: u32 = 16;
 const STEP_TIMEOUT_MS: u32 = 2_000;
 /// A packet is sent again after 4.096 µs times two to this power, at most this often.
@@ -37,6 +39,9 @@ struct Sink {
 }
 
 impl Sink {
+    /// # Safety
+    ///
+    /// `sink` must be that of a live `Sink`.
     unsafe extern "C" fn changed(sink: *const shim::rmp_rdma_sink, error: c_int) {
         // SAFETY: It is the first field of a `Sink`, which outlives all that can call this.
         let sink = unsafe { &*sink.cast::<Self>() };
@@ -47,6 +52,9 @@ impl Sink {
         sink.on_change.ring();
     }
 
+    /// # Safety
+    ///
+    /// `sink` must be that of a live `Sink`.
     unsafe extern "C" fn completed(sink: *const shim::rmp_rdma_sink) {
         // SAFETY: It is the first field of a `Sink`, which outlives all that can call this.
         unsafe { &*sink.cast::<Self>() }.on_completion.ring();
@@ -101,6 +109,7 @@ impl QueuePair {
         to: &Endpoint,
         pass: &[u8],
         [on_change, on_completion]: [&Arc<Bell>; 2],
+        pages_out: bool,
         wanted: impl Fn() -> bool,
     ) -> Result<Self> {
         let sink = Sink {
@@ -136,7 +145,7 @@ impl QueuePair {
         // SAFETY: The id's address is resolved.
         to_result(unsafe { shim::rmp_rdma_resolve_route(pair.id, STEP_TIMEOUT_MS) })?;
         pair.wait_for_step(2, &wanted)?;
-        let reads = pair.make_queues()?;
+        let reads = pair.make_queues(pages_out)?;
         // SAFETY: The id has a route and a queue pair, and the pass has that many bytes.
         to_result(unsafe {
             shim::rmp_rdma_connect(pair.id, pass.as_ptr(), pass.len() as u8, reads, RETRIES)
@@ -163,7 +172,7 @@ impl QueuePair {
     }
 
     /// Returns how many reads may be in flight.
-    fn make_queues(&mut self) -> Result<u8> {
+    fn make_queues(&mut self, pages_out: bool) -> Result<u8> {
         let mut limits = shim::rmp_rdma_limits::default();
         // SAFETY: An id with a route has a device, and holds it until it is destroyed.
         unsafe {
@@ -173,7 +182,11 @@ impl QueuePair {
         }
         let depth = (limits.requests.min(limits.completions.saturating_sub(1))
             / BATCH_REQUESTS as u32)
-            .min(MOST_BATCHES);
+            .min(if pages_out && limits.software {
+                MOST_SOFTWARE_PAGE_OUT_BATCHES
+            } else {
+                MOST_BATCHES
+            });
         // iWARP wants the target of a read registered for remote writes, which this never does.
         if limits.iwarp || depth == 0 {
             return Err(super::error(bindings::EOPNOTSUPP));
@@ -336,9 +349,11 @@ impl QueuePair {
         Ok(pages)
     }
 
-    fn slot_of(&self, batch: u64) -> usize { batch.checked_rem(self.batches.len() as u64).unwrap_or(0) as usize }
+    fn slot_of(&self, batch: u64) -> usize {
+        batch.checked_rem(self.batches.len() as u64).unwrap_or(0) as usize
+    }
 
-fn unmap_oldest(&mut self) -> usize {
+    fn unmap_oldest(&mut self) -> usize {
         let batch = &self.batches[self.slot_of(self.completed)];
         for &(address, write) in &batch.mappings[..batch.pages] {
             // SAFETY: It was mapped in that direction, and the adapter is done with it.

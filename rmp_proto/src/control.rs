@@ -117,6 +117,13 @@ pub struct Signer<M> {
     message: PhantomData<M>,
 }
 
+impl<M> Drop for Signer<M> {
+    fn drop(&mut self) {
+        self.key = Key::default();
+        core::hint::black_box(&self.key);
+    }
+}
+
 impl<M: Message> Signer<M> {
     /// Starts a direction under the handshake's session key.
     pub fn new(key: Key) -> Self {

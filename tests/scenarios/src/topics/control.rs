@@ -65,6 +65,8 @@ fn in_use(lab: &Lab, guest: &Guest) -> Result<()> {
     let donors = lab.donors(2, &[])?;
     let swap = swapping(guest, "--policy mirror", &donors)?;
     assert_eq!(swap.check()?, 0);
+    // Another opener that comes and goes must not make it look unused.
+    guest.run("blkid -p /dev/rmp0")?;
     guest.refuses("rmpctl destroy", "swapoff")?;
     guest.refuses("rmmod rmp_blk", "in use")?;
     // The debug kernel cannot hibernate at all.

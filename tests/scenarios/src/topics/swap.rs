@@ -63,6 +63,11 @@ fn zeros_and_discard(lab: &Lab, guest: &Guest) -> Result<()> {
     holds("/dev/zero")?;
     guest.run(&format!("head -c 2M /dev/urandom >/tmp/data; dd if=/tmp/data of={device} bs=1M oflag=direct status=none"))?;
     holds("/tmp/data")?;
+    assert_eq!(
+        guest.run("awk '{ print $7 }' /sys/block/rmp0/stat")?,
+        "4096",
+        "sectors written"
+    );
     guest.run(&format!("blkdiscard -f -l 1M {device}; dd if=/dev/zero of=/tmp/data bs=1M count=1 conv=notrunc status=none"))?;
     holds("/tmp/data")?;
     assert_eq!(device.status()?.number("pages.stored"), 256);
