@@ -22,7 +22,9 @@ pub const READS: usize = 1024;
 /// The most pages being written for callers at once.
 pub const WRITES: usize = 1024;
 /// The page-sized buffers that the host provides; see [`Data::Buffer`].
-pub const BUFFERS: usize = 1024;
+pub const BUFFERS: usize = 1024 + CACHE;
+/// How many of those hold prefetched pages.
+pub const CACHE: usize = 256;
 /// The bound on a [`Ticket`].
 pub const TICKETS: usize = 2 * (READS + WRITES + BUFFERS);
 
@@ -43,7 +45,7 @@ pub trait Host {
 pub enum Lane {
     /// Reads that a caller is waiting for.
     Fault = 0,
-    /// Writes, and all background work.
+    /// Writes, and all background work, prefetching included.
     Bulk = 1,
 }
 

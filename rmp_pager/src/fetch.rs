@@ -163,7 +163,7 @@ impl<H: Host> Pager<H> {
         self.transfer(id, 0, false)
     }
 
-    fn aim(&mut self, id: TaskId, spot: Spot) {
+    pub(crate) fn aim(&mut self, id: TaskId, spot: Spot) {
         let slab = self.slab_at(spot);
         self.hold_slab(slab);
         self.tasks[id].slabs[0] = slab;

@@ -9,11 +9,11 @@ use crate::fetch::Way;
 use crate::map::{Cell, Spot};
 use crate::slab::Reach;
 use crate::stripe::{Grade, StripeId};
-use crate::task::{buffer_of, Queue, Role, Step, TaskId, Trouble, FIRST_BUFFER};
-use crate::{bits, Action, Host, Lane, Pager, StoreId, BUFFERS};
+use crate::task::{buffer_of, Queue, Role, Step, TaskId, Trouble, FIRST_BUFFER, SHARED_BUFFERS};
+use crate::{bits, Action, Host, Lane, Pager, StoreId};
 
 /// The most open groups. The other buffers are for helpers and workers, so that all can finish.
-const MOST_OPEN: u16 = BUFFERS as u16 / 2;
+const MOST_OPEN: u16 = SHARED_BUFFERS as u16 / 2;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Phase {

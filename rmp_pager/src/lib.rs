@@ -22,6 +22,7 @@ mod offers;
 mod pager;
 mod place;
 mod plan;
+mod prefetch;
 mod read;
 mod safety;
 mod slab;
@@ -31,6 +32,7 @@ mod stripe;
 mod table;
 mod task;
 mod transfer;
+mod trend;
 mod vacancy;
 mod write;
 

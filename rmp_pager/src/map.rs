@@ -209,6 +209,7 @@ impl<H: Host> Pager<H> {
         let Some(frame) = old.frame() else {
             return;
         };
+        self.prefetcher.invalidate(slot);
         self.cells[frame] = Cell::dead(self.cells[frame].checksum);
         let spot = self.spot_of(frame);
         self.group_mut(spot).state -= 1;

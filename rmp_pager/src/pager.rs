@@ -10,11 +10,14 @@ use crate::map::{Cell, Column, Entry, Group};
 use crate::offers::Offers;
 use crate::place::Shortage;
 use crate::plan::Planner;
+use crate::prefetch::Prefetcher;
 use crate::slab::Slab;
 use crate::store::Store;
 use crate::stripe::{Grade, Stripe, StripeId, Tally};
 use crate::table::{Ids, Short, Table};
-use crate::task::{Ending, Line, Queue, Role, Step, Task, TaskId, Tasks, FIRST_BUFFER};
+use crate::task::{
+    Ending, Line, Queue, Role, Step, Task, TaskId, Tasks, FIRST_BUFFER, FIRST_LINE, SHARED_BUFFERS,
+};
 use crate::vacancy::Vacancies;
 use crate::{
     Action, Busy, CreateError, Data, Host, Lane, Micros, Seal, StoreId, BUFFERS, MS, READS, TICK,
@@ -83,6 +86,7 @@ pub struct Pager<H: Host> {
     pub(crate) job: Option<Job>,
     pub(crate) job_due: bool,
     pub(crate) planner: Planner,
+    pub(crate) prefetcher: Prefetcher<H>,
 }
 
 impl<H: Host> Pager<H> {
@@ -127,7 +131,7 @@ impl<H: Host> Pager<H> {
                 queue_of(0..READS as TaskId),
                 queue_of(READS as TaskId..FIRST_BUFFER),
             ],
-            idle_buffers: queue_of(FIRST_BUFFER..FIRST_BUFFER + BUFFERS as TaskId),
+            idle_buffers: queue_of(FIRST_BUFFER..FIRST_LINE),
             tasks,
             ready: Default::default(),
             hungry: Default::default(),
@@ -137,13 +141,14 @@ impl<H: Host> Pager<H> {
             claims: 0,
             shortage: Shortage::default(),
             called_at: 0,
-            open_groups: Short::new(BUFFERS, OpenGroup::default())?,
+            open_groups: Short::new(SHARED_BUFFERS, OpenGroup::default())?,
             open_on_store: Short::new(MAX_STORES, 0)?,
             open_count: 0,
             filling: None,
             job: None,
             job_due: false,
             planner: Planner::default(),
+            prefetcher: Prefetcher::new()?,
         })
     }
 
@@ -189,7 +194,9 @@ impl<H: Host> Pager<H> {
         self.ready[lane as usize].len() > 0
             || self.hungry[lane as usize].next().is_some()
             || (lane == Lane::Bulk
-                && (self.job_due || self.unplaced.iter().any(|line| line.next().is_some())))
+                && (self.job_due
+                    || self.prefetcher.streams.is_due()
+                    || self.unplaced.iter().any(|line| line.next().is_some())))
     }
 
     /// The next thing for the host to do in a lane. Either lane's work can give the other more.
@@ -206,6 +213,12 @@ impl<H: Host> Pager<H> {
                     self.hungry[lane as usize].queue.pop(&self.tasks)?
                 }
                 None if lane == Lane::Bulk && self.place_next() => continue,
+                None if lane == Lane::Bulk && self.prefetcher.streams.is_due() => {
+                    match self.prefetch() {
+                        None => continue,
+                        transfer => return transfer,
+                    }
+                }
                 None => return None,
             };
             if let Some(action) = self.advance(id) {
@@ -220,6 +233,7 @@ impl<H: Host> Pager<H> {
             Step::Fetch if self.tasks[id].role == Role::Read => self.look_up(id),
             Step::Fetch => self.fetch(id),
             Step::Receive => self.receive(id),
+            Step::Copied => self.copied(id),
             Step::Merge => self.merge(id),
             Step::Send => self.send(id),
             Step::SendCopy => self.send_copy(id),

@@ -220,8 +220,13 @@ impl<H: Host> Pager<H> {
                 let store = &self.stores[id];
                 2 * (u64::from(store.slabs) + 1) * capacity <= slabs * store.capacity()
             });
+        // A slow donor is still better than no protection.
+        let worst = match self.tallies[Grade::Bare as usize].used {
+            0 => Standing::Busy,
+            _ => Standing::Avoided,
+        };
         let roomy = self
-            .best_donor(Standing::Busy, &Shape::default())
+            .best_donor(worst, &Shape::default())
             .filter(|&id| self.stores[id].usable_offer() > 1);
         let (offers, calm) = (self.offers(), self.now >= self.planner.unsettled_at + CALM);
         let stranded = roomy.filter(|_| {

@@ -15,6 +15,9 @@ impl<H: Host> Pager<H> {
     pub fn read(&mut self, slot: u32, page: H::Page) -> Result<(), Busy> {
         if let Some(id) = self.admit(Role::Read, Lane::Fault, slot, page)? {
             self.wake(id);
+            if !self.settings.no_prefetch {
+                self.prefetcher.streams.observe(slot);
+            }
         }
         Ok(())
     }
@@ -22,6 +25,12 @@ impl<H: Host> Pager<H> {
     /// Each attempt starts here, as the page may have moved since the last.
     pub(crate) fn look_up(&mut self, id: TaskId) -> Option<Action<H::Page>> {
         let slot = self.tasks[id].slot;
+        if self.settings.encrypt {
+            self.tasks[id].seal = self.seals[slot];
+        }
+        if let Some(copy) = self.read_from_cache(id) {
+            return Some(copy);
+        }
         let entry = self.slots[slot];
         let spot = entry.frame().map(|frame| self.spot_of(frame));
         self.target(id, spot);
@@ -34,9 +43,6 @@ impl<H: Host> Pager<H> {
                     Ending::Unwritten
                 },
             );
-        }
-        if self.settings.encrypt {
-            self.tasks[id].seal = self.seals[slot];
         }
         self.fetch(id)
     }

@@ -129,6 +129,7 @@ impl<H: Host> Pager<H> {
             },
             scrub_left: survey.to_scrub,
             counters: self.counters,
+            prefetches: self.prefetcher.counts,
         }
     }
 

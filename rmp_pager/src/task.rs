@@ -6,15 +6,20 @@
 
 use crate::map::Spot;
 use crate::table::Short;
-use crate::{Completion, Data, Host, Lane, Micros, Pager, Seal, SlabId, BUFFERS, READS, WRITES};
+use crate::{
+    Completion, Data, Host, Lane, Micros, Pager, Seal, SlabId, BUFFERS, CACHE, READS, WRITES,
+};
 
 pub(crate) type TaskId = u16;
 pub(crate) type Tasks<H> = Short<H, Task<<H as Host>::Page>>;
 
 pub(crate) const FIRST_BUFFER: TaskId = (READS + WRITES) as TaskId;
+/// The buffers that any task can take. The prefetch cache has the rest.
+pub(crate) const SHARED_BUFFERS: usize = BUFFERS - CACHE;
+pub(crate) const FIRST_LINE: TaskId = FIRST_BUFFER + SHARED_BUFFERS as TaskId;
 const END: TaskId = TaskId::MAX;
 /// Buffers that only faults may take, so that no amount of page-outs or repair holds one up.
-const FAULTS_BUFFERS: usize = BUFFERS / 8;
+const FAULTS_BUFFERS: usize = SHARED_BUFFERS / 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -26,6 +31,8 @@ pub(crate) enum Role {
     Group,
     /// Does one frame's part of a job.
     Worker,
+    /// Fills a line of the prefetch cache.
+    Prefetch,
 }
 
 /// What a task does when it is next polled.
@@ -35,6 +42,8 @@ pub(crate) enum Step {
     /// Chooses a way to the frame that it wants.
     Fetch,
     Receive,
+    /// Its page has been copied from the prefetch cache.
+    Copied,
     /// XORs its helpers' pages into its own, one at a time.
     Merge,
     /// Writes to the frame that it has claimed.
@@ -85,7 +94,7 @@ pub(crate) struct Task<P> {
     /// Actions and helpers that it waits for.
     pub(crate) pending: u8,
     pub(crate) trouble: Trouble,
-    /// A helper's parent. The first of a task's helpers, each of which names the next.
+    /// A helper's parent, or the line that a read copies. The first of a task's helpers, each of which names the next.
     pub(crate) parent: TaskId,
     pub(crate) helper: Option<TaskId>,
     /// The open group whose buffer its combine has locked.

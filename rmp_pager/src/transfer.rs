@@ -32,7 +32,7 @@ impl<H: Host> Pager<H> {
         } += 1;
         if task.repair {
             self.counters.repair_transfers += 1;
-        } else if task.lane == Lane::Bulk {
+        } else if task.lane == Lane::Bulk && task.role != Role::Prefetch {
             self.counters.write_transfers += 1;
         }
         Some(Action::Transfer(Transfer {
@@ -136,6 +136,9 @@ impl<H: Host> Pager<H> {
 
     /// Ends one of the things that a task waits for.
     fn settle(&mut self, mut id: TaskId, trouble: Trouble) {
+        if self.tasks[id].role == Role::Prefetch {
+            return self.prefetched(id, trouble);
+        }
         if self.tasks[id].role == Role::Helper {
             self.tasks[id].pending = 0;
             id = self.tasks[id].parent;

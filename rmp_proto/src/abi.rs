@@ -166,6 +166,8 @@ record! {
         pub grace_ms: u32,
         /// How long I/O waits for unreachable donors before it fails; 0 is for ever.
         pub give_up_ms: u32,
+        /// Fetch no page before it is asked for.
+        pub no_prefetch: bool,
     }
 }
 
@@ -416,6 +418,23 @@ record! {
 }
 
 record! {
+    /// Running totals of prefetched pages. Each ends as used, late or unused.
+    #[derive(Debug, Default)]
+    pub struct Prefetches {
+        /// Fetched before they were asked for.
+        pub issued: u64,
+        /// Read from the cache.
+        pub used: u64,
+        /// Asked for while they were on their way, and so fetched again.
+        pub late: u64,
+        /// Pushed out, overwritten or freed without being read.
+        pub unused: u64,
+        /// They pushed out a page that was then asked for sooner than they were.
+        pub harmful: u64,
+    }
+}
+
+record! {
     /// What the pager knows of a device.
     #[derive(Debug, Default)]
     pub struct Condition {
@@ -449,6 +468,8 @@ record! {
         pub scrub_left: u64,
         /// Totals.
         pub counters: Counters,
+        /// What has become of the pages that were fetched ahead.
+        pub prefetches: Prefetches,
     }
 }
 

@@ -91,6 +91,8 @@ pub struct Report {
     pub repair: Repair,
     #[serde(with = "Counters")]
     pub counters: abi::Counters,
+    #[serde(with = "Prefetches")]
+    pub prefetch: abi::Prefetches,
     pub latency: Latencies,
     pub memory: Memory,
     pub donors: Vec<Store>,
@@ -138,6 +140,16 @@ struct Counters {
     healed: u64,
     scrubbed: u64,
     lost: u64,
+}
+
+#[derive(Serialize)]
+#[serde(remote = "abi::Prefetches")]
+struct Prefetches {
+    issued: u64,
+    used: u64,
+    late: u64,
+    unused: u64,
+    harmful: u64,
 }
 
 #[derive(Serialize)]
@@ -340,6 +352,7 @@ impl Report {
                 scrub_left_pages: condition.scrub_left,
             },
             counters: condition.counters,
+            prefetch: condition.prefetches,
             latency: Latencies {
                 read: Latency::new(status.read_latency.0, status.longest_read_us),
                 write: Latency::new(status.write_latency.0, status.longest_write_us),

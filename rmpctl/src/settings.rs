@@ -167,6 +167,7 @@ impl Choices {
             encrypt: self.encrypt,
             grace_ms: milliseconds("grace", self.grace.unwrap_or(DEFAULT_GRACE))?,
             give_up_ms: milliseconds("give-up-after", self.give_up_after.unwrap_or_default())?,
+            no_prefetch: false,
         })
     }
 }

@@ -38,6 +38,8 @@ pub struct Coverage {
     pub reconstructed: u64,
     /// Frames found wrong and rewritten.
     pub healed: u64,
+    /// Reads that the prefetch cache served.
+    pub prefetched: u64,
     /// Pages that faults beyond the policy's tolerance destroyed.
     pub doomed: u64,
 }
@@ -439,6 +441,7 @@ impl Run {
         coverage.no_room += tally.no_room;
         coverage.reconstructed += counters.reconstructed;
         coverage.healed += counters.healed;
+        coverage.prefetched += self.world.condition().prefetches.used;
         coverage.doomed += tally.doomed;
     }
 }

@@ -5,6 +5,7 @@
 mod disk;
 mod migration;
 mod placement;
+mod prefetch;
 mod repair;
 mod seeds;
 mod silence;

@@ -66,7 +66,8 @@ fn a_new_donor_gets_used() {
 
 #[test]
 fn busy_and_slow_donors_get_no_stripes_while_others_have_room() {
-    let burdens: [(StoreState, fn(&mut Store)); 2] = [
+    type Burden = fn(&mut Store);
+    let burdens: [(StoreState, Burden); 2] = [
         (StoreState::Busy, |donor| donor.cpu_percent = 100),
         (StoreState::Slow, |donor| donor.latency = 20 * MS),
     ];

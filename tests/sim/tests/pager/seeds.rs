@@ -13,6 +13,7 @@ fn passes(seeds: Range<u64>) {
     assert!(coverage.runs_with_100_donors > 0);
     assert!(coverage.faults > 3 * coverage.runs);
     assert!(coverage.reconstructed > 0 && coverage.healed > 0 && coverage.no_room > 0);
+    assert!(coverage.prefetched > coverage.runs);
     assert!(coverage.doomed > 0 && coverage.doomed < coverage.requests / 20);
 }
 
