@@ -29,11 +29,13 @@ step() {
 sources() { find . \( -name target -o -name build -o -name .git \) -prune -o -type f "$@" -print0; }
 check_format() { sources -name '*.rs' | xargs -0 rustfmt --check; }
 check_shell() { sources \( -name '*.sh' -o -perm -u+x \) | xargs -0 grep -lZE '^#(!.*sh$| shellcheck shell)' | xargs -0 shellcheck -x; }
+check_alerts() { scripts/promtool.sh check rules packaging/alerts.yml && scripts/promtool.sh test rules tests/alerts.yml; }
 
 lint_programs() {
     step rustfmt check_format
     step shellcheck check_shell
     step clippy cargo clippy --quiet --workspace --all-targets -- -D warnings
+    step "alert rules" check_alerts
 }
 lint_module() { step "clippy on the module" scripts/module.sh --clippy 7.3; }
 simulate() { [ ! -d tests/sim ] || step simulator cargo test --quiet --profile sim -p rmp_sim; }

@@ -14,35 +14,51 @@ pub struct Exposition {
 impl Exposition {
     /// Adds a sample. The labels' values may be any text.
     pub fn add(&mut self, name: &str, help: &str, labels: &[(&str, &str)], value: f64) {
-        let index = self
-            .metrics
-            .iter()
-            .position(|(known, _)| known == name)
-            .unwrap_or_else(|| {
-                let kind = if name.ends_with("_total") {
-                    "counter"
-                } else {
-                    "gauge"
-                };
-                self.metrics.push((
-                    name.to_owned(),
-                    format!("# HELP {name} {help}\n# TYPE {name} {kind}\n"),
-                ));
-                self.metrics.len() - 1
-            });
-        let escape = |text: &str| {
-            crate::plain(text)
-                .replace('\\', "\\\\")
-                .replace('"', "\\\"")
+        let kind = match name.ends_with("_total") {
+            true => "counter",
+            false => "gauge",
         };
-        let labels: Vec<_> = labels
-            .iter()
-            .map(|(label, text)| format!("{label}=\"{}\"", escape(text)))
-            .collect();
-        self.metrics[index].1 += &match labels.is_empty() {
-            true => format!("{name} {value}\n"),
-            false => format!("{name}{{{}}} {value}\n", labels.join(",")),
-        };
+        *self.lines_of(name, help, kind) += &sample(name, labels, value);
+    }
+
+    /// Adds a histogram whose sum is not known. It has a count for each bound, and one for the rest.
+    pub fn add_histogram(
+        &mut self,
+        name: &str,
+        help: &str,
+        labels: &[(&str, &str)],
+        bounds: &[f64],
+        counts: &[u64],
+    ) {
+        let (lines, mut total) = (self.lines_of(name, help, "histogram"), 0.0);
+        let bounds = bounds.iter().map(f64::to_string).chain(["+Inf".into()]);
+        for (bound, &count) in bounds.zip(counts) {
+            total += count as f64;
+            let labels = [labels, &[("le", &bound)]].concat();
+            *lines += &sample(&format!("{name}_bucket"), &labels, total);
+        }
+        *lines += &sample(&format!("{name}_count"), labels, total);
+    }
+
+    fn lines_of(&mut self, name: &str, help: &str, kind: &str) -> &mut String {
+        let index = self.metrics.iter().position(|(known, _)| known == name);
+        let index = index.unwrap_or_else(|| {
+            let heading = format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
+            self.metrics.push((name.to_owned(), heading));
+            self.metrics.len() - 1
+        });
+        &mut self.metrics[index].1
+    }
+}
+
+fn sample(name: &str, labels: &[(&str, &str)], value: f64) -> String {
+    let pair = |(label, text): &(&str, &str)| {
+        let text = crate::plain(text).replace('\\', "\\\\");
+        format!("{label}=\"{}\"", text.replace('"', "\\\""))
+    };
+    match labels.iter().map(pair).collect::<Vec<_>>().as_slice() {
+        [] => format!("{name} {value}\n"),
+        pairs => format!("{name}{{{}}} {value}\n", pairs.join(",")),
     }
 }
 

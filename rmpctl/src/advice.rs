@@ -136,12 +136,16 @@ fn about_store(store: &Store) -> Vec<String> {
     notes.into_iter().map(sentence).collect()
 }
 
-pub fn capacity(report: &Report) -> Option<String> {
-    if !report.oversized || report.donors.is_empty() {
-        return None;
-    }
+/// All that the donors could store as the policy promises, if that is less than the device.
+pub fn donors_limit(report: &Report) -> Option<Size> {
     let count = &report.pages;
     let held = (count.stored - count.disk_only - count.lost) * PAGE;
+    let is_short = report.oversized && !report.donors.is_empty();
+    is_short.then_some(Size(held.saturating_add(report.room_bytes)))
+}
+
+fn capacity(report: &Report) -> Option<String> {
+    let limit = donors_limit(report)?;
     let beyond = match (&report.fallback, report.strict || !report.has_redundancy()) {
         (Some(_), _) => "pages go to the fallback disk",
         (None, true) => "writes fail",
@@ -156,6 +160,6 @@ pub fn capacity(report: &Report) -> Option<String> {
         } else {
             "hold"
         },
-        Size(held.saturating_add(report.room_bytes)),
+        limit,
     ))
 }

@@ -22,6 +22,26 @@ pub struct Cli {
 pub(crate) enum Command {
     /// Show a device's health, its donors, and what to do (the default)
     Status(Status),
+    /// Show rates, latencies, repair and each donor's fill, live; q quits
+    Top(Top),
+    /// Print how things stand, and then each change as it happens
+    Events {
+        /// Print one JSON object on each line
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the devices' figures for Prometheus
+    Metrics {
+        /// Replace this file in one step instead, for the node exporter's textfile collector
+        #[arg(long, value_name = "FILE")]
+        output: Option<PathBuf>,
+    },
+    /// Check this machine, its files, keys and donors, and name the fix for each problem
+    Doctor {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
     /// Make swap devices from their files in /etc/rmp/devices, and swap to them
     Up(Up),
     /// Stop swapping to the devices that `up` made, and destroy them
@@ -114,6 +134,16 @@ pub(crate) struct Status {
     /// Exit with 0 if healthy, 1 if degraded, 2 if stalled or data is lost, 3 if unknown
     #[arg(long)]
     pub check: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Top {
+    /// The time between frames, which the figures cover
+    #[arg(long, default_value = "1s", value_name = "TIME")]
+    pub interval: Interval,
+    /// Print this many frames, one after another, and end
+    #[arg(long, value_name = "N")]
+    pub count: Option<u64>,
 }
 
 #[derive(Args)]

@@ -3,11 +3,14 @@
 //! Asking a donor about itself from user space, without adding it to a device.
 
 use crate::control::Answer;
-use rmp_config::random;
+use rmp_config::{random, Hmac};
 use rmp_proto::{
     abi::{Cause, Refusal},
-    handshake::{Challenge, Channel, Hello, Identity, Preamble, MAGIC},
-    Text, Wire, MIN_SLAB_PAGES,
+    control::{Signer, ToDonor},
+    handshake::{
+        Challenge, Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Welcome, MAGIC,
+    },
+    Crypto, Key, Tag, Text, Wire, MIN_SLAB_PAGES,
 };
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -102,4 +105,24 @@ fn bytes<T: Wire>(message: &T) -> Vec<u8> {
 /// Whether a donor answers, and which. Nothing is proved either way.
 pub fn knock(at: SocketAddr, limit: Duration) -> Answer<Instance> {
     Call::open(at, limit).map(|(_, _, challenge)| challenge.instance)
+}
+
+/// Proves the key to a donor, hears what it offers, and leaves.
+pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<(Instance, Welcome)> {
+    let (mut call, hello, challenge) = Call::open(at, limit)?;
+    let transcript = Transcript::new(&hello, &challenge);
+    call.send(&bytes(&Proof {
+        current: transcript.client_proof::<Hmac>(key),
+        previous: Tag::default(),
+    }))?;
+    let (welcome, tag): (Welcome, Tag) = (call.receive()?, call.receive()?);
+    if !Hmac::equal(&tag, &transcript.donor_proof::<Hmac>(key, &welcome)) {
+        return Err(refusal(Cause::WrongKey, 0));
+    }
+    if welcome.verdict != Verdict::Accepted {
+        return Err(refusal(Cause::TurnedAway, welcome.verdict as u64));
+    }
+    let mut signer = Signer::new(transcript.session_key::<Hmac>(key));
+    call.send(&signer.seal::<Hmac>(&ToDonor::Goodbye))?;
+    Ok((challenge.instance, welcome))
 }

@@ -10,12 +10,15 @@ mod control;
 mod create;
 mod device;
 mod dns;
+mod doctor;
 mod donor;
+mod events;
 mod fallback;
 #[cfg(test)]
 mod fixtures;
 mod knock;
 mod loop_device;
+mod metrics;
 mod plan;
 mod process;
 mod progress;
@@ -28,6 +31,8 @@ mod settings;
 mod status;
 mod swap;
 mod table;
+mod terminal;
+mod top;
 mod up;
 mod wait;
 mod watch;
@@ -80,6 +85,10 @@ fn run(cli: Cli) -> Result<ExitCode> {
     let device = || Device::choose(Kernel::open()?, wanted);
     match cli.command.unwrap_or(Command::Status(Default::default())) {
         Command::Status(args) => return Ok(status::run(wanted, &args)),
+        Command::Doctor { json } => return doctor::run(wanted, json),
+        Command::Top(args) => top::run(wanted, &args),
+        Command::Events { json } => events::run(wanted, json),
+        Command::Metrics { output } => metrics::run(wanted, output.as_deref()),
         Command::Up(args) => up::up(args.named.given(wanted)?, &args),
         Command::Down(named) => up::down(named.given(wanted)?),
         Command::Apply(args) => apply::run(args.named.given(wanted)?, &args),

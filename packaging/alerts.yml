@@ -1,0 +1,94 @@
+# SPDX-License-Identifier: MIT OR GPL-2.0
+# Example Prometheus alerts. Clients' figures come from `rmpctl metrics --output`, through the node
+# exporter's textfile collector, and donors' from rmp_server's `metrics` address.
+
+groups:
+  - name: rmp-clients
+    rules:
+      - alert: RmpDataLost
+        expr: rmp_device_health{health="data_lost"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} has lost pages"
+          action: Restart the programs that use swap there. They get SIGBUS on a lost page.
+
+      - alert: RmpStalled
+        expr: rmp_device_health{health="stalled"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} is waiting for donors"
+          action: Bring the donors back, and nothing is lost. rmpctl status names them.
+
+      - alert: RmpDegraded
+        expr: rmp_device_health{health="degraded"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} is not protected"
+          action: See rmpctl status. It may need another donor.
+
+      - alert: RmpDeviceDown
+        expr: rmp_device_up == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.name }} on {{ $labels.instance }} is configured but not in use"
+          action: Run rmpctl doctor.
+
+      - alert: RmpNotWatched
+        expr: rmp_device_watched{name!=""} == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Nothing adds donors to {{ $labels.name }} on {{ $labels.instance }}"
+          action: Run rmpctl up.
+
+      - alert: RmpDonorsNearlyFull
+        expr: rmp_device_room_bytes < 0.1 * rmp_device_size_bytes and rmp_device_oversized == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The donors of {{ $labels.device }} on {{ $labels.instance }} are nearly full"
+          action: Add a donor, or let one lend more.
+
+      - alert: RmpDonorUnreachable
+        expr: rmp_store_reachable == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $labels.donor }}"
+          action: Bring it back, or take it off the list.
+
+      - alert: RmpDonorCorruptsPages
+        expr: increase(rmp_store_corrupt_pages_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.donor }} has returned altered pages to {{ $labels.instance }}"
+          action: Run rmpctl scrub on the client, and test the donor's hardware.
+
+      # A machine whose swap is stalled may be unable to say so.
+      - alert: RmpMetricsStale
+        expr: time() - node_textfile_mtime_seconds{file=~".*rmp.prom"} > 300
+        labels: {severity: warning}
+        annotations:
+          summary: "rmpctl metrics has not run on {{ $labels.instance }} for five minutes"
+          action: Check that machine, and whatever runs rmpctl metrics there.
+
+  - name: rmp-donors
+    rules:
+      - alert: RmpDonorWantsMemoryBack
+        expr: rmp_donor_wanted_bytes > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clients of {{ $labels.instance }} are not giving its memory back"
+          action: Give them another donor. rmpctl donor status names them.
+
+      - alert: RmpDonorSpilling
+        expr: rmp_donor_spilled_bytes > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps clients' pages on its disk"
+          action: Free memory there, or evict the clients that are gone for good.

@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Whether this machine is a good donor.
+
+use super::{
+    machine::{field, memlock_limit},
+    Findings,
+};
+use crate::{
+    config,
+    donor::{ask, daemons},
+    process,
+};
+use rmp_config::{donor::Request, Size};
+use std::{
+    net::SocketAddr,
+    os::{fd::AsRawFd, unix::net::UnixStream},
+    path::{Path, PathBuf},
+};
+
+pub fn config_path() -> PathBuf {
+    config::folder().join("server.toml")
+}
+
+pub fn is_set_up() -> bool {
+    config_path().exists() || daemons().is_ok_and(|all| !all.is_empty())
+}
+
+pub fn examine(found: &mut Findings) {
+    found.subject = "donor".into();
+    let path = config_path();
+    if path.exists() {
+        let arguments = ["--check".as_ref(), "--config".as_ref(), path.as_os_str()];
+        if found
+            .expect("config", process::run("rmp_server", &arguments))
+            .is_some()
+        {
+            found.ok("config", format_args!("{}, and its keys", path.display()));
+        }
+    }
+    let Some(all) = found.expect("daemon", daemons()) else {
+        return;
+    };
+    if all.is_empty() {
+        found.fail(
+            "daemon",
+            "rmp_server is not running; run `systemctl enable --now rmp-server`, and if that \
+             fails see `journalctl -u rmp-server`",
+        );
+    }
+    for (listen, socket) in all {
+        found.subject = format!("donor at {listen}");
+        daemon(found, &listen, &socket);
+    }
+}
+
+fn daemon(found: &mut Findings, listen: &str, socket: &Path) {
+    let Some(status) = found.expect("daemon", ask(socket, &Request::Status)) else {
+        return;
+    };
+    let (lent, memory) = (Size(status.lent_bytes), Size(status.memory_bytes));
+    if status.draining {
+        let problem = "it is draining, and lends nothing; run `rmpctl donor drain --cancel`";
+        found.warn("daemon", problem);
+    } else if (listen.parse()).is_ok_and(|at: SocketAddr| at.ip().is_loopback()) {
+        let problem = "only this machine can reach it; set listen to another of its addresses";
+        found.warn("daemon", problem);
+    } else {
+        let domain = &status.domain;
+        found.ok(
+            "daemon",
+            format!("lends {lent}, in failure domain {domain}"),
+        );
+    }
+    match peer(socket).and_then(|pid| memlock_limit(&pid.to_string())) {
+        Some(limit) if limit < memory => found.fail(
+            "memlock",
+            format!(
+                "it may pin only {limit} of the {memory} that it lends; start it with \
+                 LimitMEMLOCK=infinity, or after `ulimit -l unlimited`"
+            ),
+        ),
+        _ => found.ok("memlock", format!("it may pin all {memory}")),
+    }
+    let total_kib = field("/proc/meminfo", "MemTotal:").and_then(|kib| kib.parse::<u64>().ok());
+    let most = total_kib.map(|kib| Size((kib << 10).saturating_sub(status.reserve_bytes)));
+    match most.filter(|&most| most < memory) {
+        Some(most) => found.warn(
+            "capacity",
+            format!("it is set to lend {memory}, but can never spare over {most}; lower memory"),
+        ),
+        None if status.wanted_bytes > 0 && !status.draining => found.warn(
+            "capacity",
+            format!(
+                "it wants {} back from its clients; if that lasts, give them another donor",
+                Size(status.wanted_bytes)
+            ),
+        ),
+        None => found.ok(
+            "capacity",
+            format!("it offers {} more", Size(status.offer_bytes)),
+        ),
+    }
+}
+
+/// The process that listens at a local socket.
+fn peer(path: &Path) -> Option<libc::pid_t> {
+    let socket = UnixStream::connect(path).ok()?;
+    let mut who = libc::ucred {
+        pid: 0,
+        uid: 0,
+        gid: 0,
+    };
+    let mut length = size_of_val(&who) as libc::socklen_t;
+    let (fd, out) = (socket.as_raw_fd(), (&raw mut who).cast());
+    // SAFETY: the call writes at most `length` bytes to `who`.
+    let result =
+        unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERCRED, out, &mut length) };
+    (result == 0).then_some(who.pid)
+}

@@ -1,0 +1,260 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! `rmpctl events`: how things stand, and then each change.
+
+use crate::{
+    device::Device,
+    report::{pages, Named, Report, Store, SCHEMA},
+};
+use anyhow::Result;
+use rmp_proto::abi::{Activity, StoreState};
+use serde::Serialize;
+use std::{
+    thread,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+const PERIOD: Duration = Duration::from_millis(500);
+
+/// Fields and kinds may be added under one [`SCHEMA`], but none changes its name or meaning.
+#[derive(Debug, Serialize)]
+struct Event {
+    schema: u32,
+    time: String,
+    device: String,
+    event: &'static str,
+    donor: Option<String>,
+    address: Option<String>,
+    from: Option<&'static str>,
+    to: Option<&'static str>,
+    message: String,
+}
+
+pub fn run(wanted: Option<&str>, json: bool) -> Result<()> {
+    if wanted.is_some() {
+        Device::choose(crate::control::Kernel::open()?, wanted)?;
+    }
+    let mut before = Vec::new();
+    loop {
+        let mut now = Vec::new();
+        for device in Device::existing()? {
+            if wanted.is_none_or(|name| Device::number_of(name) == Some(device.number)) {
+                match Report::read(&device) {
+                    Ok(report) => now.push(report),
+                    Err(error) if device.exists() => return Err(error),
+                    Err(_) => {}
+                }
+            }
+        }
+        for event in changes(&before, &now, &timestamp(SystemTime::now())) {
+            match json {
+                true => println!("{}", serde_json::to_string(&event)?),
+                false => println!("{} {}: {}", event.time, event.device, event.message),
+            }
+        }
+        before = now;
+        thread::sleep(PERIOD);
+    }
+}
+
+/// RFC 3339, in UTC.
+fn timestamp(time: SystemTime) -> String {
+    let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    // SAFETY: zeros are a valid `tm`, and the call writes only that.
+    let date = unsafe {
+        let mut date: libc::tm = std::mem::zeroed();
+        libc::gmtime_r(&(since.as_secs() as _), &mut date);
+        date
+    };
+    format!(
+        "{}-{:02}-{:02}T{:02}:{:02}:{:02}.{:03}Z",
+        date.tm_year + 1900,
+        date.tm_mon + 1,
+        date.tm_mday,
+        date.tm_hour,
+        date.tm_min,
+        date.tm_sec,
+        since.subsec_millis()
+    )
+}
+
+fn changes(before: &[Report], now: &[Report], time: &str) -> Vec<Event> {
+    let mut log = Log {
+        time,
+        device: "",
+        events: Vec::new(),
+    };
+    for old in before {
+        if now.iter().all(|new| new.device != old.device) {
+            log.device = &old.device;
+            log.add("device_removed", None, "destroyed".into());
+        }
+    }
+    for new in now {
+        log.device = &new.device;
+        log.device(before.iter().find(|old| old.device == new.device), new);
+    }
+    log.events
+}
+
+/// A donor that is still being tried may never be added.
+fn members(report: &Report) -> impl Iterator<Item = &Store> {
+    let is_on_trial = |s: &Store| s.state == StoreState::Unreachable && s.domain.is_empty();
+    report.stores().filter(move |store| !is_on_trial(store))
+}
+
+struct Log<'a> {
+    time: &'a str,
+    device: &'a str,
+    events: Vec<Event>,
+}
+
+impl Log<'_> {
+    fn add(&mut self, event: &'static str, store: Option<&Store>, message: String) {
+        self.events.push(Event {
+            schema: SCHEMA,
+            time: self.time.into(),
+            device: self.device.into(),
+            event,
+            donor: store.map(|store| store.name.clone()),
+            address: store.map(|store| store.address.clone()),
+            from: None,
+            to: None,
+            message: store.map_or(message.clone(), |store| format!("{} {message}", store.name)),
+        });
+    }
+
+    /// Adds an event if a state has changed, or is seen for the first time.
+    fn change<T: Named>(
+        &mut self,
+        event: &'static str,
+        store: Option<&Store>,
+        (from, to): (Option<T>, T),
+        message: String,
+    ) {
+        if from != Some(to) {
+            self.add(event, store, message);
+            if let Some(added) = self.events.last_mut() {
+                (added.from, added.to) = (from.map(T::name), Some(to.name()));
+            }
+        }
+    }
+
+    fn device(&mut self, old: Option<&Report>, new: &Report) {
+        if old.is_none() {
+            let message = format!("exists, with the policy {}", new.policy);
+            self.add("device_added", None, message);
+        }
+        let earlier = || old.into_iter().flat_map(members);
+        for store in members(new) {
+            self.store(earlier().find(|s| s.address == store.address), store);
+        }
+        for gone in earlier().filter(|s| members(new).all(|other| other.address != s.address)) {
+            self.add("donor_removed", Some(gone), "is removed".into());
+        }
+        let message = format!("{}: {}", new.health.name().replace('_', " "), new.summary);
+        self.change("health", None, (old.map(|o| o.health), new.health), message);
+
+        let was = old.map_or(Activity::Idle, |old| old.repair.activity);
+        let message = match new.repair.activity {
+            Activity::Idle => format!("{} has ended", was.name()),
+            activity => format!("{} has begun", activity.name()),
+        };
+        self.change("repair", None, (Some(was), new.repair.activity), message);
+        let was = old.map(|old| old.disk_reason);
+        if let Some(state) = crate::status::on_disk(new) {
+            let message = format!("the fallback disk has {state}");
+            self.change("disk", None, (was, new.disk_reason), message);
+        }
+        let lost = old.map_or(0, |old| new.counters.lost.saturating_sub(old.counters.lost));
+        if lost > 0 {
+            self.add("pages_lost", None, format!("has lost {}", pages(lost)));
+        }
+    }
+
+    fn store(&mut self, old: Option<&Store>, new: &Store) {
+        let (store, state) = (Some(new), new.state.name());
+        let Some(old) = old else {
+            let message = format!("is added, and is {state}");
+            return self.change("donor_added", store, (None, new.state), message);
+        };
+        let mut was = old.state;
+        if new.outages > old.outages && old.problem.is_none() && new.problem.is_none() {
+            // It went and came back between two looks.
+            was = StoreState::Unreachable;
+            let message = "was unreachable for a moment".into();
+            self.change("donor_state", store, (Some(old.state), was), message);
+        }
+        let message = match &new.problem {
+            Some(problem) => format!("is {state}: {problem}"),
+            None => format!("is {}", state.replace("probation", "on probation")),
+        };
+        self.change("donor_state", store, (Some(was), new.state), message);
+        if old.problem.is_none() && new.problem.is_none() {
+            let transports = (Some(old.transport), new.transport);
+            let message = format!("is reached by {}", new.transport.name().to_uppercase());
+            self.change("donor_transport", store, transports, message);
+        }
+        if new.restarts > old.restarts {
+            let message = "has come back without its pages".into();
+            self.add("donor_restarted", store, message);
+        }
+        if new.corrupt > old.corrupt {
+            let message = format!("has returned {} altered", pages(new.corrupt - old.corrupt));
+            self.add("donor_corrupt", store, message);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{hostile_report, is_harmless, report};
+    use rmp_proto::abi::Health;
+
+    fn told(before: &[Report], now: &[Report]) -> Vec<String> {
+        let word = |e: &Event| format!("{} {}", e.event, e.to.unwrap_or("-"));
+        changes(before, now, "").iter().map(word).collect()
+    }
+
+    #[test]
+    fn each_change_is_told_once_even_if_it_is_over() {
+        let calm = [report(|_, _| {})];
+        let start = [
+            "device_added -",
+            "donor_added up",
+            "donor_added up",
+            "health healthy",
+        ];
+        assert_eq!(told(&[], &calm), start);
+        assert!(told(&calm, &calm).is_empty());
+        let troubled = [report(|status, donors| {
+            status.condition.health = Health::Degraded;
+            status.condition.activity = Activity::Rebuilding;
+            (donors[0].condition.outages, donors[0].condition.restarts) = (1, 1);
+            donors.pop();
+        })];
+        let expected = [
+            "donor_state unreachable",
+            "donor_state up",
+            "donor_restarted -",
+            "donor_removed -",
+            "health degraded",
+            "repair rebuilding",
+        ];
+        assert_eq!(told(&calm, &troubled), expected);
+        assert_eq!(told(&troubled, &[]), ["device_removed -"]);
+    }
+
+    #[test]
+    fn a_peers_names_stay_text() {
+        let event = &changes(&[], &[hostile_report()], "")[1];
+        assert!(is_harmless(&event.message) && is_harmless(event.donor.as_ref().unwrap()));
+    }
+
+    #[test]
+    fn times_are_utc() {
+        let time = UNIX_EPOCH + Duration::from_millis(951_782_400_007);
+        assert_eq!(timestamp(time), "2000-02-29T00:00:00.007Z");
+    }
+}

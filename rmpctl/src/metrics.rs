@@ -1,0 +1,191 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! `rmpctl metrics`, in Prometheus's text format.
+
+use crate::{
+    config,
+    control::Kernel,
+    device::Device,
+    process::describe,
+    report::{Latency, Named, Report, Store},
+    settings::PAGE,
+};
+use anyhow::{anyhow, Result};
+use rmp_config::metrics::Exposition;
+use rmp_proto::abi::{Health, StoreState, Transport, BUCKETS};
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    os::unix::fs::PermissionsExt,
+    path::Path,
+};
+
+type Labels<'a> = [(&'a str, &'a str)];
+
+pub fn run(wanted: Option<&str>, output: Option<&Path>) -> Result<()> {
+    let (devices, configured) = match wanted {
+        Some(_) => (Device::matching(Kernel::open()?, wanted)?, Vec::new()),
+        None => (Device::existing()?, config::names()?),
+    };
+    let reports: Vec<_> = devices.iter().map(Report::read).collect::<Result<_>>()?;
+    let text = render(&reports, &configured);
+    let Some(path) = output else {
+        print!("{text}");
+        return Ok(());
+    };
+    replace(path, &text).map_err(|error| {
+        let (shown, cause) = (path.display(), describe(&error));
+        anyhow!("cannot write {shown}: {cause}; name a file in a folder that you may write")
+    })
+}
+
+/// In one step, so that a collector never reads half of it.
+fn replace(path: &Path, text: &str) -> io::Result<()> {
+    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
+        return Err(io::Error::other("it is not a plain file"));
+    }
+    let draft = path.with_extension(format!("{}.new", std::process::id()));
+    let mut file = File::create_new(&draft)?;
+    file.set_permissions(fs::Permissions::from_mode(0o644))
+        .and_then(|()| file.write_all(text.as_bytes()))
+        .and_then(|()| fs::rename(&draft, path))
+        .inspect_err(|_| drop(fs::remove_file(&draft)))
+}
+
+fn render(reports: &[Report], configured: &[String]) -> String {
+    let mut out = Exposition::default();
+    for name in configured {
+        let is_up = |report: &Report| report.name.as_ref() == Some(name) && report.in_use;
+        let help = "Whether the device of a file in /etc/rmp/devices is in use.";
+        let value = u8::from(reports.iter().any(is_up)).into();
+        out.add("rmp_device_up", help, &[("name", name)], value);
+    }
+    for report in reports {
+        let name = report.name.as_deref().unwrap_or_default();
+        let labels = [("device", &*report.device), ("name", name)];
+        device(&mut out, &labels, report);
+        latency(&mut out, &labels, "read", &report.latency.read);
+        latency(&mut out, &labels, "write", &report.latency.write);
+        for one in report.stores() {
+            let own = [("donor", &*one.name), ("address", &*one.address)];
+            store(&mut out, &[labels, own].concat(), one);
+        }
+    }
+    out.to_string()
+}
+
+#[rustfmt::skip]
+fn device(out: &mut Exposition, labels: &Labels, report: &Report) {
+    let (pages, counters, memory) = (&report.pages, &report.counters, &report.memory);
+    for (name, help, value) in [
+        ("size_bytes", "The device's size.", report.size_bytes),
+        ("room_bytes", "What more the donors could hold as the policy promises.", report.room_bytes),
+        ("oversized", "Whether the device is larger than its donors allow.", report.oversized.into()),
+        ("survives_one_loss", "Whether any one donor could be lost.", report.survives_one_loss.into()),
+        ("watched", "Whether rmpctl watch runs for it.", report.watched.into()),
+        ("on_disk_bytes", "What has a copy or its parity on the fallback disk.", pages.on_disk * PAGE),
+        ("waiting_pages", "Reads and writes that wait for donors or for room.", report.waiting.into()),
+        ("repair_left_bytes", "What background work has yet to deal with.", report.repair.left_pages * PAGE),
+        ("local_memory_bytes", "This machine's memory in tables and buffers.", memory.table_bytes + memory.buffer_bytes),
+        ("read_pages_total", "Pages read.", counters.reads),
+        ("written_pages_total", "Pages written.", counters.writes),
+        ("failed_reads_total", "Pages that could not be read.", counters.failed_reads),
+        ("failed_writes_total", "Pages that could not be written.", counters.failed_writes),
+        ("write_transfers_total", "Transfers that writes caused.", counters.write_transfers),
+        ("repair_transfers_total", "Transfers of background work.", counters.repair_transfers),
+        ("reconstructed_pages_total", "Pages rebuilt from redundancy.", counters.reconstructed),
+        ("healed_pages_total", "Pages found wrong and rewritten.", counters.healed),
+        ("lost_pages_total", "Pages lost for good.", counters.lost),
+    ] {
+        out.add(&format!("rmp_device_{name}"), help, labels, value as f64);
+    }
+    for health in [Health::Healthy, Health::Degraded, Health::Stalled, Health::DataLost] {
+        let labels = [labels, &[("health", health.name())]].concat();
+        let value = u8::from(health == report.health).into();
+        out.add("rmp_device_health", "1 for the device's health, and 0 for the others.", &labels, value);
+    }
+    for (safety, count) in [
+        ("protected", pages.protected),
+        ("disk_only", pages.disk_only),
+        ("unprotected", pages.unprotected),
+        ("unreachable", pages.unreachable),
+        ("lost", pages.lost),
+    ] {
+        let labels = [labels, &[("safety", safety)]].concat();
+        out.add("rmp_device_stored_bytes", "What is stored, by how safe it is.", &labels, (count * PAGE) as f64);
+    }
+}
+
+fn latency(out: &mut Exposition, labels: &Labels, operation: &str, latency: &Latency) {
+    let labels = [labels, &[("operation", operation)]].concat();
+    let bounds: Vec<_> = (0..BUCKETS - 1).map(|i| f64::from(1 << i) / 1e6).collect();
+    let (name, help) = ("rmp_device_latency_seconds", "How long requests take.");
+    out.add_histogram(name, help, &labels, &bounds, &latency.buckets);
+}
+
+#[rustfmt::skip]
+fn store(out: &mut Exposition, labels: &Labels, store: &Store) {
+    let on_tcp_instead = store.wanted_transport == Transport::Rdma && store.transport == Transport::Tcp;
+    for (name, help, value) in [
+        ("reachable", "Whether a donor or the fallback disk can be reached.", store.problem.is_none().into()),
+        ("taking_pages", "Whether its state is up.", (store.state == StoreState::Up).into()),
+        ("rdma_down", "Whether its pages take TCP though RDMA is wanted.", on_tcp_instead.into()),
+        ("drain_blocked", "Whether its pages should leave and cannot.", store.drain_blocked.into()),
+        ("held_bytes", "What it holds for this device.", store.held_bytes),
+        ("offer_bytes", "What more it would lend to this device.", store.offer_bytes),
+        ("read_pages_total", "Pages read from it.", store.reads),
+        ("written_pages_total", "Pages written to it.", store.writes),
+        ("corrupt_pages_total", "Pages that came back altered.", store.corrupt),
+        ("errors_total", "Transfers that it refused.", store.errors),
+        ("outages_total", "Times that it became unreachable.", store.outages.into()),
+        ("restarts_total", "Times that it came back without its pages.", store.restarts.into()),
+    ] {
+        out.add(&format!("rmp_store_{name}"), help, labels, value as f64);
+    }
+    let seconds = f64::from(store.latency_us) / 1e6;
+    out.add("rmp_store_ping_seconds", "Its shortest recent round trip.", labels, seconds);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{hostile_report, is_harmless, report};
+
+    #[test]
+    fn figures_are_in_base_units_and_buckets_add_up() {
+        let report = report(|status, _| {
+            (status.read_latency.0[3], status.read_latency.0[BUCKETS - 1]) = (5, 2);
+        });
+        let text =
+            render(&[report], &["absent".into()]).replace("device=\"/dev/rmp0\",name=\"\",", "");
+        for line in [
+            "rmp_device_up{name=\"absent\"} 0",
+            "rmp_device_health{health=\"healthy\"} 1",
+            "rmp_device_stored_bytes{safety=\"protected\"} 4096000",
+            "rmp_device_latency_seconds_bucket{operation=\"read\",le=\"0.000004\"} 0",
+            "rmp_device_latency_seconds_bucket{operation=\"read\",le=\"0.000008\"} 5",
+            "rmp_device_latency_seconds_bucket{operation=\"read\",le=\"+Inf\"} 7",
+            "rmp_device_latency_seconds_count{operation=\"read\"} 7",
+        ] {
+            assert!(text.lines().any(|other| other == line), "{line}\n{text}");
+        }
+    }
+
+    #[test]
+    fn a_peers_names_stay_text() {
+        let text = render(&[hostile_report()], &[]);
+        assert!(is_harmless(&text) && !text.contains("forged\""));
+    }
+
+    #[test]
+    fn only_a_plain_file_is_replaced() {
+        let folder = tempfile::tempdir().unwrap();
+        let [file, link] = ["rmp.prom", "link"].map(|name| folder.path().join(name));
+        std::os::unix::fs::symlink(&file, &link).unwrap();
+        replace(&file, "old").unwrap();
+        replace(&file, "new").unwrap();
+        assert!(replace(&link, "other").is_err());
+        assert_eq!(fs::read_to_string(link).unwrap(), "new");
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
+    }
+}

@@ -1,0 +1,317 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! `rmpctl top`.
+
+use crate::{
+    cli,
+    control::Kernel,
+    device::Device,
+    process,
+    progress::{bar, percent},
+    report::{Latency, Named, Report, Store},
+    settings::PAGE,
+    status::{self, microseconds},
+    table::table,
+    terminal::{has_unicode, Screen},
+};
+use anyhow::{ensure, Result};
+use rmp_config::Size;
+use rmp_proto::abi::StoreState;
+use std::{
+    collections::VecDeque,
+    thread,
+    time::{Duration, Instant},
+};
+
+const HISTORY: usize = 28;
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
+
+struct Look {
+    columns: usize,
+    rows: usize,
+    colour: bool,
+    unicode: bool,
+}
+
+/// A device now, and a moment ago.
+struct View {
+    before: Report,
+    now: Report,
+    seconds: f64,
+    /// Bytes read and written in each recent second.
+    history: VecDeque<[u64; 2]>,
+}
+
+pub fn run(wanted: Option<&str>, args: &cli::Top) -> Result<()> {
+    let interval = args.interval.0;
+    ensure!(
+        interval >= SHORTEST_INTERVAL,
+        "--interval: {} is too short; choose at least 100ms",
+        args.interval
+    );
+    let device = Device::choose(Kernel::open()?, wanted)?;
+    let mut view = View {
+        before: Report::read(&device)?,
+        now: Report::read(&device)?,
+        seconds: 1.0,
+        history: VecDeque::new(),
+    };
+    let mut taken = Instant::now();
+    // With a count, the frames are wanted afterwards.
+    let screen = args.count.is_none().then(Screen::enter).flatten();
+    if screen.is_some() {
+        process::defer_interrupts();
+    }
+    let look = || {
+        let (columns, rows) = screen.as_ref().map_or((80, usize::MAX), Screen::size);
+        Look {
+            columns,
+            rows,
+            colour: status::wants_colour(),
+            unicode: has_unicode(),
+        }
+    };
+    for _ in 0..args.count.unwrap_or(u64::MAX) {
+        while let Some(left) = interval.checked_sub(taken.elapsed()) {
+            let Some(screen) = &screen else {
+                thread::sleep(left);
+                break;
+            };
+            screen.draw(&view.render(&look()));
+            if screen.wants_to_quit(left + Duration::from_millis(1)) || process::interrupted() {
+                return Ok(());
+            }
+        }
+        view.advance(Report::read(&device)?, taken.elapsed());
+        taken = Instant::now();
+        if screen.is_none() {
+            println!("{}", view.render(&look()));
+        }
+    }
+    Ok(())
+}
+
+impl View {
+    fn advance(&mut self, report: Report, elapsed: Duration) {
+        self.before = std::mem::replace(&mut self.now, report);
+        self.seconds = elapsed.as_secs_f64();
+        self.history.push_back(self.rates());
+        if self.history.len() > HISTORY {
+            self.history.pop_front();
+        }
+    }
+
+    /// Bytes a second, from two counts of pages.
+    fn rate(&self, before: u64, now: u64) -> u64 {
+        (now.saturating_sub(before) as f64 * PAGE as f64 / self.seconds) as u64
+    }
+
+    fn rates(&self) -> [u64; 2] {
+        let (before, now) = (&self.before.counters, &self.now.counters);
+        [
+            self.rate(before.reads, now.reads),
+            self.rate(before.writes, now.writes),
+        ]
+    }
+
+    fn traffic(&self, look: &Look) -> String {
+        let (before, now) = (&self.before.latency, &self.now.latency);
+        let lanes = [
+            ("read", &before.read, &now.read),
+            ("write", &before.write, &now.write),
+        ];
+        let row = |lane: usize| {
+            let (name, before, now) = lanes[lane];
+            let counts = std::array::from_fn(|i| now.buckets[i].saturating_sub(before.buckets[i]));
+            let recent = Latency::new(counts, now.longest_us);
+            let time = |count| match counts.iter().any(|&count| count > 0) {
+                true => microseconds(count),
+                false => "-".into(),
+            };
+            let history: Vec<_> = self.history.iter().map(|rates| rates[lane]).collect();
+            [
+                format!("{name:6}"),
+                format!("{:>10}/s", Size(self.rates()[lane])),
+                format!("{:>7}", time(recent.p50_us)),
+                format!("{:>7}", time(recent.p99_us)),
+                format!("{:>7}", time(recent.p999_us)),
+                chart(&history, look.unicode),
+            ]
+        };
+        let headings = ["", ">RATE", ">P50", ">P99", ">P99.9", "HISTORY"];
+        bold_heading(table(headings, [0, 1].map(row)), look)
+    }
+
+    fn donor(&self, store: &Store) -> [String; 8] {
+        let mut earlier = self.before.stores();
+        let before = earlier.find(|other| other.address == store.address);
+        let before = before.unwrap_or(store);
+        let most = store.held_bytes.saturating_add(store.offer_bytes);
+        let if_reachable = |text| match store.problem {
+            None => text,
+            Some(_) => "-".into(),
+        };
+        [
+            store.name.clone(),
+            store.state.name().into(),
+            if_reachable(bar(store.held_bytes, most, 8)),
+            if_reachable(format!("{}%", percent(store.held_bytes, most))),
+            short(store.held_bytes),
+            short(self.rate(before.reads, store.reads)),
+            short(self.rate(before.writes, store.writes)),
+            if_reachable(microseconds(store.latency_us.into())),
+        ]
+    }
+
+    fn donors(&self, look: &Look, rows: usize) -> String {
+        let mut stores: Vec<_> = self.now.stores().collect();
+        let mut rest = String::new();
+        if stores.len() >= rows {
+            stores.sort_by_key(|store| store.state == StoreState::Up);
+            let hidden = stores.split_off(rows.saturating_sub(2));
+            rest = format!("and {} more\n", hidden.len());
+        }
+        let headings = [
+            "DONOR", "STATE", "FILL", ">", ">HOLDS", ">READ/s", ">WRITE/s", ">PING",
+        ];
+        let lines = table(headings, stores.iter().map(|store| self.donor(store)));
+        let shades = stores.iter().map(|store| match store.state {
+            StoreState::Up => None,
+            StoreState::Unreachable => Some(31),
+            _ => Some(33),
+        });
+        let painted = lines.lines().zip([Some(1)].into_iter().chain(shades));
+        String::from_iter(painted.map(|(line, shade)| paint(line, shade, look) + "\n")) + &rest
+    }
+
+    fn render(&self, look: &Look) -> String {
+        let report = &self.now;
+        let mut text = status::headline(report, look.colour);
+        text.extend(report.advice.first().map(|step| wrap(step, look.columns)));
+        let (stored, size) = (report.pages.stored * PAGE, report.size_bytes);
+        let transfers = |report: &Report| report.counters.repair_transfers;
+        let repair_rate = Size(self.rate(transfers(&self.before), transfers(report)));
+        let repair = status::repair(report).map(|text| format!("{text}, {repair_rate}/s"));
+        text += &format!(
+            "\npolicy  {}\nstored  {} {} of {}\nrepair  {}\n",
+            status::policy(report),
+            bar(stored, size, 20),
+            Size(stored),
+            Size(size),
+            repair.as_deref().unwrap_or("idle"),
+        );
+        text.extend(status::on_disk(report).map(|pages| format!("disk    {pages}\n")));
+        text += &format!("\n{}\n", self.traffic(look));
+        let rows = look.rows.saturating_sub(text.lines().count());
+        text + &self.donors(look, rows)
+    }
+}
+
+fn paint(text: &str, shade: Option<u8>, look: &Look) -> String {
+    match shade.filter(|_| look.colour) {
+        Some(shade) => format!("\x1b[{shade}m{text}\x1b[0m"),
+        None => text.into(),
+    }
+}
+
+fn bold_heading(table: String, look: &Look) -> String {
+    let (heading, rows) = table.split_once('\n').unwrap_or_default();
+    format!("{}\n{rows}", paint(heading, Some(1), look))
+}
+
+/// `1.5M`, at a steady width.
+fn short(bytes: u64) -> String {
+    let text = Size(bytes).to_string().replace("iB", "").replace(' ', "");
+    format!("{text:>6}")
+}
+
+fn chart(values: &[u64], unicode: bool) -> String {
+    let steps: Vec<_> = if unicode {
+        "▁▂▃▄▅▆▇█"
+    } else {
+        "_.:-=+*#"
+    }
+    .chars()
+    .collect();
+    let most = values.iter().copied().max().unwrap_or(0);
+    let step = |&value| steps[(percent(value, most) as usize * (steps.len() - 1)).div_ceil(100)];
+    values.iter().map(step).collect()
+}
+
+fn wrap(text: &str, columns: usize) -> String {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split(' ') {
+        match lines.last_mut() {
+            Some(line) if line.len() + word.len() < columns => line.extend([" ", word]),
+            _ => lines.push(word.into()),
+        }
+    }
+    lines.join("\n") + "\n"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{donor, hostile_report, is_harmless, report};
+
+    const LOOK: Look = Look {
+        columns: 80,
+        rows: 24,
+        colour: false,
+        unicode: false,
+    };
+
+    fn frame(before: Report, now: Report) -> String {
+        let mut view = View {
+            before: report(|_, _| {}),
+            now: before,
+            seconds: 1.0,
+            history: VecDeque::new(),
+        };
+        view.advance(now, Duration::from_secs(2));
+        view.render(&LOOK)
+    }
+
+    fn words<'a>(frame: &'a str, start: &str) -> Vec<&'a str> {
+        let line = frame.lines().find(|line| line.starts_with(start));
+        line.expect(frame).split_whitespace().collect()
+    }
+
+    #[test]
+    fn rates_and_percentiles_are_those_of_the_interval() {
+        let before = report(|status, _| status.read_latency.0[20] = 9000);
+        let now = report(|status, donors| {
+            status.condition.counters.reads = 1024;
+            (status.read_latency.0[20], status.longest_read_us) = (9000, 1 << 20);
+            (status.read_latency.0[7], status.read_latency.0[9]) = (95, 5);
+            donors[0].condition.writes = 512;
+        });
+        let frame = frame(before, now);
+        let read = ["2", "MiB/s", "128us", "512us", "512us", "#"];
+        assert_eq!(words(&frame, "read")[1..], read);
+        assert_eq!(
+            words(&frame, "write")[1..],
+            ["0", "B/s", "-", "-", "-", "_"]
+        );
+        assert_eq!(words(&frame, "donor1")[3..7], ["5%", "64M", "0B", "1M"]);
+    }
+
+    #[test]
+    fn a_crowd_fits_the_screen_with_the_sick_first() {
+        let crowd = || {
+            report(|_, donors| {
+                *donors = (1..=200).map(donor).collect();
+                donors[199].condition.state = StoreState::Unreachable;
+            })
+        };
+        let frame = frame(crowd(), crowd());
+        assert_eq!(frame.lines().count(), LOOK.rows, "{frame}");
+        assert!(frame.lines().all(|line| line.len() <= LOOK.columns));
+        assert!(frame.contains("\ndonor200  unreachable") && frame.ends_with(" more\n"));
+    }
+
+    #[test]
+    fn a_peers_names_stay_text() {
+        assert!(is_harmless(&frame(hostile_report(), hostile_report())));
+    }
+}

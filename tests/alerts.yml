@@ -1,0 +1,29 @@
+# SPDX-License-Identifier: MIT OR GPL-2.0
+# For `promtool test rules`: every alert stays quiet while all is well, and fires once it is not.
+
+rule_files: [../packaging/alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'rmp_device_health{health="data_lost"}', values: 0x20 1x20}
+      - {series: 'rmp_device_health{health="stalled"}', values: 0x20 1x20}
+      - {series: 'rmp_device_health{health="degraded"}', values: 0x20 1x20}
+      - {series: 'rmp_device_health{health="healthy"}', values: 1x20 0x20}
+      - {series: 'rmp_device_up{name="swap"}', values: 1x20 0x20}
+      - {series: 'rmp_device_watched{name="swap"}', values: 1x20 0x20}
+      - {series: 'rmp_device_watched{device="/dev/rmp1"}', values: 0x41}
+      - {series: rmp_device_size_bytes, values: 100x41}
+      - {series: rmp_device_room_bytes, values: 50x20 5x20}
+      - {series: rmp_device_oversized, values: 1x41}
+      - {series: rmp_store_reachable, values: 1x18 0 1 0x20}
+      - {series: rmp_store_corrupt_pages_total, values: 0x20 1x20}
+      - {series: 'node_textfile_mtime_seconds{file="/a/rmp.prom"}', values: 0+60x20 1200x20}
+      - {series: rmp_donor_wanted_bytes, values: 0x20 1x20}
+      - {series: rmp_donor_spilled_bytes, values: 0x20 1x20}
+    promql_expr_test:
+      - expr: count_over_time(ALERTS{alertstate="firing"}[20m])
+        eval_time: 20m
+        exp_samples: []
+      - expr: count(ALERTS{alertstate="firing"})
+        eval_time: 40m
+        exp_samples: [{labels: '{}', value: 11}]
