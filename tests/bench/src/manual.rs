@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Keeps the figures, and makes the generated parts of docs/performance.md from them.
+
+use crate::{
+    chart,
+    report::{Goal, Ratio, Record, Report, Table},
+};
+use anyhow::{Context, Result};
+use rmp_qemu::project;
+use std::{collections::BTreeMap, fs, io::ErrorKind, ops::Range};
+
+const FIGURES: &str = "docs/performance.json";
+const PAGE: &str = "docs/performance.md";
+const END: &str = "<!-- end -->";
+
+fn load() -> Result<BTreeMap<String, Record>> {
+    match fs::read(project().join(FIGURES)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(BTreeMap::new()),
+        json => serde_json::from_slice(&json?).with_context(|| format!("{FIGURES} is damaged")),
+    }
+}
+
+pub fn save(section: &str, record: Record) -> Result<()> {
+    let mut records = load()?;
+    records.insert(section.to_owned(), record);
+    let json = serde_json::to_string_pretty(&records)? + "\n";
+    fs::write(project().join(FIGURES), json)?;
+    render()
+}
+
+pub fn render() -> Result<()> {
+    let mut page = fs::read_to_string(project().join(PAGE))?;
+    for (section, record) in load()? {
+        let place = place_of(&section, &page)?;
+        let text = tables(&record.report) + &charts(&section, &record.report)? + &origin(&record);
+        page.replace_range(place, &format!("\n\n{text}\n\n"));
+    }
+    Ok(fs::write(project().join(PAGE), page)?)
+}
+
+fn place_of(section: &str, page: &str) -> Result<Range<usize>> {
+    let marker = format!("<!-- bench {section} -->");
+    let find = || {
+        let start = page.find(&marker)? + marker.len();
+        let end = start + page[start..].find("<!--")?;
+        page[end..].starts_with(END).then_some(start..end)
+    };
+    find().with_context(|| format!("{PAGE} lacks {marker} with {END} after it"))
+}
+
+fn origin(record: &Record) -> String {
+    let (date, cpu, kernel) = (&record.date, &record.cpu, &record.kernel);
+    match record.report.guests.join("; ").as_str() {
+        "" => format!("Measured {date} on {cpu}, at native speed, under Linux {kernel}."),
+        guests => format!("Measured {date} on {cpu}. Guests: Linux {kernel}, {guests}."),
+    }
+}
+
+/// Writes a section's charts, and returns the links to them.
+fn charts(section: &str, report: &Report) -> Result<String> {
+    let charted = report.tables.iter().filter(|table| table.chart);
+    let mut charts: Vec<_> = charted.map(|t| (&*t.title, chart::lines(t))).collect();
+    charts.extend(chart::goals(&report.ratios).map(|svg| ("The ratios and their goals", svg)));
+    let mut links = String::new();
+    for ((title, svg), number) in charts.into_iter().zip(1..) {
+        let file = format!("charts/{section}-{number}.svg");
+        fs::create_dir_all(project().join("docs/charts"))?;
+        fs::write(project().join("docs").join(&file), svg)?;
+        links += &format!("![{title}]({file})\n\n");
+    }
+    Ok(links)
+}
+
+/// A report in Markdown, laid out so that it reads in a terminal too.
+pub fn tables(report: &Report) -> String {
+    let filled = report.tables.iter().filter(|table| !table.rows.is_empty());
+    filled.map(figures).collect::<String>() + &ratios(&report.ratios)
+}
+
+fn figures(table: &Table) -> String {
+    let mut lines = vec![[vec![String::new()], table.columns.clone()].concat()];
+    for row in &table.rows {
+        let cell = |column| row.value(column).map_or(String::new(), number);
+        let cells = (0..table.columns.len()).map(cell);
+        lines.push([row.name.clone()].into_iter().chain(cells).collect());
+    }
+    format!("{}:\n\n{}", table.title, grid(&lines))
+}
+
+fn ratios(ratios: &[Ratio]) -> String {
+    if ratios.is_empty() {
+        return String::new();
+    }
+    let mut lines = vec![["Ratio", "Measured", "Goal", ""].map(String::from).into()];
+    for ratio in ratios {
+        let goal = match ratio.goal {
+            Goal::AtMost(limit) => format!("at most {limit}"),
+            Goal::AtLeast(limit) => format!("at least {limit}"),
+            Goal::None => String::new(),
+        };
+        let verdict = |is_met| if is_met { "met" } else { "**missed**" };
+        let verdict = ratio.is_met().map_or("", verdict).to_owned();
+        let measured = format!("{:.2}", ratio.measured);
+        lines.push(vec![ratio.what.clone(), measured, goal, verdict]);
+    }
+    grid(&lines)
+}
+
+/// About three significant digits.
+pub fn number(value: f64) -> String {
+    match value {
+        _ if value >= 100.0 || value.fract() == 0.0 => format!("{value:.0}"),
+        10.0.. => format!("{value:.1}"),
+        _ => format!("{value:.2}"),
+    }
+}
+
+fn grid(lines: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        let cells = lines.iter().map(|line| line[column].chars().count());
+        cells.fold(3, usize::max)
+    };
+    let mut text = String::new();
+    for (index, line) in lines.iter().enumerate() {
+        text += &format!("| {:1$} |", line[0], width(0));
+        for (column, cell) in line.iter().enumerate().skip(1) {
+            text += &format!(" {cell:>0$} |", width(column));
+        }
+        if index == 0 {
+            text += &format!("\n|-{}-|", "-".repeat(width(0)));
+            text.extend((1..line.len()).map(|column| format!("-{}:|", "-".repeat(width(column)))));
+        }
+        text.push('\n');
+    }
+    text + "\n"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sections::SECTIONS;
+
+    #[test]
+    fn the_page_has_a_place_for_each_section_and_shows_the_saved_figures() -> Result<()> {
+        let (page, records) = (fs::read_to_string(project().join(PAGE))?, load()?);
+        for section in SECTIONS {
+            let shown = &page[place_of(section.name, &page)?];
+            if let Some(record) = records.get(section.name) {
+                let is_current = shown.contains(&tables(&record.report));
+                assert!(is_current, "run `make bench ONLY=--render`");
+            }
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn a_place_without_an_end_does_not_swallow_the_next() {
+        let page = "<!-- bench a -->prose<!-- bench b -->old<!-- end -->";
+        assert!(place_of("a", page).is_err());
+        assert_eq!(&page[place_of("b", page).unwrap()], "old");
+    }
+}

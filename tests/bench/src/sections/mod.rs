@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The sections. A new one needs a module, a line in [`SECTIONS`], and its method and markers in
+//! docs/performance.md.
+
+mod delay;
+mod requests;
+mod swap;
+
+use crate::{bench::Bench, report::Report};
+use anyhow::Result;
+
+pub const SECTIONS: &[Section] = &[
+    Section::new("requests", requests::run),
+    Section::new("swap", swap::run),
+    Section::new("delay", delay::run),
+];
+
+pub struct Section {
+    pub name: &'static str,
+    /// Runs as root, in a lab of its own. It must leave standard output alone.
+    pub run: fn(&Bench) -> Result<Report>,
+    /// The Debian packages that it needs on the host.
+    pub host_packages: &'static [&'static str],
+}
+
+impl Section {
+    const fn new(name: &'static str, run: fn(&Bench) -> Result<Report>) -> Self {
+        Self {
+            name,
+            run,
+            host_packages: &[],
+        }
+    }
+}
