@@ -3,7 +3,7 @@
 
 export PATH := $(PATH):$(or $(CARGO_HOME),$(HOME)/.cargo)/bin
 
-.PHONY: help demo test lint scenarios soak bench module deb clean
+.PHONY: help demo test lint scenarios soak fuzz bench module deb clean
 .NOTPARALLEL:
 
 help:
@@ -29,6 +29,10 @@ scenarios:
 ## soak [SEEDS=N]            many simulator seeds, then the scenarios on a debug kernel
 soak:
 	@RMP_SIM_SEEDS='$(or $(SEEDS),100000)' scripts/test.sh soak
+
+## fuzz [TIME=SECONDS]       fuzz the protocol and the control ABI, for 10 minutes by default
+fuzz:
+	@scripts/fuzz.sh '$(or $(TIME),600)' $(ONLY)
 
 ## bench                     measure rmp beside its peers
 bench:

@@ -72,6 +72,7 @@ record! {
         pub identity: Identity,
         /// A control connection raises it. The donor then ends everything of older epochs before
         /// it answers, so no earlier write can land afterwards. Other channels repeat it.
+        /// With a `session` of 0 it may start again from any number.
         pub epoch: u64,
         /// The [`Welcome::session`] whose leases the client counts on, or 0. If it is not the
         /// donor's, the donor frees what it held for this identity and starts a new session.

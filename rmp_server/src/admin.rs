@@ -50,7 +50,7 @@ pub fn start(donor: &Arc<Donor>) -> Result<Option<SocketFile>> {
     let listener = match bind(&path) {
         Ok(listener) => listener,
         Err(error) => {
-            log!("`rmpctl donor` will not work, as {} cannot be made: {error}; set RMP_RUNTIME_DIR to a directory of yours", path.display());
+            log!(Operator: "`rmpctl donor` will not work, as {} cannot be made: {error}; set RMP_RUNTIME_DIR to a directory of yours", path.display());
             return Ok(None);
         }
     };
@@ -90,7 +90,7 @@ fn obey(donor: &Donor, line: &str) -> Result<Status> {
             let session = session.with_context(|| {
                 format!("there is no client {number}; `rmpctl donor status` lists them")
             })?;
-            donor.free(&session, "which the operator has evicted");
+            donor.free_if(&session, || Some("which the operator has evicted"));
         }
     }
     Ok(donor.status())

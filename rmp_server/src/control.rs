@@ -11,11 +11,13 @@ use rmp_proto::rdma;
 use std::io::{self, BufReader, ErrorKind, Read};
 use std::net::TcpStream;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{mpsc, Arc};
+use std::sync::mpsc;
 use std::time::Duration;
 
 /// A client that sends no ping for this long is cut off. It keeps its slabs.
 const SILENCE_LIMIT: Duration = Duration::from_secs(30);
+/// How long a client may leave messages unread. Threads that serve all clients send them too.
+const SEND_LIMIT: Duration = Duration::from_secs(2);
 /// Orders that may wait, after which the connection is not read until some are done.
 const MOST_ORDERS: usize = 1024;
 
@@ -28,6 +30,7 @@ pub fn serve(
 ) -> io::Result<()> {
     log!("{session} is connected from {}", socket.peer_addr()?);
     socket.set_read_timeout(Some(SILENCE_LIMIT))?;
+    socket.set_write_timeout(Some(SEND_LIMIT))?;
     let (mut input, mut signer) = (BufReader::new(socket), Signer::<ToDonor>::new(epoch.key));
     std::thread::scope(|scope| {
         let (orders, queue) = mpsc::sync_channel(MOST_ORDERS);
@@ -71,15 +74,13 @@ pub fn serve(
 
 fn obey(donor: &Donor, session: &Session, epoch: &Epoch, order: ToDonor) {
     let release = |id: u32| {
-        let slab = session.slabs.write().remove(&id);
-        if slab.is_some() {
+        if let Some(_slab) = session.remove_slab(id) {
             epoch.remote.unmap(epoch, id);
         }
     };
     match order {
         ToDonor::Lease { slab } => {
-            let granted = session.slabs.read().contains_key(&slab);
-            let granted = granted || lease(donor, session, epoch, slab);
+            let granted = session.slab(slab).is_some() || lease(donor, session, epoch, slab);
             epoch.send(&ToClient::Leased {
                 slab,
                 granted,
@@ -111,13 +112,13 @@ fn lease(donor: &Donor, session: &Session, epoch: &Epoch, id: u32) -> bool {
     let slab = Slab::lease(
         &donor.ledger,
         session.slab_bytes(),
-        donor.clock.load(Relaxed),
+        donor.meter.clock.load(Relaxed),
     );
     let slab = slab.inspect_err(|error| log!("cannot pin a slab for {session}: {error}; check the memlock limit and vm.max_map_count"));
     let Ok(Some(slab)) = slab else {
         return false;
     };
-    session.slabs.write().insert(id, Arc::new(slab));
+    session.add_slab(id, slab);
     epoch.remote.map(epoch, session, id);
     true
 }

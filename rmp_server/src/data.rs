@@ -1,248 +1,178 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! A data connection. All requests that have arrived are answered with one send, and those that
-//! need the disk go to other threads.
+//! A data connection. [`rmp_datapath`] serves what is in memory, and other threads the rest.
 
 use crate::donor::Donor;
-use crate::memory::Mapping;
 use crate::session::Session;
-use crate::slab::{Home, Slab};
-use parking_lot::Mutex;
-use rmp_proto::data::{Address, Op, Reply, Request, Status, MAX_PAGES};
+use crate::slab::Slab;
+use parking_lot::{Mutex, MutexGuard};
+use rmp_datapath::span::{self, Span};
+use rmp_datapath::{Link, Mapping, Message};
+use rmp_proto::data::{Address, Op, Reply, Status};
 use rmp_proto::{Wire, PAGE_SIZE};
-use std::io::{self, ErrorKind, Read, Write};
-use std::net::TcpStream;
-use std::os::unix::fs::FileExt;
+use std::io::{self, ErrorKind, Read};
+use std::net::{Shutdown, TcpStream};
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{mpsc, Arc};
+use std::thread::Scope;
 
-const LONGEST_REQUEST: usize = Request::SIZE + MAX_PAGES * (Address::SIZE + PAGE_SIZE);
-const LONGEST_REPLY: usize = Reply::SIZE + MAX_PAGES * PAGE_SIZE;
-/// Replies are sent once there are this many bytes, so that the first does not wait for the last.
-const SEND_AT: usize = 128 << 10;
 /// Threads that serve one connection's spilled slabs. As many requests again may wait for them.
 const DISK_THREADS: usize = 4;
 
-/// A request that has arrived whole.
-struct Message<'a> {
-    request: Request,
-    addresses: &'a [u8],
-    pages: &'a [u8],
+/// A request for a slab that is on disk, or moving.
+struct Deferred {
+    reply: Reply,
+    /// Each run's slab, first row and length.
+    runs: Vec<(Arc<Slab>, u32, usize)>,
+    /// A mapping, as direct I/O needs memory that is aligned.
+    pages: Mapping,
 }
 
-impl<'a> Message<'a> {
-    /// The first request, and what follows it.
-    fn parse(bytes: &'a [u8]) -> io::Result<Option<(Self, &'a [u8])>> {
-        let Some((head, rest)) = bytes.split_at_checked(Request::SIZE) else {
-            return Ok(None);
-        };
-        let request = Request::decode(head).map_err(io::Error::other)?;
-        let payload = if request.op == Op::Write {
-            request.pages.get() * PAGE_SIZE
-        } else {
-            0
-        };
-        Ok(rest
-            .split_at_checked(request.pages.get() * Address::SIZE)
-            .and_then(|(addresses, rest)| {
-                let (pages, rest) = rest.split_at_checked(payload)?;
-                Some((
-                    Self {
-                        request,
-                        addresses,
-                        pages,
-                    },
-                    rest,
-                ))
-            }))
-    }
-
-    fn addresses(&self) -> impl Iterator<Item = (usize, Address)> + 'a {
-        let addresses = self
-            .addresses
-            .chunks_exact(Address::SIZE)
-            .filter_map(|bytes| Address::decode(bytes).ok());
-        (0..).step_by(PAGE_SIZE).zip(addresses)
-    }
-
-    /// Puts the reply's head before its pages, and returns the length of both.
-    fn reply(&self, status: Status, out: &mut [u8]) -> usize {
-        let Request { id, pages, op, .. } = self.request;
-        Reply {
-            id,
-            pages,
-            op,
-            status,
-        }
-        .put(&mut &mut *out);
-        Reply::SIZE
-            + if (op, status) == (Op::Read, Status::Done) {
-                pages.get() * PAGE_SIZE
-            } else {
-                0
-            }
-    }
-}
-
-struct Connection<'a> {
+/// What a connection's threads share.
+struct Shared<'a> {
     donor: &'a Donor,
     session: &'a Session,
-    output: Mutex<&'a TcpStream>,
+    socket: &'a TcpStream,
+    /// Held for the whole of a reply.
+    output: Mutex<()>,
+    queue: Mutex<mpsc::Receiver<Deferred>>,
+}
+
+struct Connection<'scope, 'a> {
+    shared: &'a Shared<'a>,
+    scope: &'scope Scope<'scope, 'a>,
+    /// The hold on the output, while replies are partly sent.
+    sending: Option<MutexGuard<'a, ()>>,
+    for_disk: mpsc::SyncSender<Deferred>,
+    disk_threads: usize,
 }
 
 /// Runs until the connection fails.
-pub fn serve(donor: &Donor, session: &Session, mut socket: &TcpStream) -> io::Result<()> {
-    let connection = &Connection {
+pub fn serve(donor: &Donor, session: &Session, socket: &TcpStream) -> io::Result<()> {
+    let (for_disk, queue) = mpsc::sync_channel(DISK_THREADS);
+    let shared = &Shared {
         donor,
         session,
-        output: Mutex::new(socket),
+        socket,
+        output: Mutex::new(()),
+        queue: Mutex::new(queue),
     };
-    let (mut input, mut output) = (
-        Mapping::new(LONGEST_REQUEST)?,
-        Mapping::new(SEND_AT + LONGEST_REPLY)?,
-    );
-    let (input, output) = (input.as_mut_slice(), output.as_mut_slice());
-    let (for_disk, queue) = mpsc::sync_channel::<Vec<u8>>(DISK_THREADS);
-    let queue = &Mutex::new(queue);
-    std::thread::scope(move |scope| {
-        let (mut filled, mut disk_threads) = (0, 0);
-        loop {
-            filled += match socket.read(&mut input[filled..]) {
-                Ok(0) => return Err(io::Error::other("it has hung up")),
-                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                other => other?,
-            };
-            let (mut rest, mut replied) = (&input[..filled], 0);
-            while let Some((message, after)) = Message::parse(rest)? {
-                let status =
-                    connection.serve_from_memory(&message, &mut output[replied + Reply::SIZE..]);
-                replied += status.map_or(0, |status| message.reply(status, &mut output[replied..]));
-                if replied >= SEND_AT || status.is_none() {
-                    connection.send(&output[..std::mem::take(&mut replied)])?;
-                }
-                if status.is_none() {
-                    if disk_threads < DISK_THREADS {
-                        crate::thread("disk")
-                            .spawn_scoped(scope, move || connection.serve_disk_queue(queue))?;
-                        disk_threads += 1;
-                    }
-                    for_disk
-                        .send(rest[..rest.len() - after.len()].to_vec())
-                        .map_err(|_| ErrorKind::BrokenPipe)?;
-                }
-                rest = after;
-            }
-            connection.send(&output[..replied])?;
-            let used = filled - rest.len();
-            if used > 0 {
-                input.copy_within(used..filled, 0);
-                filled -= used;
-            }
-        }
+    std::thread::scope(|scope| {
+        let mut connection = Connection {
+            shared,
+            scope,
+            sending: None,
+            for_disk,
+            disk_threads: 0,
+        };
+        let Err(error) = rmp_datapath::serve(&mut connection, &session.frames, &donor.meter);
+        // The disk threads must not wait for a client that is being cut off.
+        let _ = socket.shutdown(Shutdown::Both);
+        Err(error)
     })
 }
 
-impl Connection<'_> {
-    fn send(&self, bytes: &[u8]) -> io::Result<()> {
+impl Link for Connection<'_, '_> {
+    fn receive(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        loop {
+            match { self.shared.socket }.read(into) {
+                Ok(0) => return Err(io::Error::other("it has hung up")),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                other => return other,
+            }
+        }
+    }
+
+    fn receive_now(&mut self, into: &[Span]) -> io::Result<usize> {
+        span::receive_now(self.shared.socket.as_fd(), into)
+    }
+
+    fn send_now(&mut self, from: &[Span]) -> io::Result<usize> {
+        self.sending = self.shared.output.try_lock();
+        match self.sending {
+            Some(_) => span::send_now(self.shared.socket.as_fd(), from),
+            None => Ok(0),
+        }
+    }
+
+    fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let held = self.sending.take();
         if bytes.is_empty() {
             return Ok(());
         }
-        let mut socket = self.output.lock();
-        socket
-            .write_all(bytes)
-            .inspect_err(|_| drop(socket.shutdown(std::net::Shutdown::Both)))
+        let _held = held.unwrap_or_else(|| self.shared.output.lock());
+        self.shared.send(bytes)
     }
 
-    fn count(&self, request: &Request) {
-        let counter = if request.op == Op::Read {
-            &self.donor.pages_read
-        } else {
-            &self.donor.pages_written
+    fn defer(&mut self, message: &Message) -> io::Result<()> {
+        let shared = self.shared;
+        let run = |(Address { slab, row }, pages)| {
+            let slab = shared.session.slab(slab)?;
+            slab.has(row, pages).then_some((slab, row, pages))
         };
-        counter.fetch_add(request.pages.get() as u64, Relaxed);
-    }
-
-    /// Returns `None` if a slab is on disk or moving. Doing the request again does no harm.
-    fn serve_from_memory(&self, message: &Message, out: &mut [u8]) -> Option<Status> {
-        let (slabs, clock) = (self.session.slabs.read(), self.donor.clock.load(Relaxed));
-        let mut last: Option<(u32, &Arc<Slab>)> = None;
-        for (at, Address { slab: id, row }) in message.addresses() {
-            let slab = last
-                .filter(|last| last.0 == id)
-                .map(|last| last.1)
-                .or_else(|| slabs.get(&id));
-            let Some((slab, offset)) = slab.and_then(|slab| Some((slab, slab.offset_of(row)?)))
-            else {
-                return Some(Status::NoSuchFrame);
-            };
-            last = Some((id, slab));
-            slab.touched_at.store(clock, Relaxed);
-            let Home::Memory(memory) = &*slab.home.try_read()? else {
-                return None;
-            };
-            match message.request.op {
-                Op::Read => memory.read(offset, &mut out[at..at + PAGE_SIZE]),
-                Op::Write => memory.write(offset, &message.pages[at..at + PAGE_SIZE]),
-            }?;
+        let Some(runs) = message.runs().map(run).collect() else {
+            let reply = message.reply(Status::NoSuchFrame);
+            return self.send(&reply.encode::<{ Reply::SIZE }>());
+        };
+        let mut pages = Mapping::new(message.pages() * PAGE_SIZE)?;
+        pages.as_mut_slice()[..message.payload.len()].copy_from_slice(message.payload);
+        if self.disk_threads < DISK_THREADS {
+            crate::thread("disk").spawn_scoped(self.scope, move || shared.serve_queue())?;
+            self.disk_threads += 1;
         }
-        self.count(&message.request);
-        Some(Status::Done)
+        let reply = message.reply(Status::Done);
+        self.for_disk
+            .send(Deferred { reply, runs, pages })
+            .map_err(|_| ErrorKind::BrokenPipe.into())
+    }
+}
+
+impl Shared<'_> {
+    /// The caller holds the output. A failure ends the connection for all of its threads.
+    fn send(&self, bytes: &[u8]) -> io::Result<()> {
+        crate::session::send(self.socket, bytes)
+            .inspect_err(|_| drop(self.socket.shutdown(Shutdown::Both)))
     }
 
-    fn serve_disk_queue(&self, queue: &Mutex<mpsc::Receiver<Vec<u8>>>) {
-        while let Ok(bytes) = {
-            let queue = queue.lock();
-            queue.recv()
-        } {
-            let Ok(Some((message, _))) = Message::parse(&bytes) else {
-                continue;
-            };
-            let mut out = vec![0; Reply::SIZE + message.request.pages.get() * PAGE_SIZE];
-            let status = self
-                .serve_from_anywhere(&message, &mut out[Reply::SIZE..])
-                .unwrap_or_else(|error| {
-                    log!("cannot reach a spilled slab of {}: {error}", self.session);
-                    Status::DiskError
-                });
-            let len = message.reply(status, &mut out);
-            // A failure shuts the socket down, which the connection's own thread sees.
-            let _ = self.send(&out[..len]);
-        }
-    }
-
-    fn serve_from_anywhere(&self, message: &Message, out: &mut [u8]) -> io::Result<Status> {
-        // Direct I/O needs memory that is aligned.
-        let mut aligned = Mapping::new(out.len())?;
-        let (aligned, write) = (aligned.as_mut_slice(), message.request.op == Op::Write);
-        aligned[..message.pages.len()].copy_from_slice(message.pages);
-        let addresses: Vec<_> = message.addresses().collect();
-        for run in addresses
-            .chunk_by(|(_, a), (_, b)| a.slab == b.slab && a.row.checked_add(1) == Some(b.row))
+    fn serve_queue(&self) {
+        let next = || self.queue.lock().recv().ok();
+        while let Some(Deferred {
+            mut reply,
+            runs,
+            mut pages,
+        }) = next()
         {
-            let ((at, first), (_, last)) = (run[0], run[run.len() - 1]);
-            let slab = self.session.slabs.read().get(&first.slab).cloned();
-            let Some((offset, slab)) = slab.and_then(|slab| {
-                Some((
-                    slab.offset_of(last.row).and(slab.offset_of(first.row))?,
-                    slab,
-                ))
-            }) else {
-                return Ok(Status::NoSuchFrame);
-            };
-            let pages = &mut aligned[at..at + run.len() * PAGE_SIZE];
-            match (&*slab.home.read(), write) {
-                (Home::Memory(memory), false) => {
-                    memory.read(offset, pages).ok_or(ErrorKind::InvalidInput)?
-                }
-                (Home::Memory(memory), true) => {
-                    memory.write(offset, pages).ok_or(ErrorKind::InvalidInput)?
-                }
-                (Home::Disk(file), false) => file.read_exact_at(pages, offset as u64)?,
-                (Home::Disk(file), true) => file.write_all_at(pages, offset as u64)?,
-            };
+            if let Err(error) = self.transfer(&reply, runs, pages.as_mut_slice()) {
+                log!("cannot reach a spilled slab of {}: {error}", self.session);
+                reply.status = Status::DiskError;
+            }
+            let _held = self.output.lock();
+            let _ = self.send(&reply.encode::<{ Reply::SIZE }>());
+            if (reply.op, reply.status) == (Op::Read, Status::Done) {
+                let _ = self.send(pages.as_mut_slice());
+            }
         }
-        out.copy_from_slice(aligned);
-        self.count(&message.request);
-        Ok(Status::Done)
+    }
+
+    fn transfer(
+        &self,
+        reply: &Reply,
+        runs: Vec<(Arc<Slab>, u32, usize)>,
+        mut pages: &mut [u8],
+    ) -> io::Result<()> {
+        let meter = &self.donor.meter;
+        for (slab, row, count) in runs {
+            let (run, rest) = pages.split_at_mut(count * PAGE_SIZE);
+            slab.touched_at.store(meter.clock.load(Relaxed), Relaxed);
+            slab.transfer(reply.op, row, run)?;
+            pages = rest;
+        }
+        let counter = match reply.op {
+            Op::Read => &meter.pages_read,
+            Op::Write => &meter.pages_written,
+        };
+        counter.fetch_add(reply.pages.get() as u64, Relaxed);
+        Ok(())
     }
 }

@@ -11,6 +11,7 @@ use anyhow::Result;
 use parking_lot::Mutex;
 use rmp_config::donor::{Client, Status};
 use rmp_config::{random, Hmac};
+use rmp_datapath::Meter;
 use rmp_proto::handshake::{Channel, Verdict};
 use rmp_proto::{control::Load, is_slab_size, Crypto, Text};
 use std::net::SocketAddr;
@@ -20,8 +21,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub const MOST_SESSIONS: usize = 1024;
-/// So that one machine's sessions cannot crowd out all others. It is as many as a machine has devices.
-const MOST_SESSIONS_OF_MACHINE: usize = 2 * rmp_proto::abi::MAX_DEVICES as usize;
+/// So that one host cannot crowd out all others, whichever machines it claims to be.
+const MOST_SESSIONS_OF_ADDRESS: usize = MOST_SESSIONS / 4;
 
 pub struct Donor {
     pub listen: SocketAddr,
@@ -29,10 +30,7 @@ pub struct Donor {
     pub instance: [u8; 16],
     pub ledger: Arc<Mutex<Ledger>>,
     pub machine: Mutex<Machine>,
-    /// Advances with housekeeping, to tell cold slabs from warm ones.
-    pub clock: AtomicU64,
-    pub pages_read: AtomicU64,
-    pub pages_written: AtomicU64,
+    pub meter: Meter,
     pub refused_connections: AtomicU64,
     settings: Mutex<Arc<Settings>>,
     sessions: Mutex<Vec<Arc<Session>>>,
@@ -50,6 +48,7 @@ impl Donor {
         let mut machine = Machine::new(Path::new("/"));
         let ledger = Ledger {
             limit: settings.memory,
+            most_slabs: crate::limits::most_slabs(),
             machine: machine.sample(settings.reserve),
             ..Ledger::default()
         };
@@ -59,9 +58,7 @@ impl Donor {
             instance: random()?,
             ledger: Arc::new(Mutex::new(ledger)),
             machine: Mutex::new(machine),
-            clock: 0.into(),
-            pages_read: 0.into(),
-            pages_written: 0.into(),
+            meter: Meter::default(),
             refused_connections: 0.into(),
             settings: Mutex::new(Arc::new(settings)),
             sessions: Mutex::default(),
@@ -71,6 +68,10 @@ impl Donor {
 
     pub fn settings(&self) -> Arc<Settings> {
         self.settings.lock().clone()
+    }
+
+    pub fn ledger(&self) -> Ledger {
+        *self.ledger.lock()
     }
 
     pub fn sessions(&self) -> Vec<Arc<Session>> {
@@ -90,7 +91,7 @@ impl Donor {
 
     pub fn resize(&self, bytes: u64) -> Result<()> {
         if bytes > self.ledger.lock().limit {
-            crate::memory::check_limit(bytes)?;
+            crate::limits::check_limit(bytes)?;
         }
         self.ledger.lock().limit = bytes;
         Ok(())
@@ -108,7 +109,8 @@ impl Donor {
                 && Hmac::equal(&other.contact.lock().key, &key)
         };
         let held: u64 = self
-            .sessions()
+            .sessions
+            .lock()
             .iter()
             .filter(same)
             .map(|other| other.lent())
@@ -117,13 +119,11 @@ impl Donor {
     }
 
     pub fn load(&self, session: &Session) -> Load {
-        let (ledger, held, quota) = (
-            *self.ledger.lock(),
-            session.lent(),
-            self.within_quota(session),
-        );
+        let (ledger, held, quota) = (self.ledger(), session.lent(), self.within_quota(session));
         Load {
-            offer_bytes: ledger.offer().min(quota.unwrap_or(0)),
+            offer_bytes: ledger
+                .offer_in(session.slab_bytes())
+                .min(quota.unwrap_or(0)),
             wanted_bytes: ledger
                 .wanted_of(held)
                 .max(quota.err().unwrap_or(0))
@@ -151,20 +151,20 @@ impl Donor {
         if hello.channel != Channel::Control {
             return Err(Verdict::StaleEpoch);
         }
-        let mut of_machine = 0;
-        for other in sessions
-            .iter()
-            .filter(|other| other.identity.machine == hello.identity.machine)
-        {
+        let of_address =
+            |other: &&Arc<Session>| other.contact.lock().address.ip() == caller.address.ip();
+        for other in sessions.iter().filter(|other| {
+            let (theirs, ours) = (other.identity, hello.identity);
+            (theirs.machine, theirs.device) == (ours.machine, ours.device)
+        }) {
             let mut contact = other.contact.lock();
             if caller.holds(&contact.key) {
-                of_machine += 1;
-                if other.identity.device == hello.identity.device {
-                    contact.superseded_at.get_or_insert_with(Instant::now);
-                }
+                contact.superseded_at.get_or_insert_with(Instant::now);
             }
         }
-        if sessions.len() >= MOST_SESSIONS || of_machine >= MOST_SESSIONS_OF_MACHINE {
+        if sessions.len() >= MOST_SESSIONS
+            || sessions.iter().filter(of_address).count() >= MOST_SESSIONS_OF_ADDRESS
+        {
             return Err(Verdict::Busy);
         }
         let contact = Contact {
@@ -199,9 +199,14 @@ impl Donor {
         let Contact {
             mut id, epoch: old, ..
         } = session.contact.lock().clone();
+        // A client that has given this donor up and added it again counts its epochs afresh. It
+        // opens one connection after another, so one that came earlier is from an attempt it left.
+        let follows = |old: &Arc<Epoch>| {
+            caller.arrival > old.arrival && (hello.epoch > old.number || hello.session == 0)
+        };
         let epoch = match hello.channel {
             _ if *closed => return Err(Verdict::StaleEpoch),
-            Channel::Control if old.as_ref().is_none_or(|old| hello.epoch > old.number) => {
+            Channel::Control if old.as_ref().is_none_or(follows) => {
                 if let Some(old) = old {
                     old.end();
                 }
@@ -209,10 +214,7 @@ impl Donor {
                     session.free_slabs();
                     id = new_session_id()?;
                 }
-                let epoch = Arc::new(
-                    Epoch::new(hello.epoch, caller.session_key(), &caller.socket)
-                        .map_err(|_| Verdict::Busy)?,
-                );
+                let epoch = Arc::new(Epoch::new(caller));
                 *session.contact.lock() = Contact {
                     id,
                     key: caller.key,
@@ -233,27 +235,28 @@ impl Donor {
         Ok((session, epoch))
     }
 
-    /// Ends a session, and frees its slabs. The caller must not be part of its epoch.
-    pub fn free(&self, session: &Arc<Session>, why: &str) {
+    /// Ends a session and frees its slabs, if `reason` gives one once no new epoch can begin. The
+    /// caller must not be part of its epoch.
+    pub fn free_if(&self, session: &Arc<Session>, reason: impl FnOnce() -> Option<&'static str>) {
         let mut closed = session.closed.lock();
-        if std::mem::replace(&mut *closed, true) {
+        let Some(why) = reason().filter(|_| !*closed) else {
             return;
-        }
+        };
+        *closed = true;
         self.sessions
             .lock()
             .retain(|other| !Arc::ptr_eq(other, session));
         let epoch = session.contact.lock().epoch.take();
         epoch.inspect(|epoch| epoch.end());
-        log!(
-            "freed {} of {session}, {why}",
-            rmp_config::Size(session.lent())
-        );
+        let lent = rmp_config::Size(session.lent());
         session.free_slabs();
+        log!("freed {lent} of {session}, {why}");
     }
 
     pub fn status(&self) -> Status {
         let client = |session: &Arc<Session>| {
-            let (contact, epoch) = (session.contact.lock().clone(), session.live_epoch());
+            let contact = session.contact.lock().clone();
+            let epoch = session.live_epoch();
             Client {
                 number: session.number,
                 name: session.name.to_string(),
@@ -267,7 +270,7 @@ impl Donor {
                 spilled_bytes: session.spilled(),
             }
         };
-        let ledger = *self.ledger.lock();
+        let ledger = self.ledger();
         Status {
             schema: 1,
             listen: self.listen.to_string(),
@@ -282,8 +285,8 @@ impl Donor {
             wanted_bytes: ledger.wanted(),
             cpu_percent: ledger.machine.cpu_percent,
             pressure_percent: ledger.machine.pressure_percent,
-            pages_read: self.pages_read.load(Relaxed),
-            pages_written: self.pages_written.load(Relaxed),
+            pages_read: self.meter.pages_read.load(Relaxed),
+            pages_written: self.meter.pages_written.load(Relaxed),
             refused_connections: self.refused_connections.load(Relaxed),
             clients: self.sessions().iter().map(client).collect(),
         }

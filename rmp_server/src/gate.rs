@@ -12,6 +12,7 @@ use rmp_proto::handshake::{
     Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Welcome, MAGIC,
 };
 use rmp_proto::{Crypto, Key, Tag, Text, Wire};
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -26,6 +27,8 @@ const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 const MOST_CONNECTIONS: usize = 4 * MOST_SESSIONS;
 /// How long a client may leave a reply unread.
 const SEND_LIMIT: Duration = Duration::from_secs(10);
+/// All clients may reconnect at once, and one that finds the queue full waits for a second.
+const BACKLOG: i32 = MOST_CONNECTIONS as i32;
 const ACCEPTS_IN_TURN: usize = 64;
 const LISTENER: Token = Token(0);
 
@@ -33,7 +36,9 @@ const OPENING: usize = Preamble::SIZE + Hello::SIZE;
 
 /// A connection that has proved a key.
 pub struct Caller {
-    pub socket: TcpStream,
+    pub socket: Arc<TcpStream>,
+    /// Counts connections in the order in which they were accepted.
+    pub arrival: usize,
     pub address: SocketAddr,
     pub hello: Hello,
     pub key: Key,
@@ -56,7 +61,7 @@ impl Caller {
 
     fn welcome(&self, welcome: &Welcome) -> io::Result<()> {
         let tag = self.transcript.donor_proof::<Hmac>(&self.key, welcome);
-        (&self.socket).write_all(&[&welcome.encode::<{ Welcome::SIZE }>()[..], &tag].concat())
+        (&*self.socket).write_all(&[&welcome.encode::<{ Welcome::SIZE }>()[..], &tag].concat())
     }
 
     fn serve(&self, donor: &Donor) -> io::Result<()> {
@@ -89,7 +94,10 @@ impl Caller {
         epoch.cut();
         drop(working);
         match (self.hello.channel, ending) {
-            (Channel::Control, Ok(())) => donor.free(&session, "which has left"),
+            (Channel::Control, Ok(())) => donor.free_if(&session, || {
+                let current = session.contact.lock().epoch.clone()?;
+                Arc::ptr_eq(&current, &epoch).then_some("which has left")
+            }),
             (Channel::Control, Err(_)) => epoch.end(),
             _ => {}
         }
@@ -169,7 +177,7 @@ impl Pending {
         }
     }
 
-    fn authenticate(mut self, donor: &Donor, proof: Proof) -> io::Result<Caller> {
+    fn authenticate(mut self, donor: &Donor, arrival: usize, proof: Proof) -> io::Result<Caller> {
         let (hello, challenge) = self.opened.ok_or(ErrorKind::InvalidData)?;
         let (transcript, settings) = (Transcript::new(&hello, &challenge), donor.settings());
         let proved = |(tag, verdict): (Tag, Verdict)| {
@@ -193,7 +201,8 @@ impl Pending {
         };
         let (key, key_name) = (*key.secret(), key.name.clone());
         Ok(Caller {
-            socket: self.socket.into(),
+            socket: Arc::new(self.socket.into()),
+            arrival,
             address: self.address,
             hello,
             key,
@@ -217,10 +226,11 @@ struct Gate {
 
 pub fn start(donor: &Arc<Donor>, listener: TcpListener) -> Result<()> {
     listener.set_nonblocking(true)?;
+    socket2::SockRef::from(&listener).listen(BACKLOG)?;
     let (poll, mut listener) = (Poll::new()?, mio::net::TcpListener::from_std(listener));
     poll.registry()
         .register(&mut listener, LISTENER, Interest::READABLE)?;
-    let gate = Gate {
+    let mut gate = Gate {
         poll,
         listener,
         pending: BTreeMap::new(),
@@ -231,7 +241,7 @@ pub fn start(donor: &Arc<Donor>, listener: TcpListener) -> Result<()> {
 }
 
 impl Gate {
-    fn run(mut self, donor: &Arc<Donor>) {
+    fn run(&mut self, donor: &Arc<Donor>) {
         let (mut events, mut more) = (Events::with_capacity(MOST_PENDING), false);
         loop {
             let _ = self.poll.poll(
@@ -245,7 +255,7 @@ impl Gate {
             events
                 .iter()
                 .for_each(|event| self.advance(donor, event.token()));
-            more = (0..ACCEPTS_IN_TURN).all(|_| self.accept(donor).is_ok());
+            more = (0..ACCEPTS_IN_TURN).all(|_| self.accept(donor));
             while let Some(oldest) = self
                 .pending
                 .first_entry()
@@ -256,28 +266,46 @@ impl Gate {
         }
     }
 
-    fn accept(&mut self, donor: &Donor) -> io::Result<()> {
-        let (mut socket, address) = self.listener.accept()?;
-        if self.pending.len() >= MOST_PENDING {
-            let mut crowds = BTreeMap::new();
-            for (&token, pending) in &self.pending {
-                crowds
-                    .entry(pending.address.ip())
-                    .or_insert((0, std::cmp::Reverse(token)))
-                    .0 += 1;
+    /// Returns whether another connection may be waiting.
+    fn accept(&mut self, donor: &Donor) -> bool {
+        match self.listener.accept() {
+            Ok((socket, address)) => {
+                if self.pending.len() >= MOST_PENDING {
+                    self.push_out(donor);
+                }
+                if let Err(error) = self.begin(socket, address) {
+                    turn_away(donor, address, &error);
+                }
+                true
             }
-            if let Some(pushed_out) = crowds
-                .into_values()
-                .max()
-                .and_then(|(_, oldest)| self.pending.remove(&oldest.0))
-            {
-                turn_away(
-                    donor,
-                    pushed_out.address,
-                    &io::Error::other("too many handshakes are under way"),
-                );
+            Err(error) if error.kind() == ErrorKind::WouldBlock => false,
+            Err(error) if error.kind() == ErrorKind::ConnectionAborted => true,
+            Err(error) if error.raw_os_error() == Some(libc::EMFILE) && self.push_out(donor) => {
+                true
+            }
+            Err(error) => {
+                log!(Stranger: "cannot accept a connection: {error}");
+                false
             }
         }
+    }
+
+    /// Ends the oldest handshake from the address that has most, and returns whether there was one.
+    fn push_out(&mut self, donor: &Donor) -> bool {
+        let mut crowds = BTreeMap::new();
+        for (&token, pending) in &self.pending {
+            let crowd = crowds.entry(pending.address.ip());
+            crowd.or_insert((0, Reverse(token))).0 += 1;
+        }
+        let oldest = crowds.into_values().max();
+        let pending = oldest.and_then(|(_, Reverse(token))| self.pending.remove(&token));
+        let why = io::Error::other("too many handshakes are under way");
+        pending
+            .inspect(|pending| turn_away(donor, pending.address, &why))
+            .is_some()
+    }
+
+    fn begin(&mut self, mut socket: mio::net::TcpStream, address: SocketAddr) -> io::Result<()> {
         self.newest += 1;
         socket.set_nodelay(true)?;
         self.poll
@@ -309,7 +337,7 @@ impl Gate {
         let address = pending.address;
         let started = proof.and_then(|proof| {
             self.poll.registry().deregister(&mut pending.socket)?;
-            let caller = pending.authenticate(donor, proof)?;
+            let caller = pending.authenticate(donor, token.0, proof)?;
             if Arc::strong_count(&self.threads) > MOST_CONNECTIONS {
                 caller.welcome(&refusal(Verdict::Busy))?;
                 return Err(io::Error::other("there are too many connections"));
@@ -329,5 +357,5 @@ impl Gate {
 
 fn turn_away(donor: &Donor, address: SocketAddr, why: &io::Error) {
     donor.refused_connections.fetch_add(1, Relaxed);
-    log!("turned away {address}: {why}");
+    log!(Stranger: "turned away {address}: {why}");
 }

@@ -19,8 +19,9 @@ const PERIOD: Duration = Duration::from_millis(100);
 const CLIENTS_TURN: Duration = Duration::from_secs(1);
 /// A silent client's slabs are spilled after this long, or half of the time to forget it.
 const SPILL_SILENT_AFTER: Duration = Duration::from_secs(60);
-/// How long a session has to show that it is a clone's, and not left from before a reboot.
-const CLONES_TURN: Duration = Duration::from_secs(3);
+/// How long a session has to show that it is a clone's, and not left from before a reboot, or half
+/// of the time to forget it. It outlasts a client's failed attempt to connect, and the next one.
+const CLONES_TURN: Duration = Duration::from_secs(10);
 /// How long memory must have been ample before slabs come back, and the pause after a disk error.
 const CALM: Duration = Duration::from_secs(3);
 
@@ -29,7 +30,7 @@ pub fn start(donor: &Arc<Donor>) -> Result<()> {
         sleep(PERIOD);
         let sample = donor.machine.lock().sample(donor.settings().reserve);
         donor.ledger.lock().machine = sample;
-        donor.clock.fetch_add(1, Relaxed);
+        donor.meter.clock.fetch_add(1, Relaxed);
     })?;
     crate::spawn("sessions", donor, |donor| loop {
         sleep(2 * PERIOD);
@@ -48,7 +49,7 @@ pub fn start(donor: &Arc<Donor>) -> Result<()> {
                 Ok(true) => {}
                 Ok(false) => sleep(PERIOD),
                 Err(error) => {
-                    log!("cannot move a slab to or from the spill directory: {error}");
+                    log!(Operator: "cannot move a slab to or from the spill directory: {error}");
                     sleep(CALM);
                 }
             }
@@ -56,17 +57,21 @@ pub fn start(donor: &Arc<Donor>) -> Result<()> {
     })
 }
 
+/// Why a session should be freed, if it should.
+fn verdict(donor: &Donor, session: &Session) -> Option<&'static str> {
+    let forget_after = donor.settings().forget_after;
+    let superseded_at = session.contact.lock().superseded_at;
+    if superseded_at.is_some_and(|since| since.elapsed() > CLONES_TURN.min(forget_after / 2)) {
+        return Some("which has started afresh");
+    }
+    (session.silence() > forget_after || (session.lent() == 0 && !session.may_return_soon()))
+        .then_some("which has been silent for too long")
+}
+
 fn review(donor: &Donor, session: &Arc<Session>) {
     let (settings, contact) = (donor.settings(), session.contact.lock().clone());
-    if contact
-        .superseded_at
-        .is_some_and(|since| since.elapsed() > CLONES_TURN)
-    {
-        donor.free(session, "which has started afresh");
-    } else if session.silence() > settings.forget_after
-        || (session.lent() == 0 && !session.may_return_soon())
-    {
-        donor.free(session, "which has been silent for too long");
+    if verdict(donor, session).is_some() {
+        donor.free_if(session, || verdict(donor, session));
     } else if let Some(epoch) = contact.epoch.filter(|epoch| !epoch.is_cut()) {
         if !settings
             .keys
@@ -74,7 +79,7 @@ fn review(donor: &Donor, session: &Arc<Session>) {
             .iter()
             .any(|key| Hmac::equal(key.secret(), &contact.key))
         {
-            log!("{session} is cut off, as its key has been revoked");
+            log!(Operator: "{session} is cut off, as its key has been revoked");
             epoch.cut();
         }
     }
@@ -88,7 +93,7 @@ struct Mover {
 impl Mover {
     /// Moves one slab if any should be, and returns whether it did.
     fn step(&mut self, donor: &Donor) -> std::io::Result<bool> {
-        let (settings, ledger) = (donor.settings(), *donor.ledger.lock());
+        let (settings, ledger) = (donor.settings(), donor.ledger());
         if settings.spill.is_none() && ledger.lent == ledger.resident {
             return Ok(false);
         }
@@ -119,18 +124,13 @@ impl Mover {
             .filter(|(_, _, slab)| !slab.is_spilled())
             .min_by_key(warmth);
         if let (Some(directory), Some((session, id, slab))) = (&settings.spill, coldest) {
-            let is_leased = || {
-                session
-                    .slabs
-                    .read()
-                    .get(&id)
-                    .is_some_and(|leased| Arc::ptr_eq(leased, &slab))
-            };
+            let is_leased = || session.holds(id, &slab);
             let spilled = slab.spill(directory, || {
+                session.set_resident(id, &slab, None);
                 let epoch = session.contact.lock().epoch.clone();
                 epoch.inspect(|epoch| epoch.remote.withdraw(epoch, id, is_leased));
             });
-            remap(session, id);
+            reopen(session, id, &slab);
             self.spilled_at = Instant::now();
             return spilled.map(|()| true);
         }
@@ -151,13 +151,17 @@ impl Mover {
         else {
             return Ok(false);
         };
-        slab.bring_back()?;
-        remap(session, id);
+        // A slab that cannot be read must not keep the others waiting.
+        slab.bring_back()
+            .inspect_err(|_| slab.touched_at.store(0, Relaxed))?;
+        reopen(session, id, &slab);
         Ok(true)
     }
 }
 
-fn remap(session: &Session, id: u32) {
+/// Lets the client at a slab that has stopped moving, if it is in memory.
+fn reopen(session: &Session, id: u32, slab: &Arc<Slab>) {
+    session.set_resident(id, slab, slab.resident());
     session
         .live_epoch()
         .inspect(|epoch| epoch.remote.map(epoch, session, id));

@@ -14,6 +14,9 @@ pub struct Ledger {
     pub lent: u64,
     /// The part of that which is in memory.
     pub resident: u64,
+    /// The slabs that are lent, and the most that may be.
+    pub slabs: u64,
+    pub most_slabs: u64,
     /// The last sample, brought up to date with our own pinning since.
     pub machine: Sample,
     /// The operator wants everything back; the daemon is about to stop.
@@ -52,6 +55,12 @@ impl Ledger {
                 .saturating_sub(self.lent - self.resident)
                 .min(self.limit.saturating_sub(self.lent)),
         }
+    }
+
+    /// The offer to a client whose slabs are of this size.
+    pub fn offer_in(&self, slab_bytes: u64) -> u64 {
+        let slabs = self.most_slabs.saturating_sub(self.slabs);
+        self.offer().min(slabs.saturating_mul(slab_bytes))
     }
 
     /// What the machine's own programs are short of, as far as we have it.
@@ -107,6 +116,16 @@ mod tests {
         assert_eq!(ledger(5000, 0).offer(), 400);
         assert_eq!(ledger(300, 0).offer(), 200);
         assert_eq!(ledger(300, 50).offer(), 0);
+    }
+
+    #[test]
+    fn small_slabs_cannot_use_up_the_mappings() {
+        let ledger = Ledger {
+            slabs: 60,
+            most_slabs: 63,
+            ..ledger(5000, 0)
+        };
+        assert_eq!((ledger.offer_in(10), ledger.offer_in(200)), (30, 400));
     }
 
     #[test]

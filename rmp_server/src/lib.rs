@@ -4,10 +4,16 @@
 //!
 //! One thread takes all connections through their handshakes, so strangers cost no thread. Each
 //! authenticated connection then has its own, which blocks on nothing but that client.
+//!
+//! Locks are taken in this order: a session's `closed`, the list of sessions, a slab's `home`, an
+//! epoch's RDMA `access`, a session's slabs, its frames. No other is taken under any of the rest.
 
-/// Writes a line to the log, at a limited rate.
+/// Writes to the log. A message counts as a client's doing unless it names its source.
 macro_rules! log {
-    ($($text:tt)*) => { $crate::log::line(format_args!($($text)*)) };
+    ($source:ident: $($text:tt)*) => {
+        $crate::log::add($crate::log::Source::$source, format_args!($($text)*))
+    };
+    ($($text:tt)*) => { log!(Client: $($text)*) };
 }
 
 mod admin;
@@ -17,9 +23,9 @@ mod donor;
 mod gate;
 mod housekeeping;
 mod ledger;
+mod limits;
 mod log;
 mod machine;
-mod memory;
 mod metrics;
 mod rdma;
 mod session;
@@ -35,28 +41,27 @@ use settings::{Cli, Settings};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use std::net::TcpListener;
+use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// Runs the command line.
 pub fn main() -> ExitCode {
-    run(&Cli::parse()).map_or_else(
-        |error| {
-            log!("{error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    let result = run(&Cli::parse()).inspect_err(|error| log!(Operator: "{error:#}"));
+    log::flush();
+    result.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 fn run(cli: &Cli) -> Result<()> {
-    memory::keep_secrets();
+    limits::keep_secrets();
     let settings = Settings::load(cli)?;
     if cli.check {
         return Ok(());
     }
-    memory::prepare(settings.memory)?;
+    limits::prepare(settings.memory)?;
+    rmp_verbs::allow_device_removal();
+    log::start().context("cannot start the log thread")?;
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM]).context("cannot handle signals")?;
     let listener = TcpListener::bind(settings.listen).with_context(|| {
         format!(
@@ -72,7 +77,7 @@ fn run(cli: &Cli) -> Result<()> {
     housekeeping::start(&donor)?;
     gate::start(&donor, listener)?;
     log!(
-        "lending up to {} on {listen}, in failure domain {}",
+        Operator: "lending up to {} on {listen}, in failure domain {}",
         Size(donor.settings().memory),
         donor.domain
     );
@@ -80,8 +85,8 @@ fn run(cli: &Cli) -> Result<()> {
 
     while signals.forever().next() == Some(SIGHUP) {
         match Settings::load(cli).and_then(|settings| donor.reload(settings)) {
-            Ok(()) => log!("reloaded the settings and keys"),
-            Err(error) => log!("keeping the old settings and keys: {error:#}"),
+            Ok(()) => log!(Operator: "reloaded the settings and keys"),
+            Err(error) => log!(Operator: "keeping the old settings and keys: {error:#}"),
         }
     }
     drain(&donor, &mut signals);
@@ -92,23 +97,24 @@ fn run(cli: &Cli) -> Result<()> {
 fn drain(donor: &Donor, signals: &mut Signals) {
     let (start, limit) = (Instant::now(), donor.settings().drain_timeout);
     donor.ledger.lock().stopping = true;
-    log!("stopping once clients have taken their pages back");
+    log!(Operator: "stopping once clients have taken their pages back");
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
     loop {
-        let held: u64 = donor
-            .sessions()
+        let sessions = donor.sessions();
+        let is_awaited = sessions
             .iter()
-            .filter(|session| session.may_return_soon())
-            .map(|session| session.lent())
-            .sum();
-        if held == 0 {
-            return log!("stopping, with no client's pages left");
-        }
-        if start.elapsed() >= limit || signals.pending().any(|signal| signal != SIGHUP) {
-            return log!(
-                "stopping, and dropping {} that clients did not take back",
-                Size(held)
-            );
+            .any(|session| session.may_return_soon() && session.lent() > 0);
+        if !is_awaited
+            || start.elapsed() >= limit
+            || signals.pending().any(|signal| signal != SIGHUP)
+        {
+            return match sessions.iter().map(|session| session.lent()).sum() {
+                0 => log!(Operator: "stopping, with no client's pages left"),
+                held => log!(
+                    Operator: "stopping, and dropping {} that clients did not take back",
+                    Size(held)
+                ),
+            };
         }
         let _ = sd_notify::notify(&[NotifyState::ExtendTimeoutUsec(10_000_000)]);
         std::thread::sleep(Duration::from_millis(50));
@@ -122,15 +128,20 @@ fn thread(name: &str) -> std::thread::Builder {
         .stack_size(256 << 10)
 }
 
-/// Starts a thread that runs for as long as the daemon does.
+/// Starts a thread that runs for as long as the daemon does. A bug in it must not cost clients
+/// their pages, so after a panic it starts again.
 fn spawn(
     name: &str,
     donor: &Arc<Donor>,
-    body: impl FnOnce(&Arc<Donor>) + Send + 'static,
+    mut body: impl FnMut(&Arc<Donor>) + Send + 'static,
 ) -> Result<()> {
     let donor = donor.clone();
     thread(name)
-        .spawn(move || body(&donor))
+        .spawn(move || {
+            while catch_unwind(AssertUnwindSafe(|| body(&donor))).is_err() {
+                std::thread::sleep(Duration::from_secs(1));
+            }
+        })
         .with_context(|| format!("cannot start the {name} thread"))?;
     Ok(())
 }

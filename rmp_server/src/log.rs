@@ -1,35 +1,94 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! The log, on standard error. Peers can cause messages, so their rate is limited.
+//! The log, on standard error. One thread writes it, so a log that is full holds up no client.
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::collections::VecDeque;
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-const LINES_IN_PERIOD: u32 = 100;
 const PERIOD: Duration = Duration::from_secs(10);
+/// Messages that may wait to be written.
+const MOST_WAITING: usize = 1000;
+const FLUSH_LIMIT: Duration = Duration::from_secs(1);
 
-/// When the period began, and the lines that were asked for in it.
-static RATE: Mutex<Option<(Instant, u32)>> = Mutex::new(None);
+/// Who has caused a message. Each has its own allowance, so none can drown out another.
+#[derive(Clone, Copy)]
+pub enum Source {
+    Operator,
+    Client,
+    Stranger,
+}
 
-pub fn line(text: std::fmt::Arguments) {
-    let (mut dropped, mut rate) = (0, RATE.lock());
-    let (began, lines) = rate.get_or_insert((Instant::now(), 0));
-    if began.elapsed() > PERIOD {
-        (dropped, *began, *lines) = (lines.saturating_sub(LINES_IN_PERIOD), Instant::now(), 0);
+/// Messages in a period, by source.
+const ALLOWANCES: [u32; 3] = [u32::MAX, 100, 20];
+
+struct Log {
+    /// The first stays here until it is written.
+    waiting: VecDeque<String>,
+    /// When the period began, and what each source has used of it.
+    period: Option<(Instant, [u32; 3])>,
+    left_out: u64,
+    has_writer: bool,
+}
+
+static LOG: Mutex<Log> = Mutex::new(Log {
+    waiting: VecDeque::new(),
+    period: None,
+    left_out: 0,
+    has_writer: false,
+});
+static CHANGED: Condvar = Condvar::new();
+
+pub fn add(source: Source, text: std::fmt::Arguments) {
+    let (text, log) = (text.to_string(), &mut *LOG.lock());
+    log.period.take_if(|(began, _)| began.elapsed() > PERIOD);
+    let (_, used) = log.period.get_or_insert((Instant::now(), [0; 3]));
+    if used[source as usize] < ALLOWANCES[source as usize] && log.waiting.len() < MOST_WAITING {
+        used[source as usize] += 1;
+        log.waiting.push_back(text);
+        CHANGED.notify_all();
+    } else {
+        log.left_out += 1;
     }
-    *lines = lines.saturating_add(1);
-    let allowed = *lines <= LINES_IN_PERIOD;
-    drop(rate);
-    // A log that is closed or full is no reason to stop.
-    if dropped > 0 {
-        let _ = writeln!(
-            std::io::stderr(),
-            "rmp_server: {dropped} messages were left out"
-        );
+}
+
+fn write_waiting(log: &mut MutexGuard<Log>) {
+    while let Some(text) = log.waiting.front().cloned() {
+        MutexGuard::unlocked(log, || {
+            for line in text.lines() {
+                let line = format!("rmp_server: {}\n", rmp_config::plain(line));
+                // A log that is closed is no reason to stop.
+                let _ = std::io::stderr().write_all(line.as_bytes());
+            }
+        });
+        log.waiting.pop_front();
     }
-    for line in text.to_string().lines().filter(|_| allowed) {
-        let _ = std::io::stderr()
-            .write_all(format!("rmp_server: {}\n", rmp_config::plain(line)).as_bytes());
+    CHANGED.notify_all();
+}
+
+pub fn start() -> std::io::Result<()> {
+    crate::thread("log").spawn(|| {
+        let (mut log, mut counted_at) = (LOG.lock(), Instant::now());
+        loop {
+            if log.left_out > 0 && counted_at.elapsed() >= PERIOD {
+                let text = format!("{} messages were left out", log.left_out);
+                log.waiting.push_back(text);
+                (log.left_out, counted_at) = (0, Instant::now());
+            }
+            write_waiting(&mut log);
+            CHANGED.wait_for(&mut log, PERIOD);
+        }
+    })?;
+    LOG.lock().has_writer = true;
+    Ok(())
+}
+
+/// Gives the last messages a moment to be written.
+pub fn flush() {
+    let mut log = LOG.lock();
+    if !log.has_writer {
+        write_waiting(&mut log);
     }
+    CHANGED.wait_while_for(&mut log, |log| !log.waiting.is_empty(), FLUSH_LIMIT);
 }

@@ -19,6 +19,7 @@ pub fn start(donor: &Arc<Donor>) -> Result<()> {
     };
     let listener = TcpListener::bind(address)
         .with_context(|| format!("cannot serve metrics on {address}; choose another address"))?;
+    log!(Operator: "serving metrics on {}", listener.local_addr()?);
     crate::spawn("metrics", donor, move |donor| loop {
         if listener
             .accept()

@@ -124,12 +124,7 @@ impl Remote {
         else {
             return;
         };
-        let slab = session
-            .slabs
-            .read()
-            .get(&id)
-            .cloned()
-            .filter(|_| !regions.contains_key(&id));
+        let slab = session.slab(id).filter(|_| !regions.contains_key(&id));
         let home = slab.as_ref().and_then(|slab| slab.home.try_read());
         if let Some(Home::Memory(memory)) = home.as_deref() {
             match Region::new(domain, memory.clone()) {
@@ -180,12 +175,15 @@ impl Remote {
             .filter(|_| memory_is_ours())
             .and_then(|access| self.warn(access, epoch, slab));
         if let Some(serial) = serial {
-            self.confirmed.wait_while_for(
+            let wait = self.confirmed.wait_while_for(
                 &mut self.serials.lock(),
                 |serials| serials.1 < serial && !epoch.is_cut(),
                 UNMAP_LIMIT,
             );
-            if let Some(access) = self.access.lock().as_mut().filter(|_| memory_is_ours()) {
+            if wait.timed_out() {
+                // Otherwise each of a frozen client's slabs would take as long.
+                self.reset();
+            } else if let Some(access) = self.access.lock().as_mut().filter(|_| memory_is_ours()) {
                 access.regions.remove(&slab);
             }
         }
@@ -213,15 +211,15 @@ pub fn start(donor: &Arc<Donor>) -> Result<()> {
     if !donor.settings().rdma {
         return Ok(());
     }
-    rmp_verbs::allow_device_removal();
     let advice = "; or leave out --rdma to serve over TCP alone";
     let manager =
         Manager::new().map_err(|error| anyhow::anyhow!("cannot use RDMA: {error}{advice}"))?;
     let listener = manager
         .listen(donor.listen)
         .with_context(|| format!("cannot listen for RDMA on {}{advice}", donor.listen))?;
+    let mut listener = Some(listener);
     crate::spawn("rdma", donor, move |donor| {
-        serve(donor, &manager, Some(listener))
+        serve(donor, &manager, listener.take())
     })
 }
 
@@ -247,7 +245,7 @@ fn serve(donor: &Donor, manager: &Arc<Manager>, mut listener: Option<Arc<Id>>) {
                     invited.unwrap_or_else(|| Err(io::Error::other("it has no valid pass")))
                 {
                     donor.refused_connections.fetch_add(1, Relaxed);
-                    log!("turned away a queue pair: {error}");
+                    log!(Stranger: "turned away a queue pair: {error}");
                     id.reject();
                 }
             }
@@ -263,7 +261,7 @@ fn serve(donor: &Donor, manager: &Arc<Manager>, mut listener: Option<Arc<Id>>) {
                 epochs().for_each(|epoch| epoch.remote.notice_end(name));
             }
             Err(error) => {
-                log!("cannot get RDMA events: {error}");
+                log!(Operator: "cannot get RDMA events: {error}");
                 std::thread::sleep(RELISTEN);
             }
         }

@@ -2,15 +2,17 @@
 
 //! What the daemon holds for one device of one client, and the connections that may touch it.
 
+use crate::gate::Caller;
 use crate::rdma::Remote;
 use crate::slab::Slab;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use rmp_config::Hmac;
+use rmp_datapath::{Frames, Resident};
 use rmp_proto::control::{Signer, ToClient};
 use rmp_proto::handshake::{Channel, Hello, Identity};
 use rmp_proto::{Key, Text, PAGE_SIZE};
-use std::collections::HashMap;
-use std::io::{self, Write};
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::Arc;
@@ -19,38 +21,54 @@ use std::time::{Duration, Instant};
 /// A client that has been silent for less than this is probably reconnecting.
 const SOON: Duration = Duration::from_secs(30);
 
+/// Sends all of the bytes, within the socket's time limit.
+pub fn send(mut socket: &TcpStream, bytes: &[u8]) -> io::Result<()> {
+    socket.write_all(bytes).map_err(|error| match error.kind() {
+        ErrorKind::WouldBlock => io::Error::other("it does not read its replies"),
+        _ => error,
+    })
+}
+
 /// The connections that were opened together. None outlives its epoch.
 pub struct Epoch {
     pub number: u64,
+    /// That of its control connection.
+    pub arrival: usize,
     pub key: Key,
     pub remote: Remote,
-    control: Mutex<(TcpStream, Signer<ToClient>)>,
-    sockets: Mutex<Vec<(Channel, TcpStream)>>,
+    control: Mutex<(Arc<TcpStream>, Signer<ToClient>)>,
+    sockets: Mutex<Vec<(Channel, Arc<TcpStream>)>>,
     cut: AtomicBool,
     /// Each connection's thread holds this for reading.
     working: RwLock<()>,
 }
 
 impl Epoch {
-    pub fn new(number: u64, key: Key, control: &TcpStream) -> io::Result<Self> {
-        Ok(Self {
-            number,
+    pub fn new(control: &Caller) -> Self {
+        let key = control.session_key();
+        Self {
+            number: control.hello.epoch,
+            arrival: control.arrival,
             key,
             remote: Remote::default(),
-            control: Mutex::new((control.try_clone()?, Signer::new(key))),
+            control: Mutex::new((control.socket.clone(), Signer::new(key))),
             sockets: Mutex::default(),
             cut: false.into(),
             working: RwLock::new(()),
-        })
+        }
     }
 
     /// Adds a connection, unless the epoch is over or has such a one. It is part of the epoch until
     /// the guard is dropped.
-    pub fn join(&self, channel: Channel, socket: &TcpStream) -> Option<RwLockReadGuard<'_, ()>> {
+    pub fn join(
+        &self,
+        channel: Channel,
+        socket: &Arc<TcpStream>,
+    ) -> Option<RwLockReadGuard<'_, ()>> {
         let working = self.working.read();
         let mut sockets = self.sockets.lock();
         (!self.is_cut() && sockets.iter().all(|(other, _)| *other != channel)).then_some(())?;
-        sockets.push((channel, socket.try_clone().ok()?));
+        sockets.push((channel, socket.clone()));
         Some(working)
     }
 
@@ -77,7 +95,7 @@ impl Epoch {
     /// A client that does not take the message is cut off.
     pub fn send(&self, message: &ToClient) {
         let (socket, signer) = &mut *self.control.lock();
-        if socket.write_all(&signer.seal::<Hmac>(message)).is_err() {
+        if send(socket, &signer.seal::<Hmac>(message)).is_err() {
             self.cut();
         }
     }
@@ -103,7 +121,9 @@ pub struct Session {
     pub identity: Identity,
     pub name: Text<64>,
     pub slab_pages: u32,
-    pub slabs: RwLock<HashMap<u32, Arc<Slab>>>,
+    slabs: RwLock<BTreeMap<u32, Arc<Slab>>>,
+    /// Those of the slabs that are in memory and not moving.
+    pub frames: Frames,
     pub contact: Mutex<Contact>,
     /// Held while one epoch gives way to the next. It is true once the session has been freed.
     pub closed: Mutex<bool>,
@@ -117,6 +137,7 @@ impl Session {
             name: hello.name,
             slab_pages: hello.slab_pages,
             slabs: RwLock::default(),
+            frames: Frames::default(),
             contact: Mutex::new(contact),
             closed: Mutex::new(false),
         }
@@ -147,9 +168,46 @@ impl Session {
             .collect()
     }
 
+    pub fn slab(&self, id: u32) -> Option<Arc<Slab>> {
+        self.slabs.read().get(&id).cloned()
+    }
+
+    /// Whether the id still names this slab. The client may have released it, and used it again.
+    pub fn holds(&self, id: u32, slab: &Arc<Slab>) -> bool {
+        self.slab(id).is_some_and(|held| Arc::ptr_eq(&held, slab))
+    }
+
+    pub fn add_slab(&self, id: u32, slab: Slab) {
+        let (resident, mut slabs) = (slab.resident(), self.slabs.write());
+        slabs.insert(id, Arc::new(slab));
+        if let Some(resident) = resident {
+            self.frames.insert(id, resident);
+        }
+    }
+
+    /// Returns the slab, so that its memory is freed outside the locks.
+    pub fn remove_slab(&self, id: u32) -> Option<Arc<Slab>> {
+        let mut slabs = self.slabs.write();
+        let slab = slabs.remove(&id)?;
+        self.frames.remove(id);
+        Some(slab)
+    }
+
+    /// Opens a slab's memory to the data connections, or with `None` closes it to them.
+    pub fn set_resident(&self, id: u32, slab: &Arc<Slab>, resident: Option<Resident>) {
+        let slabs = self.slabs.read();
+        if slabs.get(&id).is_some_and(|held| Arc::ptr_eq(held, slab)) {
+            match resident {
+                Some(resident) => self.frames.insert(id, resident),
+                None => drop(self.frames.remove(id)),
+            }
+        }
+    }
+
     pub fn free_slabs(&self) {
-        let slabs = std::mem::take(&mut *self.slabs.write());
-        drop(slabs);
+        for (id, _) in self.all_slabs() {
+            self.remove_slab(id);
+        }
     }
 
     pub fn live_epoch(&self) -> Option<Arc<Epoch>> {

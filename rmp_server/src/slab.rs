@@ -3,10 +3,10 @@
 //! One slab, in pinned memory or spilled to a file.
 
 use crate::ledger::Ledger;
-use crate::memory::Mapping;
 use anyhow::{ensure, Context};
 use parking_lot::{Mutex, RwLock};
-use rmp_proto::PAGE_SIZE;
+use rmp_datapath::{Mapping, Resident};
+use rmp_proto::{data::Op, PAGE_SIZE};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 /// Bytes that are spilled at a time.
 const SPILL_STEP: usize = 256 << 10;
+const RAMFS_MAGIC: u32 = 0x8584_58f6;
 
 pub enum Home {
     Memory(Arc<Mapping>),
@@ -28,7 +29,7 @@ pub struct Slab {
     pub home: RwLock<Home>,
     pub bytes: u64,
     /// The donor's clock when a request last touched it.
-    pub touched_at: AtomicU64,
+    pub touched_at: Arc<AtomicU64>,
     spilled: AtomicBool,
     ledger: Arc<Mutex<Ledger>>,
 }
@@ -36,6 +37,12 @@ pub struct Slab {
 /// A file without a name, so that it goes when the slab does, however the daemon ends.
 fn spill_file(directory: &Path) -> io::Result<File> {
     let file = tempfile::tempfile_in(directory)?;
+    // Descriptors are handed out lowest first.
+    if file.as_raw_fd() as u64 >= crate::limits::most_spill_files() {
+        return Err(io::Error::other(
+            "too many files are open; raise RLIMIT_NOFILE (systemd's LimitNOFILE)",
+        ));
+    }
     // The page cache would take the memory that spilling frees. Not every file system allows this.
     // SAFETY: The descriptor is open, and the call takes no pointer.
     unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, libc::O_DIRECT) };
@@ -54,8 +61,8 @@ pub fn check_spill_directory(directory: &Path) -> anyhow::Result<()> {
         system.f_type
     };
     ensure!(
-        kind != libc::TMPFS_MAGIC,
-        "cannot spill to {name}, as tmpfs is itself in memory; name a directory on a disk"
+        kind != libc::TMPFS_MAGIC && kind as u32 != RAMFS_MAGIC,
+        "cannot spill to {name}, as its file system is itself in memory; name a directory on a disk"
     );
     Ok(())
 }
@@ -65,10 +72,11 @@ impl Slab {
     pub fn lease(ledger: &Arc<Mutex<Ledger>>, bytes: u64, clock: u64) -> io::Result<Option<Self>> {
         {
             let mut ledger = ledger.lock();
-            if ledger.offer() < bytes {
+            if ledger.offer_in(bytes) < bytes {
                 return Ok(None);
             }
             ledger.lent += bytes;
+            ledger.slabs += 1;
             ledger.pin(bytes);
         }
         let mapping = Mapping::pinned(bytes as usize)
@@ -77,7 +85,7 @@ impl Slab {
         Ok(Some(Self {
             home,
             bytes,
-            touched_at: clock.into(),
+            touched_at: Arc::new(clock.into()),
             spilled: false.into(),
             ledger: ledger.clone(),
         }))
@@ -85,6 +93,7 @@ impl Slab {
 
     fn write_off(ledger: &mut Ledger, bytes: u64, spilled: bool) {
         ledger.lent -= bytes;
+        ledger.slabs -= 1;
         ledger.unpin(if spilled { 0 } else { bytes });
     }
 
@@ -101,9 +110,9 @@ impl Slab {
         };
         withdraw();
         for offset in (0..self.bytes).step_by(SPILL_STEP) {
-            mapping
-                .read(offset as usize, step.as_mut_slice())
-                .ok_or(io::ErrorKind::InvalidInput)?;
+            let span = mapping.span(offset as usize, SPILL_STEP);
+            span.ok_or(io::ErrorKind::InvalidInput)?
+                .read(step.as_mut_slice());
             file.write_all_at(step.as_mut_slice(), offset)?;
         }
         // A late error must come while there is still a copy in memory.
@@ -126,9 +135,37 @@ impl Slab {
         Ok(())
     }
 
-    /// Where a row starts, if the slab has it.
-    pub fn offset_of(&self, row: u32) -> Option<usize> {
-        Some(row as usize * PAGE_SIZE).filter(|&offset| (offset as u64) < self.bytes)
+    /// Its memory, unless it is on disk or moving.
+    pub fn resident(&self) -> Option<Resident> {
+        match &*self.home.try_read()? {
+            Home::Memory(memory) => Some(Resident {
+                memory: memory.clone(),
+                touched_at: self.touched_at.clone(),
+            }),
+            Home::Disk(_) => None,
+        }
+    }
+
+    pub fn has(&self, row: u32, pages: usize) -> bool {
+        (u64::from(row) + pages as u64) * PAGE_SIZE as u64 <= self.bytes
+    }
+
+    /// Reads or writes frames that it has, wherever it is. If it is moving, this waits.
+    pub fn transfer(&self, op: Op, row: u32, pages: &mut [u8]) -> io::Result<()> {
+        let offset = row as usize * PAGE_SIZE;
+        match (&*self.home.read(), op) {
+            (Home::Disk(file), Op::Read) => file.read_exact_at(pages, offset as u64),
+            (Home::Disk(file), Op::Write) => file.write_all_at(pages, offset as u64),
+            (Home::Memory(memory), _) => {
+                let span = memory.span(offset, pages.len());
+                let span = span.ok_or(io::ErrorKind::InvalidInput)?;
+                match op {
+                    Op::Read => span.read(pages),
+                    Op::Write => span.write(pages),
+                };
+                Ok(())
+            }
+        }
     }
 }
 

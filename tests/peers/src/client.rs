@@ -5,14 +5,15 @@
 use crate::{bytes_of, receive, send};
 use anyhow::{ensure, Context, Result};
 use rmp_config::{random, Hmac};
-use rmp_proto::control::{Load, Signer, ToClient, ToDonor};
+use rmp_proto::control::{Load, Signer, ToClient, ToDonor, FRAME_SIZE};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{
     Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Welcome,
 };
 use rmp_proto::{rdma, Key, Tag, Text, MIN_SLAB_PAGES, PAGE_SIZE};
+use socket2::{Domain, Socket, Type};
 use std::io::{BufReader, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::time::Duration;
 
 /// The error of a connection that the donor turned away.
@@ -32,6 +33,8 @@ impl std::error::Error for Refused {}
 #[allow(missing_docs)]
 pub struct Client {
     pub donor: SocketAddr,
+    /// The address that it calls from, if not the usual one.
+    pub source: Option<IpAddr>,
     pub key: Key,
     pub previous_key: Option<Key>,
     pub hello: Hello,
@@ -57,16 +60,29 @@ impl Client {
         };
         Ok(Self {
             donor,
+            source: None,
             key,
             previous_key: None,
             hello,
         })
     }
 
-    fn open(&self, channel: Channel) -> Result<(TcpStream, Welcome, Key)> {
-        let socket = TcpStream::connect(self.donor)?;
+    /// A connection on which nothing has been said.
+    pub fn dial(&self) -> Result<TcpStream> {
+        let socket = Socket::new(Domain::for_address(self.donor), Type::STREAM, None)?;
+        if let Some(source) = self.source {
+            socket.bind(&SocketAddr::new(source, 0).into())?;
+        }
+        socket.connect(&self.donor.into())?;
+        let socket = TcpStream::from(socket);
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(Duration::from_secs(120)))?;
+        Ok(socket)
+    }
+
+    /// Takes a handshake as far as the proof, which it does not send.
+    pub fn begin(&self, channel: Channel) -> Result<Opening> {
+        let socket = self.dial()?;
         let hello = Hello {
             nonce: random()?,
             channel,
@@ -78,13 +94,18 @@ impl Client {
         let previous = self
             .previous_key
             .map_or([0; 32], |key| transcript.client_proof::<Hmac>(&key));
-        send(
-            &socket,
-            &Proof {
-                current: transcript.client_proof::<Hmac>(&self.key),
-                previous,
-            },
-        )?;
+        let current = transcript.client_proof::<Hmac>(&self.key);
+        Ok(Opening {
+            socket,
+            proof: Proof { current, previous },
+            transcript,
+        })
+    }
+
+    /// Ends a handshake, and returns the connection, the welcome and the session key.
+    pub fn finish(&self, opening: Opening) -> Result<(TcpStream, Welcome, Key)> {
+        let (socket, transcript) = (opening.socket, opening.transcript);
+        send(&socket, &opening.proof)?;
         let (welcome, tag): (Welcome, Tag) = (receive(&socket)?, receive(&socket)?);
         let key = match (welcome.verdict, self.previous_key) {
             (Verdict::Accepted, _) => self.key,
@@ -101,7 +122,7 @@ impl Client {
     /// Begins the next epoch.
     pub fn connect(&mut self) -> Result<Session> {
         self.hello.epoch += 1;
-        let (socket, welcome, key) = self.open(Channel::Control)?;
+        let (socket, welcome, key) = self.finish(self.begin(Channel::Control)?)?;
         let resumed =
             std::mem::replace(&mut self.hello.session, welcome.session) == welcome.session;
         Ok(Session {
@@ -119,9 +140,17 @@ impl Client {
     pub fn data(&self, channel: Channel) -> Result<Data> {
         Ok(Data(BufReader::with_capacity(
             256 << 10,
-            self.open(channel)?.0,
+            self.finish(self.begin(channel)?)?.0,
         )))
     }
+}
+
+/// A handshake that lacks only the client's proof.
+#[allow(missing_docs)]
+pub struct Opening {
+    pub socket: TcpStream,
+    pub proof: Proof,
+    transcript: Transcript,
 }
 
 /// A control connection.
@@ -138,11 +167,15 @@ pub struct Session {
 }
 
 impl Session {
+    /// The next frame to send.
+    pub fn seal(&mut self, message: ToDonor) -> [u8; FRAME_SIZE] {
+        self.to_donor.seal::<Hmac>(&message)
+    }
+
     /// Sends a message.
     pub fn tell(&mut self, message: ToDonor) -> Result<()> {
-        Ok(self
-            .socket
-            .write_all(&self.to_donor.seal::<Hmac>(&message))?)
+        let frame = self.seal(message);
+        Ok(self.socket.write_all(&frame)?)
     }
 
     fn ask(&mut self, message: ToDonor) -> Result<(bool, Load)> {
@@ -173,19 +206,32 @@ pub struct Data(pub BufReader<TcpStream>);
 impl Data {
     /// A request for one frame, without its page.
     pub fn request(op: Op, slab: u32, row: u32) -> Vec<u8> {
-        let request = Count::new(1).map(|pages| {
+        Self::request_for(op, row, &[Address { slab, row }])
+    }
+
+    /// A request for several frames, without their pages.
+    pub fn request_for(op: Op, id: u32, frames: &[Address]) -> Vec<u8> {
+        let head = Count::new(frames.len()).map(|pages| {
             bytes_of(&Request {
-                id: row,
+                id,
                 pages,
                 op,
                 reserved: 0,
             })
         });
-        [
-            request.unwrap_or_default(),
-            bytes_of(&Address { slab, row }),
-        ]
-        .concat()
+        head.into_iter()
+            .chain(frames.iter().map(bytes_of))
+            .flatten()
+            .collect()
+    }
+
+    /// The next reply, with any pages.
+    pub fn whole_reply(&mut self) -> Result<(Reply, Vec<u8>)> {
+        let reply: Reply = receive(&mut self.0).context("no reply came")?;
+        let has_pages = (reply.op, reply.status) == (Op::Read, Status::Done);
+        let mut pages = vec![0; usize::from(has_pages) * reply.pages.get() * PAGE_SIZE];
+        self.0.read_exact(&mut pages)?;
+        Ok((reply, pages))
     }
 
     /// Sends any bytes.

@@ -5,7 +5,7 @@
 mod client;
 mod liar;
 
-pub use client::{Client, Data, Refused, Session};
+pub use client::{Client, Data, Opening, Refused, Session};
 pub use liar::{Liar, Lie};
 
 use anyhow::Result;

@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The limits of the process.
+
+use anyhow::{bail, Result};
+use rmp_config::Size;
+use rmp_datapath::Mapping;
+
+/// Keeps keys and pages out of core dumps, and away from debuggers without privilege.
+pub fn keep_secrets() {
+    // SAFETY: The call takes no pointer.
+    unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 0, 0, 0, 0) };
+}
+
+/// Raises a soft limit to the hard one, and returns that.
+fn raise(resource: libc::__rlimit_resource_t) -> u64 {
+    let mut limit = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: Both calls get a valid `rlimit`.
+    unsafe {
+        libc::getrlimit(resource, &mut limit);
+        limit.rlim_cur = limit.rlim_max;
+        libc::setrlimit(resource, &limit);
+    }
+    limit.rlim_cur
+}
+
+/// Each spilled slab takes a descriptor, and half of them are left for connections.
+pub fn most_spill_files() -> u64 {
+    raise(libc::RLIMIT_NOFILE) / 2
+}
+
+/// Each slab may take a mapping, and without mappings to spare no thread can start.
+pub fn most_slabs() -> u64 {
+    let text = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();
+    text.trim().parse().unwrap_or(65530) / 2
+}
+
+/// Fails unless this much could be pinned.
+pub fn check_limit(bytes: u64) -> Result<()> {
+    let limit = raise(libc::RLIMIT_MEMLOCK);
+    if bytes > limit && !Mapping::may_pin(bytes as usize) {
+        bail!(
+            "cannot pin {}, as the memlock limit (RLIMIT_MEMLOCK) is {}; raise it with `ulimit -l unlimited` or \
+             systemd's LimitMEMLOCK=infinity, or lend less",
+            Size(bytes),
+            Size(limit)
+        );
+    }
+    Ok(())
+}
+
+pub fn prepare(bytes: u64) -> Result<()> {
+    raise(libc::RLIMIT_NOFILE);
+    // A limit on the size of files should fail a spill, and not end the daemon.
+    // SAFETY: Ignoring a signal runs no code.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    check_limit(bytes)?;
+    let limit = raise(libc::RLIMIT_MEMLOCK);
+    // Two machines that lend to each other would deadlock if their daemons could be swapped out.
+    if limit == libc::RLIM_INFINITY || Mapping::may_pin(limit.saturating_add(1 << 20) as usize) {
+        // SAFETY: The calls take no pointer.
+        unsafe {
+            libc::mlockall(libc::MCL_CURRENT);
+            libc::mlockall(libc::MCL_FUTURE | libc::MCL_ONFAULT);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,10 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The real daemon, on loopback. It lends so little that the usual memlock limit of 8 MiB is enough.
+
+mod bad_input;
+mod harness;
+mod keys;
+mod operator;
+mod serving;
+mod sessions;
