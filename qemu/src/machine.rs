@@ -13,10 +13,11 @@ use std::{
 };
 
 const QEMU: &str = "qemu-system-x86_64";
-/// Self-tests and clock checks cost an emulated CPU much time, and tell us nothing.
+/// Self-tests and clock checks cost an emulated CPU much time, and tell us nothing. With random
+/// addresses, it would translate each program anew whenever that is started.
 const COMMAND_LINE: &str =
     "console=ttyS0 quiet loglevel=5 panic=-1 oops=panic mitigations=off rodata=off net.ifnames=0 \
-    no_timer_check tsc=reliable cryptomgr.notests printk.devkmsg=on \
+    no_timer_check tsc=reliable cryptomgr.notests norandmaps printk.devkmsg=on \
     sysctl.net.ipv6.conf.default.accept_dad=0";
 
 /// A guest that has yet to boot.

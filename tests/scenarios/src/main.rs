@@ -30,7 +30,7 @@ struct Options {
     /// Show every command, the guests' consoles and the donors' logs as they come
     #[arg(long, short)]
     verbose: bool,
-    /// How many to run at once [default: one for every two CPUs]
+    /// How many to run at once [default: two, or one for every two CPUs]
     #[arg(long, short, value_name = "N")]
     jobs: Option<NonZero<usize>>,
     /// Run each this many times
@@ -63,7 +63,9 @@ fn run(options: &Options) -> Result<ExitCode> {
     })?;
 
     let cpus = thread::available_parallelism()?.get();
-    let jobs = options.jobs.map_or((cpus / 2).clamp(1, 4), NonZero::get);
+    let jobs = options
+        .jobs
+        .map_or(cpus.min(2).max(cpus / 2).min(6), NonZero::get);
     let chosen = vec![chosen; options.repeat.get()].concat();
     let failures = runner::run(&chosen, jobs, options.verbose)?;
     let (passed, failed) = (chosen.len() - failures.len(), failures.len());

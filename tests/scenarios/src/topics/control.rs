@@ -42,10 +42,8 @@ fn bad_requests(lab: &Lab, guest: &Guest) -> Result<()> {
     assert_eq!(guest.try_run("rmpctl status --check")?.status, 3);
     let device = Device::create(guest, "", [&donor])?;
     guest.refuses(&format!("rmpctl add-server {}:1", donor.ip()), "refused")?;
-    guest.refuses(
-        &format!("rmpctl add-server rdma://{}", lab.donor(&[])?),
-        "--rdma",
-    )?;
+    let plain = lab.donor(&[])?;
+    guest.refuses(&format!("rmpctl add-server rdma://{plain}"), "--rdma")?;
     guest.refuses(
         "chmod 666 /dev/rmp-control; setpriv --reuid 1000 rmpctl status",
         "root",

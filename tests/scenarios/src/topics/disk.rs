@@ -23,7 +23,7 @@ pub fn with_disk(guest: &Guest, body: impl FnOnce() -> Result<()>) -> Result<()>
 
 fn fill_and_return(lab: &Lab, guest: &Guest) -> Result<()> {
     with_disk(guest, || {
-        let small = lab.donors(3, &["--memory", "1M"])?;
+        let small = lab.donors(3, &["--memory", "512K"])?;
         let swap = swapping(guest, "--fallback /dev/ram0", &small)?;
         let full = swap.wait_for("pages on the disk", |status| {
             status.number("pages.on_disk") > 256 && status.text("disk_reason") == "donors_full"

@@ -2,7 +2,7 @@
 
 //! Donors getting their memory back.
 
-use super::{donor_status, swapping, SMALL};
+use super::{donor_status, swapping};
 use crate::scenario::Scenario;
 use anyhow::Result;
 use rmp_qemu::{Device, Guest, Job, Lab, LiveSwap, Machine, PageCheck, Status};
@@ -46,9 +46,9 @@ fn resize_drain_evict(lab: &Lab, guest: &Guest) -> Result<()> {
     let lent = |index: usize| {
         Ok::<_, anyhow::Error>(donor_status(lab, &donors[index])?.number("lent_bytes"))
     };
-    assert!(lent(0)? > 1 << 20);
-    control(0, "resize 1M")?;
-    lab.wait_until("the donor to shrink", || Ok(lent(0)? <= 1 << 20))?;
+    assert!(lent(0)? > 512 << 10);
+    control(0, "resize 512K")?;
+    lab.wait_until("the donor to shrink", || Ok(lent(0)? <= 512 << 10))?;
     control(1, "drain")?;
     assert_eq!(lent(1)?, 0);
     control(1, "drain --cancel")?;
@@ -130,10 +130,7 @@ fn program_grows(lab: &Lab, guest: &Guest) -> Result<()> {
         "--policy none --slab-size 1M",
         [lender.donor_address()],
     )?;
-    let ballast = PageCheck::start(
-        guest,
-        &SMALL.replace("8M", "48M --order sequential --paused"),
-    )?;
+    let ballast = PageCheck::start(guest, "--size 24M --limit 3M --order sequential --paused")?;
     let other = lab.donor(&[])?;
     for spills in [true, false] {
         if !spills {

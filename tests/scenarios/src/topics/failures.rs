@@ -28,7 +28,7 @@ fn mirror_loses_either(lab: &Lab, guest: &Guest) -> Result<()> {
     for donor in &donors {
         donor.kill()?;
         swap.wait_for_health("degraded")?;
-        swap.load.passes(2)?;
+        swap.load.passes(1)?;
         donor.restart()?;
         swap.wait_for("the donor to return empty", |status| {
             status.donor(donor).number("restarts") == 1

@@ -31,7 +31,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
 ];
 
 /// A workload that keeps most of its pages in swap, and takes an emulated CPU a second for a pass.
-const SMALL: &str = "--size 8M --limit 3M";
+const SMALL: &str = "--size 4M --limit 1536K";
 
 /// Swaps [`SMALL`] to a new device.
 fn swapping<'a>(

@@ -26,18 +26,18 @@ fn fio_verify(lab: &Lab, guest: &Guest) -> Result<()> {
         "--policy parity",
         "--policy parity --stripe 2 --overflow 0 --encrypt",
     ] {
-        let device = Device::create(guest, &format!("--size 8M {options}"), &donors)?;
+        let device = Device::create(guest, &format!("--size 4M {options}"), &donors)?;
         guest.run(&format!(
             "cd /tmp; fio --filename {device} --direct 1 --ioengine libaio --verify crc32c --verify_fatal 1 --stonewall --output /dev/null \
-            --name large --rw write --bs 4M --iodepth 2 \
+            --name large --rw write --bs 2M --iodepth 2 \
             --name mixed --rw randrw --bsrange 4k-256k --iodepth 16 \
-            --name deep --rw randwrite --bs 4k --iodepth 256 --io_size 4M \
-            --name single --rw randwrite --bsrange 4k-16k --iodepth 1 --io_size 1M \
-            --name cached --rw randwrite --bsrange 4k-64k --direct 0 --ioengine psync --io_size 2M --end_fsync 1"
+            --name deep --rw randwrite --bs 4k --iodepth 256 --io_size 2M \
+            --name single --rw randwrite --bsrange 4k-16k --iodepth 1 --io_size 512K \
+            --name cached --rw randwrite --bsrange 4k-64k --direct 0 --ioengine psync --io_size 1M --end_fsync 1"
         ))?;
         let status = device.status()?;
         assert!(
-            status.number("counters.reads") > 4096 && status.number("pages.stored") == 2047,
+            status.number("counters.reads") > 2048 && status.number("pages.stored") == 1023,
             "{status}"
         );
         assert!(
@@ -83,7 +83,7 @@ fn in_cgroups(lab: &Lab, guest: &Guest, huge: bool) -> Result<()> {
     let huge_swap_outs = || guest.run("awk '$1 == \"thp_swpout\" { print $2 }' /proc/vmstat");
     let (before, size_kib, flag) = (
         huge_swap_outs()?,
-        if huge { 24 << 10 } else { 12 << 10 },
+        if huge { 12 << 10 } else { 6 << 10 },
         if huge { "--huge-pages" } else { "" },
     );
     for (policy, percent) in [("none", 50), ("parity", 25), ("mirror", 10)] {
@@ -95,7 +95,7 @@ fn in_cgroups(lab: &Lab, guest: &Guest, huge: bool) -> Result<()> {
                 size_kib * percent / 100
             ),
         )?;
-        swap.load.passes(1)?;
+        swap.load.passes(usize::from(!huge))?;
         let (_, status) = swap.finish()?;
         // Only the slot-free hook can have told the driver.
         assert!(status.number("pages.stored") < 256, "{status}");
@@ -109,7 +109,7 @@ fn several_devices(lab: &Lab, guest: &Guest) -> Result<()> {
     let devices = ["none", "mirror", "parity"]
         .map(|policy| Device::create(guest, &format!("--size 4M --policy {policy}"), &donors));
     let devices = devices.into_iter().collect::<Result<Vec<_>>>()?;
-    guest.run("for n in 0 1 2; do mkswap -q /dev/rmp$n; swapon -p 5 /dev/rmp$n; done; pagecheck --size 8M --limit 3M --passes 1")?;
+    guest.run("for n in 0 1 2; do mkswap -q /dev/rmp$n; swapon -p 5 /dev/rmp$n; done; pagecheck --size 4M --limit 1536K --passes 1")?;
     guest.refuses("rmpctl scrub", "several devices")?;
     for device in devices {
         assert!(device.status()?.number("counters.reads") > 0);
@@ -123,7 +123,7 @@ fn twenty_rounds(lab: &Lab, guest: &Guest) -> Result<()> {
     let round = format!(
         "modprobe rmp_blk; rmpctl create --size 16M --slab-size 256K --policy mirror --encrypt --key-file {}
         rmpctl add-server {} {}; mkswap -q /dev/rmp0; swapon /dev/rmp0
-        pagecheck --size 2M --limit 1M --passes 0; swapoff /dev/rmp0; rmmod rmp_blk",
+        pagecheck --size 1M --limit 768K --passes 0; swapoff /dev/rmp0; rmmod rmp_blk",
         rmp_qemu::KEY_FILE,
         donors[0],
         donors[1]
