@@ -23,7 +23,7 @@ code! {
 }
 
 code! {
-    /// How a request ended. It succeeds or fails as a whole.
+    /// How a request ended. Any part of a write may have landed, unless it is `Done`.
     pub enum Status {
         /// All of it was done.
         Done = 0,
@@ -39,6 +39,9 @@ code! {
 pub struct Count(u16);
 
 impl Count {
+    /// A single page.
+    pub const ONE: Self = Self(1);
+
     /// The count, if it is within the limits.
     #[inline]
     pub fn new(pages: usize) -> Option<Self> {
@@ -78,7 +81,7 @@ record! {
         pub pages: Count,
         /// What to do.
         pub op: Op,
-        /// Zero.
+        /// Zero. A donor hangs up on anything else.
         pub reserved: u8,
     }
 }

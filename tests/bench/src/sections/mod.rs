@@ -3,6 +3,7 @@
 //! The sections. A new one needs a module, a line in [`SECTIONS`], and its method and markers in
 //! docs/performance.md.
 
+mod daemon;
 mod delay;
 mod requests;
 mod swap;
@@ -14,6 +15,10 @@ pub const SECTIONS: &[Section] = &[
     Section::new("requests", requests::run),
     Section::new("swap", swap::run),
     Section::new("delay", delay::run),
+    Section {
+        host_packages: &["nbdkit"],
+        ..Section::new("daemon", daemon::run)
+    },
 ];
 
 pub struct Section {
