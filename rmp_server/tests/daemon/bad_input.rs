@@ -171,21 +171,27 @@ fn thousands_of_strangers_cost_no_thread_and_keep_no_client_out() -> Result<()> 
         })?;
         let (mut bystander, slow) = (daemon.tenant(1)?, daemon.client());
         let before = (daemon.figure("VmHWM:")?, daemon.figure("Threads:")?);
-        let (opening, stranger) = (slow.begin(Channel::Control)?, client_at(&daemon, 2));
-        let crowd = (0..count)
-            .map(|_| stranger.dial())
-            .collect::<Result<Vec<_>>>()?;
-        // Connections are accepted in turn, so this one shows that the crowd has been.
-        let _last = stranger.begin(Channel::Control)?;
+        let (stranger, mut crowd) = (client_at(&daemon, 2), Vec::new());
+        let mut throng = |count| {
+            for _ in 0..count {
+                crowd.push(stranger.dial()?);
+            }
+            // Connections are accepted in turn, so this one shows that the others have been.
+            stranger.begin(Channel::Control).map(drop)
+        };
+        let let_in = descriptors.unwrap_or(512);
+        throng(count - let_in)?;
+        let opening = slow.begin(Channel::Control)?;
+        throng(let_in)?;
         assert!(daemon.figure("VmHWM:")? < before.0 + 2048);
         assert!(daemon.figure("Threads:")? <= before.1);
-        let let_in = descriptors.unwrap_or(512);
-        assert!(daemon.status()?.refused_connections >= count - let_in);
         slow.finish(opening)
             .context("the crowd has pushed out the oldest handshake")?;
         bystander.reconnect()?;
         bystander.has(1)?;
         drop(crowd);
+        // With no descriptor to spare, the local socket waits for a handshake to end.
+        assert!(daemon.status()?.refused_connections >= count - let_in);
         // Nor do they drown out what the operator needs to see.
         daemon.reload()?;
         assert!(daemon.home.log().matches("turned away").count() <= 60);

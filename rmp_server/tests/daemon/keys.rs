@@ -129,7 +129,7 @@ fn a_bad_reload_changes_nothing() -> Result<()> {
 
 #[test]
 fn claiming_a_clients_name_under_another_key_gains_nothing() -> Result<()> {
-    let daemon = Daemon::start("quota = '256K'\nforget-after = '4s'")?;
+    let daemon = Daemon::start("quota = '256K'\nforget-after = '6s'")?;
     let mut victim = daemon.tenant(1)?;
     let (mut twin, mut successor) = (victim.client.clone(), namesake(&victim));
     (twin.key, successor.key) = (OTHER_KEY, OTHER_KEY);

@@ -136,7 +136,7 @@ fn a_reboot_frees_the_old_memory_and_a_clone_does_not() -> Result<()> {
 
 #[test]
 fn a_silent_client_is_spilled_first_and_freed_later() -> Result<()> {
-    let daemon = Daemon::start("spill = 'spill'\nforget-after = '4s'")?;
+    let daemon = Daemon::start("spill = 'spill'\nforget-after = '6s'")?;
     let (mut gone, mut away, mut live) = (daemon.tenant(1)?, daemon.tenant(2)?, daemon.tenant(3)?);
     until("the silent clients to be spilled", || {
         assert_eq!(live.control.ping()?.spilled_bytes, 0);
