@@ -3,6 +3,7 @@
 //! The scenarios, one file for each topic.
 
 mod control;
+mod debug;
 mod disk;
 mod donors;
 mod failures;
@@ -28,6 +29,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("secrets", secrets::SCENARIOS),
     ("rdma", rdma::SCENARIOS),
     ("pressure", pressure::SCENARIOS),
+    ("debug", debug::SCENARIOS),
 ];
 
 /// A workload that keeps most of its pages in swap, and takes an emulated CPU a second for a pass.
