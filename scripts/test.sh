@@ -38,7 +38,7 @@ lint_programs() {
     step "alert rules" check_alerts
 }
 lint_module() { step "clippy on the module" scripts/module.sh --clippy 7.3; }
-simulate() { [ ! -d tests/sim ] || step simulator cargo test --quiet --profile sim -p rmp_sim; }
+simulate() { step simulator cargo test --quiet --profile sim -p rmp_sim; }
 
 command -v cargo >/dev/null || die "cargo is not on PATH; install Rust with rustup first"
 cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 || rustup component add rustfmt clippy
