@@ -141,6 +141,8 @@ fn reword(message: &str) -> String {
     }
     message
         .replace("missing field", "missing setting")
+        .replace("expected i64", "expected a whole number, without quotes")
+        .replace("expected u64", "expected a whole number, without quotes")
         .replace(
             "expected a sequence",
             "expected a list, as in [\"a\", \"b\"]",

@@ -239,6 +239,9 @@ pub(crate) struct Create {
     /// Fail I/O that has waited this long for unreachable donors [default: wait for ever]
     #[arg(long, value_name = "TIME")]
     pub give_up_after: Option<Interval>,
+    /// Fetch no page before it is asked for
+    #[arg(long)]
+    pub no_prefetch: bool,
 }
 
 #[derive(Args)]

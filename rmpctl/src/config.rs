@@ -45,6 +45,7 @@ struct Written {
     strict: bool,
     grace: Option<Interval>,
     give_up_after: Option<Interval>,
+    prefetch: Option<bool>,
 }
 
 /// A device's file, within its limits.
@@ -122,6 +123,7 @@ impl Config {
             strict: file.strict,
             grace: file.grace,
             give_up_after: file.give_up_after,
+            no_prefetch: file.prefetch == Some(false),
         };
         let settings = choices
             .settings()

@@ -48,6 +48,7 @@ pub fn run(wanted: Option<&str>, args: &cli::Create) -> Result<()> {
         strict: args.strict,
         grace: args.grace,
         give_up_after: args.give_up_after,
+        no_prefetch: args.no_prefetch,
     };
     let settings = choices
         .settings()

@@ -95,6 +95,8 @@ fn device(out: &mut Exposition, labels: &Labels, report: &Report) {
         ("repair_transfers_total", "Transfers of background work.", counters.repair_transfers),
         ("reconstructed_pages_total", "Pages rebuilt from redundancy.", counters.reconstructed),
         ("healed_pages_total", "Pages found wrong and rewritten.", counters.healed),
+        ("prefetched_pages_total", "Pages fetched before they were asked for.", report.prefetch.issued),
+        ("prefetch_hits_total", "Prefetched pages that were then read.", report.prefetch.used),
         ("lost_pages_total", "Pages lost for good.", counters.lost),
     ] {
         out.add(&format!("rmp_device_{name}"), help, labels, value as f64);

@@ -52,10 +52,11 @@ impl Plan {
         let is_known = |one: &&Candidate| donors.iter().any(|donor| address(donor) == one.at);
         let (mut present, others): (Vec<_>, Vec<_>) = candidates.iter().partition(is_known);
         let answers = side_by_side(&others, |one| knock(one.at));
-        // What answers may be one of the device's donors, at another of its addresses.
+        // What answers may be one of the device's donors, at another of its addresses. Even an
+        // unreachable one is asked, as it may have just restarted.
         let has_news = answers.iter().any(Result::is_ok);
         let instances = side_by_side(&donors, |donor| {
-            (has_news && is_reachable(donor)).then(|| knock(address(donor)).ok())?
+            has_news.then(|| knock(address(donor)).ok())?
         });
         let answered = || {
             let pairs = others.iter().zip(&answers);

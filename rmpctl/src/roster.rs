@@ -95,7 +95,10 @@ pub fn read_list(path: &Path) -> Reply {
         }
     }
     if reply.names.is_empty() && reply.problems.is_empty() {
-        return Reply::failure(Error::in_file(path, "it lists no donor; add one to a line"));
+        return Reply::failure(Error::in_file(
+            path,
+            "it lists no donor; list one on each line",
+        ));
     }
     reply
 }

@@ -88,6 +88,7 @@ pub struct Choices {
     pub strict: bool,
     pub grace: Option<Interval>,
     pub give_up_after: Option<Interval>,
+    pub no_prefetch: bool,
 }
 
 /// A setting that is outside its limits.
@@ -167,7 +168,7 @@ impl Choices {
             encrypt: self.encrypt,
             grace_ms: milliseconds("grace", self.grace.unwrap_or(DEFAULT_GRACE))?,
             give_up_ms: milliseconds("give-up-after", self.give_up_after.unwrap_or_default())?,
-            no_prefetch: false,
+            no_prefetch: self.no_prefetch,
         })
     }
 }

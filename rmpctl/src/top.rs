@@ -8,7 +8,7 @@ use crate::{
     device::Device,
     process,
     progress::{bar, percent},
-    report::{Latency, Named, Report, Store},
+    report::{pages, Latency, Named, Report, Store},
     settings::PAGE,
     status::{self, microseconds},
     table::table,
@@ -200,7 +200,11 @@ impl View {
             Size(size),
             repair.as_deref().unwrap_or("idle"),
         );
-        text.extend(status::on_disk(report).map(|pages| format!("disk    {pages}\n")));
+        text.extend(status::on_disk(report).map(|state| format!("disk    {state}\n")));
+        if report.waiting > 0 {
+            let count = pages(report.waiting.into());
+            text += &format!("waiting {count}, for donors or for room\n");
+        }
         text += &format!("\n{}\n", self.traffic(look));
         let rows = look.rows.saturating_sub(text.lines().count());
         text + &self.donors(look, rows)

@@ -223,6 +223,9 @@ fn leave_swap(device: &Device) -> Result<()> {
         thread::sleep(POLL);
     }
     swap::turn_off(device).map_err(|error| {
-        anyhow!("{error}; its pages must fit in RAM or other swap, so make room and try again")
+        anyhow!(
+            "{error}; its pages must fit in RAM or other swap, and within their cgroups' limits, \
+             so make room and try again"
+        )
     })
 }

@@ -13,8 +13,12 @@ use crate::{
 };
 use rmp_config::{donor::Request, Size};
 use std::{
+    collections::BTreeMap,
     net::SocketAddr,
-    os::{fd::AsRawFd, unix::net::UnixStream},
+    os::{
+        fd::AsRawFd,
+        unix::{fs::MetadataExt, net::UnixStream},
+    },
     path::{Path, PathBuf},
 };
 
@@ -42,6 +46,11 @@ pub fn examine(found: &mut Findings) {
         return;
     };
     if all.is_empty() {
+        if let Some(key) = key_hidden_from_service(&path) {
+            let key = key.display();
+            let problem = format!("the service's user cannot read {key}; run: chown rmp {key}");
+            found.fail("key", problem);
+        }
         found.fail(
             "daemon",
             "rmp_server is not running; run `systemctl enable --now rmp-server`, and if that \
@@ -52,6 +61,16 @@ pub fn examine(found: &mut Findings) {
         found.subject = format!("donor at {listen}");
         daemon(found, &listen, &socket);
     }
+}
+
+/// The key file, if the package's user exists and does not own it.
+fn key_hidden_from_service(config: &Path) -> Option<PathBuf> {
+    let settings: BTreeMap<String, serde_json::Value> = rmp_config::read_toml(config).ok()?;
+    let key = config
+        .with_file_name("")
+        .join(settings.get("key-file")?.as_str()?);
+    let user: u32 = process::run("id", &["-u", "rmp"]).ok()?.parse().ok()?;
+    (key.metadata().ok()?.uid() != user).then_some(key)
 }
 
 fn daemon(found: &mut Findings, listen: &str, socket: &Path) {

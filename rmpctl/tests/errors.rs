@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Mistakes name the thing, the cause and the next step. All of these stop short of the module.
+
+use std::{fs, process::Command};
+use tempfile::TempDir;
+
+/// A folder of settings with one key, `k`.
+fn folder() -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    fs::create_dir(folder.path().join("devices")).unwrap();
+    assert_eq!(run(&folder, "keygen k").0, 0);
+    folder
+}
+
+/// The exit status, standard output and standard error.
+fn run(folder: &TempDir, arguments: &str) -> (i32, String, String) {
+    let output = Command::new(env!("CARGO_BIN_EXE_rmpctl"))
+        .args(arguments.split(' '))
+        .current_dir(folder)
+        .envs([("RMP_CONFIG_DIR", "."), ("RMP_RUNTIME_DIR", ".")])
+        .output()
+        .unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    let status = output.status.code().unwrap();
+    (status, text(output.stdout), text(output.stderr))
+}
+
+#[test]
+fn mistakes_on_the_command_line() {
+    let folder = folder();
+    fs::write(folder.path().join("disk"), vec![1; 2 << 20]).unwrap();
+    let create = "create --size 1G --slab-size 256K --key-file";
+    for (arguments, status, parts) in [
+        ("keygen k", 1, ["k: ", "never overwritten", "--add"]),
+        ("up --check", 1, ["swap.toml", "no device is", "write"]),
+        ("up --check b", 1, ["b.toml", "no such file", "check"]),
+        ("up --check ../k", 1, ["'../k'", "not a device's", "give"]),
+        ("name /dev/sda", 1, ["/dev/sda", "not an rmp", "give"]),
+        ("donor status", 1, ["rmp_server", "is running", "start"]),
+        ("create --size 8", 2, ["--size", "no unit", "8G"]),
+        ("top --interval 0", 1, ["--interval", "short", "100ms"]),
+        (
+            "status --check --jsno",
+            3,
+            ["--jsno", "unexpected", "--json"],
+        ),
+        (&format!("{create} j"), 1, ["j: ", "no such", "check"]),
+        (
+            &format!("{create} k --stripe 1"),
+            1,
+            ["--stripe", "range", "2 to 16"],
+        ),
+        (
+            &format!("{create} k --fallback disk"),
+            1,
+            ["disk", "holds data", "--force"],
+        ),
+    ] {
+        let (actual, out, error) = run(&folder, arguments);
+        let says_all = parts.iter().all(|part| error.contains(part));
+        assert!(
+            actual == status && out.is_empty() && says_all,
+            "{arguments}: {actual}: {error}"
+        );
+    }
+}
+
+#[test]
+fn one_bad_file_hides_no_other_and_steers_no_terminal() {
+    let folder = folder();
+    let write = |name: &str, text: &str| fs::write(folder.path().join(name), text).unwrap();
+    let good = "\u{feff}size = '8 GB' \r\n\r\nkey-file = '../k'\r\ndonors-file = '../list'";
+    write("devices/a.toml", "size = '1G'\n\"\\u001b[2J\" = 1");
+    write("devices/b.toml", good);
+    write("list", "# Rack 1\r\nrdma://One \r\n\r\nfd00::1");
+    let (status, out, error) = run(&folder, "up --check");
+    let donors = "  rdma://one:19960\n  [fd00::1]:19960\n";
+    assert_eq!(
+        out,
+        format!("b: 8 GiB, parity, not encrypted, key default\n{donors}")
+    );
+    assert!(status == 1 && !error.contains('\x1b'), "{error}");
+    assert!(error.starts_with("rmpctl: ./devices/a.toml:2: unknown setting"));
+
+    write("list", "one\n10.0.0.256\n");
+    let (status, _, error) = run(&folder, "up --check b");
+    assert!(status == 1 && error.contains("list:2: the address '10.0.0.256'"));
+}
