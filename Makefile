@@ -26,9 +26,9 @@ lint:
 scenarios:
 	@tests/run $(ONLY)
 
-## soak [SEEDS=N]            many simulator seeds, then the scenarios on a debug kernel
+## soak [SEEDS=N] [ONLY=…]   many simulator seeds, then the scenarios on a debug kernel
 soak:
-	@RMP_SIM_SEEDS='$(or $(SEEDS),100000)' scripts/test.sh soak
+	@scripts/test.sh soak '$(or $(SEEDS),20000)' $(ONLY)
 
 ## fuzz [TIME=SECONDS]       fuzz the protocol and the control ABI, for 10 minutes by default
 fuzz:

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: MIT OR GPL-2.0
-# test.sh [lint|soak]: runs every step, even after one has failed, and adds up the results.
+# test.sh [lint | soak SEEDS [SCENARIO...]]: runs every step, even after one has failed, and adds up the results.
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 cd "$PROJECT"
@@ -38,7 +38,6 @@ lint_programs() {
     step "alert rules" check_alerts
 }
 lint_module() { step "clippy on the module" scripts/module.sh --clippy 7.3; }
-simulate() { step simulator cargo test --quiet --profile sim -p rmp_sim; }
 
 command -v cargo >/dev/null || die "cargo is not on PATH; install Rust with rustup first"
 cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 || rustup component add rustfmt clippy
@@ -50,8 +49,8 @@ lint)
     lint_module
     ;;
 soak)
-    simulate
-    step "guest scenarios on the debug kernel" env RMP_KERNEL=debug RMP_SLOWDOWN="${RMP_SLOWDOWN:-6}" tests/run --soak
+    step simulator cargo run --quiet --profile sim -p rmp_sim -- soak "$2"
+    step "guest scenarios on the debug kernel" env RMP_KERNEL=debug RMP_SLOWDOWN="${RMP_SLOWDOWN:-6}" tests/run --soak "${@:3}"
     ;;
 all)
     scripts/setup.sh &
@@ -62,10 +61,10 @@ all)
     wait $setup || die "the set-up failed"
     lint_module
     step "unit and property tests" cargo test --quiet --workspace --exclude rmp_sim --no-fail-fast
-    simulate
+    step simulator cargo test --quiet --profile sim -p rmp_sim
     step "guest scenarios" tests/run
     ;;
-*) die "usage: test.sh [lint|soak]" ;;
+*) die "usage: test.sh [lint | soak SEEDS [SCENARIO...]]" ;;
 esac
 
 printf '\n'
