@@ -81,6 +81,8 @@ pub(crate) struct Link {
 /// The control connection of an epoch.
 struct Control {
     socket: Socket,
+    /// They stay open until after a goodbye, as the donor ends the epoch when one closes.
+    _data_sockets: [Arc<Socket>; 2],
     to_donor: Signer<ToDonor>,
     from_donor: Signer<ToClient>,
     frame: [u8; FRAME_SIZE],
@@ -246,7 +248,7 @@ impl Link {
         ];
         self.lanes
             .iter()
-            .zip(sockets)
+            .zip(sockets.clone())
             .for_each(|(lane, socket)| lane.attach(Some(socket)));
         let known = core::mem::replace(&mut standing.session, welcome.session);
         let domain = u64::decode(&Hmac::hmac(&[0; 32], &[welcome.domain.raw()])).unwrap_or(0);
@@ -275,6 +277,7 @@ impl Link {
         }
         Ok(Control {
             socket,
+            _data_sockets: sockets,
             to_donor: Signer::new(*session_key),
             from_donor: Signer::new(*session_key),
             frame: [0; FRAME_SIZE],

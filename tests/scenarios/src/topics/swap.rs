@@ -80,6 +80,8 @@ fn zeros_and_discard(lab: &Lab, guest: &Guest) -> Result<()> {
 
 fn in_cgroups(lab: &Lab, guest: &Guest, huge: bool) -> Result<()> {
     let donors = lab.donors(5, &[])?;
+    // A kernel with this little RAM starts with them off.
+    guest.run("echo madvise >/sys/kernel/mm/transparent_hugepage/enabled")?;
     let huge_swap_outs = || guest.run("awk '$1 == \"thp_swpout\" { print $2 }' /proc/vmstat");
     let (before, size_kib, flag) = (
         huge_swap_outs()?,
