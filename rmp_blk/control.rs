@@ -56,7 +56,8 @@ impl MiscDevice for Control {
             abi::SetKey::NUMBER => serve(user, |call: &abi::SetKey| {
                 nothing(registry::find(call.device).map(|found| found.set_key(&call.key)))
             }),
-            _ => Err(ENOTTY),
+            abi::Announce::NUMBER => serve(user, announce),
+_ => Err(ENOTTY),
         }?;
         Ok(0)
     }
@@ -138,6 +139,14 @@ fn store_status(call: &abi::GetStore) -> Result<StoreStatus, Refusal> {
             })
         });
     found.ok_or(refusal(Cause::NoSuchStore, call.first))
+}
+
+fn announce(call: &abi::Announce) -> Result<u32, Refusal> {
+    let device = &registry::find(call.device)?.device;
+    let mut state = device.lock();
+    let accepted = state.pager.announce(&call.slots);
+    device.hand_off(state);
+    Ok(accepted)
 }
 
 fn count_loss(call: &abi::CountLoss) -> Result<u64, Refusal> {

@@ -365,7 +365,10 @@ impl Link {
                 .rdma
                 .as_ref()
                 .and_then(|rdma| rdma.next_message(device, self.id))
-                .map(|message| ToDonor::Rdma { message }),
+                .map(|message| ToDonor::Rdma { message }).or_else(|| {
+let frames = device.lock().pager.poll_announcement(self.id)?;
+Some(ToDonor::Announce { frames })
+}),
         })
     }
 

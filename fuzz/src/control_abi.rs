@@ -76,6 +76,7 @@ fn call(device: &mut Device, settings: &abi::Settings, input: &mut Input) -> Opt
         abi::Destroy::NUMBER => drop(request::<abi::Destroy>(input)),
         abi::ListDevices::NUMBER => drop(request::<abi::ListDevices>(input)),
         abi::SetKey::NUMBER => drop(request::<abi::SetKey>(input)),
+        abi::Announce::NUMBER => drop(request::<abi::Announce>(input)),
         abi::GetDevice::NUMBER => {
             request::<abi::GetDevice>(input).map(|_| device.survey(Survey::new()))?
         }

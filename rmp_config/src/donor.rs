@@ -46,6 +46,8 @@ pub struct Status {
     /// Over TCP; the daemon does not see what RDMA moves.
     pub pages_read: u64,
     pub pages_written: u64,
+    /// Brought up from spill files because clients announced them.
+    pub pages_read_ahead: u64,
     pub refused_connections: u64,
     pub clients: Vec<Client>,
 }

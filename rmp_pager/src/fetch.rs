@@ -210,6 +210,7 @@ impl<H: Host> Pager<H> {
     fn fetched(&mut self, id: TaskId, result: Result<(), Miss>) -> Option<Action<H::Page>> {
         match self.tasks[id].role {
             Role::Read => self.read_fetched(id, result),
+            Role::Lift => self.lift_fetched(id, result),
             _ => self.worker_fetched(id, result),
         }
     }

@@ -215,6 +215,9 @@ impl<H: Host> Pager<H> {
     pub(crate) fn end_worker(&mut self, id: TaskId, done: bool) {
         self.target(id, None);
         self.free_buffer(id);
+        if self.tasks[id].role == Role::Lift {
+            return self.lift_ended(done);
+        }
         if let Some(job) = &mut self.job {
             job.workers -= 1;
             job.failed |= !done;

@@ -9,6 +9,7 @@
 #![cfg_attr(not(MODULE), no_std)]
 #![forbid(unsafe_code)]
 
+mod announce;
 mod api;
 mod audit;
 mod fetch;

@@ -2,6 +2,7 @@
 
 //! The pager's state, and the loop that runs its tasks.
 
+use crate::announce::Announcements;
 use crate::group::OpenGroup;
 use crate::job::Job;
 use crate::layout::Layout;
@@ -87,6 +88,7 @@ pub struct Pager<H: Host> {
     pub(crate) job_due: bool,
     pub(crate) planner: Planner,
     pub(crate) prefetcher: Prefetcher<H>,
+    pub(crate) announcements: Announcements<H>,
 }
 
 impl<H: Host> Pager<H> {
@@ -149,6 +151,7 @@ impl<H: Host> Pager<H> {
             job_due: false,
             planner: Planner::default(),
             prefetcher: Prefetcher::new()?,
+            announcements: Announcements::new()?,
         })
     }
 

@@ -5,7 +5,7 @@
 use crate::lease::{Claimant, Growth};
 use crate::map::Spot;
 use crate::stripe::Grade;
-use crate::task::{Ending, Step, TaskId};
+use crate::task::{Ending, Role, Step, TaskId};
 use crate::{Host, Micros, Pager, MS, SECOND};
 use rmp_proto::abi::Policy;
 
@@ -81,6 +81,7 @@ impl<H: Host> Pager<H> {
         let repair = self.tasks[id].repair;
         let placement = match (self.abandoned, repair) {
             (true, _) => Placement::NoRoom,
+            _ if self.tasks[id].role == Role::Lift => self.place_for_lift(id),
             (_, true) => self.place_for_job(),
             (_, false) => self.place_for_caller(id),
         };

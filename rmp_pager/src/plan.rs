@@ -310,7 +310,7 @@ impl<H: Host> Pager<H> {
     }
 
     /// The worst grade that would be a gain for a stripe that relies on the disk.
-    fn promotion(&self, id: StripeId) -> Grade {
+    pub(crate) fn promotion(&self, id: StripeId) -> Grade {
         match (self.stripes[id].grade, self.settings.policy) {
             (Grade::Paired, _) | (_, Policy::WriteThrough) => Grade::Good,
             _ => Grade::Paired,

@@ -230,7 +230,7 @@ impl<H: Host> Pager<H> {
         self.flag_orders(id);
     }
 
-    fn flag_orders(&mut self, id: StoreId) {
+    pub(crate) fn flag_orders(&mut self, id: StoreId) {
         self.ordered[usize::from(id / 64)] |= 1 << (id % 64);
     }
 

@@ -31,6 +31,8 @@ pub(crate) enum Role {
     Group,
     /// Does one frame's part of a job.
     Worker,
+    /// Moves an announced page from the disk to donors.
+    Lift,
     /// Fills a line of the prefetch cache.
     Prefetch,
 }

@@ -9,7 +9,7 @@
 //! request as if zeros followed, fails with `E2BIG` if bytes past what it knows are not zero, and
 //! cuts or zero-fills its answer to the caller's size.
 
-use crate::{control::Load, Key, Text, Wire};
+use crate::{control::Load, Key, List, Text, Wire};
 
 /// The control device.
 pub const CONTROL_PATH: &str = "/dev/rmp-control";
@@ -75,6 +75,7 @@ calls! {
     8: CountLoss => u64,
     9: Scrub => Nothing,
     10: SetKey => Nothing,
+    11: Announce => u32,
 }
 
 code! {
@@ -318,6 +319,16 @@ record! {
         pub device: u32,
         /// The new key.
         pub key: Key,
+    }
+}
+
+record! {
+    /// Says that slots will be read soon, and answers with how many are to be brought up from disks.
+    pub struct Announce {
+        /// Of which device.
+        pub device: u32,
+        /// The pages of the device, soonest first.
+        pub slots: List<u32, 128>,
     }
 }
 

@@ -4,7 +4,7 @@
 //!
 //! The client names its slabs. A donor acts on leases, releases and keeps in the order sent.
 
-use crate::{rdma, Crypto, Key, Malformed, Tag, Wire};
+use crate::{data::Address, rdma, Crypto, Key, List, Malformed, Tag, Wire};
 use core::marker::PhantomData;
 
 const BODY_SIZE: usize = 64;
@@ -14,6 +14,9 @@ pub const FRAME_SIZE: usize = BODY_SIZE + Tag::SIZE;
 pub const KEEP_SPAN: u32 = 256;
 /// Milliseconds between a client's pings.
 pub const HEARTBEAT_MS: u32 = 200;
+
+/// The frames in one [`ToDonor::Announce`].
+pub type Frames = List<Address, 7>;
 
 record! {
     /// What a donor tells one client about itself.
@@ -65,6 +68,11 @@ message! {
         6 => Rdma {
             /// What about.
             message: rdma::ToDonor,
+        },
+        /// Says that frames will be read soon. It has no answer, and the donor may ignore any of them.
+        7 => Announce {
+            /// Which ones, soonest first.
+            frames: Frames,
         },
     }
 }

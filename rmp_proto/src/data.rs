@@ -88,7 +88,7 @@ record! {
 
 record! {
     /// One frame of a session.
-    #[derive(Debug)]
+    #[derive(Debug, Default)]
     pub struct Address {
         /// The id under which the slab was leased.
         pub slab: u32,

@@ -15,10 +15,12 @@ pub mod abi;
 pub mod control;
 pub mod data;
 pub mod handshake;
+mod list;
 pub mod rdma;
 mod text;
 
 pub use codec::{Malformed, Wire};
+pub use list::List;
 pub use text::Text;
 
 /// Bytes in a page, and so in a frame.

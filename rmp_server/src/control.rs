@@ -88,6 +88,7 @@ fn obey(donor: &Donor, session: &Session, epoch: &Epoch, order: ToDonor) {
             });
         }
         ToDonor::Release { slab } => release(slab),
+        ToDonor::Announce { frames } => crate::read_ahead::announce(donor, session, &frames),
         ToDonor::Keep { first, bits } => {
             let unwanted = (0..KEEP_SPAN)
                 .filter(|offset| bits[*offset as usize / 8] & (1 << (offset % 8)) == 0);

@@ -5,6 +5,7 @@
 use crate::gate::Caller;
 use crate::ledger::Ledger;
 use crate::machine::Machine;
+use crate::read_ahead::ReadAhead;
 use crate::session::{Contact, Epoch, Session};
 use crate::settings::Settings;
 use anyhow::Result;
@@ -31,6 +32,7 @@ pub struct Donor {
     pub ledger: Arc<Mutex<Ledger>>,
     pub machine: Mutex<Machine>,
     pub meter: Meter,
+    pub read_ahead: Arc<ReadAhead>,
     pub refused_connections: AtomicU64,
     settings: Mutex<Arc<Settings>>,
     sessions: Mutex<Vec<Arc<Session>>>,
@@ -59,6 +61,7 @@ impl Donor {
             ledger: Arc::new(Mutex::new(ledger)),
             machine: Mutex::new(machine),
             meter: Meter::default(),
+            read_ahead: Arc::default(),
             refused_connections: 0.into(),
             settings: Mutex::new(Arc::new(settings)),
             sessions: Mutex::default(),
@@ -287,6 +290,7 @@ impl Donor {
             pressure_percent: ledger.machine.pressure_percent,
             pages_read: self.meter.pages_read.load(Relaxed),
             pages_written: self.meter.pages_written.load(Relaxed),
+            pages_read_ahead: self.read_ahead.pages.load(Relaxed),
             refused_connections: self.refused_connections.load(Relaxed),
             clients: self.sessions().iter().map(client).collect(),
         }

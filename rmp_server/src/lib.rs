@@ -28,6 +28,7 @@ mod log;
 mod machine;
 mod metrics;
 mod rdma;
+mod read_ahead;
 mod session;
 pub mod settings;
 mod slab;

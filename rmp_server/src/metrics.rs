@@ -102,6 +102,11 @@ fn render(status: &Status) -> String {
             status.pages_written,
         ),
         (
+            "read_ahead_pages_total",
+            "Announced pages brought up from spill files.",
+            status.pages_read_ahead,
+        ),
+        (
             "refused_connections_total",
             "Connections turned away.",
             status.refused_connections,

@@ -3,6 +3,7 @@
 //! One slab, in pinned memory or spilled to a file.
 
 use crate::ledger::Ledger;
+use crate::read_ahead::SpillFile;
 use anyhow::{ensure, Context};
 use parking_lot::{Mutex, RwLock};
 use rmp_datapath::{Mapping, Resident};
@@ -21,7 +22,7 @@ const RAMFS_MAGIC: u32 = 0x8584_58f6;
 
 pub enum Home {
     Memory(Arc<Mapping>),
-    Disk(File),
+    Disk(Arc<SpillFile>),
 }
 
 pub struct Slab {
@@ -117,7 +118,7 @@ impl Slab {
         }
         // A late error must come while there is still a copy in memory.
         file.sync_data()?;
-        *home = Home::Disk(file);
+        *home = Home::Disk(SpillFile::new(file));
         self.spilled.store(true, Relaxed);
         self.ledger.lock().unpin(self.bytes);
         Ok(())
@@ -127,7 +128,7 @@ impl Slab {
         let mut mapping = Mapping::pinned(self.bytes as usize)?;
         let mut home = self.home.write();
         if let Home::Disk(file) = &*home {
-            file.read_exact_at(mapping.as_mut_slice(), 0)?;
+            file.read(0, mapping.as_mut_slice())?;
             *home = Home::Memory(Arc::new(mapping));
             self.spilled.store(false, Relaxed);
             self.ledger.lock().pin(self.bytes);
@@ -154,8 +155,8 @@ impl Slab {
     pub fn transfer(&self, op: Op, row: u32, pages: &mut [u8]) -> io::Result<()> {
         let offset = row as usize * PAGE_SIZE;
         match (&*self.home.read(), op) {
-            (Home::Disk(file), Op::Read) => file.read_exact_at(pages, offset as u64),
-            (Home::Disk(file), Op::Write) => file.write_all_at(pages, offset as u64),
+            (Home::Disk(file), Op::Read) => file.read(row, pages),
+            (Home::Disk(file), Op::Write) => file.write(row, pages),
             (Home::Memory(memory), _) => {
                 let span = memory.span(offset, pages.len());
                 let span = span.ok_or(io::ErrorKind::InvalidInput)?;

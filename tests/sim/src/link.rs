@@ -202,6 +202,10 @@ impl World {
     pub(crate) fn poll_orders(&mut self, id: StoreId) {
         while self.live_link(id).is_some() {
             let Some(order) = self.pager.poll_order(id) else {
+                while let Some(frames) = self.pager.poll_announcement(id) {
+                    let frames = frames.iter().map(|frame| (frame.slab, frame.row));
+                    self.store(id).announced.extend(frames);
+                }
                 return;
             };
             self.note(format_args!("  {order:?}"));

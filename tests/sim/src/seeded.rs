@@ -139,6 +139,10 @@ impl Run {
             };
             let length = self.rng.usize(1..longest);
             let slots: Vec<u32> = slots.take(length).collect();
+            if length.is_multiple_of(3) {
+                self.world.pager.announce(&slots);
+                self.world.after_call();
+            }
             // Faults strike in the middle of a burst, when there is most to go wrong.
             let fault_at = self.rng.usize(..4 * length);
             for (index, slot) in slots.into_iter().enumerate() {

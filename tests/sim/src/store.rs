@@ -40,6 +40,10 @@ pub struct Store {
     pub cpu_percent: u8,
     /// It is about to stop, and wants everything back.
     pub draining: bool,
+    /// It reports that its slabs are on its disk.
+    pub spilled: bool,
+    /// The slab and row of each frame that it has been told will be read.
+    pub announced: Vec<(SlabId, u32)>,
     /// The share of transfers that it refuses.
     pub error_percent: u8,
     /// The pages that it has been asked for.
@@ -64,6 +68,8 @@ impl Store {
             page_time: 4,
             cpu_percent: 10,
             draining: false,
+            spilled: false,
+            announced: Vec::new(),
             error_percent: 0,
             reads: 0,
             writes: 0,
@@ -104,6 +110,7 @@ impl Store {
         Load {
             offer_bytes: bytes(self.spare()),
             wanted_bytes: bytes(self.held.saturating_sub(allowed)),
+            spilled_bytes: bytes(self.held) * u64::from(self.spilled),
             cpu_percent: self.cpu_percent,
             draining: self.draining,
             ..Load::default()

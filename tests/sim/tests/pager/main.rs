@@ -2,6 +2,7 @@
 
 //! The pager's promises, in simulated time. Every test also runs under all of the simulator's checks.
 
+mod announce;
 mod disk;
 mod migration;
 mod placement;
