@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Tells rmp which of its slots will be read, so that it brings them up from disks.
+//!
+//! Both the control device and the slots in `pagemap` need `CAP_SYS_ADMIN`.
+
+use crate::machine::Page;
+use rmp_proto::abi::{Announce, Call, Cause, Refusal, CONTROL_PATH};
+use rmp_proto::Wire;
+use std::fs::{self, File};
+use std::os::{fd::AsRawFd, unix::fs::FileExt};
+
+/// The parts of an entry in `pagemap`.
+const SWAPPED: u64 = 1 << 62;
+const AREA_BITS: u32 = 5;
+const PLACE_BITS: u32 = 55;
+
+pub struct Announcer {
+    control: File,
+    pagemap: File,
+    /// For each swap area, the rmp device that it is.
+    devices: Vec<Option<u32>>,
+}
+
+fn devices(swaps: &str) -> Vec<Option<u32>> {
+    let device = |line: &str| {
+        line.split_whitespace()
+            .next()?
+            .strip_prefix("/dev/rmp")?
+            .parse()
+            .ok()
+    };
+    swaps.lines().skip(1).map(device).collect()
+}
+
+/// The device and slot of a page, from its entry.
+fn locate(entry: u64, devices: &[Option<u32>]) -> Option<(u32, u32)> {
+    let place = (entry & SWAPPED != 0).then_some(entry % (1 << PLACE_BITS))?;
+    // `/proc/swaps` hides the gaps that swapoff leaves. A wrong guess only wastes a hint.
+    let area = (place as usize % (1 << AREA_BITS)).min(devices.len().checked_sub(1)?);
+    Some((devices[area]?, (place >> AREA_BITS).try_into().ok()?))
+}
+
+impl Announcer {
+    /// There is none without privilege, or without swap on rmp.
+    pub fn open() -> Option<Self> {
+        let control = File::options()
+            .read(true)
+            .write(true)
+            .open(CONTROL_PATH)
+            .ok()?;
+        let devices = devices(&fs::read_to_string("/proc/swaps").ok()?);
+        devices.iter().flatten().next()?;
+        let pagemap = File::open("/proc/self/pagemap").ok()?;
+        Some(Self {
+            control,
+            pagemap,
+            devices,
+        })
+    }
+
+    /// Returns how many of the pages rmp acts on.
+    pub fn announce(&self, pages: &[Page]) -> u64 {
+        let mut calls: Vec<Announce> = Vec::new();
+        for (device, slot) in pages.iter().filter_map(|&page| self.locate(page)) {
+            if !calls
+                .iter_mut()
+                .any(|call| call.device == device && call.slots.push(slot))
+            {
+                let mut call = Announce {
+                    device,
+                    slots: Default::default(),
+                };
+                call.slots.push(slot);
+                calls.push(call);
+            }
+        }
+        calls
+            .iter()
+            .filter_map(|call| self.call(call))
+            .map(u64::from)
+            .sum()
+    }
+
+    fn locate(&self, page: Page) -> Option<(u32, u32)> {
+        let mut entry = [0; 8];
+        self.pagemap
+            .read_exact_at(&mut entry, 8 * page as u64)
+            .ok()?;
+        locate(u64::from_ne_bytes(entry), &self.devices)
+    }
+
+    fn call(&self, call: &Announce) -> Option<u32> {
+        let mut buffer: [u8; Announce::BUFFER] = call.encode();
+        // SAFETY: The module touches only as many bytes as the number encodes, which is the buffer's size.
+        let result = unsafe {
+            libc::ioctl(
+                self.control.as_raw_fd(),
+                Announce::IOCTL as _,
+                buffer.as_mut_ptr(),
+            )
+        };
+        let answer = &mut &buffer[..];
+        (result == 0 && Refusal::take(answer).ok()?.cause == Cause::None).then_some(())?;
+        u32::take(answer).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_pages_in_swap_on_rmp_have_slots() {
+        let both = devices("Filename Type\n/dev/zram0  partition\n/dev/rmp12  partition\n");
+        assert_eq!(
+            locate(SWAPPED | 1 << 55 | 77 << 5 | 1, &both),
+            Some((12, 77))
+        );
+        assert_eq!(locate(SWAPPED | 77 << 5, &both), None);
+        assert_eq!(locate(1 << 63 | 77 << 5 | 1, &both), None);
+        assert_eq!(locate(SWAPPED | 77 << 5 | 1, &both[1..]), Some((12, 77)));
+        assert_eq!(locate(SWAPPED, &[]), None);
+    }
+}
