@@ -5,6 +5,7 @@
 
 mod daemon;
 mod delay;
+mod hints;
 mod requests;
 mod swap;
 
@@ -19,6 +20,7 @@ pub const SECTIONS: &[Section] = &[
         host_packages: &["nbdkit"],
         ..Section::new("daemon", daemon::run)
     },
+    Section::new("hints", hints::run),
 ];
 
 pub struct Section {

@@ -8,6 +8,7 @@ mod disk;
 mod donors;
 mod failures;
 mod harness;
+mod hints;
 mod pressure;
 mod rdma;
 mod secrets;
@@ -26,6 +27,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("failures", failures::SCENARIOS),
     ("donors", donors::SCENARIOS),
     ("disk", disk::SCENARIOS),
+    ("hints", hints::SCENARIOS),
     ("secrets", secrets::SCENARIOS),
     ("rdma", rdma::SCENARIOS),
     ("pressure", pressure::SCENARIOS),
