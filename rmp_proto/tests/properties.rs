@@ -73,6 +73,7 @@ fn control_calls_survive_a_round_trip() {
     check!(false: Create, Destroy, ListDevices, GetDevice, GetStore, AddServer, RemoveServer);
     check!(false: CountLoss, Scrub, SetKey, Refusal, DeviceStatus, StoreStatus);
     check!(true: Announce);
+    check!(true: Announce);
 }
 
 #[test]
