@@ -76,7 +76,10 @@ fn call(device: &mut Device, settings: &abi::Settings, input: &mut Input) -> Opt
         abi::Destroy::NUMBER => drop(request::<abi::Destroy>(input)),
         abi::ListDevices::NUMBER => drop(request::<abi::ListDevices>(input)),
         abi::SetKey::NUMBER => drop(request::<abi::SetKey>(input)),
-        abi::Announce::NUMBER => drop(request::<abi::Announce>(input)),
+        abi::Announce::NUMBER => {
+            let slots = request::<abi::Announce>(input)?.slots;
+            assert!(device.pager.announce(&slots) as usize <= slots.len());
+        }
         abi::GetDevice::NUMBER => {
             request::<abi::GetDevice>(input).map(|_| device.survey(Survey::new()))?
         }

@@ -162,6 +162,7 @@ impl Device {
             if let Some(action) = action.or_else(|| self.pager.poll(Lane::Bulk)) {
                 self.act(action);
             } else if let Some(store) = self.pager.next_ordered() {
+                while self.pager.poll_announcement(store).is_some() {}
                 while let Some(order) = self.pager.poll_order(store) {
                     match order {
                         Order::Lease(slab) => self.leases.push((store, slab)),
