@@ -54,7 +54,7 @@ fn stream(input: &mut Input) -> Vec<u8> {
             stream.extend(input.bytes(size));
             continue;
         }
-        let pages = 1 + size % [1, 8, 24, MAX_PAGES][usize::from(kind / 2 % 4)];
+        let pages = 1 + size % [1, 8, 40, MAX_PAGES][usize::from(kind / 2 % 4)];
         let op = [Op::Read, Op::Write][usize::from(kind % 2)];
         let mut request = encode(&Request {
             id: stream.len() as u32,

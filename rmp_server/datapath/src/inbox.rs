@@ -9,7 +9,7 @@ use std::io;
 
 const LONGEST_REQUEST: usize = Request::SIZE + MAX_PAGES * (Address::SIZE + PAGE_SIZE);
 /// From this size, a write costs more to copy than to receive with a call of its own.
-const LARGE_PAGES: usize = 16;
+const LARGE_PAGES: usize = 32;
 /// How much is taken in at a time after a large write: any head, and little of its pages.
 const GLIMPSE: usize = 6 << 10;
 
