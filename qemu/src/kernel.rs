@@ -78,6 +78,12 @@ impl Kernel {
         })
     }
 
+    /// The folder of its source.
+    pub fn source(&self) -> PathBuf {
+        let kernels = self.boot.with_file_name("kernels");
+        kernels.join(&self.release).join("source")
+    }
+
     fn note(wanted: &str) -> Result<PathBuf> {
         Ok(programs()?.join(format!("kernel-{wanted}.txt")))
     }

@@ -2,7 +2,7 @@
 
 //! What a section works with: a lab, and the user's choice of what to measure.
 
-use crate::report::Report;
+use crate::{report::Report, target::Target};
 use anyhow::{ensure, Result};
 use rmp_qemu::{sys::lock, Guest, Lab, Machine};
 use std::{fmt::Display, sync::Mutex, thread, time::Instant};
@@ -56,12 +56,37 @@ impl Bench {
 
     /// Boots a guest whose clock counts instructions.
     pub fn counting_guest(&self, name: impl Display) -> Result<Guest> {
-        let machine = Machine::new(&name.to_string()).memory_mib(1024).icount();
-        let guest = self.lab.boot(machine)?;
+        self.boot_counting(Machine::new(&name.to_string()))
+    }
+
+    /// The same, with `rmp_blk` only if the target needs it.
+    pub fn guest_for(&self, target: Target) -> Result<Guest> {
+        match target.is_rmp() {
+            true => self.counting_guest(target),
+            false => self.boot_counting(Machine::new(&target.to_string()).without_module()),
+        }
+    }
+
+    fn boot_counting(&self, machine: Machine) -> Result<Guest> {
+        let guest = self.lab.boot(machine.memory_mib(1024).icount())?;
         self.note_machine("emulated, counting instructions");
         // Its clock races while it waits for its disks, so what is timed must be in memory.
         guest.run("cat /usr/local/bin/rmp{ctl,_server} /usr/lib/*/libc.so.6 >/dev/null")?;
         Ok(guest)
+    }
+
+    /// Boots guests that have a CPU each and keep real time.
+    pub fn real_time_guests<const N: usize>(&self, names: [&str; N]) -> Result<[Guest; N]> {
+        let machines = names.map(|name| Machine::new(name).memory_mib(1024).cpus(1));
+        let guests = self.lab.boot_all(machines)?;
+        for guest in &guests {
+            let clocks = "/sys/devices/system/clocksource/clocksource0/available_clocksource";
+            self.note_machine(match guest.query(&["cat", clocks])?.contains("kvm-clock") {
+                true => "under KVM",
+                false => "emulated, in real time",
+            });
+        }
+        Ok(guests)
     }
 
     fn note_machine(&self, kind: &'static str) {

@@ -3,7 +3,7 @@
 //! Runs fio's jobs one after another.
 
 use crate::profile::Span;
-use anyhow::{ensure, Result};
+use anyhow::{ensure, Context, Result};
 use rmp_qemu::Status;
 use std::fmt::{self, Display};
 
@@ -34,7 +34,7 @@ impl Fio {
     pub fn new(mib: u32) -> Self {
         let command = format!(
             "fio --output-format=json --thread --ioengine=libaio --direct=1 --norandommap \
-             --disk_util=0 --job_start_clock_id=1 --size={mib}M"
+             --lat_percentiles=1 --disk_util=0 --job_start_clock_id=1 --size={mib}M"
         );
         Self { command, jobs: 0 }
     }
@@ -57,11 +57,38 @@ impl Fio {
     }
 }
 
-/// Reads what the command printed.
+/// Microseconds from submission to completion.
+#[derive(Clone, Copy)]
+pub struct Latency {
+    pub median: f64,
+    /// The 99th percentile.
+    pub tail: f64,
+}
+
+/// A job's reads, or else its writes.
+fn side(job: &Status) -> Status {
+    let is_read = job.number("read.total_ios") > 0;
+    Status(job.get(if is_read { "read" } else { "write" }).clone())
+}
+
+/// Each job's latency, from what the command printed.
+pub fn latencies(json: &str) -> Result<Vec<Latency>> {
+    let latency = |job: &Status| {
+        let side = side(job);
+        let at = |key: &str| Some(side.get("lat_ns.percentile")[key].as_f64()? / 1e3);
+        let (median, tail) = at("50.000000")
+            .zip(at("99.000000"))
+            .context("fio gave no percentiles")?;
+        Ok(Latency { median, tail })
+    };
+    let jobs = json.parse::<Status>()?.list("jobs");
+    jobs.iter().map(latency).collect()
+}
+
+/// When each job ran and how much it did, likewise.
 pub fn outcomes(json: &str) -> Result<Vec<Span>> {
     let outcome = |job: &Status| {
-        let is_read = job.number("read.total_ios") > 0;
-        let side = Status(job.get(if is_read { "read" } else { "write" }).clone());
+        let side = side(job);
         let (start, count) = (
             job.number("job_start") * 1_000_000,
             side.number("total_ios"),

@@ -5,6 +5,7 @@
 mod bench;
 mod chart;
 mod fio;
+mod kernel_routines;
 mod manual;
 mod profile;
 mod report;

@@ -11,10 +11,16 @@ pub const SIZE_MIB: u32 = 128;
 /// Small like the device, so that it spans many stripes, yet a whole huge page.
 pub const SLAB_SIZE: &str = "2M";
 const RDMA_IP: &str = "10.78.0.1";
+const DISK_MODEL: &str = "modprobe null_blk gb=1 bs=4096 memory_backed=1 irqmode=2";
+const SSD: &str = "completion_nsec=100000 hw_queue_depth=32 no_sched=1";
+/// Half a turn at 7200 rpm for each request, however long it is and wherever it goes.
+const HARD_DISK: &str = "completion_nsec=4170000 hw_queue_depth=1 rotational=1";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Target {
     Brd,
+    Ssd,
+    HardDisk,
     NvmeTcp,
     Nbd,
     NvmeRdma,
@@ -23,6 +29,7 @@ pub enum Target {
     RmpNone,
     RmpMirror,
     RmpParity,
+    RmpWriteThrough,
     RmpEncrypted,
     RmpRdma,
 }
@@ -48,6 +55,8 @@ impl Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Brd => "brd",
+            Ssd => "ssd-model",
+            HardDisk => "disk-model",
             NvmeTcp => "nvme-tcp",
             Nbd => "nbd",
             NvmeRdma => "nvme-rdma",
@@ -56,6 +65,7 @@ impl Display for Target {
             RmpNone => "rmp-none",
             RmpMirror => "rmp-mirror",
             RmpParity => "rmp-parity",
+            RmpWriteThrough => "rmp-write-through",
             RmpEncrypted => "rmp-encrypted",
             RmpRdma => "rmp-rdma",
         })
@@ -69,6 +79,7 @@ impl Target {
             RmpNone | RmpRdma => Some("--policy none"),
             RmpMirror => Some("--policy mirror"),
             RmpParity => Some("--policy parity"),
+            RmpWriteThrough => Some("--policy write-through --fallback /dev/nullb0"),
             RmpEncrypted => Some("--policy none --encrypt"),
             _ => None,
         }
@@ -115,6 +126,9 @@ impl Target {
     /// Starts this many of its servers.
     pub fn serve(self, guest: &Guest, ip: &str, count: u16) -> Result<()> {
         let transport = self.transport();
+        if self == RmpWriteThrough {
+            guest.run(&format!("{DISK_MODEL} {SSD}"))?;
+        }
         if self.is_rmp() {
             let rdma = if self == RmpRdma { "--rdma" } else { "" };
             return (PORT..PORT + count).try_for_each(|port| {
@@ -128,6 +142,11 @@ impl Target {
         let ramdisks = format!("modprobe brd rd_nr={count} rd_size={}", SIZE_MIB << 10);
         let script = match self {
             Brd => ramdisks,
+            Ssd => format!("{DISK_MODEL} {SSD}"),
+            HardDisk => format!(
+                "{DISK_MODEL} {HARD_DISK}
+                echo mq-deadline >/sys/block/nullb0/queue/scheduler"
+            ),
             Nbd => format!("nbdkit --ipaddr {ip} memory {SIZE_MIB}M"),
             _ => format!(
                 "{ramdisks}
@@ -178,6 +197,7 @@ impl Target {
         };
         let (device, script) = match self {
             Brd => ("ram0", String::new()),
+            Ssd | HardDisk => ("nullb0", String::new()),
             NvmeTcp | NvmeRdma => ("nvme0n1", nvme),
             Nbd => (
                 "nbd0",

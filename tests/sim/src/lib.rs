@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 mod actions;
+mod bookkeeper;
 mod callers;
 mod checks;
 mod clock;
@@ -22,6 +23,7 @@ mod store;
 mod workload;
 mod world;
 
+pub use bookkeeper::{Bookkeeper, BATCH};
 pub use callers::Tally;
 pub use clock::{MS, SECOND};
 pub use seeded::{run_seed, run_seeds, Coverage};

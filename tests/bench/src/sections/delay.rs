@@ -17,7 +17,7 @@ const FATES: [&str; 5] = ["issued", "used", "late", "unused", "harmful"];
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let measure = |target: Target| {
-        let guest = bench.counting_guest(target)?;
+        let guest = bench.guest_for(target)?;
         let device = target.set_up(&guest)?;
         swap_on(&guest, &device)?;
         // Requests and replies both leave through `lo`.

@@ -6,8 +6,14 @@
 mod daemon;
 mod delay;
 mod hints;
+mod interference;
+mod native;
+mod neighbours;
+mod programs;
+mod rebuild;
 mod requests;
 mod swap;
+mod wall_clock;
 
 use crate::{bench::Bench, report::Report};
 use anyhow::Result;
@@ -16,6 +22,12 @@ pub const SECTIONS: &[Section] = &[
     Section::new("requests", requests::run),
     Section::new("swap", swap::run),
     Section::new("delay", delay::run),
+    Section::new("programs", programs::run),
+    Section::new("interference", interference::run),
+    Section::new("rebuild", rebuild::run),
+    Section::new("wall-clock", wall_clock::run),
+    Section::new("neighbours", neighbours::run),
+    Section::new("native", native::run),
     Section {
         host_packages: &["nbdkit"],
         ..Section::new("daemon", daemon::run)

@@ -12,7 +12,7 @@ use crate::{
 use anyhow::Result;
 
 const LOADS: [Load; 5] = [READ_1, WRITE_1, READ_32, WRITE_32, WRITE_128K];
-const ROW_MILLISECONDS: u32 = 150;
+const ROW_MILLISECONDS: u32 = 100;
 const FILLED_MIB: u32 = SIZE_MIB / 2;
 /// More than the overflow, so that garbage collection is under way when a row begins.
 const AGEING_MIB: u32 = FILLED_MIB * 3 / 8;
@@ -59,7 +59,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
 }
 
 fn measure(bench: &Bench, target: Target, loads: &[Load]) -> Result<Vec<f64>> {
-    let guest = bench.counting_guest(target)?;
+    let guest = bench.guest_for(target)?;
     let device = target.set_up(&guest)?;
     let mut fio = Fio::new(FILLED_MIB);
     fio.add(&device, WRITE_128K, "");

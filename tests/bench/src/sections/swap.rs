@@ -10,9 +10,10 @@ use crate::{
 };
 use anyhow::{bail, Result};
 use rmp_qemu::Guest;
+use std::fmt::Display;
 
 const PASSES: [&str; 4] = ["fill", "in-order", "stride", "random"];
-const ARRAY_KIB: u64 = 32 << 10;
+const ARRAY_KIB: u64 = 24 << 10;
 const PEERS: [(Target, Target); 4] = [
     (RmpNone, NvmeTcp),
     (RmpMirror, Raid1),
@@ -24,7 +25,7 @@ pub type Costs = Vec<(&'static str, f64)>;
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let measure = |target: Target| {
-        let guest = bench.counting_guest(target)?;
+        let guest = bench.guest_for(target)?;
         swap_on(&guest, &target.set_up(&guest)?)?;
         passes(bench, &guest, target)
     };
@@ -59,14 +60,15 @@ pub fn swap_on(guest: &Guest, device: &str) -> Result<()> {
     guest.run(&script).map(drop)
 }
 
-/// A script that runs a command in the cgroup `name`, with this much RAM or else all of it.
-pub fn confined(name: &str, kib: Option<u64>, command: &str) -> String {
+/// A script that makes a cgroup, with this much RAM or else all of it.
+pub fn cgroup(name: impl Display, kib: Option<u64>) -> String {
     let limit = kib.map_or("max".to_owned(), |kib| format!("{kib}K"));
-    format!(
-        "mkdir /sys/fs/cgroup/{name}
-        echo {limit} >/sys/fs/cgroup/{name}/memory.max
-        (echo 0 >/sys/fs/cgroup/{name}/cgroup.procs; exec {command})"
-    )
+    format!("mkdir /sys/fs/cgroup/{name}; echo {limit} >/sys/fs/cgroup/{name}/memory.max")
+}
+
+/// A script that runs a command in such a cgroup.
+pub fn confined(name: impl Display, command: &str) -> String {
+    format!("(echo 0 >/sys/fs/cgroup/{name}/cgroup.procs; exec {command})")
 }
 
 /// The microseconds for each page of the chosen passes. All run, as each sets the scene for the next.
@@ -74,8 +76,9 @@ pub fn passes(bench: &Bench, guest: &Guest, target: Target) -> Result<Costs> {
     let wanted = bench.rows(&PASSES)?;
     let command = format!("passes --size {ARRAY_KIB}K");
     let script = format!(
-        "cat /usr/local/bin/passes >/dev/null\n{}",
-        confined("passes", Some(ARRAY_KIB / 2), &command)
+        "cat /usr/local/bin/passes >/dev/null; {}; {}",
+        cgroup("passes", Some(ARRAY_KIB / 2)),
+        confined("passes", &command)
     );
     let (output, profile) = Profile::run(bench, guest, &script)?;
     target.check(guest)?;

@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The pager's bookkeeping and the arithmetic on pages, on the host at native speed.
+
+use crate::{
+    bench::Bench,
+    kernel_routines::KernelRoutines,
+    report::{Goal, Report, Table},
+};
+use anyhow::Result;
+use parity::{Page, PAGE_SIZE};
+use rmp_proto::abi::Policy;
+use rmp_sim::{Bookkeeper, BATCH};
+use std::{hint::black_box, iter::repeat_with, time::Instant};
+
+const PAGES_IN_GIB: u32 = 1 << 18;
+const POLICIES: [(&str, Policy); 3] = [
+    ("none", Policy::None),
+    ("mirror", Policy::Mirror),
+    ("parity", Policy::Parity),
+];
+const ROUNDS: usize = 9;
+
+pub fn run(bench: &Bench) -> Result<Report> {
+    let mut report = Report::default();
+    for part in bench.rows(&["bookkeeping", "pages"])? {
+        match part {
+            "pages" => pages(bench, &mut report)?,
+            _ => bookkeeping(bench, &mut report)?,
+        }
+    }
+    Ok(report)
+}
+
+/// The nanoseconds that one call takes in the median round.
+fn time(calls: u32, mut call: impl FnMut()) -> f64 {
+    let round = |_| {
+        let started = Instant::now();
+        (0..calls).for_each(|_| call());
+        started.elapsed()
+    };
+    let mut rounds: [_; ROUNDS] = std::array::from_fn(round);
+    rounds.sort();
+    rounds[ROUNDS / 2].as_nanos() as f64 / f64::from(calls)
+}
+
+fn bookkeeping(bench: &Bench, report: &mut Report) -> Result<()> {
+    let wanted = bench.targets(&POLICIES.map(|(name, _)| name))?;
+    let mut table = Table::new("Nanoseconds of bookkeeping for each page");
+    for (name, policy) in POLICIES.iter().filter(|(name, _)| wanted.contains(name)) {
+        let [small, large] = [16, 160].map(|gib| {
+            let column = format!("{name}, {gib} GiB");
+            for (row, nanoseconds) in costs(*policy, gib * PAGES_IN_GIB) {
+                table.set(row, &column, nanoseconds);
+            }
+            column
+        });
+        let costs = table
+            .rows
+            .iter()
+            .filter_map(|row| table.get(&row.name, &small));
+        let worst = costs.reduce(f64::max).map(|cost| cost / 200.0);
+        report.ratio(
+            format!("{small} / 200 ns, worst row"),
+            worst,
+            Goal::AtMost(1.0),
+        );
+        let [_, worst] = table.mean_and_worst(&large, &small);
+        report.ratio(
+            format!("{large} / 16 GiB, worst row"),
+            worst,
+            Goal::AtMost(2.0),
+        );
+    }
+    report.tables.push(table);
+    Ok(())
+}
+
+fn costs(policy: Policy, pages: u32) -> [(&'static str, f64); 4] {
+    let mut device = Bookkeeper::full(policy, pages);
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut scattered = repeat_with(|| rng.u32(..pages));
+    let mut in_order = (0..pages).cycle();
+    let mut cost = |device: &mut Bookkeeper, write, is_random| {
+        let batch = || match is_random {
+            true => device.batch(write, &mut scattered),
+            false => device.batch(write, &mut in_order),
+        };
+        time(1000, batch) / f64::from(BATCH)
+    };
+    let read = ("sequential read", cost(&mut device, false, false));
+    let write = ("sequential write", cost(&mut device, true, false));
+    let random_read = ("random read", cost(&mut device, false, true));
+    if policy == Policy::Parity {
+        // Uses up the overflow, so that groups have to be reopened.
+        let mut rng = fastrand::Rng::with_seed(2);
+        let mut slots = repeat_with(|| rng.u32(..pages));
+        (0..pages / 3 / BATCH).for_each(|_| device.batch(true, &mut slots));
+    }
+    [
+        read,
+        write,
+        random_read,
+        ("random write", cost(&mut device, true, true)),
+    ]
+}
+
+#[derive(Clone)]
+#[repr(align(4096))]
+struct Aligned(Page);
+
+fn pages(bench: &Bench, report: &mut Report) -> Result<()> {
+    let kernel = KernelRoutines::build(bench.lab.scratch())?;
+    type Operation<'a> = &'a dyn Fn(&mut Page, &Page);
+    let operations: [(&str, Operation); 4] = [
+        ("memcpy", &|into, from| into.copy_from_slice(from)),
+        ("parity::accumulate", &parity::accumulate),
+        ("xor_gen", &|into, from| kernel.xor(into, from)),
+        ("crc32c", &|_, from| _ = black_box(kernel.crc32c(from))),
+    ];
+    let mut table = Table::new("Nanoseconds for each 4 KiB page");
+    for (row, count) in [("cached", 2), ("uncached", 1 << 16)] {
+        let from = vec![Aligned([0x5a; PAGE_SIZE]); count];
+        let mut into = from.clone();
+        // An odd step visits every page, in an order that the CPU does not foresee.
+        let mut index = 0;
+        for (column, operation) in operations {
+            let call = || {
+                index = (index + 40_503) & (count - 1);
+                operation(black_box(&mut into[index].0), black_box(&from[index].0));
+            };
+            table.set(row, column, time(1 << 16, call));
+        }
+    }
+    for (column, _) in &operations[1..] {
+        for row in ["cached", "uncached"] {
+            let share = table.share(row, column, "memcpy");
+            report.ratio(
+                format!("{column} / memcpy, {row}"),
+                share,
+                Goal::AtMost(1.5),
+            );
+        }
+    }
+    report.tables.push(table);
+    Ok(())
+}
