@@ -82,6 +82,7 @@ fn policies_and_keys(lab: &Lab) -> Result<()> {
     swap.finish()?;
 
     // One device mixes transports, moves its slabs off one donor, and loses another.
+    let lent_to_others = fabric.daemon(0)?.number("lent_bytes");
     let over_tcp = lab.donors(2, &[])?;
     let swap = swapping(
         &fabric.client,
@@ -93,7 +94,7 @@ fn policies_and_keys(lab: &Lab) -> Result<()> {
             .chain(over_tcp.iter().map(|donor| donor.address())),
     )?;
     swap.rmpctl(&format!("remove-server {}", fabric.addresses[0]))?;
-    assert_eq!(fabric.daemon(0)?.number("lent_bytes"), 0);
+    assert_eq!(fabric.daemon(0)?.number("lent_bytes"), lent_to_others);
     fabric.daemons[1].signal(libc::SIGKILL)?;
     swap.wait_for_donor(&fabric.addresses[1], "unreachable")?;
     swap.wait_until_protected()?;
@@ -107,7 +108,7 @@ fn faults(lab: &Lab) -> Result<()> {
     let fabric = usual(lab, 1)?;
     let swap = rmp_qemu::LiveSwap::on(
         Device::create(&fabric.client, "--policy none", &fabric.addresses)?,
-        "--size 4M --limit 2M",
+        "--size 2M --limit 1M",
     )?;
     fabric
         .client
@@ -151,7 +152,7 @@ fn spill(lab: &Lab) -> Result<()> {
     let swap = swapping(&fabric.client, "--policy none", &fabric.addresses)?;
     swap.load.passes(1)?;
     // A donor that is short lends no more, so from here on pages are only read.
-    let reader = rmp_qemu::PageCheck::start(&fabric.client, "--size 6M --limit 2M --rewrite 0")?;
+    let reader = rmp_qemu::PageCheck::start(&fabric.client, "--size 3M --limit 1M --rewrite 0")?;
     swap.load.stop()?;
     let hog = grow(&fabric.lender)?;
     lab.wait_until("every slab to be spilled", || {

@@ -153,6 +153,8 @@ fn cgroup() -> String {
 }
 
 fn enter_cgroup(limit: u64) -> std::io::Result<()> {
+    // A cgroup this small can be wholly under writeback, and the kernel would kill and not wait.
+    fs::write("/proc/self/oom_score_adj", "-1000")?;
     fs::create_dir(cgroup())?;
     fs::write(cgroup() + "/memory.max", limit.to_string())?;
     fs::write(cgroup() + "/cgroup.procs", "0")
