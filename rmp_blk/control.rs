@@ -57,7 +57,7 @@ impl MiscDevice for Control {
                 nothing(registry::find(call.device).map(|found| found.set_key(&call.key)))
             }),
             abi::Announce::NUMBER => serve(user, announce),
-_ => Err(ENOTTY),
+            _ => Err(ENOTTY),
         }?;
         Ok(0)
     }

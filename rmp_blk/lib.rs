@@ -6,9 +6,10 @@
 //!
 //! 1. A device's [`registry::Managed`] parts, held while a donor is added or removed.
 //! 2. A lane's receiver, sender or queue pair, each a mutex, and then a socket's own lock.
-//! 3. A device's [`state::State`], a spinlock that swap also takes under its own spinlocks.
+//! 3. A lane's parser, a spinlock that softirqs take too.
+//! 4. A device's [`state::State`], a spinlock that swap also takes under its own spinlocks.
 //!
-//! Pages are copied, summed and sent outside the spinlock. That is sound because the pager hands a
+//! Pages are copied, summed and sent outside that last lock. That is sound because the pager hands a
 //! page to only one action that changes it at a time, and completes a request only after them all.
 
 // A cursor that advances over a buffer is `&mut &mut [u8]`.
@@ -32,6 +33,7 @@ mod device;
 mod disk;
 mod flights;
 mod handshake;
+mod lane;
 mod link;
 mod pump;
 mod rdma;

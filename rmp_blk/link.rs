@@ -5,16 +5,16 @@
 
 use crate::device::Device;
 use crate::handshake::{self, Exchange, Opened, Standing};
+use crate::lane::{DataLane, Shortcut};
 use crate::rdma::Rdma;
 use crate::state::LANES;
 use crate::sys::crypto::Hmac;
 use crate::sys::net::{Namespace, Socket};
 use crate::sys::task::{self, Bell, Scope, MS, SECOND};
-use crate::tcp::{self, Receiver, Sender};
 use crate::{blame, refusal, sys};
 use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
-use kernel::sync::{Arc, Mutex};
-use kernel::{bindings, new_mutex, prelude::*};
+use kernel::sync::{Arc, ArcBorrow};
+use kernel::{bindings, prelude::*};
 use rmp_pager::{Lane, Micros, Order, StoreId};
 use rmp_proto::abi::{AddServer, Cause, Endpoint, Refusal, Transport};
 use rmp_proto::control::{Signer, ToClient, ToDonor, FRAME_SIZE, HEARTBEAT_MS};
@@ -23,44 +23,10 @@ use rmp_proto::{Crypto, Text, Wire};
 
 const FIRST_BACK_OFF: Micros = 20 * MS;
 const LONGEST_BACK_OFF: Micros = SECOND;
-/// How soon a send is tried again. It may have failed for want of memory, which rings no bell.
-const SEND_RETRY: Micros = 10 * MS;
 /// How long a control message, or a goodbye, may take.
 const CONTROL_LIMIT: Micros = SECOND;
 /// Control messages that are taken in, or sent, before the other things get a turn.
 const MESSAGES_IN_TURN: usize = 64;
-
-#[pin_data]
-pub(crate) struct DataLane {
-    pub(crate) bell: Arc<Bell>,
-    #[pin]
-    sender: Mutex<Sender>,
-    #[pin]
-    receiver: Mutex<Receiver>,
-    /// The sender has part of a message left, which the lane's thread must see to.
-    backed_up: Atomic<bool>,
-}
-
-impl DataLane {
-    fn new() -> Result<Pin<KBox<Self>>> {
-        KBox::try_pin_init(
-            try_pin_init!(Self {
-                bell: Bell::new()?,
-                sender <- new_mutex!(Sender::new()?),
-                receiver <- new_mutex!(Receiver::new()?),
-                backed_up: Atomic::new(false),
-            }),
-            GFP_KERNEL,
-        )
-    }
-
-    /// Once this has returned, the lane touches no page of an earlier connection's.
-    fn attach(&self, socket: Option<Arc<Socket>>) {
-        self.sender.lock().attach(socket.clone());
-        self.receiver.lock().attach(socket);
-        self.bell.ring();
-    }
-}
 
 pub(crate) struct Link {
     pub(crate) id: StoreId,
@@ -127,59 +93,8 @@ impl Link {
         self.stopping.load(Acquire)
     }
 
-    /// Sends what is in a lane's outbox, unless another thread is doing so.
-    pub(crate) fn flush(&self, device: &Device, lane: Lane) {
-        if let Some(rdma) = &self.rdma {
-            if rdma.post(device, self.id, lane) && lane == Lane::Fault {
-                rdma.reap(device, self.id, lane, &self.bell);
-            }
-        }
-        let data = &self.lanes[lane as usize];
-        while let Some(mut sender) = data.sender.try_lock() {
-            let sent = sender
-                .send(device, self.id, lane)
-                .inspect_err(|&error| self.fail(error));
-            let backed_up = sent == Ok(false);
-            if data.backed_up.xchg(backed_up, Relaxed) != backed_up && backed_up {
-                data.bell.ring();
-            }
-            drop(sender);
-            // A thread that found the mutex held has left its transfers to this one.
-            if sent != Ok(true) || !tcp::is_sendable(&mut device.lock(), self.id, lane) {
-                return;
-            }
-        }
-    }
-
-    /// The body of a lane's thread.
-    pub(crate) fn serve_lane(&self, device: &Device, lane: Lane) {
-        let _scope = Scope::no_reclaim();
-        let data = &self.lanes[lane as usize];
-        loop {
-            let rings = data.bell.rings();
-            if self.is_stopping() {
-                return;
-            }
-            let mut receiver = data.receiver.lock();
-            if let Err(error) = receiver.receive(device, self.id, lane) {
-                receiver.attach(None);
-                self.fail(error);
-            }
-            drop(receiver);
-            if let Some(rdma) = &self.rdma {
-                rdma.reap(device, self.id, lane, &self.bell);
-            }
-            if data.backed_up.load(Relaxed) {
-                self.flush(device, lane);
-            }
-            device.pump(device.lock(), lane);
-            data.bell
-                .wait(rings, data.backed_up.load(Relaxed).then_some(SEND_RETRY));
-        }
-    }
-
     /// The body of the control thread.
-    pub(crate) fn keep_connected(&self, device: &Device) {
+    pub(crate) fn keep_connected(self: ArcBorrow<'_, Self>, device: &Arc<Device>) {
         let _scope = Scope::no_reclaim();
         let (mut standing, mut back_off) = (Standing::default(), 0);
         while !self.is_stopping() {
@@ -212,7 +127,11 @@ impl Link {
         }
     }
 
-    fn begin_epoch(&self, device: &Device, standing: &mut Standing) -> Result<Control, Refusal> {
+    fn begin_epoch(
+        self: ArcBorrow<'_, Self>,
+        device: &Arc<Device>,
+        standing: &mut Standing,
+    ) -> Result<Control, Refusal> {
         standing.epoch += 1;
         self.failure.store(0, Relaxed);
         let Opened {
@@ -221,7 +140,7 @@ impl Link {
             session_key,
         } = handshake::open(
             device,
-            self,
+            &self,
             &self.bell,
             Channel::Control,
             standing.session,
@@ -233,13 +152,19 @@ impl Link {
         let mut open = |lane: Lane, channel| {
             let opened = handshake::open(
                 device,
-                self,
+                &self,
                 &self.lanes[lane as usize].bell,
                 channel,
                 welcome.session,
                 standing,
             )?;
+            let shortcut = Shortcut {
+                device: device.clone(),
+                link: self.into(),
+                lane,
+            };
             Arc::new(opened.socket, GFP_KERNEL)
+                .and_then(|socket| Ok((socket, Arc::new(shortcut, GFP_KERNEL)?)))
                 .map_err(|error| blame(Cause::Unreachable)(error.into()))
         };
         let sockets = [
@@ -249,7 +174,7 @@ impl Link {
         self.lanes
             .iter()
             .zip(sockets.clone())
-            .for_each(|(lane, socket)| lane.attach(Some(socket)));
+            .for_each(|(lane, (socket, shortcut))| lane.attach(socket, shortcut));
         let known = core::mem::replace(&mut standing.session, welcome.session);
         let domain = u64::decode(&Hmac::hmac(&[0; 32], &[welcome.domain.raw()])).unwrap_or(0);
 
@@ -277,7 +202,7 @@ impl Link {
         }
         Ok(Control {
             socket,
-            _data_sockets: sockets,
+            _data_sockets: sockets.map(|(socket, _)| socket),
             to_donor: Signer::new(*session_key),
             from_donor: Signer::new(*session_key),
             frame: [0; FRAME_SIZE],
@@ -365,10 +290,11 @@ impl Link {
                 .rdma
                 .as_ref()
                 .and_then(|rdma| rdma.next_message(device, self.id))
-                .map(|message| ToDonor::Rdma { message }).or_else(|| {
-let frames = device.lock().pager.poll_announcement(self.id)?;
-Some(ToDonor::Announce { frames })
-}),
+                .map(|message| ToDonor::Rdma { message })
+                .or_else(|| {
+                    let frames = device.lock().pager.poll_announcement(self.id)?;
+                    Some(ToDonor::Announce { frames })
+                }),
         })
     }
 
@@ -395,7 +321,7 @@ Some(ToDonor::Announce { frames })
         }
         state.pager.store_down(self.id);
         device.hand_off(state);
-        self.lanes.iter().for_each(|lane| lane.attach(None));
+        self.lanes.iter().for_each(|lane| lane.detach());
         let interrupt = |halted| {
             device.lock().interrupt(self.id, halted);
             LANES

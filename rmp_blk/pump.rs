@@ -17,6 +17,7 @@ const ROUND: usize = 16;
 const POLLS_IN_ROUND: usize = 256;
 /// After this many rounds the device's own thread takes over, so that no caller is kept for long.
 const MOST_ROUNDS: usize = 64;
+const MOST_ROUNDS_IN_SOFTIRQ: usize = 8;
 
 enum Chore {
     Combine {
@@ -55,12 +56,26 @@ impl Device {
 
     /// Does a lane's work until there is none. The caller must be free to sleep once the lock is
     /// dropped, and hold no lock of a link's.
-    pub(crate) fn pump<'a>(&'a self, mut state: Locked<'a>, lane: Lane) {
+    pub(crate) fn pump<'a>(&'a self, state: Locked<'a>, lane: Lane) {
+        self.run_rounds(state, lane, true);
+    }
+
+    /// Does a little of it, and leaves all sending to the device's own thread.
+    pub(crate) fn pump_in_softirq(&self, lane: Lane) {
+        self.run_rounds(self.lock(), lane, false);
+    }
+
+    fn run_rounds<'a>(&'a self, mut state: Locked<'a>, lane: Lane, may_sleep: bool) {
+        let most = if may_sleep {
+            MOST_ROUNDS
+        } else {
+            MOST_ROUNDS_IN_SOFTIRQ
+        };
         let mut chores: [Option<Chore>; ROUND] = Default::default();
         let (mut len, mut rounds) = (0, 0);
         loop {
             let drained =
-                rounds >= MOST_ROUNDS || self.collect(&mut state, lane, &mut chores, &mut len);
+                rounds >= most || self.collect(&mut state, lane, may_sleep, &mut chores, &mut len);
             if len == 0 && drained {
                 return self.hand_off(state);
             }
@@ -88,6 +103,7 @@ impl Device {
         &self,
         state: &mut State,
         lane: Lane,
+        may_send: bool,
         chores: &mut [Option<Chore>],
         len: &mut usize,
     ) -> bool {
@@ -96,6 +112,7 @@ impl Device {
             polls += 1;
             *free = match state.pager.poll(lane) {
                 Some(action) => self.accept(state, action, lane),
+                None if !may_send => return true,
                 // Sends wait until now, so that each message carries as much as it can.
                 None => match state.due[lane as usize].pop() {
                     None => return true,
@@ -156,7 +173,7 @@ impl Device {
                 verify,
             } => {
                 // SAFETY: Until the ticket is finished, the pager keeps both pages alive, lets nothing
-                // else touch one and nothing change the other. This is a task that may sleep.
+                // else touch one and nothing change the other. This is a softirq, or may sleep.
                 let checksum = unsafe {
                     match xor {
                         true => into.xor_from(from),

@@ -303,11 +303,13 @@ impl Managed {
             link: link.clone(),
             threads: Default::default(),
         };
-        type Body = fn(&Link, &Device);
+        type Body = fn(&Arc<Link>, &Arc<Device>);
         let bodies: [(&str, Body); 4] = [
             ("fault", |link, device| link.serve_lane(device, Lane::Fault)),
             ("bulk", |link, device| link.serve_lane(device, Lane::Bulk)),
-            ("ctl", Link::keep_connected),
+            ("ctl", |link, device| {
+                link.as_arc_borrow().keep_connected(device)
+            }),
             ("rdma", |link, device| {
                 link.rdma
                     .iter()

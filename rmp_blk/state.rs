@@ -36,6 +36,12 @@ pub(crate) struct Outbox {
     pub(crate) landed: u64,
 }
 
+impl Outbox {
+    pub(crate) fn has_tcp_waiting(&self) -> bool {
+        self.tcp.iter().any(|chain| chain.len() > 0)
+    }
+}
+
 /// The driver's side of a store.
 #[derive(Default)]
 pub(crate) struct Port {

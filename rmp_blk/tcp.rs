@@ -20,7 +20,7 @@ const WINDOW: u8 = 4;
 pub(crate) fn is_sendable(state: &mut State, id: StoreId, lane: Lane) -> bool {
     let port = state.port(id);
     let outbox = &port.outboxes[lane as usize];
-    port.up && outbox.unanswered < WINDOW && outbox.tcp.iter().any(|chain| chain.len() > 0)
+    port.up && outbox.unanswered < WINDOW && outbox.has_tcp_waiting()
 }
 
 /// Ends a message, and lets another be sent.
@@ -142,58 +142,50 @@ impl Sender {
 /// # Invariants
 ///
 /// While there is a `message`, `pages` starts with those of its flights. They are `Held`, so they
-/// are finished only by this, or after `attach`.
-pub(crate) struct Receiver {
-    socket: Option<Arc<Socket>>,
-    parser: Parser,
-}
-
-struct Parser {
+/// are finished only by this, or once the connection is no longer read.
+pub(crate) struct Parser {
     head: [u8; Reply::SIZE],
     message: Option<Chain>,
     /// Each page, and its checksum once it has arrived.
     pages: KVVec<(PageRef, u32)>,
     /// Bytes of the head, or of the pages, that have arrived.
     filled: usize,
-}
-
-impl Receiver {
-    pub(crate) fn new() -> Result<Self> {
-        let pages = sys::array(MAX_PAGES, || Ok((PageRef::NONE, 0)))?;
-        Ok(Self {
-            socket: None,
-            parser: Parser {
-                head: [0; Reply::SIZE],
-                message: None,
-                pages,
-                filled: 0,
-            },
-        })
-    }
-
-    /// Starts afresh, with a new connection or none.
-    pub(crate) fn attach(&mut self, socket: Option<Arc<Socket>>) {
-        (self.socket, self.parser.message, self.parser.filled) = (socket, None, 0);
-    }
-
-    /// Takes in all that has arrived.
-    pub(crate) fn receive(&mut self, device: &Device, id: StoreId, lane: Lane) -> Result {
-        let Some(socket) = &self.socket else {
-            return Ok(());
-        };
-        socket.read_packets(|packet| {
-            while !packet.is_empty() {
-                match self.parser.message {
-                    None => self.parser.take_head(packet, device, id, lane)?,
-                    Some(message) => self.parser.take_page(packet, message, device, id, lane)?,
-                }
-            }
-            Ok(())
-        })
-    }
+    /// The connection has broken the protocol, so the rest means nothing.
+    failure: Result,
 }
 
 impl Parser {
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            head: [0; Reply::SIZE],
+            message: None,
+            pages: sys::array(MAX_PAGES, || Ok((PageRef::NONE, 0)))?,
+            filled: 0,
+            failure: Ok(()),
+        })
+    }
+
+    /// Starts afresh, for a new connection.
+    pub(crate) fn reset(&mut self) {
+        (self.message, self.filled, self.failure) = (None, 0, Ok(()));
+    }
+
+    pub(crate) fn take(
+        &mut self,
+        packet: &mut Packet,
+        device: &Device,
+        id: StoreId,
+        lane: Lane,
+    ) -> Result {
+        while self.failure.is_ok() && !packet.is_empty() {
+            self.failure = match self.message {
+                None => self.take_head(packet, device, id, lane),
+                Some(message) => self.take_page(packet, message, device, id, lane),
+            };
+        }
+        self.failure
+    }
+
     fn take_head(
         &mut self,
         packet: &mut Packet,
@@ -257,7 +249,7 @@ impl Parser {
         lane: Lane,
     ) -> Result {
         let (page, checksum) = &mut self.pages[self.filled / PAGE_SIZE];
-        // SAFETY: The page is its flight's, by the invariant of `Receiver`.
+        // SAFETY: The page is its flight's, by the type's invariant.
         self.filled += unsafe { packet.read_page(*page, self.filled % PAGE_SIZE) }?;
         if self.filled % PAGE_SIZE == 0 {
             // SAFETY: As above.

@@ -34,7 +34,18 @@ void rmp_net_reserves_put(void)
 
 static void on_event(struct sock *sk)
 {
-	rmp_bell_ring(sk->sk_user_data);
+	struct rmp_watcher *watcher = sk->sk_user_data;
+
+	rmp_bell_ring(watcher->bell);
+}
+
+static void on_data(struct sock *sk)
+{
+	struct rmp_watcher *watcher = sk->sk_user_data;
+
+	if (!watcher->arrived || !in_serving_softirq() || sock_owned_by_user_nocheck(sk) ||
+	    !watcher->arrived(watcher, tcp_inq(sk)))
+		on_event(sk);
 }
 
 static void on_write_space(struct sock *sk)
@@ -50,7 +61,7 @@ static struct {
 	void (*state_change)(struct sock *sk);
 } defaults;
 
-struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_bell *bell)
+struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_watcher *watcher)
 {
 	static struct lock_class_key spin_key, owner_key;
 	struct socket *socket;
@@ -70,10 +81,10 @@ struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_bell *bell)
 	tcp_sock_set_nodelay(sk);
 	/* Closing drops what is unsent, so that it cannot arrive late. */
 	sock_no_linger(sk);
-	WRITE_ONCE(defaults.data_ready, xchg(&sk->sk_data_ready, on_event));
+	WRITE_ONCE(defaults.data_ready, xchg(&sk->sk_data_ready, on_data));
 	WRITE_ONCE(defaults.write_space, xchg(&sk->sk_write_space, on_write_space));
 	WRITE_ONCE(defaults.state_change, xchg(&sk->sk_state_change, on_event));
-	sk->sk_user_data = bell;
+	sk->sk_user_data = watcher;
 	return socket;
 }
 
@@ -137,15 +148,21 @@ static int on_packet(read_descriptor_t *descriptor, struct sk_buff *packet, unsi
 	return reader->take(reader, packet, offset, len);
 }
 
+void rmp_socket_lock(struct socket *socket)
+{
+	lock_sock(socket->sk);
+}
+
+void rmp_socket_unlock(struct socket *socket)
+{
+	release_sock(socket->sk);
+}
+
 int rmp_socket_read(struct socket *socket, struct rmp_reader *reader)
 {
 	read_descriptor_t descriptor = { .arg.data = reader, .count = 1 };
-	int taken;
 
-	lock_sock(socket->sk);
-	taken = tcp_read_sock(socket->sk, &descriptor, on_packet);
-	release_sock(socket->sk);
-	return taken;
+	return tcp_read_sock(socket->sk, &descriptor, on_packet);
 }
 
 int rmp_packet_copy(struct sk_buff *packet, u32 offset, void *to, u32 len)

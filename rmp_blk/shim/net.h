@@ -12,16 +12,25 @@ struct rmp_reader {
 	int (*take)(struct rmp_reader *reader, struct sk_buff *packet, u32 offset, size_t len);
 };
 
+/* A socket's user data. */
+struct rmp_watcher {
+	struct rmp_bell *bell;
+	/* If set, a softirq first offers it the bytes that have come. It says if it read them. */
+	bool (*arrived)(struct rmp_watcher *watcher, u32 bytes);
+};
+
 struct net *rmp_net_get_current(void);
 void rmp_net_put(struct net *net);
 void rmp_net_reserves_get(void);
 void rmp_net_reserves_put(void);
 
-struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_bell *bell);
+struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_watcher *watcher);
 void rmp_socket_close(struct socket *socket);
 int rmp_socket_connect(struct socket *socket, const u8 *ip, u16 port, u32 scope);
 int rmp_socket_error(struct socket *socket);
 int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len);
 int rmp_socket_receive(struct socket *socket, u8 *bytes, size_t len);
+void rmp_socket_lock(struct socket *socket);
+void rmp_socket_unlock(struct socket *socket);
 int rmp_socket_read(struct socket *socket, struct rmp_reader *reader);
 int rmp_packet_copy(struct sk_buff *packet, u32 offset, void *to, u32 len);

@@ -33,7 +33,16 @@ struct page *rmp_page_of(void *address)
 
 void rmp_page_xor(void *into, void *from)
 {
-	xor_gen(into, &from, 1, PAGE_SIZE);
+	/* Only a task may call xor_gen(). */
+	if (in_task())
+		xor_gen(into, &from, 1, PAGE_SIZE);
+	else
+		crypto_xor(into, from, PAGE_SIZE);
+}
+
+void rmp_page_copy(void *into, void *from)
+{
+	copy_page(into, from);
 }
 
 u32 rmp_page_crc(const void *address)

@@ -8,6 +8,7 @@ void *rmp_page_alloc(void);
 void rmp_page_free(void *address);
 struct page *rmp_page_of(void *address);
 void rmp_page_xor(void *into, void *from);
+void rmp_page_copy(void *into, void *from);
 u32 rmp_page_crc(const void *address);
 
 void rmp_random(u8 *bytes, size_t len);

@@ -116,6 +116,16 @@ void rmp_spin_unlock_irqrestore(void *lock, unsigned long flags)
 	spin_unlock_irqrestore(lock, flags);
 }
 
+void rmp_spin_lock_bh(void *lock)
+{
+	spin_lock_bh(lock);
+}
+
+void rmp_spin_unlock_bh(void *lock)
+{
+	spin_unlock_bh(lock);
+}
+
 u64 rmp_now_us(void)
 {
 	return ktime_to_us(ktime_get());

@@ -20,6 +20,8 @@ u32 rmp_noio_save(void);
 void rmp_noio_restore(u32 flags);
 
 void rmp_spin_lock_init(void *lock, const char *name, void *key);
+void rmp_spin_lock_bh(void *lock);
+void rmp_spin_unlock_bh(void *lock);
 unsigned long rmp_spin_lock_irqsave(void *lock);
 void rmp_spin_unlock_irqrestore(void *lock, unsigned long flags);
 

@@ -4,7 +4,7 @@
 
 use super::{page::PageRef, shim, task::Bell, task::Scope};
 use kernel::error::{from_err_ptr, to_result};
-use kernel::{bindings, prelude::*, sync::Arc};
+use kernel::{bindings, prelude::*, sync::Arc, types::Opaque};
 use rmp_proto::{abi::Endpoint, PAGE_SIZE};
 
 /// A counted reference to a network namespace.
@@ -129,15 +129,49 @@ impl Packet {
     }
 }
 
+/// Is offered a socket's bytes in the softirq that brings them, which saves waking a thread.
+pub(crate) trait Listener: Send + Sync {
+    /// Returns whether it has read them. If not, the bell is rung. It must not sleep.
+    fn arrived(&self, inbox: &Inbox<'_>, bytes: usize) -> bool;
+}
+
+/// A socket's user data, which only a holder of the socket's lock touches.
+#[repr(C)]
+struct Watcher {
+    calls: shim::rmp_watcher,
+    socket: *mut bindings::socket,
+    listener: Option<Arc<dyn Listener>>,
+}
+
+impl Watcher {
+    /// # Safety
+    ///
+    /// `calls` must be those of a live `Watcher`, whose socket the caller has locked.
+    unsafe extern "C" fn arrived(calls: *mut shim::rmp_watcher, bytes: u32) -> bool {
+        // SAFETY: It is the first field of a `Watcher`, which nothing changes while we have the lock.
+        let watcher = unsafe { &*calls.cast::<Self>() };
+        let (inbox, listener) = (Inbox(&watcher.socket), watcher.listener.as_ref());
+        listener.is_some_and(|listener| listener.arrived(&inbox, bytes as usize))
+    }
+}
+
 /// A connection. Dropping it resets it.
 ///
 /// # Invariants
 ///
-/// `socket` came from `rmp_socket_new` with `bell`, and this value owns it.
+/// `socket` came from `rmp_socket_new` with `watcher`, which names `bell`, and this value owns it.
 pub(crate) struct Socket {
     socket: *mut bindings::socket,
+    watcher: KBox<Opaque<Watcher>>,
     _bell: Arc<Bell>,
 }
+
+/// What has arrived on a socket.
+///
+/// # Invariants
+///
+/// The socket is alive, and locked by this context.
+pub(crate) struct Inbox<'a>(&'a *mut bindings::socket);
 
 // SAFETY: A socket has its own lock, and any thread may use or close it.
 unsafe impl Send for Socket {}
@@ -156,11 +190,21 @@ impl Socket {
     /// Starts to connect. The bell is rung whenever there may be something to do.
     pub(crate) fn connect(namespace: &Namespace, to: &Endpoint, bell: &Arc<Bell>) -> Result<Self> {
         let ipv4 = core::net::Ipv6Addr::from(to.ip).to_ipv4_mapped().is_some();
-        // SAFETY: The namespace is alive, and the socket keeps the bell so.
-        let socket = unsafe { shim::rmp_socket_new(namespace.0, ipv4, bell.as_ptr()) };
+        let watcher = Watcher {
+            calls: shim::rmp_watcher {
+                bell: bell.as_ptr(),
+                arrived: None,
+            },
+            socket: core::ptr::null_mut(),
+            listener: None,
+        };
+        let watcher = KBox::new(Opaque::new(watcher), GFP_KERNEL)?;
+        // SAFETY: The namespace is alive, and the socket keeps the watcher and its bell so.
+        let socket = unsafe { shim::rmp_socket_new(namespace.0, ipv4, watcher.get().cast()) };
         let socket = from_err_ptr(socket)?;
         let this = Self {
             socket,
+            watcher,
             _bell: bell.clone(),
         };
         // SAFETY: The socket is valid, and the address has 16 bytes.
@@ -206,7 +250,31 @@ impl Socket {
         }
     }
 
-    /// Passes on each packet that has arrived, with the socket locked. `take` must empty it or fail.
+    /// Locks the socket, and looks at what has arrived.
+    pub(crate) fn with_inbox<T>(&self, look: impl FnOnce(&Inbox<'_>) -> T) -> T {
+        // SAFETY: The socket is valid by the type's invariant.
+        unsafe { shim::rmp_socket_lock(self.socket) };
+        let result = look(&Inbox(&self.socket));
+        // SAFETY: It was locked above.
+        unsafe { shim::rmp_socket_unlock(self.socket) };
+        result
+    }
+
+    /// Gives it a listener, or takes that away. Once this returns, the old one is not running.
+    pub(crate) fn set_listener(&self, listener: Option<Arc<dyn Listener>>) {
+        let old = self.with_inbox(|_| {
+            // SAFETY: The watcher is initialised, and we hold the lock that guards it.
+            let watcher = unsafe { &mut *self.watcher.get() };
+            watcher.socket = self.socket;
+            watcher.calls.arrived = Some(Watcher::arrived);
+            core::mem::replace(&mut watcher.listener, listener)
+        });
+        drop(old);
+    }
+}
+
+impl Inbox<'_> {
+    /// Passes on each packet. `take` must empty it or fail.
     pub(crate) fn read_packets<F: FnMut(&mut Packet) -> Result>(&self, take: F) -> Result {
         #[repr(C)]
         struct Reader<F> {
@@ -243,18 +311,16 @@ impl Socket {
             take,
             result: Ok(()),
         };
-        // SAFETY: The socket is valid, and the reader outlives the call.
+        // SAFETY: The socket is valid and locked, and the reader outlives the call.
         let taken =
-            unsafe { shim::rmp_socket_read(self.socket, core::ptr::from_mut(&mut reader).cast()) };
-        reader
-            .result
-            .and(to_result(taken))
-            .and_then(|()| self.check())
+            unsafe { shim::rmp_socket_read(*self.0, core::ptr::from_mut(&mut reader).cast()) };
+        reader.result.and(to_result(taken))
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
+        self.set_listener(None);
         // SAFETY: This value owns the socket. The bell is not rung once this returns.
         unsafe { shim::rmp_socket_close(self.socket) }
     }

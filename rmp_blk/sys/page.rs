@@ -3,7 +3,7 @@
 //! Pages, by their addresses.
 
 use super::shim;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 use kernel::prelude::*;
 use rmp_proto::PAGE_SIZE;
 
@@ -45,12 +45,12 @@ impl PageRef {
     /// See the type. The pages must differ.
     pub(crate) unsafe fn copy_from(self, from: Self) {
         // SAFETY: The caller may change one page and read the other.
-        unsafe { ptr::copy_nonoverlapping(from.0.as_ptr(), self.0.as_ptr(), PAGE_SIZE) }
+        unsafe { shim::rmp_page_copy(self.as_ptr(), from.as_ptr()) }
     }
 
     /// # Safety
     ///
-    /// As for `copy_from`, and the caller must be a task with interrupts and softirqs on.
+    /// As for `copy_from`, and the caller must be a softirq, or a task that may sleep.
     pub(crate) unsafe fn xor_from(self, from: Self) {
         // SAFETY: The caller may change one page and read the other, in a context that suits.
         unsafe { shim::rmp_page_xor(self.as_ptr(), from.as_ptr()) }
