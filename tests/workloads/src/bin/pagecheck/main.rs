@@ -134,8 +134,7 @@ fn main() -> Result<ExitCode> {
         r#"{{"pages":{count},"passes":{passes},"wrong":{wrong},"lost":{lost},"longest_wait_ms":{wait}}}"#
     );
     if options.limit.is_some() {
-        fs::write("/sys/fs/cgroup/cgroup.procs", "0")?;
-        fs::remove_dir(cgroup())?;
+        leave_cgroup().context("cannot remove the cgroup")?;
     }
     Ok(ExitCode::from(match (wrong, lost) {
         (0, 0) => 0,
@@ -158,6 +157,15 @@ fn enter_cgroup(limit: u64) -> std::io::Result<()> {
     fs::create_dir(cgroup())?;
     fs::write(cgroup() + "/memory.max", limit.to_string())?;
     fs::write(cgroup() + "/cgroup.procs", "0")
+}
+
+fn leave_cgroup() -> std::io::Result<()> {
+    fs::write("/sys/fs/cgroup/cgroup.procs", "0")?;
+    // A thread that is still exiting stays behind for a moment.
+    while fs::read_to_string(cgroup() + "/cgroup.events")?.contains("populated 1") {
+        thread::sleep(Duration::from_millis(10));
+    }
+    fs::remove_dir(cgroup())
 }
 
 /// One thread's part of a pass. A page's identity says what it holds, and changes with each rewrite.
