@@ -18,7 +18,7 @@ use std::{
 
 /// Where guests find the run's key.
 pub const KEY_FILE: &str = "/etc/rmp-test.key";
-const HOST_ONLY: [&str; 4] = ["qemu-run", "bench", "demo", "scenarios"];
+const HOST_ONLY: [&str; 5] = ["qemu-run", "bench", "demo", "manuals", "scenarios"];
 const PACKAGED: [&str; 2] = ["rmpctl", "rmp_server"];
 
 /// The agent outlives every other service, so that it can report on a shutdown.
