@@ -3,6 +3,7 @@
 # module.sh [--clippy] [RELEASE]: builds rmp_blk for a kernel (by default the running one) into
 # build/RELEASE, and prints the module's path. RELEASE may also be a Debian series such as 7.3, or
 # the name of a kernel in the cache. With --clippy it lints instead, and any warning is an error.
+# KDIR names headers that are not in their usual place.
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 
@@ -13,7 +14,7 @@ if [ "${1:-}" = --clippy ]; then
 fi
 release=${1:-$(uname -r)}
 [[ $# -le 1 && $release =~ ^[[:alnum:]][[:alnum:]._+~-]*$ ]] || die "usage: module.sh [--clippy] [RELEASE]"
-headers=/lib/modules/$release/build
+headers=${KDIR:-/lib/modules/$release/build}
 
 # Stops if the kernel's configuration is at hand and rules Rust out.
 check_for_rust() {

@@ -9,6 +9,7 @@ mod donors;
 mod failures;
 mod harness;
 mod hints;
+mod install;
 mod pressure;
 mod rdma;
 mod secrets;
@@ -32,6 +33,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("rdma", rdma::SCENARIOS),
     ("pressure", pressure::SCENARIOS),
     ("debug", debug::SCENARIOS),
+    ("install", install::SCENARIOS),
 ];
 
 /// A workload that keeps most of its pages in swap, and takes an emulated CPU a second for a pass.
