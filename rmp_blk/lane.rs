@@ -78,7 +78,7 @@ pub(crate) struct Shortcut {
 impl Listener for Shortcut {
     fn arrived(&self, inbox: &Inbox<'_>, bytes: usize) -> bool {
         let Self { device, link, lane } = self;
-        if bytes > SHORT_REPLY_BYTES || device.lock().outbox(link.id, *lane).0.has_tcp_waiting() {
+        if bytes > SHORT_REPLY_BYTES || device.lock().outbox(link.id, *lane).0.tcp_waiting() > 0 {
             return false;
         }
         link.receive(inbox, device, *lane);

@@ -37,8 +37,8 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
-    pub(crate) fn has_tcp_waiting(&self) -> bool {
-        self.tcp.iter().any(|chain| chain.len() > 0)
+    pub(crate) fn tcp_waiting(&self) -> usize {
+        self.tcp.iter().map(Chain::len).sum()
     }
 }
 

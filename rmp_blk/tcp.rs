@@ -12,15 +12,22 @@ use rmp_pager::{Lane, Outcome, StoreId, Ticket};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status, MAX_PAGES};
 use rmp_proto::{Wire, PAGE_SIZE};
 
-/// With this many messages unanswered, transfers wait and then share one. That costs a fraction of
-/// a round trip, saves most of the work for each, and bounds the socket memory in use.
+/// With this many of a lane's messages unanswered, transfers wait and then share one. That costs
+/// part of a round trip, saves most of the work for each, and bounds the socket memory in use.
 const WINDOW: u8 = 4;
+/// No program waits for the bulk lane, so while it has any unanswered, it sends no fewer pages.
+const BULK_BATCH: usize = 16;
 
 /// Whether a lane's outbox has something that could be sent now.
 pub(crate) fn is_sendable(state: &mut State, id: StoreId, lane: Lane) -> bool {
     let port = state.port(id);
     let outbox = &port.outboxes[lane as usize];
-    port.up && outbox.unanswered < WINDOW && outbox.has_tcp_waiting()
+    let least = if lane == Lane::Bulk && outbox.unanswered > 0 {
+        BULK_BATCH
+    } else {
+        1
+    };
+    port.up && outbox.unanswered < WINDOW && outbox.tcp_waiting() >= least
 }
 
 /// Ends a message, and lets another be sent.

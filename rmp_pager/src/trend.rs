@@ -8,13 +8,15 @@ const STREAMS: usize = 8;
 /// A read belongs to a stream whose last was at most this many slots away.
 const REACH: u32 = 256;
 /// A trend is the step that makes up more than half of a stream's last so many.
-const HISTORY: usize = 8;
+const HISTORY: usize = 7;
 /// How many pages a stream is fetched ahead at first, and at most.
 const FIRST_WINDOW: u16 = 8;
 const WIDEST_WINDOW: u16 = CACHE as u16 / 2;
 /// The limits of [`Streams::caution`].
-const LEAST_CAUTION: u16 = 1;
-const MOST_CAUTION: u16 = 1024;
+const LEAST_CAUTION: i16 = 1;
+const MOST_CAUTION: i16 = 32;
+/// Steps for which a stream is left alone when it outruns even the widest window.
+const REST: i16 = 1024;
 
 #[derive(Clone, Copy, Default)]
 struct Stream {
@@ -22,8 +24,8 @@ struct Stream {
     steps: [i16; HISTORY],
     /// 0 if it has none.
     trend: i16,
-    /// Steps that have kept to the trend. One that does not halves this.
-    run: u16,
+    /// Steps that have kept to the trend. One that does not halves this, and the window.
+    run: i16,
     window: u16,
     /// Steps beyond `last` that have been predicted already.
     ahead: u16,
@@ -45,7 +47,7 @@ pub(crate) struct Streams {
     /// A bit for each stream that should be fetched further ahead.
     due: u8,
     /// The run that a stream must show first. Waste raises it, which switches prefetching off.
-    caution: u16,
+    caution: i16,
 }
 
 impl Stream {
@@ -58,7 +60,7 @@ impl Stream {
             (self.run, self.ahead) = (self.run.saturating_add(1), self.ahead.saturating_sub(1));
             return;
         }
-        self.run /= 2;
+        (self.run, self.window) = (self.run / 2, FIRST_WINDOW.max(self.window / 2));
         let holds = |trend| self.steps.iter().filter(|&&step| step == trend).count() > HISTORY / 2;
         // Only the newest step can have gained a majority.
         let trend = [self.trend, step]
@@ -105,7 +107,8 @@ impl Streams {
             Some(_) => {}
         }
         stream.seen_at = self.reads;
-        if stream.trend == 0 || stream.run < self.caution.max(LEAST_CAUTION) {
+        let strays = stream.trend == 0 || stream.steps[0] != stream.trend;
+        if strays || stream.run < self.caution.max(LEAST_CAUTION) {
             self.due &= !(1 << index);
         } else if stream.ahead <= stream.window / 2 {
             // Topping up by halves lets many pages share a message.
@@ -151,14 +154,11 @@ impl Streams {
         match fate {
             Fate::Used => {
                 stream.window = (stream.window + 1).min(WIDEST_WINDOW);
-                self.caution = self.caution.saturating_sub(1);
+                self.caution = (self.caution - 1).max(0);
             }
             Fate::Late if stream.window < WIDEST_WINDOW => stream.window += 1,
-            // The reader outruns even the widest window, so each page would travel twice.
-            Fate::Late => {
-                (stream.run, stream.window) = (0, FIRST_WINDOW);
-                self.caution = (2 * self.caution).clamp(WIDEST_WINDOW, MOST_CAUTION);
-            }
+            // Otherwise each of its pages would travel twice.
+            Fate::Late => (stream.run, stream.window) = (-REST, FIRST_WINDOW),
             Fate::Unused => self.caution = (self.caution + 2).min(MOST_CAUTION),
         }
     }

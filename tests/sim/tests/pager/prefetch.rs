@@ -22,7 +22,7 @@ fn scan(world: &mut World, slots: impl IntoIterator<Item = u32>) -> Prefetches {
 #[test]
 fn streams_are_followed_in_any_direction_and_at_any_stride() {
     let interleaved = (0..500).flat_map(|step| [step, 2000 - step, 2300 + 3 * step]);
-    let with_strays = (0..1000).map(|step| if step % 6 == 5 { step + 40 } else { step });
+    let with_strays = (0..1000).map(|step| 2 * step + if step % 6 == 5 { 81 } else { 0 });
     let scans: [(Vec<u32>, u64); 5] = [
         ((0..1000).collect(), 95),
         ((0..1000).rev().collect(), 95),
@@ -105,4 +105,15 @@ fn it_can_be_turned_off() {
     );
     fill(&mut world);
     assert_eq!(scan(&mut world, 0..512).issued, 0);
+}
+
+#[test]
+fn no_amount_of_waste_keeps_a_long_stream_from_being_followed() {
+    let mut world = full(Policy::None, 1);
+    for first in (0..4000).step_by(400) {
+        scan(&mut world, first..first + 200);
+        world.free(first + 200..first + 400);
+    }
+    let before = world.condition().prefetches.used;
+    assert!(scan(&mut world, 0..200).used - before > 150);
 }
