@@ -2,6 +2,7 @@
 
 //! The scenarios, one file for each topic.
 
+mod cluster;
 mod control;
 mod debug;
 mod disk;
@@ -27,6 +28,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("control", control::SCENARIOS),
     ("failures", failures::SCENARIOS),
     ("donors", donors::SCENARIOS),
+    ("cluster", cluster::SCENARIOS),
     ("disk", disk::SCENARIOS),
     ("hints", hints::SCENARIOS),
     ("secrets", secrets::SCENARIOS),
