@@ -51,28 +51,36 @@ pub(crate) struct Streams {
 }
 
 impl Stream {
+    /// `slot` differs from the last, so a step is never 0.
     fn step_to(&mut self, slot: u32) {
         let step = slot.wrapping_sub(self.last) as i16;
         self.last = slot;
         self.steps.copy_within(..HISTORY - 1, 1);
         self.steps[0] = step;
-        if step == self.trend {
-            (self.run, self.ahead) = (self.run.saturating_add(1), self.ahead.saturating_sub(1));
-            return;
+        if step != self.trend {
+            let holds =
+                |trend| self.steps.iter().filter(|&&step| step == trend).count() > HISTORY / 2;
+            // Only the newest step can have gained a majority.
+            let trend = [self.trend, step]
+                .into_iter()
+                .find(|&trend| trend != 0 && holds(trend));
+            if trend != Some(self.trend) {
+                (self.trend, self.run, self.window, self.ahead) =
+                    (trend.unwrap_or(0), 0, FIRST_WINDOW, 0);
+                return;
+            }
         }
-        (self.run, self.window) = (self.run / 2, FIRST_WINDOW.max(self.window / 2));
-        let holds = |trend| self.steps.iter().filter(|&&step| step == trend).count() > HISTORY / 2;
-        // Only the newest step can have gained a majority.
-        let trend = [self.trend, step]
-            .into_iter()
-            .find(|&trend| trend != 0 && holds(trend));
-        if trend != Some(self.trend) {
-            (self.trend, self.run, self.window) = (trend.unwrap_or(0), 0, FIRST_WINDOW);
+        // Pages that are still in RAM make a reader skip some.
+        match u16::try_from(step / self.trend) {
+            Ok(steps) if step % self.trend == 0 && steps <= self.window => {
+                (self.run, self.ahead) =
+                    (self.run.saturating_add(1), self.ahead.saturating_sub(steps));
+            }
+            _ => {
+                (self.run, self.window, self.ahead) =
+                    (self.run / 2, FIRST_WINDOW.max(self.window / 2), 0)
+            }
         }
-        let skipped = trend
-            .filter(|trend| step % trend == 0)
-            .and_then(|trend| u16::try_from(step / trend).ok());
-        self.ahead = skipped.map_or(0, |skipped| self.ahead.saturating_sub(skipped));
     }
 }
 
@@ -107,8 +115,7 @@ impl Streams {
             Some(_) => {}
         }
         stream.seen_at = self.reads;
-        let strays = stream.trend == 0 || stream.steps[0] != stream.trend;
-        if strays || stream.run < self.caution.max(LEAST_CAUTION) {
+        if stream.trend == 0 || stream.run < self.caution.max(LEAST_CAUTION) {
             self.due &= !(1 << index);
         } else if stream.ahead <= stream.window / 2 {
             // Topping up by halves lets many pages share a message.
