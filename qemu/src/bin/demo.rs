@@ -16,7 +16,7 @@ use std::{
 const GUEST_MIB: u64 = 128;
 const DONORS: u16 = 6;
 /// Long lines leave an emulated CPU more time for swapping than for comparing.
-const LINE_BYTES: usize = 32 << 10;
+const LINE_BYTES: usize = 256 << 10;
 /// A buffer this large keeps `sort` from using temporary files.
 const SORT: &str =
     "LC_ALL=C sort --buffer-size=400M --parallel=1 --temporary-directory=/nonexistent";
@@ -50,7 +50,7 @@ fn run(options: &Options) -> Result<()> {
 }
 
 fn set_the_stage(lab: &Lab, transport: Transport) -> Result<()> {
-    let client = Machine::new("client").memory_mib(GUEST_MIB);
+    let client = Machine::new("client").memory_mib(GUEST_MIB).cpus(1);
     println!("Booting a guest with {GUEST_MIB} MiB of RAM, and {DONORS} donors outside it.");
     match transport {
         Transport::Tcp => {
@@ -61,10 +61,10 @@ fn set_the_stage(lab: &Lab, transport: Transport) -> Result<()> {
             })
         }
         Transport::Rdma => {
-            let lender = Machine::new("lender").memory_mib(1024);
+            let lender = Machine::new("lender").memory_mib(1024).cpus(1);
             let fabric = Fabric::new(lab, client, lender, DONORS, "")?;
             let kill = |index: usize| fabric.daemons[index].signal(libc::SIGKILL);
-            perform(lab, &fabric.client, &fabric.addresses, 208, kill)
+            perform(lab, &fabric.client, &fabric.addresses, 192, kill)
         }
     }
 }
@@ -81,7 +81,9 @@ fn perform(
     let device = Device::create(guest, "--size 512M --slab-size 4M --grace 2s", donors)?;
     device.swap_on()?;
 
-    println!("{device} is its only swap. GNU sort now reads {input_mib} MiB into memory.");
+    let available = guest.run("awk '/^MemAvailable/ { print int($2 / 1024) }' /proc/meminfo")?;
+    println!("It has {available} MiB available, and {device} as its only swap.");
+    println!("GNU sort now reads {input_mib} MiB into memory.");
     let listener = TcpListener::bind((HOST_IP, 0))?;
     let port = listener.local_addr()?.port();
     listener.set_nonblocking(true)?;
@@ -92,6 +94,7 @@ fn perform(
     socket.set_read_timeout(Some(Watch::stretch(PATIENCE)))?;
     socket.write_all(&input).context("sort stopped reading")?;
     socket.shutdown(Shutdown::Write)?;
+    println!("It has read it all, and is sorting.");
     let mut output = vec![0; input.len() / 4];
     socket
         .read_exact(&mut output)
