@@ -83,7 +83,8 @@ impl Listener for Shortcut {
         }
         link.receive(inbox, device, *lane);
         device.pump_in_softirq(*lane);
-        true
+        // The device's own thread would send it too, but a fault must not wait for that.
+        *lane == Lane::Bulk || device.lock().due[*lane as usize].is_empty()
     }
 }
 

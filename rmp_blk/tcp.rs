@@ -15,7 +15,7 @@ use rmp_proto::{Wire, PAGE_SIZE};
 /// With this many of a lane's messages unanswered, transfers wait and then share one. That costs
 /// part of a round trip, saves most of the work for each, and bounds the socket memory in use.
 const WINDOW: u8 = 4;
-/// No program waits for the bulk lane, so while it has any unanswered, it sends no fewer pages.
+/// No program waits for the bulk lane, so while it has any unanswered, this many pages must gather.
 const BULK_BATCH: usize = 16;
 
 /// Whether a lane's outbox has something that could be sent now.

@@ -15,7 +15,7 @@ struct rmp_reader {
 /* A socket's user data. */
 struct rmp_watcher {
 	struct rmp_bell *bell;
-	/* If set, a softirq first offers it the bytes that have come. It says if it read them. */
+	/* If set, a softirq first offers it the bytes that have come. It says if that was enough. */
 	bool (*arrived)(struct rmp_watcher *watcher, u32 bytes);
 };
 

@@ -131,7 +131,7 @@ impl Packet {
 
 /// Is offered a socket's bytes in the softirq that brings them, which saves waking a thread.
 pub(crate) trait Listener: Send + Sync {
-    /// Returns whether it has read them. If not, the bell is rung. It must not sleep.
+    /// Returns whether it has done all that they call for. If not, the bell is rung. It must not sleep.
     fn arrived(&self, inbox: &Inbox<'_>, bytes: usize) -> bool;
 }
 
