@@ -257,7 +257,7 @@ impl Rdma {
     /// The body of the connecting thread.
     pub(crate) fn keep_connected(&self, device: &Device, link: &Link) {
         let _scope = Scope::no_io();
-        let mut back_off = 0;
+        let (mut back_off, mut last_result) = (0, Ok(()));
         while !link.is_stopping() {
             let (key, round) = {
                 let mut mail = self.mail.lock();
@@ -280,6 +280,14 @@ impl Rdma {
             let (result, began) = (self.connect(device, link, &key, current), task::now());
             self.mail.lock().outcome.get_or_insert(result);
             link.attempt_bell.ring();
+            let is_news = core::mem::replace(&mut last_result, result) != result;
+            if let Some(error) = result.err().filter(|_| is_news && current()) {
+                log!(
+                    device,
+                    "cannot reach donor {} by RDMA: {error:?}",
+                    link.label
+                );
+            }
             if result.is_ok() {
                 log!(device, "donor {} is reached by RDMA", link.label);
                 let failure = || {

@@ -100,9 +100,11 @@ fn slabs_go_back(lab: &Lab, guest: &Guest) -> Result<()> {
     swap.finish().map(drop)
 }
 
-/// Takes 80% of a guest's RAM, a little at a time, as a program that is at work would.
-pub fn grow(guest: &Guest) -> Result<Job> {
-    let job = guest.start("exec hog --percent 80 --step 1M --pause 25ms")?;
+/// Takes a share of a guest's RAM, a little at a time, as a program that is at work would.
+pub fn grow(guest: &Guest, percent: u8) -> Result<Job> {
+    let job = guest.start(&format!(
+        "exec hog --percent {percent} --step 1M --pause 25ms"
+    ))?;
     job.wait_for_output("grown")?;
     Ok(job)
 }
@@ -136,7 +138,7 @@ fn program_grows(lab: &Lab, guest: &Guest) -> Result<()> {
         if !spills {
             swap.add(&other)?;
         }
-        let (lent, hog, start) = (at_lender("lent_bytes")?, grow(&lender)?, Instant::now());
+        let (lent, hog, start) = (at_lender("lent_bytes")?, grow(&lender, 80)?, Instant::now());
         lab.wait_until("the memory to come back", || {
             Ok(at_lender("wanted_bytes")? == 0)
         })?;

@@ -114,10 +114,17 @@ fn faults(lab: &Lab) -> Result<()> {
         .client
         .run("tc qdisc add dev eth0 root netem loss 1%")?;
     swap.load.passes(1)?;
+    fabric.client.run("tc qdisc del dev eth0 root")?;
+    wait_for_transport(&swap, "rdma")?;
+    fabric.client.cut_link()?;
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    fabric.client.restore_link()?;
+    swap.load.passes(1)?;
+    wait_for_transport(&swap, "rdma")?;
+    // After this, SoftRoCE may be unable to connect until its device is made again.
     fabric
         .client
-        .run("tc qdisc del dev eth0 root; ip link set eth0 down; sleep 2; ip link set eth0 up")?;
-    wait_for_transport(&swap, "rdma")?;
+        .run("ip link set eth0 down; sleep 1; ip link set eth0 up")?;
     for side in [&fabric.client, &fabric.lender] {
         swap.load.passes(1)?;
         let before = pages_over_tcp(&fabric, 0)?;
@@ -154,7 +161,7 @@ fn spill(lab: &Lab) -> Result<()> {
     // A donor that is short lends no more, so from here on pages are only read.
     let reader = rmp_qemu::PageCheck::start(&fabric.client, "--size 3M --limit 1M --rewrite 0")?;
     swap.load.stop()?;
-    let hog = grow(&fabric.lender)?;
+    let hog = grow(&fabric.lender, 65)?;
     lab.wait_until("every slab to be spilled", || {
         fabric
             .daemon(0)
