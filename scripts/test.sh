@@ -40,7 +40,7 @@ lint_programs() {
 lint_module() { step "clippy on the module" scripts/module.sh --clippy 7.3; }
 
 command -v cargo >/dev/null || die "cargo is not on PATH; install Rust with rustup first"
-cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 || rustup component add rustfmt clippy
+{ cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1 || rustup component add rustfmt clippy
 scripts/host-packages.sh build-essential shellcheck librdmacm-dev
 
 case ${1:-all} in
