@@ -33,6 +33,7 @@ pub struct Machine {
     pub(crate) share: Option<PathBuf>,
     pub(crate) systemd_root: Option<PathBuf>,
     pub(crate) load_module: bool,
+    tracks_leaks: bool,
 }
 
 impl Machine {
@@ -49,6 +50,7 @@ impl Machine {
             share: None,
             systemd_root: None,
             load_module: true,
+            tracks_leaks: false,
         }
     }
 
@@ -105,6 +107,12 @@ impl Machine {
         self
     }
 
+    /// Keeps the debug kernel's kmemleak on, which slows every allocation.
+    pub fn tracking_leaks(mut self) -> Self {
+        self.tracks_leaks = true;
+        self
+    }
+
     /// Boots systemd from an image that `scripts/guest-root.sh` made. The guest has nothing of
     /// rmp's but the key and the workloads, may reboot, and keeps its files when it does.
     pub fn systemd(mut self, root_image: impl Into<PathBuf>) -> Self {
@@ -121,13 +129,22 @@ impl Machine {
             None if kvm_boots(kernel) => qemu.args(["-accel", "kvm", "-cpu", "host"]),
             None => qemu.args(["-accel", "tcg", "-cpu", "max,-la57,-erms,-fsrm"]),
         };
-        qemu.args(["-m", &format!("{}M", self.memory_mib)]);
+        // The debug kernel's shadow memory and tables should not come out of what a scenario counts on.
+        let extra_mib = if self.kernel == "debug" {
+            self.memory_mib / 6 + 32
+        } else {
+            0
+        };
+        qemu.args(["-m", &format!("{}M", self.memory_mib + extra_mib)]);
         qemu.args(["-smp", &self.cpus.to_string()]);
         qemu.arg("-initrd").arg(kernel.boot.join("initramfs"));
         let mut line = format!(
             "{COMMAND_LINE} rmp_host={number} {}",
             self.arguments.join(" ")
         );
+        if self.kernel == "debug" && !self.tracks_leaks {
+            line += " kmemleak=off";
+        }
 
         let root = self.systemd_root.clone();
         add_disk(

@@ -5,11 +5,11 @@
 use super::swapping;
 use crate::scenario::{Scenario, Suite};
 use anyhow::{ensure, Result};
-use rmp_qemu::{Guest, Lab, KEY_FILE};
+use rmp_qemu::{Device, Guest, Lab, Machine, KEY_FILE};
 
 pub const SCENARIOS: &[Scenario] = &[
-    Scenario::shared("set-up-without-memory", set_up_without_memory).only_in(Suite::Soak),
-    Scenario::shared("swap-without-memory", swap_without_memory).only_in(Suite::Soak),
+    Scenario::alone("set-up-without-memory", set_up_without_memory).only_in(Suite::Soak),
+    Scenario::alone("swap-without-memory", swap_without_memory).only_in(Suite::Soak),
 ];
 
 const FAILURES_ALLOWED: u64 = 1_000_000;
@@ -43,7 +43,8 @@ fn find_no_leak(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-fn set_up_without_memory(lab: &Lab, guest: &Guest) -> Result<()> {
+fn set_up_without_memory(lab: &Lab) -> Result<()> {
+    let guest = &lab.boot(Machine::new("client").tracking_leaks())?;
     let donor = lab.donor(&[])?;
     let create =
         format!("rmpctl create --size 8M --slab-size 256K --encrypt --key-file {KEY_FILE}");
@@ -57,7 +58,7 @@ fn set_up_without_memory(lab: &Lab, guest: &Guest) -> Result<()> {
         Ok(outcomes.lines().count())
     };
     let devices = refusals(3, &create, "rmpctl destroy")?;
-    let device = rmp_qemu::Device::at(guest, &guest.run(&create)?);
+    let device = Device::at(guest, &guest.run(&create)?);
     let remove = format!("rmpctl remove-server --force {donor}");
     let donors = refusals(4, &format!("rmpctl add-server {donor}"), &remove)?;
     assert_eq!(device.to_string(), "/dev/rmp0");
@@ -67,7 +68,8 @@ fn set_up_without_memory(lab: &Lab, guest: &Guest) -> Result<()> {
     find_no_leak(guest)
 }
 
-fn swap_without_memory(lab: &Lab, guest: &Guest) -> Result<()> {
+fn swap_without_memory(lab: &Lab) -> Result<()> {
+    let guest = &lab.boot(Machine::new("client").tracking_leaks())?;
     let donors = lab.donors(3, &[])?;
     let swap = swapping(guest, "--encrypt", &donors)?;
     fail_allocations(guest, "failslab", 2)?;
