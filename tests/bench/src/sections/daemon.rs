@@ -77,9 +77,13 @@ pub fn run(bench: &Bench) -> Result<Report> {
             over_best("rmp", &NBDKIT),
             Goal::AtLeast(1.5),
         );
-        for (fewer, goal) in [(RMP[0], Goal::AtLeast(0.8)), (RMP[1], Goal::None)] {
+        for fewer in [RMP[0], RMP[1]] {
             let share = over_best("rmp-200-clients", &[fewer]);
-            report.ratio(format!("{row}: 200 clients / {}", fewer.1), share, goal);
+            report.ratio(
+                format!("{row}: 200 clients / {}", fewer.1),
+                share,
+                Goal::AtLeast(0.8),
+            );
         }
     }
     report.tables.push(table);
