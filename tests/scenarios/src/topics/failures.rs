@@ -88,9 +88,10 @@ fn second_during_grace(lab: &Lab, guest: &Guest) -> Result<()> {
 fn freeze_when_full(lab: &Lab, guest: &Guest) -> Result<()> {
     // Six stripes for the pages, and three for the overflow and the reserve.
     let donors = lab.donors(5, &["--memory", "2304K"])?;
+    // Every page must fit: with fewer than 64 slots free, the kernel reclaims no anonymous memory.
     let swap = LiveSwap::on(
         Device::create(guest, "--size 6M", &donors)?,
-        "--size 7M --limit 3M --rewrite 100",
+        "--size 5760K --limit 1280K --rewrite 100",
     )?;
     swap.load.passes(1)?;
     donors[2].signal(libc::SIGSTOP)?;

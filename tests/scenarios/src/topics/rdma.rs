@@ -106,22 +106,27 @@ fn policies_and_keys(lab: &Lab) -> Result<()> {
 /// With one donor and no redundancy, so that nothing but TCP can take over.
 fn faults(lab: &Lab) -> Result<()> {
     let fabric = usual(lab, 1)?;
+    let netem = |how: &str, loss: u32| {
+        let command = format!("tc qdisc {how} dev eth0 root netem loss {loss}%");
+        fabric.client.run(&command)
+    };
+    // Sends fail while a qdisc is replaced, and SoftRoCE's connection manager does not survive that.
+    netem("add", 0)?;
     let swap = rmp_qemu::LiveSwap::on(
         Device::create(&fabric.client, "--policy none", &fabric.addresses)?,
         "--size 2M --limit 1M",
     )?;
-    fabric
-        .client
-        .run("tc qdisc add dev eth0 root netem loss 1%")?;
+    wait_for_transport(&swap, "rdma")?;
+    netem("change", 1)?;
     swap.load.passes(1)?;
-    fabric.client.run("tc qdisc del dev eth0 root")?;
+    netem("change", 0)?;
     wait_for_transport(&swap, "rdma")?;
     fabric.client.cut_link()?;
     std::thread::sleep(std::time::Duration::from_secs(2));
     fabric.client.restore_link()?;
     swap.load.passes(1)?;
     wait_for_transport(&swap, "rdma")?;
-    // After this, SoftRoCE may be unable to connect until its device is made again.
+    // Sends fail here too, so SoftRoCE may not connect again until its device is made anew.
     fabric
         .client
         .run("ip link set eth0 down; sleep 1; ip link set eth0 up")?;

@@ -112,9 +112,9 @@ fn main() -> Result<()> {
 
     let mut old = Peer::new(donor, key)?;
     let mut session = old.client.connect()?;
-    ensure!(
-        old.write(old.key, 2).is_err() && old.client.data(Channel::Fault)?.read(0, 2)? == Ok(0)
-    );
+    // Closing this would end the epoch, which the last check needs.
+    let mut new_data = old.client.data(Channel::Fault)?;
+    ensure!(old.write(old.key, 2).is_err() && new_data.read(0, 2)? == Ok(0));
     println!("a queue pair of an old epoch fails");
 
     let forged = Pass::new::<Hmac>(&[0; 32], invitation(&mut session)?, Channel::Bulk);
