@@ -142,8 +142,12 @@ impl Machine {
             "{COMMAND_LINE} rmp_host={number} {}",
             self.arguments.join(" ")
         );
-        if self.kernel == "debug" && !self.tracks_leaks {
-            line += " kmemleak=off";
+        if self.kernel == "debug" {
+            // Under KASAN, the firmware's interrupt routing takes seconds for each device.
+            line += " acpi=noirq";
+            if !self.tracks_leaks {
+                line += " kmemleak=off";
+            }
         }
 
         let root = self.systemd_root.clone();
