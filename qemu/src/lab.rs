@@ -4,7 +4,7 @@
 
 use crate::{
     kernel::programs,
-    sys::{checked, ip, is_root, output},
+    sys::{checked, end_with_parent, ip, is_root, output},
     Donor, Guest, Machine, Watch, PATIENCE,
 };
 use anyhow::{Context, Result};
@@ -179,7 +179,7 @@ fn fork_into_namespaces() -> std::io::Result<()> {
         checked(libc::unshare(libc::CLONE_NEWPID))?;
         let child = checked(libc::fork())?;
         if child == 0 {
-            checked(libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL))?;
+            end_with_parent()?;
             return checked(libc::unshare(libc::CLONE_NEWNET | libc::CLONE_NEWNS)).map(drop);
         }
         let mut status = 0;

@@ -24,6 +24,12 @@ pub fn kill(pid: i32, signal: i32) -> io::Result<()> {
     checked(unsafe { libc::kill(pid, signal) }).map(drop)
 }
 
+/// Has this process killed when the thread that started it ends.
+pub fn end_with_parent() -> io::Result<()> {
+    // SAFETY: this `prctl` takes no pointers.
+    checked(unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) }).map(drop)
+}
+
 /// Whether this process runs as root.
 pub fn is_root() -> bool {
     // SAFETY: `geteuid` has no preconditions.

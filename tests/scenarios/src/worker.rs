@@ -4,7 +4,7 @@
 
 use crate::scenario::{Body, Scenario};
 use anyhow::{anyhow, ensure, Result};
-use rmp_qemu::{Guest, Lab, Machine};
+use rmp_qemu::{sys::end_with_parent, Guest, Lab, Machine};
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
 /// The line that says that a scenario has passed. Nothing else counts as a pass.
@@ -14,6 +14,7 @@ pub const NOTE: &str = "@note ";
 
 /// Stops at the first failure, since that may have left anything behind.
 pub fn run(scenarios: &[Scenario], verbose: bool) -> Result<()> {
+    end_with_parent()?;
     let lab = Lab::enter(verbose)?;
     let mut client = None;
     for scenario in scenarios {
