@@ -9,7 +9,7 @@ use crate::request::BOUNCE_PAGES;
 use crate::state::Port;
 use crate::sys::block::Disk;
 use crate::sys::crypto::Secret;
-use crate::sys::task::{self, Thread, SECOND};
+use crate::sys::task::{self, Scope, Thread, SECOND};
 use crate::{blame, refusal, sys};
 use kernel::sync::atomic::{Acquire, Relaxed};
 use kernel::sync::{Arc, Mutex};
@@ -160,6 +160,8 @@ pub(crate) fn create(request: &Create) -> Result<u32, Refusal> {
 }
 
 fn build(number: u32, request: &Create, no_memory: Refusal) -> Result<Arc<Managed>, Refusal> {
+    // Swapping to another device from below these frames could overflow the stack.
+    let _scope = Scope::no_io();
     let device = Device::new(number, request).map_err(|_| no_memory)?;
     let shared = device.clone();
     let managed = Arc::pin_init(

@@ -100,11 +100,11 @@ pub(crate) struct State {
 }
 
 impl State {
+    /// Built in place, as it would take much of a kernel stack.
     pub(crate) fn new(settings: &Settings) -> Result<KBox<Self>> {
-        let pager = Pager::new(settings, task::now()).map_err(|_| ENOMEM)?;
-        let state = Self {
+        let state = try_init!(Self {
+            pager: Pager::new(settings, task::now()).map_err(|_| ENOMEM)?,
             remote_keys: sys::array(pager.slab_ids() as usize, || Ok(RemoteKey::default()))?,
-            pager,
             flights: Flights::new()?,
             requests: Requests::new()?,
             ports: sys::array(MAX_STORES, || Ok(Port::default()))?,
@@ -112,8 +112,8 @@ impl State {
             newest_pairs: 0,
             openers: 0,
             closing: false,
-        };
-        Ok(KBox::new(state, GFP_KERNEL)?)
+        });
+        KBox::init(state, GFP_KERNEL)
     }
 
     /// For an id that came from the pager.

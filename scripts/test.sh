@@ -37,7 +37,10 @@ lint_programs() {
     step clippy cargo clippy --quiet --workspace --all-targets -- -D warnings
     step "alert rules" check_alerts
 }
-lint_module() { step "clippy on the module" scripts/module.sh --clippy 7.3; }
+lint_module() {
+    step "clippy on the module" scripts/module.sh --clippy 7.3
+    step "the module's stack frames" scripts/check-stack.sh 7.3
+}
 
 command -v cargo >/dev/null || die "cargo is not on PATH; install Rust with rustup first"
 { cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1 || rustup component add rustfmt clippy
