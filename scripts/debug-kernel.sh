@@ -12,7 +12,7 @@ recipe=$(grep -E '^(# )?CONFIG_' "$PROJECT/scripts/debug-kernel.config" | cksum)
 
 lock debug-kernel
 if ! is_current "$dir" "$recipe"; then
-    say "building the debug kernel $release (once; about 25 minutes of CPU time)"
+    say "building the debug kernel $release (once; about 30 minutes of CPU time)"
     logged debug-kernel in_build_root /src/scripts/compile-debug-kernel.sh "$stock" "$release"
     mark_current "$dir" "$recipe"
 fi

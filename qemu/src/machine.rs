@@ -130,11 +130,8 @@ impl Machine {
             None => qemu.args(["-accel", "tcg", "-cpu", "max,-la57,-erms,-fsrm"]),
         };
         // The debug kernel's shadow memory and tables should not come out of what a scenario counts on.
-        let extra_mib = if self.kernel == "debug" {
-            self.memory_mib / 6 + 32
-        } else {
-            0
-        };
+        let debug = self.kernel == "debug";
+        let extra_mib = if debug { self.memory_mib / 6 + 160 } else { 0 };
         qemu.args(["-m", &format!("{}M", self.memory_mib + extra_mib)]);
         qemu.args(["-smp", &self.cpus.to_string()]);
         qemu.arg("-initrd").arg(kernel.boot.join("initramfs"));
@@ -142,9 +139,9 @@ impl Machine {
             "{COMMAND_LINE} rmp_host={number} {}",
             self.arguments.join(" ")
         );
-        if self.kernel == "debug" {
+        if debug {
             // Under KASAN, the firmware's interrupt routing takes seconds for each device.
-            line += " acpi=noirq";
+            line += " acpi=noirq rmp_kasan=1";
             if !self.tracks_leaks {
                 line += " kmemleak=off";
             }
@@ -179,7 +176,12 @@ impl Machine {
         qemu.args(["-append", &line]);
 
         let tap = format!("tap,id=net,ifname=tap{number},script=no,downscript=no");
-        let nic = format!("virtio-net-pci,netdev=net,romfile=,mac=52:54:00:77:00:{number:02x}");
+        let mut nic = format!("virtio-net-pci,netdev=net,romfile=,mac=52:54:00:77:00:{number:02x}");
+        if debug {
+            // SoftRoCE frees packets with interrupts off. If they came from a page pool, as merged
+            // buffers do, lockdep reports that and then checks nothing more.
+            nic += ",mrg_rxbuf=off";
+        }
         qemu.args(["-netdev", &tap, "-device", &nic]);
         qemu.args([
             "-chardev",

@@ -41,12 +41,24 @@ impl Reporter {
     }
 }
 
+/// KASAN lets go of freed objects only when an allocation may block. A guest that does nothing but
+/// swap makes no such allocation, and its freed packets would fill all of its memory.
+fn trim_quarantine() -> io::Result<()> {
+    loop {
+        File::open("/")?;
+        thread::sleep(Duration::from_millis(50));
+    }
+}
+
 fn main() -> Result<()> {
     fs::write("/proc/self/oom_score_adj", "-1000")?;
     // SAFETY: these take no pointers.
     unsafe {
         checked(libc::mlockall(libc::MCL_CURRENT))?;
         checked(libc::mlockall(libc::MCL_FUTURE | libc::MCL_ONFAULT))?;
+    }
+    if fs::read_to_string("/proc/cmdline")?.contains("rmp_kasan=1") {
+        in_background(trim_quarantine);
     }
     let file = open_port()?;
     let port = Arc::new(Mutex::new(file.try_clone()?));

@@ -23,11 +23,13 @@ fn small(name: &str) -> Machine {
 }
 
 /// Takes memory from a guest until only so much is available, so that an emulated CPU can fill it
-/// quickly. Huge pages that are set aside are of no use to reclaim.
+/// quickly. Reclaim can do nothing with the pages of a ramfs.
 fn leave_mib(guest: &Guest, mib: u64) -> Result<()> {
     guest.run(&format!(
-        "echo 512 >/proc/sys/vm/min_free_kbytes; echo 3 >/proc/sys/vm/drop_caches; echo 1 >/proc/sys/vm/compact_memory
-        echo $((($(awk '/^MemAvailable/ {{ print $2 }}' /proc/meminfo) / 1024 - {mib}) / 2)) >/proc/sys/vm/nr_hugepages"
+        "echo 512 >/proc/sys/vm/min_free_kbytes; echo 3 >/proc/sys/vm/drop_caches
+        mkdir /run/ballast; mount -t ramfs none /run/ballast
+        excess=$(($(awk '/^MemAvailable/ {{ print $2 }}' /proc/meminfo) / 1024 - {mib}))
+        dd if=/dev/zero of=/run/ballast/zeros bs=1M count=$excess status=none"
     ))?;
     Ok(())
 }

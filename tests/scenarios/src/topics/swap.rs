@@ -14,7 +14,8 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("small-pages", |lab, guest| in_cgroups(lab, guest, false)),
     Scenario::shared("huge-pages", |lab, guest| in_cgroups(lab, guest, true)),
     Scenario::shared("several-devices", several_devices),
-    Scenario::shared("twenty-rounds", twenty_rounds),
+    // Under lockdep an open socket pins its module, and KASAN holds on to freed memory.
+    Scenario::shared("twenty-rounds", twenty_rounds).only_in(Suite::Test),
     Scenario::alone("terabyte", terabyte).only_in(Suite::Named),
 ];
 
