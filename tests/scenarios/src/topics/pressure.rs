@@ -5,9 +5,12 @@
 use super::longest_wait_ms;
 use crate::scenario::Scenario;
 use anyhow::Result;
-use rmp_qemu::{Device, Donor, Fabric, Guest, Job, Lab, LiveSwap, Machine, HOST_IP, KEY_FILE};
+use rmp_qemu::{
+    Device, Donor, Fabric, Guest, Job, Lab, LiveSwap, Machine, Watch, HOST_IP, KEY_FILE,
+};
 use std::io::Write;
 use std::net::TcpListener;
+use std::time::Duration;
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::alone("three-times-ram", three_times_ram),
@@ -79,7 +82,7 @@ fn competing_traffic(guest: &Guest) -> Result<Job> {
     std::thread::spawn(move || {
         let (mut socket, _) = listener.accept()?;
         while socket.write_all(&[0; 64 << 10]).is_ok() {
-            std::thread::sleep(std::time::Duration::from_millis(20));
+            std::thread::sleep(Duration::from_millis(20));
         }
         std::io::Result::Ok(())
     });
@@ -149,7 +152,9 @@ fn other_users_of_memory(lab: &Lab) -> Result<()> {
     leave_mib(&guest, 48)?;
     let swap = LiveSwap::on(device, &times_available(&guest, 120)?)?;
     guest.run("for _ in 1 2 3; do echo 0 >/sys/devices/system/cpu/cpu1/online; echo 1 >/sys/devices/system/cpu/cpu1/online; done")?;
-    guest.run("cd /tmp; stress-ng --vm 1 --vm-bytes 16M --mmap 1 --mmap-bytes 4M --malloc 1 --malloc-bytes 16K --malloc-max 256 --verify --timeout 8s")?;
+    // A stressor fails if its time is up before it has got its memory.
+    let seconds = Watch::stretch(Duration::from_secs(12)).as_secs();
+    guest.run(&format!("cd /tmp; stress-ng --vm 1 --vm-bytes 16M --mmap 1 --mmap-bytes 4M --malloc 1 --malloc-bytes 16K --malloc-max 256 --verify --timeout {seconds}s"))?;
     guest.run("echo 1 >/sys/module/zswap/parameters/enabled")?;
     swap.load.passes(1)?;
     guest.run("echo 0 >/sys/module/zswap/parameters/enabled")?;
