@@ -25,11 +25,21 @@ fn small(name: &str) -> Machine {
     Machine::new(name).memory_mib(160)
 }
 
+/// Sets the kernel's emergency reserve. KASAN keeps megabytes of what is freed, which would drain a
+/// small one for good.
+fn reserve_kib(guest: &Guest, kib: u32) -> Result<()> {
+    guest.run(&format!(
+        "kib={kib}; ! grep -q rmp_kasan /proc/cmdline || kib=8192; echo $kib >/proc/sys/vm/min_free_kbytes"
+    ))?;
+    Ok(())
+}
+
 /// Takes memory from a guest until only so much is available, so that an emulated CPU can fill it
 /// quickly. Reclaim can do nothing with the pages of a ramfs.
 fn leave_mib(guest: &Guest, mib: u64) -> Result<()> {
+    reserve_kib(guest, 512)?;
     guest.run(&format!(
-        "echo 512 >/proc/sys/vm/min_free_kbytes; echo 3 >/proc/sys/vm/drop_caches
+        "echo 3 >/proc/sys/vm/drop_caches
         mkdir /run/ballast; mount -t ramfs none /run/ballast
         excess=$(($(awk '/^MemAvailable/ {{ print $2 }}' /proc/meminfo) / 1024 - {mib}))
         dd if=/dev/zero of=/run/ballast/zeros bs=1M count=$excess status=none"
@@ -96,10 +106,9 @@ fn three_times_ram(lab: &Lab) -> Result<()> {
         lab.boot(Machine::new("client").memory_mib(128))?,
     );
     let device = Device::create(&guest, "--size 512M --slab-size 4M", &donors)?;
+    reserve_kib(&guest, 256)?;
     let total: u64 = guest
-        .run(
-            "echo 256 >/proc/sys/vm/min_free_kbytes; awk '/^MemTotal/ { print $2 }' /proc/meminfo",
-        )?
+        .run("awk '/^MemTotal/ { print $2 }' /proc/meminfo")?
         .parse()?;
     let traffic = competing_traffic(&guest)?;
     let swap = LiveSwap::on(
