@@ -25,12 +25,15 @@ fn small(name: &str) -> Machine {
     Machine::new(name).memory_mib(160)
 }
 
+fn has_kasan(guest: &Guest) -> Result<bool> {
+    Ok(guest.run("cat /proc/cmdline")?.contains("rmp_kasan"))
+}
+
 /// Sets the kernel's emergency reserve. KASAN keeps megabytes of what is freed, which would drain a
 /// small one for good.
 fn reserve_kib(guest: &Guest, kib: u32) -> Result<()> {
-    guest.run(&format!(
-        "kib={kib}; ! grep -q rmp_kasan /proc/cmdline || kib=8192; echo $kib >/proc/sys/vm/min_free_kbytes"
-    ))?;
+    let kib = if has_kasan(guest)? { 8192 } else { kib };
+    guest.run(&format!("echo {kib} >/proc/sys/vm/min_free_kbytes"))?;
     Ok(())
 }
 
@@ -107,8 +110,14 @@ fn three_times_ram(lab: &Lab) -> Result<()> {
     );
     let device = Device::create(&guest, "--size 512M --slab-size 4M", &donors)?;
     reserve_kib(&guest, 256)?;
+    // Most of the debug kernel's RAM is its own.
+    let ram = if has_kasan(&guest)? {
+        "MemAvailable"
+    } else {
+        "MemTotal"
+    };
     let total: u64 = guest
-        .run("awk '/^MemTotal/ { print $2 }' /proc/meminfo")?
+        .run(&format!("awk '/^{ram}/ {{ print $2 }}' /proc/meminfo"))?
         .parse()?;
     let traffic = competing_traffic(&guest)?;
     let swap = LiveSwap::on(
