@@ -69,6 +69,7 @@ impl Layout {
     }
 
     /// The frames in so many slabs.
+    #[inline]
     pub(crate) fn frames_in(&self, slabs: impl Into<u64>) -> u64 {
         slabs.into() << self.row_bits
     }

@@ -47,6 +47,7 @@ const MS: Micros = 1_000;
 const SECOND: Micros = 1_000_000;
 
 /// The positions of the bits that are set, lowest first.
+#[inline]
 fn bits(mut mask: u32) -> impl Iterator<Item = u8> {
     core::iter::from_fn(move || {
         let bit = (mask != 0).then(|| mask.trailing_zeros() as u8)?;

@@ -12,6 +12,7 @@ impl Entry {
     pub(crate) const UNWRITTEN: Self = Self(0);
     pub(crate) const LOST: Self = Self(1);
 
+    #[inline]
     pub(crate) fn frame(self) -> Option<u32> {
         self.0.checked_sub(2)
     }
@@ -32,14 +33,17 @@ impl Cell {
     };
 
     /// No slot needs the frame, but its group's parity does.
+    #[inline]
     pub(crate) fn dead(checksum: u32) -> Self {
         Self { owner: 1, checksum }
     }
 
+    #[inline]
     pub(crate) fn slot(self) -> Option<u32> {
         self.owner.checked_sub(2)
     }
 
+    #[inline]
     fn is_member(self) -> bool {
         self.owner != 0
     }
@@ -58,6 +62,7 @@ impl Group {
     const LIVE_BITS: u32 = 5;
 
     /// A group that could be opened.
+    #[inline]
     pub(crate) fn idle(live: u8) -> Self {
         Self {
             pins: 0,
@@ -65,14 +70,17 @@ impl Group {
         }
     }
 
+    #[inline]
     pub(crate) fn live(self) -> u8 {
         (self.state % (1 << Self::LIVE_BITS)) as u8
     }
 
+    #[inline]
     pub(crate) fn buffer(self) -> Option<u16> {
         (self.state >> Self::LIVE_BITS).checked_sub(1)
     }
 
+    #[inline]
     pub(crate) fn set_buffer(&mut self, buffer: Option<u16>) {
         self.state =
             u16::from(self.live()) | (buffer.map_or(0, |buffer| buffer + 1) << Self::LIVE_BITS);
@@ -95,10 +103,12 @@ pub(crate) struct Spot {
 }
 
 impl Spot {
+    #[inline]
     pub(crate) fn at(self, position: u8) -> Self {
         Self { position, ..self }
     }
 
+    #[inline]
     pub(crate) fn bit(self) -> u32 {
         1 << self.position
     }

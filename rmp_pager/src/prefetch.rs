@@ -43,6 +43,7 @@ pub(crate) struct Prefetcher<H: Host> {
     oldest: u16,
 }
 
+#[inline]
 fn bucket_of(slot: u32) -> u16 {
     (slot.wrapping_mul(0x9E37_79B9) >> (u32::BITS - BUCKETS.ilog2())) as u16
 }

@@ -92,6 +92,7 @@ impl Store {
     }
 
     /// Reads go round it, and it gets new pages only if no other store has room.
+    #[inline]
     pub(crate) fn is_avoided(&self) -> bool {
         self.slow || self.on_probation
     }

@@ -41,6 +41,7 @@ impl Grade {
     pub(crate) const WORST_SAFE: Self = Self::Slow;
 
     /// The grades from `self` to `worst`.
+    #[inline]
     pub(crate) fn to(self, worst: Self) -> impl Iterator<Item = Self> {
         Self::WRITABLE
             .into_iter()
@@ -58,6 +59,7 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
+    #[inline]
     pub(crate) fn free(self) -> u64 {
         self.frames - self.used
     }
@@ -95,10 +97,12 @@ pub(crate) struct Stripe {
 }
 
 impl Stripe {
+    #[inline]
     pub(crate) fn slabs(&self) -> &[SlabId] {
         &self.slabs[..usize::from(self.width + self.parities)]
     }
 
+    #[inline]
     pub(crate) fn is_unused(&self) -> bool {
         self.live + self.writing + self.holds == 0
     }

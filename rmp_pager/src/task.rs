@@ -179,10 +179,12 @@ pub(crate) struct Queue {
 }
 
 impl Queue {
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len.into()
     }
 
+    #[inline]
     pub(crate) fn first(&self) -> Option<TaskId> {
         (self.len > 0).then_some(self.first)
     }
@@ -221,11 +223,13 @@ pub(crate) struct Line {
 }
 
 impl Line {
+    #[inline]
     pub(crate) fn next(&self) -> Option<TaskId> {
         self.queue.first().filter(|_| !self.blocked)
     }
 }
 
+#[inline]
 pub(crate) fn buffer_of(id: TaskId) -> u16 {
     id - FIRST_BUFFER
 }

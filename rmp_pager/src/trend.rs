@@ -131,11 +131,13 @@ impl Streams {
         WIDEST_WINDOW / self.streams.iter().filter(busy).count().max(1) as u16
     }
 
+    #[inline]
     pub(crate) fn is_due(&self) -> bool {
         self.due != 0
     }
 
     /// A stream, and the next slot to fetch for it.
+    #[inline]
     pub(crate) fn predict(&mut self) -> Option<(u8, u32)> {
         loop {
             let index = crate::bits(self.due.into()).next()?;
@@ -152,10 +154,12 @@ impl Streams {
     }
 
     /// Predicts nothing more until the next read.
+    #[inline]
     pub(crate) fn rest(&mut self) {
         self.due = 0;
     }
 
+    #[inline]
     pub(crate) fn learn(&mut self, index: u8, fate: Fate) {
         let stream = &mut self.streams[usize::from(index)];
         match fate {
