@@ -35,6 +35,7 @@ mod task;
 mod transfer;
 mod trend;
 mod vacancy;
+mod warm;
 mod write;
 
 pub use api::*;

@@ -20,6 +20,7 @@ use crate::task::{
     Ending, Line, Queue, Role, Step, Task, TaskId, Tasks, FIRST_BUFFER, FIRST_LINE, SHARED_BUFFERS,
 };
 use crate::vacancy::Vacancies;
+use crate::warm::ColdSlots;
 use crate::{
     Action, Busy, CreateError, Data, Host, Lane, Micros, Seal, StoreId, BUFFERS, MS, READS, TICK,
 };
@@ -40,6 +41,7 @@ pub struct Pager<H: Host> {
     pub(crate) cells: Table<H, Cell>,
     pub(crate) groups: Table<H, Group>,
     pub(crate) lost_slots: u64,
+    pub(crate) cold_slots: ColdSlots,
 
     pub(crate) columns: Table<H, Column>,
     pub(crate) column_ids: Ids<H>,
@@ -114,6 +116,7 @@ impl<H: Host> Pager<H> {
             cells: Table::new(layout.frames(), Cell::EMPTY)?,
             groups: Table::new(layout.frames(), Group::default())?,
             lost_slots: 0,
+            cold_slots: ColdSlots::default(),
             columns: Table::new(layout.columns, Column::default())?,
             column_ids: Ids::new(layout.columns)?,
             stripes: Table::new(layout.columns, Stripe::default())?,
@@ -171,6 +174,7 @@ impl<H: Host> Pager<H> {
             self.wake_to(id, Step::Answer(Ending::Failed));
             return Ok(None);
         }
+        self.cold_slots.note(slot);
         Ok(Some(id))
     }
 
@@ -204,6 +208,7 @@ impl<H: Host> Pager<H> {
 
     /// The next thing for the host to do in a lane. Either lane's work can give the other more.
     pub fn poll(&mut self, lane: Lane) -> Option<Action<H::Page>> {
+        self.warm_tables();
         loop {
             // Repair goes first, so that no load starves it. Its window keeps it from starving others.
             if lane == Lane::Bulk && core::mem::take(&mut self.job_due) {
