@@ -4,7 +4,7 @@
 //! and a few hundred bytes.
 
 use crate::donor::{Donor, MOST_SESSIONS};
-use crate::{control, data};
+use crate::{control, data, limits};
 use anyhow::Result;
 use mio::{Events, Interest, Poll, Token};
 use rmp_config::{random, Hmac};
@@ -86,7 +86,11 @@ impl Caller {
             .welcome(&welcome)
             .and_then(|()| match self.hello.channel {
                 Channel::Control => control::serve(donor, &session, &epoch, &self.socket),
-                Channel::Fault | Channel::Bulk => data::serve(donor, &session, &self.socket),
+                Channel::Fault => data::serve(donor, &session, &self.socket),
+                Channel::Bulk => {
+                    limits::wait_for_turns();
+                    data::serve(donor, &session, &self.socket)
+                }
             });
         if let Some(error) = ending.as_ref().err().filter(|_| !epoch.is_cut()) {
             log!("{session} is cut off: {error}");

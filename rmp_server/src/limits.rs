@@ -12,6 +12,16 @@ pub fn keep_secrets() {
     unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 0, 0, 0, 0) };
 }
 
+/// The calling thread keeps its share of the CPU, but no longer preempts others when it wakes.
+pub fn wait_for_turns() {
+    // SAFETY: A `sched_param` is only integers, and the call reads one.
+    unsafe {
+        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
+            libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
+        }
+    }
+}
+
 /// Raises a soft limit to the hard one, and returns that.
 fn raise(resource: libc::__rlimit_resource_t) -> u64 {
     let mut limit = libc::rlimit {
