@@ -2,7 +2,7 @@
 
 //! Donors getting their memory back.
 
-use super::{donor_status, swapping};
+use super::{has_kasan, donor_status, swapping};
 use crate::scenario::Scenario;
 use anyhow::Result;
 use rmp_qemu::{Device, Guest, Job, Lab, LiveSwap, Machine, PageCheck, Status};
@@ -134,11 +134,12 @@ fn program_grows(lab: &Lab, guest: &Guest) -> Result<()> {
     )?;
     let ballast = PageCheck::start(guest, "--size 24M --limit 3M --order sequential --paused")?;
     let other = lab.donor(&[])?;
+    let percent = if has_kasan(&lender)? { 72 } else { 80 };
     for spills in [true, false] {
         if !spills {
             swap.add(&other)?;
         }
-        let (lent, hog, start) = (at_lender("lent_bytes")?, grow(&lender, 80)?, Instant::now());
+        let (lent, hog, start) = (at_lender("lent_bytes")?, grow(&lender, percent)?, Instant::now());
         lab.wait_until("the memory to come back", || {
             Ok(at_lender("wanted_bytes")? == 0)
         })?;

@@ -50,6 +50,11 @@ fn swapping<'a>(
     LiveSwap::on(Device::create(guest, options, donors)?, SMALL)
 }
 
+/// Whether it runs the debug kernel, which keeps much more of the RAM for itself.
+fn has_kasan(guest: &Guest) -> Result<bool> {
+    Ok(guest.run("cat /proc/cmdline")?.contains("rmp_kasan"))
+}
+
 /// The longest that a read or write of a device has taken.
 fn longest_wait_ms(status: &Status) -> u64 {
     status

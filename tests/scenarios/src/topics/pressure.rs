@@ -2,7 +2,7 @@
 
 //! The whole guest is out of memory, with no cgroup to shield the kernel.
 
-use super::longest_wait_ms;
+use super::{has_kasan, longest_wait_ms};
 use crate::scenario::Scenario;
 use anyhow::Result;
 use rmp_qemu::{
@@ -23,10 +23,6 @@ pub const SCENARIOS: &[Scenario] = &[
 
 fn small(name: &str) -> Machine {
     Machine::new(name).memory_mib(160)
-}
-
-fn has_kasan(guest: &Guest) -> Result<bool> {
-    Ok(guest.run("cat /proc/cmdline")?.contains("rmp_kasan"))
 }
 
 /// Sets the kernel's emergency reserve. KASAN keeps megabytes of what is freed, which would drain a
