@@ -2,7 +2,7 @@
 
 //! Donors getting their memory back.
 
-use super::{has_kasan, donor_status, swapping};
+use super::{donor_status, has_kasan, swapping};
 use crate::scenario::Scenario;
 use anyhow::Result;
 use rmp_qemu::{Device, Guest, Job, Lab, LiveSwap, Machine, PageCheck, Status};
@@ -139,7 +139,11 @@ fn program_grows(lab: &Lab, guest: &Guest) -> Result<()> {
         if !spills {
             swap.add(&other)?;
         }
-        let (lent, hog, start) = (at_lender("lent_bytes")?, grow(&lender, percent)?, Instant::now());
+        let (lent, hog, start) = (
+            at_lender("lent_bytes")?,
+            grow(&lender, percent)?,
+            Instant::now(),
+        );
         lab.wait_until("the memory to come back", || {
             Ok(at_lender("wanted_bytes")? == 0)
         })?;
