@@ -26,7 +26,8 @@ logged dkms as_root unshare -m sh -ec '
     apt-get install -y --no-install-recommends -t trixie-backports "linux-headers-$release"
     test ! -e "/lib/modules/$release/build/rust/libkernel.rmeta"
     apt-get install -y --no-install-recommends /mnt/rmp-dkms_*.deb
-    module=$(modinfo -k "$release" -n rmp_blk)
+    # With only the headers installed, there is no index of modules to ask.
+    module=$(echo "/lib/modules/$release"/updates/dkms/rmp_blk.ko*)
     xz -dcf "$module" >/mnt/rmp_blk.ko
     dpkg --purge rmp-dkms
     test ! -e "$module"
