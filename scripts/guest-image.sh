@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: MIT OR GPL-2.0
 # guest-image.sh RELEASE: makes what boots that cached kernel, and prints the folder that holds it:
-# kernel, initramfs, modules.img, and a link to the ordinary guest's root.
+# kernel, initramfs, modules.img, and links to the ordinary guest's root and to the emulator's.
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 
@@ -61,9 +61,11 @@ remake() {
 }
 
 root=$("$PROJECT/scripts/guest-root.sh")
+emulator=$("$PROJECT/scripts/emulator.sh")
 lock guest-image
 mkdir -p "$out"
 [ -e "$out/root.img" ] || ln -sf "$root" "$out/root.img"
+[ -e "$out/emulator" ] || ln -sfn "$emulator" "$out/emulator"
 built=$(stat -c '%s %Y' "$vmlinuz")
 remake kernel "$built"
 remake modules "$built"

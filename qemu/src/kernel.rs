@@ -11,7 +11,7 @@ use std::{
 };
 
 const DEFAULT_SERIES: &str = "7.3";
-const HOST_PACKAGES: [&str; 4] = ["qemu-system-x86", "iproute2", "e2fsprogs", "kmod"];
+const HOST_PACKAGES: [&str; 3] = ["iproute2", "e2fsprogs", "kmod"];
 
 /// The top of the checkout.
 pub fn project() -> &'static Path {

@@ -12,7 +12,6 @@ use std::{
     sync::OnceLock,
 };
 
-const QEMU: &str = "qemu-system-x86_64";
 /// Self-tests and clock checks cost an emulated CPU much time, and tell us nothing. With random
 /// addresses, it would translate each program anew whenever that is started.
 const COMMAND_LINE: &str =
@@ -202,20 +201,25 @@ impl Machine {
 }
 
 fn bare_qemu(kernel: &Kernel, as_user: bool) -> Command {
-    let mut qemu = Command::new(QEMU);
+    let root = kernel.boot.join("emulator");
+    let libraries = root.join("usr/lib/x86_64-linux-gnu");
+    // This QEMU needs newer libraries than the host may have, and so their loader too.
+    let loader = libraries.join("ld-linux-x86-64.so.2");
+    let mut qemu = Command::new(&loader);
     // What a guest writes to a share should belong to the person who ran sudo.
     if let (true, Ok(user), Ok(group)) = (as_user, env::var("SUDO_UID"), env::var("SUDO_GID")) {
         qemu = Command::new("setpriv");
         qemu.args(["--reuid", &user, "--regid", &group, "--clear-groups"]);
         let capabilities = "+dac_override,+net_admin";
-        qemu.args([
-            "--inh-caps",
-            capabilities,
-            "--ambient-caps",
-            capabilities,
-            QEMU,
-        ]);
+        qemu.args(["--inh-caps", capabilities, "--ambient-caps", capabilities]);
+        qemu.arg(&loader);
     }
+    qemu.arg("--library-path").arg(&libraries);
+    qemu.arg(root.join("usr/bin/qemu-system-x86_64"));
+    for firmware in ["usr/share/seabios", "usr/share/qemu"] {
+        qemu.arg("-L").arg(root.join(firmware));
+    }
+    qemu.args(["-name", "process=qemu"]);
     qemu.args(["-nodefaults", "-no-user-config", "-display", "none"]);
     qemu.args(["-serial", "file:/dev/stdout"]);
     qemu.arg("-kernel").arg(kernel.boot.join("kernel"));
@@ -242,10 +246,9 @@ fn kvm_boots(kernel: &Kernel) -> bool {
         {
             return false;
         }
-        let mut probe = Command::new("timeout");
-        probe
-            .args(["-sKILL", "10", QEMU])
-            .args(bare_qemu(kernel, false).get_args());
+        let (mut probe, qemu) = (Command::new("timeout"), bare_qemu(kernel, false));
+        probe.args(["-sKILL", "10"]);
+        probe.arg(qemu.get_program()).args(qemu.get_args());
         probe.args([
             "-accel",
             "kvm",

@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# SPDX-License-Identifier: MIT OR GPL-2.0
+# Makes a Debian 13 root that holds QEMU, and prints its path. The host's own may be too old: under
+# QEMU 7.2, a CPU can run a stale copy of code that another has patched, and the kernel oopses.
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+root=$CACHE/emulator
+package=qemu-system-x86
+
+lock emulator
+if ! is_current "$root" $package; then
+    "$PROJECT/scripts/host-packages.sh" mmdebstrap debian-archive-keyring
+    say "fetching Debian 13's QEMU into $root (once; about a minute)"
+    logged emulator debian_root "$root" $package
+    mark_current "$root" $package
+fi
+echo "$root"
