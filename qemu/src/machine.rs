@@ -12,6 +12,9 @@ use std::{
     sync::OnceLock,
 };
 
+/// The kernel copies a word at a time on this family. With ERMS it would copy by `rep movsb`, of
+/// which each byte counts as an instruction.
+const CPU: &str = "max,family=15,model=107,stepping=1,-erms,-fsrm";
 /// Self-tests and clock checks cost an emulated CPU much time, and tell us nothing. With random
 /// addresses, it would translate each program anew whenever that is started.
 const COMMAND_LINE: &str =
@@ -123,10 +126,9 @@ impl Machine {
     pub(crate) fn command(&self, kernel: &Kernel, number: u8, folder: &Path) -> Result<Command> {
         let mut qemu = bare_qemu(kernel, self.share.is_some());
         match self.icount {
-            // With ERMS, each byte of a `rep movsb` would count as an instruction.
-            Some(icount) => qemu.args(["-icount", icount, "-cpu", "max,-erms,-fsrm"]),
+            Some(icount) => qemu.args(["-icount", icount, "-cpu", CPU]),
             None if kvm_boots(kernel) => qemu.args(["-accel", "kvm", "-cpu", "host"]),
-            None => qemu.args(["-accel", "tcg", "-cpu", "max,-la57,-erms,-fsrm"]),
+            None => qemu.args(["-accel", "tcg", "-cpu", &format!("{CPU},-la57")]),
         };
         // The debug kernel's shadow memory and tables should not come out of what a scenario counts on.
         let debug = self.kernel == "debug";

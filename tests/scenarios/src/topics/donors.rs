@@ -111,9 +111,10 @@ pub fn grow(guest: &Guest, percent: u8) -> Result<Job> {
 
 /// First the client has nowhere else to go, so the donor must spill. Then it has.
 fn program_grows(lab: &Lab, guest: &Guest) -> Result<()> {
+    // The kernel takes some 60 MiB. What the program leaves must hold that, but not the slabs too.
     let lender = lab.boot(
         Machine::new("lender")
-            .memory_mib(320)
+            .memory_mib(432)
             .disk_mib(256)
             .without_module(),
     )?;

@@ -22,7 +22,7 @@ pub const SCENARIOS: &[Scenario] = &[
 ];
 
 fn small(name: &str) -> Machine {
-    Machine::new(name).memory_mib(160)
+    Machine::new(name).memory_mib(176)
 }
 
 /// Sets the kernel's emergency reserve. KASAN keeps megabytes of what is freed, which would drain a
@@ -102,7 +102,7 @@ fn competing_traffic(guest: &Guest) -> Result<Job> {
 fn three_times_ram(lab: &Lab) -> Result<()> {
     let (donors, guest) = (
         lab.donors(5, &[])?,
-        lab.boot(Machine::new("client").memory_mib(128))?,
+        lab.boot(Machine::new("client").memory_mib(144))?,
     );
     let device = Device::create(&guest, "--size 512M --slab-size 4M", &donors)?;
     reserve_kib(&guest, 256)?;
@@ -157,7 +157,7 @@ fn delay_and_loss(lab: &Lab) -> Result<()> {
 fn other_users_of_memory(lab: &Lab) -> Result<()> {
     let (donors, guest) = (
         lab.donors(5, &[])?,
-        lab.boot(Machine::new("client").memory_mib(192))?,
+        lab.boot(Machine::new("client").memory_mib(208))?,
     );
     let (spare, device) = (
         Device::create(&guest, "--size 512M --policy mirror", &donors)?,
@@ -218,7 +218,7 @@ fn softroce(lab: &Lab) -> Result<()> {
 
 fn mutual(lab: &Lab) -> Result<()> {
     let guests = lab
-        .boot_all(["left", "right"].map(|name| Machine::new(name).memory_mib(192).disk_mib(256)))?;
+        .boot_all(["left", "right"].map(|name| Machine::new(name).memory_mib(208).disk_mib(256)))?;
     for guest in &guests {
         guest.start_donor(&format!("--memory 16M --reserve 12M --key-file {KEY_FILE}"))?;
     }
