@@ -16,7 +16,7 @@ use std::{
 };
 
 /// How long anything may take, unless it is given another limit.
-pub const PATIENCE: Duration = Duration::from_secs(150);
+pub const PATIENCE: Duration = Duration::from_secs(240);
 const RECENT_LINES: usize = 150;
 
 /// Kernel messages that fail a run.

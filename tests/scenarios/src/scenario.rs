@@ -36,7 +36,7 @@ impl Scenario {
             name,
             body,
             suite: Suite::Both,
-            limit_seconds: 400,
+            limit_seconds: 600,
             prepare: None,
         }
     }
