@@ -111,10 +111,11 @@ impl Sender {
     }
 
     fn compose(&mut self, state: &mut State, id: StoreId, lane: Lane) -> Option<()> {
+        let most = state.pager.message_pages(id);
         let (outbox, flights) = state.outbox(id, lane);
         let write = outbox.tcp[0].len() == 0 || (self.writes_first && outbox.tcp[1].len() > 0);
         self.writes_first = !write;
-        let message = outbox.tcp[usize::from(write)].split_off(flights, MAX_PAGES);
+        let message = outbox.tcp[usize::from(write)].split_off(flights, most);
         let (leader, pages) = (message.first()?, Count::new(message.len())?);
         outbox.unanswered += 1;
 

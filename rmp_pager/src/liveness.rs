@@ -4,6 +4,7 @@
 
 use crate::store::Store;
 use crate::{Host, Kind, Micros, Pager, StoreId, MS, SECOND, TICK};
+use rmp_proto::data::MAX_PAGES;
 
 /// How long transfers may get nowhere, if another store could do the work.
 const LATE: Micros = 500 * MS;
@@ -15,6 +16,8 @@ const PATIENCE: Micros = 8 * SECOND;
 /// How long one transfer may take while others overtake it, or a lease while heartbeats come.
 const STUCK: Micros = 15 * SECOND;
 const LEASE_STUCK: Micros = 5 * SECOND;
+/// Messages are cut down to no less than this.
+const FEWEST_MESSAGE_PAGES: usize = 2;
 /// How long a store gets no writes after it has refused one.
 const SHUN: Micros = 200 * MS;
 /// A donor is slow if its round trip exceeds this, and these multiples of others' or the disk's.
@@ -24,7 +27,31 @@ const SLOWER_THAN_DISK: Micros = 4;
 const SATURATED_PERCENT: u8 = 90;
 const RELAXED_PERCENT: u8 = 60;
 
+impl Store {
+    fn is_stalled(&self, now: Micros, limit: Micros) -> bool {
+        (0..2).any(|lane| self.transfers[lane] > 0 && now > self.progress_at[lane] + limit)
+    }
+
+    /// Only whole messages count as progress. If they took too long, a slow link would be dropped
+    /// again and again, and never deliver one.
+    fn size_messages(&mut self, now: Micros) {
+        let (pages, has_answered) = (self.message_pages, core::mem::take(&mut self.has_answered));
+        if self.is_stalled(now, LATE / 2) {
+            self.message_pages = (pages / 2).max(FEWEST_MESSAGE_PAGES);
+        } else if has_answered && self.up {
+            self.message_pages = (pages + pages.div_ceil(8)).min(MAX_PAGES);
+        }
+    }
+}
+
 impl<H: Host> Pager<H> {
+    /// The most pages that a message to a donor, or its answer, should carry now.
+    #[inline]
+    pub fn message_pages(&self, id: StoreId) -> usize {
+        self.known_store(id)
+            .map_or(MAX_PAGES, |store| store.message_pages)
+    }
+
     pub(crate) fn judge_stores(&mut self) {
         let stores_up = self.all_stores().filter(|(_, store)| store.up).count();
         let relaxed = |store: &Store| {
@@ -39,6 +66,7 @@ impl<H: Host> Pager<H> {
                 self.order_disconnect(id);
             }
             let store = &mut self.stores[id];
+            store.size_messages(self.now);
             let before = (store.is_avoided(), store.busy, store.shunned);
             store.slow = slow;
             store.busy = some_are_relaxed && store.record.load.cpu_percent >= SATURATED_PERCENT;
@@ -70,10 +98,7 @@ impl<H: Host> Pager<H> {
                 (patience, patience - TICK)
             }
         };
-        let stalled =
-            |lane: usize| store.transfers[lane] > 0 && self.now > store.progress_at[lane] + stall;
-        stalled(0)
-            || stalled(1)
+        store.is_stalled(self.now, stall)
             || self.now > store.heard_at + silence
             || asked_at.is_some_and(|then| self.now > then + LEASE_STUCK)
     }
@@ -106,14 +131,14 @@ impl<H: Host> Pager<H> {
         }
         for id in 0..self.tasks.len() as u16 {
             let task = self.tasks[id];
-            let stuck = if self.now > task.sent_at + STUCK {
-                task.sent
-            } else {
-                0
-            };
-            for leg in crate::bits(stuck.into()) {
+            for leg in crate::bits(task.sent.into()) {
                 let store = self.slabs[task.slabs[usize::from(leg)]].store;
-                if let Some(store) = store.filter(|&store| self.stores[store].is_live_donor()) {
+                // On a slow link, one may wait as long for its turn.
+                let is_stuck = |store: &Store| {
+                    store.is_live_donor()
+                        && store.served_up_to[task.lane as usize] > task.sent_at + STUCK
+                };
+                if let Some(store) = store.filter(|&store| is_stuck(&self.stores[store])) {
                     self.order_disconnect(store);
                 }
             }

@@ -5,7 +5,7 @@
 use crate::slab::{Orders, Reach};
 use crate::{Host, Kind, Micros, Pager, SlabId, StoreId, SECOND, TICK};
 use rmp_proto::abi::{StoreCondition, StoreState, MAX_STORES};
-use rmp_proto::control::Load;
+use rmp_proto::{control::Load, data::MAX_PAGES};
 
 /// A store that fails again within this time of returning is a repeat offender.
 const TRIAL: Micros = 30 * SECOND;
@@ -49,6 +49,12 @@ pub(crate) struct Store {
     /// For each lane, the unfinished transfers, and when they last got anywhere.
     pub(crate) transfers: [u32; 2],
     pub(crate) progress_at: [Micros; 2],
+    /// For each lane, when the transfer that last ended was started.
+    pub(crate) served_up_to: [Micros; 2],
+    /// The most pages that one message may carry.
+    pub(crate) message_pages: usize,
+    /// A transfer has ended since the last tick.
+    pub(crate) has_answered: bool,
     pub(crate) orders: Orders,
     /// Its last report, and its running totals.
     pub(crate) record: StoreCondition,
@@ -82,6 +88,9 @@ impl Store {
             round_trips: [0; SAMPLES],
             transfers: [0; 2],
             progress_at: [0; 2],
+            served_up_to: [0; 2],
+            message_pages: MAX_PAGES,
+            has_answered: false,
             orders: Orders::default(),
             record: StoreCondition::default(),
         }

@@ -107,6 +107,7 @@ impl<H: Host> Pager<H> {
     fn transferred(&mut self, id: TaskId, leg: usize, trouble: Trouble) {
         let task = &mut self.tasks[id];
         task.sent &= !(1 << leg);
+        let sent_at = task.sent_at;
         let (slab, lane, wrote, stripe) = (
             task.slabs[leg],
             task.lane as usize,
@@ -116,7 +117,8 @@ impl<H: Host> Pager<H> {
         if let Some(store_id) = self.slabs[slab].store {
             let store = &mut self.stores[store_id];
             store.transfers[lane] -= 1;
-            store.progress_at[lane] = self.now;
+            (store.progress_at[lane], store.served_up_to[lane]) = (self.now, sent_at);
+            store.has_answered = true;
             if trouble >= Trouble::Refused {
                 *if trouble == Trouble::Corrupt {
                     &mut store.record.corrupt

@@ -69,6 +69,8 @@ pub(crate) struct Link {
     orders: VecDeque<Order>,
     replies: VecDeque<(Reply, Load)>,
     busy_until: [Micros; 2],
+    /// The pages that could still join the last message of each lane.
+    room_in_message: [usize; 2],
     back_off: Micros,
 }
 
@@ -102,6 +104,7 @@ impl World {
             orders: VecDeque::new(),
             replies: VecDeque::new(),
             busy_until: [0; 2],
+            room_in_message: [0; 2],
             back_off: 0,
         });
         assert!(previous.is_none(), "two stores have the id {id}");
@@ -164,6 +167,7 @@ impl World {
             "the disk is never disconnected"
         );
         (link.up, link.epoch, link.changed_at) = (false, epoch, now);
+        (link.busy_until, link.room_in_message) = Default::default();
         let unanswered = std::mem::take(&mut link.unanswered);
         self.trouble_at = now;
         self.tally.disconnects += 1;
@@ -187,13 +191,23 @@ impl World {
         else {
             return;
         };
-        let now = self.now();
+        let (now, most) = (self.now(), self.pager.message_pages(transfer.store));
         let Some(link) = self.live_link(transfer.store) else {
             return;
         };
         if link.unanswered.contains(&(transfer.ticket, serial)) {
             let busy_until = &mut link.busy_until[lane as usize];
-            *busy_until = now.max(*busy_until) + link.store.page_time;
+            let room = &mut link.room_in_message[lane as usize];
+            let queues = *busy_until > now;
+            if !queues || *room == 0 {
+                *room = if queues && link.store.gathers {
+                    most
+                } else {
+                    1
+                };
+                *busy_until = now.max(*busy_until) + *room as Micros * link.store.page_time;
+            }
+            *room -= 1;
             let (wait, epoch) = (*busy_until - now, link.epoch);
             self.send(transfer.store, epoch, wait, message);
         }
@@ -323,6 +337,10 @@ impl World {
         } else {
             &mut store.reads
         }) += 1;
+        if let Some(left) = store.ignores.checked_sub(1) {
+            store.ignores = left;
+            return;
+        }
         let fails = store.error_percent > 0 && self.rng.u8(..100) < store.error_percent;
         let (mut damaged, mut spoilt) = (false, false);
         let bytes = match store.frame(transfer.slab, transfer.row) {

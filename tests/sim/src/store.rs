@@ -36,6 +36,10 @@ pub struct Store {
     pub latency: Micros,
     /// The time for which a page occupies its connection.
     pub page_time: Micros,
+    /// Pages that have to queue for its connection arrive together, in the longest messages allowed.
+    pub gathers: bool,
+    /// It will never answer this many of the next transfers.
+    pub ignores: u32,
     /// The load on its CPUs.
     pub cpu_percent: u8,
     /// It is about to stop, and wants everything back.
@@ -66,6 +70,8 @@ impl Store {
             capacity,
             latency: 50,
             page_time: 4,
+            gathers: false,
+            ignores: 0,
             cpu_percent: 10,
             draining: false,
             spilled: false,

@@ -14,6 +14,7 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("second-during-grace", second_during_grace),
     Scenario::shared("freeze-when-full", freeze_when_full),
     Scenario::shared("cut-and-restore", cut_and_restore),
+    Scenario::shared("slow-link", slow_link),
     Scenario::shared("power-off", power_off),
     Scenario::shared("altered-memory", |lab, guest| {
         altered_memory(lab, guest, "")
@@ -117,6 +118,21 @@ fn cut_and_restore(lab: &Lab, guest: &Guest) -> Result<()> {
     swap.wait_until_protected()?;
     report!("longest wait {} ms", longest_wait_ms(&swap.finish()?.1));
     Ok(())
+}
+
+/// The longest message takes longer than a donor is given to answer.
+fn slow_link(lab: &Lab, guest: &Guest) -> Result<()> {
+    let donors = lab.donors(1, &[])?;
+    let device = Device::create(guest, "--policy none --slab-size 1M", &donors)?;
+    guest.run(&format!(
+        "head -c 512K /dev/urandom >/tmp/pages
+        tc qdisc add dev eth0 root netem rate 400kbit
+        dd if=/tmp/pages of={device} bs=512K oflag=direct status=none
+        tc qdisc del dev eth0 root
+        dd if={device} bs=512K count=1 iflag=direct status=none | cmp - /tmp/pages"
+    ))?;
+    report!("longest wait {} ms", longest_wait_ms(&device.status()?));
+    device.destroy()
 }
 
 fn power_off(lab: &Lab, guest: &Guest) -> Result<()> {

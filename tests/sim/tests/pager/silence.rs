@@ -82,6 +82,47 @@ fn a_donor_that_was_only_cut_off_keeps_its_pages() {
     assert_intact(&mut world);
 }
 
+/// The longest message would take 20 s, and the queue for a link longer still.
+#[test]
+fn a_very_slow_link_is_used_at_its_own_pace() {
+    const PAGE_TIME: Micros = 160 * MS;
+    for (policy, donors, each) in [(Policy::None, 1, 512), (Policy::Parity, 3, 256)] {
+        let mut world = full(policy, donors);
+        for id in world.store_ids() {
+            (world.store(id).page_time, world.store(id).gathers) = (PAGE_TIME, true);
+        }
+        let start = world.now();
+        world.drive((0..512).map(Op::Write), 256);
+        let (took, outages) = (world.now() - start, world.tally.disconnects);
+        println!("{policy:?}: {} s, {outages} outages", took / SECOND);
+        assert!(took < 2 * each * PAGE_TIME && outages <= 3 * donors as u64);
+
+        for id in world.store_ids() {
+            world.store(id).page_time = 4;
+        }
+        world.run_until("messages are long again", 5 * SECOND, |world| {
+            world.write(0..64);
+            world.pager.message_pages(0) == rmp_proto::data::MAX_PAGES
+        });
+        assert_intact(&mut world);
+    }
+}
+
+#[test]
+fn a_transfer_that_others_overtake_for_ever_is_repeated() {
+    let mut world = full(Policy::Parity, 5);
+    world.store(0).ignores = 1;
+    let start = world.now();
+    while world.tally.disconnects == 0 {
+        assert!(world.now() < start + 21 * SECOND);
+        (0..64).for_each(|n| world.submit(Op::Read(n * 61)).unwrap());
+        world.run_for(100 * MS);
+    }
+    assert!(world.now() > start + 15 * SECOND);
+    world.wait_for_requests(0);
+    assert_intact(&mut world);
+}
+
 #[test]
 fn reads_wait_for_two_unreachable_donors() {
     let mut world = full(Policy::Parity, 5);
