@@ -12,9 +12,9 @@ use std::{
     sync::OnceLock,
 };
 
-/// The kernel copies a word at a time on this family. With ERMS it would copy by `rep movsb`, of
-/// which each byte counts as an instruction.
-const CPU: &str = "max,family=15,model=107,stepping=1,-erms,-fsrm";
+/// The kernel copies a word at a time on this family. With the features that are left out, it would
+/// use `rep movsb` and `rep stosb`, of which each byte counts as an instruction.
+const CPU: &str = "max,family=15,model=107,stepping=1,-erms,-fsrm,-fsrs";
 /// Self-tests and clock checks cost an emulated CPU much time, and tell us nothing. With random
 /// addresses, it would translate each program anew whenever that is started.
 const COMMAND_LINE: &str =

@@ -231,7 +231,12 @@ impl Target {
         if !self.is_rmp() {
             return Ok(());
         }
-        let status = rmp_qemu::Device::at(guest, "/dev/rmp0").status()?;
+        // Donors share the CPU, but sample it apart. For a moment some seem busy, and are left out.
+        let is_calm = |donor: &rmp_qemu::Status| donor.text("state") != "busy";
+        let status = rmp_qemu::Device::at(guest, "/dev/rmp0")
+            .wait_for("no donor to be busy", |status| {
+                status.list("donors").iter().all(is_calm)
+            })?;
         let failures =
             ["reads", "writes"].map(|of| status.number(&format!("counters.failed_{of}")));
         let is_right = |donor: &rmp_qemu::Status| donor.text("transport") == self.transport();
