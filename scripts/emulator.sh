@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: MIT OR GPL-2.0
-# Makes a Debian 13 root that holds QEMU, and prints its path. The host's own may be too old: under
-# QEMU 7.2, a CPU can run a stale copy of code that another has patched, and the kernel oopses.
+# Makes a Debian 13 root that holds QEMU, and prints its path. Instruction counts depend on the
+# version, and under 7.2 a CPU far more often runs a stale copy of code that another has patched.
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 

@@ -4,6 +4,7 @@
 
 #[macro_use]
 pub mod scenario;
+mod emulator;
 pub mod runner;
 pub mod topics;
 pub mod worker;

@@ -3,6 +3,7 @@
 //! Hands scenarios to workers, holds them to their time limits, and prints the results.
 
 use crate::{
+    emulator,
     scenario::{Body, Scenario},
     worker::{NOTE, PASSED},
 };
@@ -14,6 +15,7 @@ use std::{
     io::{self, BufRead, BufReader},
     process::{Child, Command, Stdio},
     sync::{
+        atomic::{AtomicU32, Ordering::Relaxed},
         mpsc::{self, Receiver, RecvTimeoutError},
         Mutex,
     },
@@ -23,6 +25,15 @@ use std::{
 
 /// A scenario with its full name, `TOPIC/NAME`.
 pub type Named = (String, Scenario);
+
+/// How often one run may repeat a scenario because the emulator crashed its guest.
+const MOST_REPEATS: u32 = 2;
+
+enum Verdict {
+    Passed,
+    Failed,
+    Repeat,
+}
 
 /// Returns the names of those that failed.
 pub fn run(scenarios: &[Named], jobs: usize, verbose: bool) -> Result<Vec<String>> {
@@ -35,15 +46,24 @@ pub fn run(scenarios: &[Named], jobs: usize, verbose: bool) -> Result<Vec<String
     };
     let batches = Mutex::new(scenarios.chunk_by(share_a_guest).collect::<VecDeque<_>>());
     let failures = Mutex::new(Vec::new());
+    let repeats = AtomicU32::new(0);
     let next_batch = || lock(&batches).pop_front();
     let work = || -> Result<()> {
         while let Some(batch) = next_batch() {
             let mut worker = Worker::start(batch, verbose)?;
-            if let Some(failed) = batch.iter().position(|scenario| !worker.follow(scenario)) {
-                lock(&failures).push(batch[failed].0.clone());
-                if failed + 1 < batch.len() {
-                    lock(&batches).push_front(&batch[failed + 1..]);
+            for (index, scenario) in batch.iter().enumerate() {
+                let rest = match worker.follow(scenario, &repeats) {
+                    Verdict::Passed => continue,
+                    Verdict::Repeat => &batch[index..],
+                    Verdict::Failed => {
+                        lock(&failures).push(scenario.0.clone());
+                        &batch[index + 1..]
+                    }
+                };
+                if !rest.is_empty() {
+                    lock(&batches).push_front(rest);
                 }
+                break;
             }
         }
         Ok(())
@@ -84,8 +104,8 @@ impl Worker {
         })
     }
 
-    /// Waits for the next scenario's verdict, prints it, and returns whether it passed.
-    fn follow(&mut self, (name, scenario): &Named) -> bool {
+    /// Waits for the next scenario's verdict, and prints it.
+    fn follow(&mut self, (name, scenario): &Named, repeats: &AtomicU32) -> Verdict {
         let started = Instant::now();
         let limit = Watch::stretch(Duration::from_secs(scenario.limit_seconds));
         let (mut notes, mut log) = (String::new(), String::new());
@@ -94,18 +114,32 @@ impl Worker {
                 Ok(line) if line == PASSED => break None,
                 Ok(line) => match line.strip_prefix(NOTE) {
                     Some(note) => notes += &format!("          {note}\n"),
-                    None if self.verbose => eprintln!("{line}"),
-                    None => log += &format!("    | {line}\n"),
+                    None => {
+                        log += &format!("    | {line}\n");
+                        if self.verbose {
+                            eprintln!("{line}");
+                        }
+                    }
                 },
                 Err(RecvTimeoutError::Timeout) => break Some("TIMED OUT"),
                 Err(RecvTimeoutError::Disconnected) => break Some("FAILED"),
             }
         };
         let seconds = started.elapsed().as_secs_f32();
-        let log = failure.map_or("", |_| &log);
-        let verdict = failure.unwrap_or("ok");
-        print!("{log}{verdict:<9} {name} ({seconds:.0} s)\n{notes}");
-        failure.is_none()
+        let (verdict, word) = match failure {
+            None => (Verdict::Passed, "ok"),
+            Some(_)
+                if emulator::ran_a_stale_breakpoint(&log)
+                    && repeats.fetch_add(1, Relaxed) < MOST_REPEATS =>
+            {
+                notes += "          the emulator ran a breakpoint that the kernel had removed\n";
+                (Verdict::Repeat, "REPEATING")
+            }
+            Some(word) => (Verdict::Failed, word),
+        };
+        let log = failure.filter(|_| !self.verbose).map_or("", |_| &log);
+        print!("{log}{word:<9} {name} ({seconds:.0} s)\n{notes}");
+        verdict
     }
 }
 

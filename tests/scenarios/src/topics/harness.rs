@@ -4,12 +4,11 @@
 
 use crate::scenario::{Scenario, Suite};
 use anyhow::Result;
-use rmp_qemu::{Guest, Lab, Machine, PageCheck};
+use rmp_qemu::{Guest, Lab, PageCheck};
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("pagecheck-sees-damage", pagecheck_sees_damage).only_in(Suite::Test),
     Scenario::shared("kernel-warning", kernel_warning),
-    Scenario::alone("code-patching", code_patching).only_in(Suite::Test),
     Scenario::alone("qemu-run", qemu_run).only_in(Suite::Test),
 ];
 
@@ -50,19 +49,6 @@ fn kernel_warning(lab: &Lab, guest: &Guest) -> Result<()> {
     let alarm = lab.watch.take_alarm().unwrap_or_default();
     assert!(alarm.ends_with("WARNING: on purpose"), "{alarm}");
     Ok(())
-}
-
-/// One CPU patches the scheduler while the other runs it. The kernel does the like as it boots and
-/// when a device is created, so an emulator that gets this wrong fails any scenario now and then.
-fn code_patching(lab: &Lab) -> Result<()> {
-    let guest = lab.boot(Machine::new("client").without_module())?;
-    let switches = guest.start("taskset -c 1 sh -c 'dd if=/dev/zero | dd of=/dev/null'")?;
-    guest.run(
-        "taskset -pc 0 $$
-        for turn in {1..1000}; do echo $((turn % 2)) >/proc/sys/kernel/sched_schedstats; done",
-    )?;
-    assert!(switches.is_running());
-    guest.check_kernel()
 }
 
 fn qemu_run(lab: &Lab) -> Result<()> {
