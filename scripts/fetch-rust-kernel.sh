@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: MIT OR GPL-2.0
-# Runs in the build root. Unpacks the packages of one kernel into /kernels/RELEASE, prepares
-# /kernels/RELEASE/build, and writes the release to /kernels/fetched.
+# fetch-rust-kernel.sh SERIES|RELEASE: runs in the build root. Unpacks a kernel of Debian 13's backports
+# into /kernels/RELEASE, prepares /kernels/RELEASE/build, and writes the release to /kernels/fetched.
 set -euo pipefail
 
 wanted=${1%-amd64}
