@@ -13,16 +13,17 @@ vmlinuz=$kernel/files/usr/lib/modules/$release/vmlinuz
 
 # An emulated CPU takes seconds to unpack a kernel, so boot it unpacked if it has a PVH entry.
 make_kernel() {
-    local sectors offset length
+    local sectors offset length unpack
+    unpack=$(sed -n 's/^CONFIG_KERNEL_\(ZSTD\|XZ\)=y/\L\1/p' "$kernel/build/.config")
+    if [ -z "$unpack" ] || ! grep -qx CONFIG_PVH=y "$kernel/build/.config"; then
+        cp "$vmlinuz" "$out/kernel"
+        return
+    fi
     sectors=$(od -An -tu1 -j$((0x1f1)) -N1 "$vmlinuz")
     read -r offset length < <(od -An -tu4 -j$((0x248)) -N8 "$vmlinuz")
-    if grep -qx CONFIG_PVH=y "$kernel/build/.config" && grep -qx CONFIG_KERNEL_ZSTD=y "$kernel/build/.config"; then
-        # The last four bytes are the unpacked length.
-        dd if="$vmlinuz" bs=1M iflag=skip_bytes,count_bytes skip=$(((sectors + 1) * 512 + offset)) \
-            count=$((length - 4)) | zstd -dfo "$out/kernel"
-    else
-        cp "$vmlinuz" "$out/kernel"
-    fi
+    # The last four bytes are the unpacked length.
+    dd if="$vmlinuz" bs=1M iflag=skip_bytes,count_bytes skip=$(((sectors + 1) * 512 + offset)) \
+        count=$((length - 4)) | "$unpack" -dc >"$out/kernel"
 }
 
 make_modules() {

@@ -92,7 +92,7 @@ impl Guest {
                 mount -t 9p -o trans=virtio,msize=512000,cache=mmap share /mnt/share";
         }
         if self.machine.load_module {
-            script += "; [ ! -e /etc/modprobe.d/rmp_blk.conf ] || modprobe rmp_blk";
+            script += "; modprobe rmp_blk";
         }
         self.run(&script).map(drop)
     }

@@ -3,7 +3,7 @@
 //! The files that boot one kernel, with the module built for it.
 
 use crate::sys::output;
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use std::{
     env, fs,
     path::{Path, PathBuf},
@@ -11,6 +11,9 @@ use std::{
 };
 
 const DEFAULT_SERIES: &str = "7.3";
+const DEBUG: &str = "debug";
+/// After a kernel's name, this asks for the self-contained build of the module.
+const SELF_CONTAINED: &str = ",self-contained";
 const HOST_PACKAGES: [&str; 3] = ["iproute2", "e2fsprogs", "kmod"];
 
 /// The top of the checkout.
@@ -35,15 +38,26 @@ pub struct Kernel {
     /// As `uname -r` gives it.
     pub release: String,
     pub(crate) boot: PathBuf,
-    pub(crate) module: PathBuf,
+    /// The path of `rmp_blk.ko`, if that has been built.
+    pub(crate) module: Option<PathBuf>,
+    /// Whether its module is the self-contained build.
+    pub is_self_contained: bool,
 }
 
 impl Kernel {
-    /// The series or release that guests boot unless told otherwise: `RMP_KERNEL`, or 7.3.
-    /// `debug` stands for the debug kernel.
+    /// What guests boot unless told otherwise: `RMP_KERNEL` or 7.3, with the build in `RMP_BUILD`.
     pub fn usual() -> String {
-        let wanted = env::var("RMP_KERNEL").ok().filter(|name| !name.is_empty());
-        wanted.unwrap_or_else(|| DEFAULT_SERIES.to_owned())
+        let setting = |name| env::var(name).ok().filter(|value| !value.is_empty());
+        let name = setting("RMP_KERNEL").unwrap_or_else(|| DEFAULT_SERIES.to_owned());
+        match setting("RMP_BUILD") {
+            Some(build) => format!("{name},{build}"),
+            None => name,
+        }
+    }
+
+    /// Names a kernel with the self-contained build, which is the default only where it lacks Rust.
+    pub fn self_contained(wanted: &str) -> String {
+        format!("{}{SELF_CONTAINED}", without_build(wanted))
     }
 
     /// Fetches and builds what a series or release lacks. That may need the network, so a
@@ -52,39 +66,84 @@ impl Kernel {
         if crate::lab::came_through_sudo() {
             return Ok(());
         }
+        let flags = match &wanted[without_build(wanted).len()..] {
+            "" => &[][..],
+            SELF_CONTAINED => &["--self-contained"],
+            other => bail!("RMP_BUILD can only be self-contained, not {}", &other[1..]),
+        };
+        Self::prepare_without_module(wanted)?;
+        let release = Self::find(wanted)?.release;
+        let module = script("module.sh", &[flags, &[&release]].concat())?;
+        write_note("module", wanted, &module)
+    }
+
+    /// As [`Kernel::prepare`], for guests that install the module themselves, or need none.
+    pub fn prepare_without_module(wanted: &str) -> Result<()> {
+        if crate::lab::came_through_sudo() {
+            return Ok(());
+        }
+        let name = without_build(wanted);
         script("host-packages.sh", &HOST_PACKAGES)?;
-        let release = match wanted {
-            "debug" => script("debug-kernel.sh", &[DEFAULT_SERIES])?,
-            _ => script("debian-kernel.sh", &[wanted])?,
+        let release = match name {
+            DEBUG => script("debug-kernel.sh", &[DEFAULT_SERIES])?,
+            _ => script("debian-kernel.sh", &[name]).with_context(|| {
+                format!("cannot boot {name}; RMP_KERNEL takes 6.1, 6.12, 6.12-arm64, 7.2, 7.3 or {DEBUG}")
+            })?,
         };
         let boot = script("guest-image.sh", &[&release])?;
-        let module = script("module.sh", &[&release])?;
-        let note = Self::note(wanted)?;
-        let draft = note.with_extension(process::id().to_string());
-        fs::write(&draft, [release, boot, module].join("\n"))?;
-        Ok(fs::rename(draft, note)?)
+        write_note("boot", name, &format!("{release}\n{boot}"))
     }
 
     /// Finds what [`Kernel::prepare`] made.
     pub fn find(wanted: &str) -> Result<Self> {
-        let note = fs::read_to_string(Self::note(wanted)?).unwrap_or_default();
-        let lines: Option<[&str; 3]> = note.lines().collect::<Vec<_>>().try_into().ok();
-        let [release, boot, module] =
-            lines.with_context(|| format!("kernel {wanted} has not been prepared"))?;
-        Ok(Self {
+        let note = fs::read_to_string(note_path("boot", without_build(wanted))?);
+        let note = note.unwrap_or_default();
+        let (release, boot) = (note.split_once('\n'))
+            .with_context(|| format!("kernel {wanted} has not been prepared"))?;
+        let module = fs::read_to_string(note_path("module", wanted)?);
+        let mut kernel = Self {
             release: release.to_owned(),
             boot: boot.into(),
-            module: module.into(),
-        })
+            module: module.ok().map(PathBuf::from),
+            is_self_contained: wanted.ends_with(SELF_CONTAINED),
+        };
+        let config = fs::read_to_string(kernel.folder().join("build/.config"))?;
+        kernel.is_self_contained |= !config.lines().any(|line| line == "CONFIG_RUST=y");
+        Ok(kernel)
+    }
+
+    /// Whether it is the one with lockdep, KASAN, kmemleak and fault injection.
+    pub fn is_debug(&self) -> bool {
+        self.release.ends_with(DEBUG)
+    }
+
+    /// Whether it is for arm64 rather than x86-64.
+    pub fn is_arm64(&self) -> bool {
+        self.release.ends_with("-arm64")
     }
 
     /// The folder of its source.
     pub fn source(&self) -> PathBuf {
-        let kernels = self.boot.with_file_name("kernels");
-        kernels.join(&self.release).join("source")
+        self.folder().join("source")
     }
 
-    fn note(wanted: &str) -> Result<PathBuf> {
-        Ok(programs()?.join(format!("kernel-{wanted}.txt")))
+    fn folder(&self) -> PathBuf {
+        self.boot.with_file_name("kernels").join(&self.release)
     }
+}
+
+fn without_build(wanted: &str) -> &str {
+    wanted.split_once(',').map_or(wanted, |(name, _)| name)
+}
+
+/// Notes carry what was prepared into the lab, which cannot run the scripts.
+fn note_path(kind: &str, wanted: &str) -> Result<PathBuf> {
+    Ok(programs()?.join(format!("{kind}-{wanted}.txt")))
+}
+
+fn write_note(kind: &str, wanted: &str, text: &str) -> Result<()> {
+    let note = note_path(kind, wanted)?;
+    let draft = note.with_extension(process::id().to_string());
+    fs::write(&draft, text)?;
+    Ok(fs::rename(draft, note)?)
 }

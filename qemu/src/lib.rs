@@ -8,6 +8,7 @@
 
 mod device;
 mod donor;
+mod emulator;
 mod fabric;
 mod guest;
 mod hint;

@@ -2,25 +2,18 @@
 
 //! What a guest is made of, and the QEMU command that makes it.
 
-use crate::{message::PORT_NAME, sys::output, Kernel};
+use crate::{
+    emulator::{self, Processor},
+    message::PORT_NAME,
+    sys::output,
+    Kernel,
+};
 use anyhow::Result;
 use std::{
-    env,
-    fs::{self, File},
+    fs::File,
     path::{Path, PathBuf},
     process::Command,
-    sync::OnceLock,
 };
-
-/// The kernel copies a word at a time on this family. With the features that are left out, it would
-/// use `rep movsb` and `rep stosb`, of which each byte counts as an instruction.
-const CPU: &str = "max,family=15,model=107,stepping=1,-erms,-fsrm,-fsrs";
-/// Self-tests and clock checks cost an emulated CPU much time, and tell us nothing. With random
-/// addresses, it would translate each program anew whenever that is started.
-const COMMAND_LINE: &str =
-    "console=ttyS0 quiet loglevel=5 panic=-1 oops=panic mitigations=off rodata=off net.ifnames=0 \
-    no_timer_check tsc=reliable cryptomgr.notests norandmaps printk.devkmsg=on \
-    sysctl.net.ipv6.conf.default.accept_dad=0";
 
 /// A guest that has yet to boot.
 #[derive(Clone, Debug)]
@@ -28,7 +21,7 @@ pub struct Machine {
     pub(crate) name: String,
     memory_mib: u64,
     cpus: u32,
-    icount: Option<&'static str>,
+    processor: Processor,
     disks_mib: Vec<u64>,
     arguments: Vec<String>,
     pub(crate) kernel: String,
@@ -45,7 +38,7 @@ impl Machine {
             name: name.to_owned(),
             memory_mib: 512,
             cpus: 2,
-            icount: None,
+            processor: Processor::default(),
             disks_mib: Vec::new(),
             arguments: Vec::new(),
             kernel: Kernel::usual(),
@@ -69,14 +62,26 @@ impl Machine {
     /// Gives it one CPU, on which each instruction takes a nanosecond and idling takes no time.
     /// Its clock races while it waits, so it cannot wait for anything outside itself.
     pub fn icount(mut self) -> Self {
-        self.icount = Some("shift=0,sleep=off");
+        self.processor.icount = Some("shift=0,sleep=off");
         self.cpus(1)
     }
 
     /// As [`Machine::icount`], but it idles in real time, and so can use donors outside itself.
     pub fn icount_with_real_waits(mut self) -> Self {
-        self.icount = Some("shift=0,sleep=on");
+        self.processor.icount = Some("shift=0,sleep=on");
         self.cpus(1)
+    }
+
+    /// Emulates its CPUs even where KVM works, so that they are the same on every host.
+    pub fn emulated(mut self) -> Self {
+        self.processor.is_emulated = true;
+        self
+    }
+
+    /// Hides the instructions for AES and carry-less multiplication. It must be an x86-64 guest.
+    pub fn without_crypto_instructions(mut self) -> Self {
+        self.processor.hides_crypto = true;
+        self
     }
 
     /// Adds a blank disk. They are `/dev/vdd`, `/dev/vde` and so on; under systemd, from `/dev/vde`.
@@ -94,6 +99,12 @@ impl Machine {
     /// Boots another series or release, which [`Kernel::prepare`] must have seen.
     pub fn kernel(mut self, wanted: &str) -> Self {
         self.kernel = wanted.to_owned();
+        self
+    }
+
+    /// Gives its kernel the self-contained build: see [`Kernel::self_contained`].
+    pub fn self_contained(mut self) -> Self {
+        self.kernel = Kernel::self_contained(&self.kernel);
         self
     }
 
@@ -124,20 +135,17 @@ impl Machine {
 
     /// The guest's console is the command's standard output, and its agent is on standard input.
     pub(crate) fn command(&self, kernel: &Kernel, number: u8, folder: &Path) -> Result<Command> {
-        let mut qemu = bare_qemu(kernel, self.share.is_some());
-        match self.icount {
-            Some(icount) => qemu.args(["-icount", icount, "-cpu", CPU]),
-            None if kvm_boots(kernel) => qemu.args(["-accel", "kvm", "-cpu", "host"]),
-            None => qemu.args(["-accel", "tcg", "-cpu", &format!("{CPU},-la57")]),
-        };
+        let mut qemu = emulator::command(kernel, self.share.is_some());
+        qemu.args(self.processor.options(kernel)?);
         // The debug kernel's shadow memory and tables should not come out of what a scenario counts on.
-        let debug = self.kernel == "debug";
+        let debug = kernel.is_debug();
         let extra_mib = if debug { self.memory_mib / 6 + 160 } else { 0 };
         qemu.args(["-m", &format!("{}M", self.memory_mib + extra_mib)]);
         qemu.args(["-smp", &self.cpus.to_string()]);
         qemu.arg("-initrd").arg(kernel.boot.join("initramfs"));
         let mut line = format!(
-            "{COMMAND_LINE} rmp_host={number} {}",
+            "{} rmp_host={number} {}",
+            self.processor.kernel_arguments(kernel),
             self.arguments.join(" ")
         );
         if debug {
@@ -202,32 +210,6 @@ impl Machine {
     }
 }
 
-fn bare_qemu(kernel: &Kernel, as_user: bool) -> Command {
-    let root = kernel.boot.join("emulator");
-    let libraries = root.join("usr/lib/x86_64-linux-gnu");
-    // This QEMU needs newer libraries than the host may have, and so their loader too.
-    let loader = libraries.join("ld-linux-x86-64.so.2");
-    let mut qemu = Command::new(&loader);
-    // What a guest writes to a share should belong to the person who ran sudo.
-    if let (true, Ok(user), Ok(group)) = (as_user, env::var("SUDO_UID"), env::var("SUDO_GID")) {
-        qemu = Command::new("setpriv");
-        qemu.args(["--reuid", &user, "--regid", &group, "--clear-groups"]);
-        let capabilities = "+dac_override,+net_admin";
-        qemu.args(["--inh-caps", capabilities, "--ambient-caps", capabilities]);
-        qemu.arg(&loader);
-    }
-    qemu.arg("--library-path").arg(&libraries);
-    qemu.arg(root.join("usr/bin/qemu-system-x86_64"));
-    for firmware in ["usr/share/seabios", "usr/share/qemu"] {
-        qemu.arg("-L").arg(root.join(firmware));
-    }
-    qemu.args(["-name", "process=qemu"]);
-    qemu.args(["-nodefaults", "-no-user-config", "-display", "none"]);
-    qemu.args(["-serial", "file:/dev/stdout"]);
-    qemu.arg("-kernel").arg(kernel.boot.join("kernel"));
-    qemu
-}
-
 fn add_disk(qemu: &mut Command, file: &Path, option: &str) {
     let drive = format!("if=virtio,format=raw,{option},file={}", escaped(file));
     qemu.args(["-drive", &drive]);
@@ -235,34 +217,4 @@ fn add_disk(qemu: &mut Command, file: &Path, option: &str) {
 
 fn escaped(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
-}
-
-/// `/dev/kvm` can exist and still not run a guest, so boot a kernel until it finds no root.
-fn kvm_boots(kernel: &Kernel) -> bool {
-    static ANSWER: OnceLock<bool> = OnceLock::new();
-    *ANSWER.get_or_init(|| {
-        let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-        if !cpus
-            .split_whitespace()
-            .any(|flag| flag == "vmx" || flag == "svm")
-        {
-            return false;
-        }
-        let (mut probe, qemu) = (Command::new("timeout"), bare_qemu(kernel, false));
-        probe.args(["-sKILL", "10"]);
-        probe.arg(qemu.get_program()).args(qemu.get_args());
-        probe.args([
-            "-accel",
-            "kvm",
-            "-cpu",
-            "host",
-            "-m",
-            "256M",
-            "-smp",
-            "2",
-            "-no-reboot",
-        ]);
-        probe.args(["-append", COMMAND_LINE]);
-        output(&mut probe).is_ok_and(|console| console.contains("Unable to mount root"))
-    })
 }

@@ -19,6 +19,7 @@ use std::{
 /// Where guests find the run's key.
 pub const KEY_FILE: &str = "/etc/rmp-test.key";
 const HOST_ONLY: [&str; 5] = ["qemu-run", "bench", "demo", "manuals", "scenarios"];
+const MODULES: [&str; 2] = ["rmp_blk", "rmp_rdma"];
 const PACKAGED: [&str; 2] = ["rmpctl", "rmp_server"];
 
 /// The agent outlives every other service, so that it can report on a shutdown.
@@ -63,13 +64,17 @@ pub(crate) fn make(machine: &Machine, kernel: &Kernel, key: &Path, folder: &Path
         fs::write(place("etc/systemd/system/guest-agent.service")?, AGENT_UNIT)?;
         let wanted = place("etc/systemd/system/sysinit.target.wants/guest-agent.service")?;
         symlink("../guest-agent.service", wanted)?;
-    } else if kernel.module.exists() {
-        let module = format!("/usr/lib/modules/{}/extra/rmp_blk.ko", kernel.release);
-        fs::copy(&kernel.module, place(&module)?)?;
-        fs::write(
-            place("etc/modprobe.d/rmp_blk.conf")?,
-            modprobe_rules(kernel, &module)?,
-        )?;
+    } else if let Some(driver) = &kernel.module {
+        let mut rules = String::new();
+        for name in MODULES {
+            let built = driver.with_file_name(format!("{name}.ko"));
+            if built.exists() {
+                let installed = format!("/usr/lib/modules/{}/extra/{name}.ko", kernel.release);
+                fs::copy(&built, place(&installed)?)?;
+                rules += &modprobe_rules(name, &built, &installed)?;
+            }
+        }
+        fs::write(place("etc/modprobe.d/rmp_blk.conf")?, rules)?;
     }
 
     // Whatever this process's umask, other users in the guest must be able to run programs.
@@ -83,18 +88,21 @@ pub(crate) fn make(machine: &Machine, kernel: &Kernel, key: &Path, folder: &Path
     Ok(fs::remove_dir_all(root)?)
 }
 
-/// Teaches modprobe about the module without `depmod`, which would take longer than the boot.
-fn modprobe_rules(kernel: &Kernel, module: &str) -> Result<String> {
-    let needs = output(
-        Command::new("modinfo")
-            .args(["-F", "depends"])
-            .arg(&kernel.module),
-    )?;
-    let first = match needs.replace(',', " ").trim() {
-        "" => String::new(),
-        needs => format!("modprobe -a {needs} && "),
-    };
+/// Teaches modprobe about a module without `depmod`, which would take longer than the boot.
+fn modprobe_rules(name: &str, built: &Path, installed: &str) -> Result<String> {
+    let field = |field| output(Command::new("modinfo").args(["-F", field]).arg(built));
+    let (mut steps, softdeps) = (String::new(), field("softdep")?);
+    let wishes: Vec<_> = (softdeps.split_whitespace())
+        .filter(|word| !word.ends_with(':'))
+        .collect();
+    if !wishes.is_empty() {
+        steps += &format!("modprobe -qa {}; ", wishes.join(" "));
+    }
+    let needs = field("depends")?.replace(',', " ");
+    if !needs.is_empty() {
+        steps += &format!("modprobe -a {needs} && ");
+    }
     Ok(format!(
-        "install rmp_blk {first}insmod {module} $CMDLINE_OPTS\nremove rmp_blk rmmod rmp_blk\n"
+        "install {name} {steps}insmod {installed} $CMDLINE_OPTS\nremove {name} rmmod {name}\n"
     ))
 }

@@ -22,6 +22,9 @@ const LEAST_MEMORY_MIB: u64 = 128;
 ///
 /// Builds what is missing first. Exits with the command's status, or with 125 if the guest
 /// cannot start, crashes or runs out of time. Its kernel's warnings go to standard error.
+///
+/// RMP_KERNEL names the kernel: 6.1, 6.12, 6.12-arm64, 7.2, 7.3 (the default) or debug.
+/// RMP_BUILD=self-contained asks for that build of the module, which is the only one on 6.x.
 #[derive(Parser)]
 #[command(name = "qemu/run", bin_name = "qemu/run")]
 struct Options {

@@ -15,7 +15,8 @@ use std::{num::NonZero, process::ExitCode, thread};
 /// Runs scenarios in guests.
 ///
 /// One fails on an error, on silence, on a time-out, and on any kernel warning, oops or hung task.
-/// RMP_KERNEL names another kernel (7.2, or debug), and RMP_SLOWDOWN multiplies all time limits.
+/// RMP_KERNEL names the kernel (6.1, 6.12, 6.12-arm64, 7.2, 7.3 or debug), RMP_BUILD=self-contained
+/// asks for that build of the module, and RMP_SLOWDOWN multiplies all time limits.
 #[derive(Parser)]
 #[command(name = "tests/run", bin_name = "tests/run")]
 struct Options {
