@@ -30,6 +30,8 @@ pub enum Request {
 #[allow(missing_docs)]
 pub struct Status {
     pub schema: u32,
+    #[serde(default = "first_version")]
+    pub version: String,
     pub listen: String,
     pub domain: String,
     pub rdma: bool,
@@ -50,6 +52,10 @@ pub struct Status {
     pub pages_read_ahead: u64,
     pub refused_connections: u64,
     pub clients: Vec<Client>,
+}
+
+fn first_version() -> String {
+    crate::version::FIRST.into()
 }
 
 /// One device of one machine.

@@ -13,6 +13,7 @@ mod keys;
 mod machine;
 pub mod metrics;
 mod units;
+pub mod version;
 
 pub use address::Address;
 pub use crypto::{random, Hmac};

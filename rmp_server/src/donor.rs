@@ -276,6 +276,7 @@ impl Donor {
         let ledger = self.ledger();
         Status {
             schema: 1,
+            version: rmp_config::version::OWN.into(),
             listen: self.listen.to_string(),
             domain: self.domain.to_string(),
             rdma: self.settings().rdma,

@@ -45,6 +45,11 @@ fn answer(donor: &Donor, mut socket: &TcpStream) -> io::Result<()> {
 
 fn render(status: &Status) -> String {
     let mut out = Exposition::default();
+    let (help, labels) = (
+        "Always 1, with its version.",
+        [("version", &*status.version)],
+    );
+    out.add("rmp_donor_build_info", help, &labels, 1.0);
     let connected = status
         .clients
         .iter()

@@ -4,12 +4,13 @@
 
 use crate::process;
 use anyhow::{anyhow, Context, Result};
+use rmp_config::{plain, version};
 use rmp_proto::{
     abi::{Call, Cause, Refusal, CONTROL_PATH},
     Wire,
 };
 use std::{
-    fs::File,
+    fs::{self, File},
     io::{self, ErrorKind},
     os::fd::AsRawFd,
     path::Path,
@@ -72,6 +73,11 @@ impl Kernel {
         Path::new(CONTROL_PATH).exists()
     }
 
+    /// The version of the module, if that is loaded.
+    pub fn version() -> Option<String> {
+        version_in(Path::new("/sys/module/rmp_blk"))
+    }
+
     /// Loads the module first, if need be.
     pub fn load() -> Result<Arc<dyn Control>> {
         if !Self::is_loaded() {
@@ -80,6 +86,13 @@ impl Kernel {
             })?;
         }
         Self::open()
+    }
+}
+
+fn version_in(module: &Path) -> Option<String> {
+    match fs::read_to_string(module.join("version")) {
+        Ok(text) => Some(plain(text.trim())),
+        Err(_) => module.exists().then(|| version::FIRST.into()),
     }
 }
 
@@ -92,4 +105,14 @@ impl Control for Kernel {
         })?;
         Ok(())
     }
+}
+
+#[test]
+fn a_module_without_a_version_is_the_first() {
+    let folder = tempfile::tempdir().unwrap();
+    let module = folder.path();
+    assert_eq!(version_in(&module.join("absent")), None);
+    assert_eq!(version_in(module).as_deref(), Some("0.1.0"));
+    fs::write(module.join("version"), "1.2.3\n").unwrap();
+    assert_eq!(version_in(module).as_deref(), Some("1.2.3"));
 }

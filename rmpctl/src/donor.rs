@@ -150,10 +150,11 @@ fn render(status: &Status) -> String {
         (_, wanted) => format!("wants {} back", size(wanted)),
     };
     let summary = format!(
-        "{}: lends {} of at most {}, and {state}\n\ndomain   {}\nreserve  {}\nspilled  {}\nload     CPU {}%, memory pressure {}%\n",
+        "{}: lends {} of at most {}, and {state}\n\nversion  {}\ndomain   {}\nreserve  {}\nspilled  {}\nload     CPU {}%, memory pressure {}%\n",
         status.listen,
         size(status.lent_bytes),
         size(status.memory_bytes),
+        plain(&status.version),
         plain(&status.domain),
         size(status.reserve_bytes),
         size(status.spilled_bytes),

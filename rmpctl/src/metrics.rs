@@ -11,7 +11,7 @@ use crate::{
     settings::PAGE,
 };
 use anyhow::{anyhow, Result};
-use rmp_config::metrics::Exposition;
+use rmp_config::{metrics::Exposition, version};
 use rmp_proto::abi::{Health, StoreState, Transport, BUCKETS};
 use std::{
     fs::{self, File},
@@ -28,7 +28,7 @@ pub fn run(wanted: Option<&str>, output: Option<&Path>) -> Result<()> {
         None => (Device::existing()?, config::names()?),
     };
     let reports: Vec<_> = devices.iter().map(Report::read).collect::<Result<_>>()?;
-    let text = render(&reports, &configured);
+    let text = render(&reports, &configured, Kernel::version().as_deref());
     let Some(path) = output else {
         print!("{text}");
         return Ok(());
@@ -52,8 +52,14 @@ fn replace(path: &Path, text: &str) -> io::Result<()> {
         .inspect_err(|_| drop(fs::remove_file(&draft)))
 }
 
-fn render(reports: &[Report], configured: &[String]) -> String {
+fn render(reports: &[Report], configured: &[String], module: Option<&str>) -> String {
     let mut out = Exposition::default();
+    let help = "Always 1, with the versions of rmpctl and of the loaded module.";
+    let versions = [
+        ("version", version::OWN),
+        ("module_version", module.unwrap_or_default()),
+    ];
+    out.add("rmp_build_info", help, &versions, 1.0);
     for name in configured {
         let is_up = |report: &Report| report.name.as_ref() == Some(name) && report.in_use;
         let help = "Whether the device of a file in /etc/rmp/devices is in use.";
@@ -158,9 +164,11 @@ mod tests {
         let report = report(|status, _| {
             (status.read_latency.0[3], status.read_latency.0[BUCKETS - 1]) = (5, 2);
         });
-        let text =
-            render(&[report], &["absent".into()]).replace("device=\"/dev/rmp0\",name=\"\",", "");
+        let text = render(&[report], &["absent".into()], Some("1.2.3"))
+            .replace("device=\"/dev/rmp0\",name=\"\",", "");
+        let versions = format!("version=\"{}\",module_version=\"1.2.3\"", version::OWN);
         for line in [
+            &format!("rmp_build_info{{{versions}}} 1"),
             "rmp_device_up{name=\"absent\"} 0",
             "rmp_device_health{health=\"healthy\"} 1",
             "rmp_device_stored_bytes{safety=\"protected\"} 4096000",
@@ -175,7 +183,7 @@ mod tests {
 
     #[test]
     fn a_peers_names_stay_text() {
-        let text = render(&[hostile_report()], &[]);
+        let text = render(&[hostile_report()], &[], None);
         assert!(is_harmless(&text) && !text.contains("forged\""));
     }
 

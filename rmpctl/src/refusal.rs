@@ -12,6 +12,7 @@ use rmp_proto::{
 
 pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
     let errno = describe_errno(detail);
+    let is = |wanted| (detail as i32).wrapping_abs() == wanted;
     match cause {
         Cause::None => "it does not answer; check its machine and the network".into(),
         Cause::NoSuchDevice => "the device no longer exists; see `rmpctl status`".into(),
@@ -54,6 +55,16 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
         Cause::DonorLacksRdma => {
             "it does not offer RDMA; start rmp_server with --rdma, or use tcp://".into()
         }
+        Cause::RdmaFailed if is(libc::ENOPKG) => {
+            "the module rmp_rdma is missing, or is not of the loaded rmp_blk's version; install \
+             rmp-dkms and the kernel's headers, reboot if rmp has been upgraded, or use tcp://"
+                .into()
+        }
+        Cause::RdmaFailed if is(libc::EOPNOTSUPP) => {
+            "this kernel was built without RDMA, or the device is one that rmp cannot use, such as \
+             iWARP; use tcp://"
+                .into()
+        }
         Cause::RdmaFailed => format!(
             "no RDMA connection could be made ({errno}); check `rdma link` on both machines, or \
              use tcp://"
@@ -68,4 +79,17 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
 /// Why a store is unreachable.
 pub fn of_store(&StoreStatus { cause, detail, .. }: &StoreStatus) -> String {
     explain(&Refusal { cause, detail })
+}
+
+#[test]
+fn rdma_that_is_missing_is_told_from_rdma_that_fails() {
+    for (errno, part) in [
+        (libc::ENOPKG, "rmp_rdma is missing"),
+        (libc::EOPNOTSUPP, "built without RDMA"),
+        (libc::ETIMEDOUT, "(connection timed out); check `rdma link`"),
+    ] {
+        let (cause, detail) = (Cause::RdmaFailed, errno as u64);
+        let text = explain(&Refusal { cause, detail });
+        assert!(text.contains(part), "{text}");
+    }
 }

@@ -6,6 +6,7 @@
 
 use crate::{
     advice,
+    control::Kernel,
     device::{from_endpoint, Device},
     loop_device,
     progress::time_left,
@@ -13,7 +14,7 @@ use crate::{
     settings::{policy_name, PAGE},
 };
 use anyhow::Result;
-use rmp_config::Size;
+use rmp_config::{version, Size};
 use rmp_proto::abi::{
     self, Activity, DeviceStatus, DiskReason, Health, Policy, StoreState, StoreStatus, Transport,
     BUCKETS,
@@ -62,6 +63,8 @@ fn by_name<S: Serializer>(value: &impl Named, out: S) -> Result<S::Ok, S::Error>
 #[derive(Serialize)]
 pub struct Report {
     pub schema: u32,
+    pub version: &'static str,
+    pub module_version: Option<String>,
     pub device: String,
     pub name: Option<String>,
     pub watched: bool,
@@ -276,12 +279,10 @@ impl Store {
 impl Report {
     pub fn read(device: &Device) -> Result<Self> {
         let (status, stores) = (device.status()?, device.stores()?);
-        Ok(Self::new(
-            device.to_string(),
-            device.name(),
-            &status,
-            &stores,
-        ))
+        Ok(Self {
+            module_version: Kernel::version(),
+            ..Self::new(device.to_string(), device.name(), &status, &stores)
+        })
     }
 
     pub fn new(
@@ -304,6 +305,8 @@ impl Report {
         let eta = time_left(condition.work_done, condition.work_left, elapsed);
         let mut report = Self {
             schema: SCHEMA,
+            version: version::OWN,
+            module_version: None,
             device,
             watched: name.as_deref().and_then(records::watcher).is_some(),
             name,

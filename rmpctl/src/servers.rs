@@ -29,10 +29,6 @@ const PATIENCE: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 10 });
 
 /// Connects to a donor, and gives its store number.
 pub fn connect(device: &Device, at: SocketAddr, rdma: bool, label: &str) -> Result<Answer<u16>> {
-    if rdma {
-        // The module looks for the kernel's RDMA stack only when it needs it.
-        let _ = process::run("modprobe", &["rdma_cm"]);
-    }
     device.try_call(&AddServer {
         device: device.number,
         endpoint: to_endpoint(at),

@@ -177,6 +177,7 @@ pub fn render(report: &Report, colour: bool) -> String {
     );
     let has_failed = counters.failed_reads + counters.failed_writes + counters.lost > 0;
     let longest = [read, write].map(|latency| microseconds(latency.longest_us));
+    let module = report.module_version.as_deref().unwrap_or("unknown");
     let facts = [
         ("name", report.name.clone()),
         ("policy", Some(policy(report))),
@@ -205,6 +206,10 @@ pub fn render(report: &Report, colour: bool) -> String {
         (
             "local memory",
             Some(Size(memory.table_bytes + memory.buffer_bytes).to_string()),
+        ),
+        (
+            "version",
+            Some(format!("rmpctl {}, rmp_blk {module}", report.version)),
         ),
     ];
     text.push('\n');

@@ -67,6 +67,12 @@ fn mistakes_on_the_command_line() {
 }
 
 #[test]
+fn it_tells_its_version() {
+    let said = run(&folder(), "--version").1;
+    assert_eq!(said, concat!("rmpctl ", env!("CARGO_PKG_VERSION"), "\n"));
+}
+
+#[test]
 fn one_bad_file_hides_no_other_and_steers_no_terminal() {
     let folder = folder();
     let write = |name: &str, text: &str| fs::write(folder.path().join(name), text).unwrap();

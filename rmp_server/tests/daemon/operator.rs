@@ -68,6 +68,18 @@ fn bad_settings_are_refused_with_their_cause() -> Result<()> {
 }
 
 #[test]
+fn it_tells_its_version() -> Result<()> {
+    let (daemon, version) = (Daemon::start("")?, env!("CARGO_PKG_VERSION"));
+    assert_eq!(daemon.status()?.version, version);
+    let said = Command::new(env!("CARGO_BIN_EXE_rmp_server"))
+        .arg("--version")
+        .output()?
+        .stdout;
+    assert_eq!(said, format!("rmp_server {version}\n").as_bytes());
+    Ok(())
+}
+
+#[test]
 fn drain_and_resize_ask_for_memory_back_and_drop_nothing() -> Result<()> {
     let daemon = Daemon::start("")?;
     let mut tenant = daemon.tenant(1)?;

@@ -77,6 +77,7 @@ fn daemon(found: &mut Findings, listen: &str, socket: &Path) {
     let Some(status) = found.expect("daemon", ask(socket, &Request::Status)) else {
         return;
     };
+    found.ok("version", format_args!("rmp_server {}", status.version));
     let (lent, memory) = (Size(status.lent_bytes), Size(status.memory_bytes));
     if status.draining {
         let problem = "it is draining, and lends nothing; run `rmpctl donor drain --cancel`";

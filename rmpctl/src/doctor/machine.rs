@@ -2,16 +2,15 @@
 
 //! Whether this machine can be a client.
 
-use super::Findings;
-use crate::{control::Kernel, device::Device, process};
-use anyhow::{anyhow, ensure, Result};
+use super::{module, Findings};
+use crate::{process, settings::PAGE};
+use anyhow::{ensure, Result};
 use rmp_config::Size;
 use std::fs;
 
-const OLDEST_KERNEL: [u32; 2] = [7, 2];
 const CAP_IPC_LOCK: u32 = 14;
 
-fn read(path: &str) -> String {
+pub fn read(path: &str) -> String {
     fs::read_to_string(path).unwrap_or_default()
 }
 
@@ -32,14 +31,12 @@ pub fn memlock_limit(pid: &str) -> Option<Size> {
 
 pub fn examine(found: &mut Findings) {
     let release = read("/proc/sys/kernel/osrelease").trim().to_owned();
-    let options = read(&format!("/boot/config-{release}"))
-        + &read(&format!("/lib/modules/{release}/build/.config"));
-    if Kernel::is_loaded() || found.expect("kernel", kernel(&release, &options)).is_some() {
-        found.ok("kernel", format_args!("Linux {release}"));
+    // SAFETY: it takes no pointer.
+    let page = Size(unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64);
+    if let Some(name) = found.expect("kernel", kernel(&release, page)) {
+        found.ok("kernel", name);
     }
-    if let Some(state) = found.expect("module", module(&release)) {
-        found.ok("module", state);
-    }
+    module::examine(found, &release);
     if process::run("swapon", &["--show"]).is_err() || !fs::exists("/proc/swaps").unwrap_or(true) {
         let problem = "swapon does not work; install the mount package, and a kernel with swap";
         found.fail("swap", problem);
@@ -56,54 +53,18 @@ pub fn examine(found: &mut Findings) {
     }
 }
 
-/// `options` is the kernel's configuration, or nothing if that is unknown.
-fn kernel(release: &str, options: &str) -> Result<()> {
-    let [major, minor] = OLDEST_KERNEL;
-    let fix = format!("boot Linux {major}.{minor} or later, such as Debian 13's from backports");
-    let numbers = release.split(|c: char| !c.is_ascii_digit());
-    let version: Vec<u32> = numbers.map_while(|number| number.parse().ok()).collect();
+fn kernel(release: &str, page: Size) -> Result<String> {
     ensure!(
-        version[..] >= OLDEST_KERNEL[..],
-        "Linux {release} is too old for the module; {fix}"
+        page.0 == PAGE,
+        "Linux {release} has pages of {page}, and rmp needs {}; boot a kernel with such pages",
+        Size(PAGE)
     );
-    ensure!(
-        options.is_empty() || options.lines().any(|line| line == "CONFIG_RUST=y"),
-        "Linux {release} was built without CONFIG_RUST; {fix}"
-    );
-    Ok(())
-}
-
-fn module(release: &str) -> Result<&'static str> {
-    if Kernel::is_loaded() {
-        return Device::existing().map(|_| "rmp_blk is loaded, and answers");
-    }
-    process::run("modprobe", &["--dry-run", "rmp_blk"]).map_err(|_| {
-        anyhow!(
-            "rmp_blk is not installed for Linux {release}; install rmp-modules-{release}, or \
-             rmp-dkms and the kernel's headers"
-        )
-    })?;
-    let lockdown = read("/sys/kernel/security/lockdown");
-    let needs_signature = read("/sys/module/module/parameters/sig_enforce").starts_with('Y')
-        || !(lockdown.is_empty() || lockdown.contains("[none]"));
-    if !needs_signature {
-        return Ok("rmp_blk is installed, and `rmpctl up` will load it");
-    }
-    let signer = process::run("modinfo", &["-F", "signer", "rmp_blk"]).unwrap_or_default();
-    ensure!(
-        !signer.is_empty(),
-        "this kernel loads only signed modules, and rmp_blk is not signed; sign it with a key \
-         that `mokutil --import` has enrolled"
-    );
-    Ok("rmp_blk is installed and signed, and will load if its key is enrolled")
+    Ok(format!("Linux {release}"))
 }
 
 #[test]
-fn kernels_that_cannot_take_the_module() {
-    for release in ["7.2.0", "7.10-rc1", "10.0.1+deb13-amd64"] {
-        assert!(kernel(release, "").is_ok() && kernel(release, "CONFIG_RUST=y\n").is_ok());
-    }
-    let error = |release, options| kernel(release, options).unwrap_err().to_string();
-    assert!(error("6.12.9-amd64", "").contains("too old for the module; boot Linux 7.2"));
-    assert!(error("7.3.0", "CONFIG_RUST_IS_AVAILABLE=y\n").contains("CONFIG_RUST"));
+fn only_the_page_size_rules_a_kernel_out() {
+    assert!(kernel("6.1.0-40-amd64", Size(4096)).is_ok());
+    let error = kernel("6.12.0", Size(65536)).unwrap_err().to_string();
+    assert!(error.contains("pages of 64 KiB, and rmp needs 4 KiB; boot"));
 }

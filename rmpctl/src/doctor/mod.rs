@@ -5,10 +5,11 @@
 mod device;
 mod donor;
 mod machine;
+mod module;
 
 use crate::{config, control::Kernel, device::Device, report::SCHEMA, status::wants_colour};
 use anyhow::Result;
-use rmp_config::plain;
+use rmp_config::{plain, version};
 use serde::Serialize;
 use std::{fmt::Display, process::ExitCode};
 
@@ -32,6 +33,7 @@ struct Finding {
 #[derive(Default, Serialize)]
 struct Findings {
     schema: u32,
+    version: &'static str,
     findings: Vec<Finding>,
     /// What is being looked at now.
     #[serde(skip)]
@@ -105,9 +107,11 @@ impl Findings {
 pub fn run(wanted: Option<&str>, json: bool) -> Result<ExitCode> {
     let mut found = Findings {
         schema: SCHEMA,
+        version: version::OWN,
         subject: "this machine".into(),
         ..Findings::default()
     };
+    found.ok("version", format_args!("rmpctl {}", version::OWN));
     let mut names = found.expect("config", config::names()).unwrap_or_default();
     let is_donor = donor::is_set_up();
     if !is_donor || !names.is_empty() || Kernel::is_loaded() {
