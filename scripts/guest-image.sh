@@ -40,7 +40,7 @@ make_initramfs() {
     local stage=$out/initramfs.d module modules
     rm -rf "$stage"
     mkdir -p "$stage"/{bin,modules}
-    cp "$CACHE/guest-root/usr/bin/busybox" "$stage/bin/" || return
+    cp "${root%.img}/usr/bin/busybox" "$stage/bin/" || return
     install "$PROJECT/qemu/initramfs-init" "$stage/init"
     modules=$(in_build_root modprobe -d "/kernels/$release/files" -S "$release" --show-depends -a "${boot_modules[@]}") || return
     touch "$stage/modules/order"
@@ -61,8 +61,10 @@ remake() {
     mark_current "$out/$1" "$2"
 }
 
-root=$("$PROJECT/scripts/guest-root.sh")
-emulator=$("$PROJECT/scripts/emulator.sh")
+architecture=()
+[[ $release != *-arm64 ]] || architecture=(--arm64)
+root=$("$PROJECT/scripts/guest-root.sh" "${architecture[@]}")
+emulator=$("$PROJECT/scripts/emulator.sh" "${architecture[@]}")
 lock guest-image
 mkdir -p "$out"
 [ -e "$out/root.img" ] || ln -sf "$root" "$out/root.img"

@@ -12,6 +12,7 @@ use std::{
 
 const DEFAULT_SERIES: &str = "7.3";
 const DEBUG: &str = "debug";
+const ARM64: &str = "-arm64";
 /// After a kernel's name, this asks for the self-contained build of the module.
 const SELF_CONTAINED: &str = ",self-contained";
 const HOST_PACKAGES: [&str; 3] = ["iproute2", "e2fsprogs", "kmod"];
@@ -55,6 +56,11 @@ impl Kernel {
         }
     }
 
+    /// Whether that is the debug kernel.
+    pub fn usual_is_debug() -> bool {
+        without_build(&Self::usual()) == DEBUG
+    }
+
     /// Names a kernel with the self-contained build, which is the default only where it lacks Rust.
     pub fn self_contained(wanted: &str) -> String {
         format!("{}{SELF_CONTAINED}", without_build(wanted))
@@ -91,6 +97,9 @@ impl Kernel {
             })?,
         };
         let boot = script("guest-image.sh", &[&release])?;
+        if release.ends_with(ARM64) {
+            script("arm64-programs.sh", &[])?;
+        }
         write_note("boot", name, &format!("{release}\n{boot}"))
     }
 
@@ -119,7 +128,15 @@ impl Kernel {
 
     /// Whether it is for arm64 rather than x86-64.
     pub fn is_arm64(&self) -> bool {
-        self.release.ends_with("-arm64")
+        self.release.ends_with(ARM64)
+    }
+
+    /// The folder of the programs that its guests can run.
+    pub(crate) fn programs(&self) -> Result<PathBuf> {
+        match self.is_arm64() {
+            true => Ok(project().join("build/arm64/programs")),
+            false => programs(),
+        }
     }
 
     /// The folder of its source.

@@ -4,7 +4,6 @@
 //! swapped to the device under test, and unlike a 9p share it is quick to fault from.
 
 use crate::{
-    kernel::programs,
     sys::{output, random_hex},
     Kernel, Machine,
 };
@@ -42,7 +41,7 @@ pub(crate) fn make(machine: &Machine, kernel: &Kernel, key: &Path, folder: &Path
         Ok(path)
     };
     let is_clean = machine.systemd_root.is_some();
-    for entry in fs::read_dir(programs()?)? {
+    for entry in fs::read_dir(kernel.programs()?)? {
         let entry = entry?;
         let (name, file) = (entry.file_name(), entry.metadata()?);
         let name = &*name.to_string_lossy();
