@@ -1,10 +1,12 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: MIT OR GPL-2.0
 # test.sh [lint | soak SEEDS [SCENARIO...]]: runs every step, even after one has failed, and adds up the results.
+# KERNELS picks parts of the soak.
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 cd "$PROJECT"
 
+SOAK_PARTS="simulator 6.12 6.1 6.12-arm64 7.2 7.3 debug"
 passed=0 failed=0 failures=()
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
@@ -40,7 +42,49 @@ lint_programs() {
 lint_module() {
     step "clippy on the module" scripts/module.sh --clippy 7.3
     step "the module's stack frames" scripts/check-stack.sh 7.3
+    step "clippy on the self-contained build" scripts/module.sh --clippy --self-contained 6.12
+    step "the self-contained build's stack frames" scripts/check-stack.sh --self-contained 6.12
 }
+
+# in_part KERNEL ARGUMENT...: runs tests/run as the soak's part for that kernel does.
+in_part() {
+    local set=--short build='' slowdown=1
+    case $1 in
+    6.1 | 6.12) set=--soak ;;
+    6.12-arm64) slowdown=2 ;;
+    7.2 | 7.3) build=self-contained ;;
+    debug) set=--soak slowdown=6 ;;
+    *) die "KERNELS takes any of: $SOAK_PARTS; not $1" ;;
+    esac
+    RMP_KERNEL=$1 RMP_BUILD=$build RMP_SLOWDOWN=${RMP_SLOWDOWN:-$slowdown} tests/run $set "${@:2}"
+}
+
+# soak SEEDS [SCENARIO...]: each part runs those of the named scenarios and topics that it has.
+soak() {
+    local seeds=$1 part parts name names offered
+    local -A chosen=()
+    shift
+    read -ra parts <<<"${KERNELS:-$SOAK_PARTS}"
+    for part in "${parts[@]}"; do
+        chosen[$part]=
+        [ "$part" = simulator ] || chosen[$part]=$(in_part "$part" --list)
+    done
+    offered=$(printf '%s\n' "${chosen[@]}")
+    for name in "$@"; do
+        [ -n "$(named "$name" <<<"$offered")" ] || die "no part of this soak (${parts[*]}) has a scenario or topic $name"
+    done
+    for part in "${parts[@]}"; do
+        mapfile -t names < <(named "$@" <<<"${chosen[$part]}")
+        if [ "$part" = simulator ]; then
+            step simulator cargo run --quiet --profile sim -p rmp_sim -- soak "$seeds"
+        elif [ ${#names[@]} -gt 0 ]; then
+            step "guest scenarios on kernel $part" in_part "$part" "${names[@]}"
+        fi
+    done
+}
+
+# named [NAME...]: keeps the lines of TOPIC/NAME that are meant, which without a name is all.
+named() { awk -F/ -v names=" $* " 'names == "  " || index(names, " " $0 " ") || index(names, " " $1 " ") || index(names, " " $2 " ")'; }
 
 command -v cargo >/dev/null || die "cargo is not on PATH; install Rust with rustup first"
 { cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1 || rustup component add rustfmt clippy
@@ -51,12 +95,9 @@ lint)
     lint_programs
     lint_module
     ;;
-soak)
-    step simulator cargo run --quiet --profile sim -p rmp_sim -- soak "$2"
-    step "guest scenarios on the debug kernel" env RMP_KERNEL=debug RMP_SLOWDOWN="${RMP_SLOWDOWN:-6}" tests/run --soak "${@:3}"
-    ;;
+soak) soak "${@:2}" ;;
 all)
-    scripts/setup.sh &
+    scripts/setup.sh "${RMP_KERNEL:-7.3}" 6.12 &
     setup=$!
     lint_programs
     # No timed test should share the CPUs with the set-up.
@@ -66,6 +107,7 @@ all)
     step "unit and property tests" cargo test --quiet --workspace --exclude rmp_sim --no-fail-fast
     step simulator cargo test --quiet --profile sim -p rmp_sim
     step "guest scenarios" tests/run
+    step "the short set on kernel 6.12" env RMP_KERNEL=6.12 tests/run --short
     ;;
 *) die "usage: test.sh [lint | soak SEEDS [SCENARIO...]]" ;;
 esac

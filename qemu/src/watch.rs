@@ -20,12 +20,13 @@ pub const PATIENCE: Duration = Duration::from_secs(240);
 const RECENT_LINES: usize = 150;
 
 /// Kernel messages that fail a run.
-const COMPLAINTS: [&str; 14] = [
+const COMPLAINTS: [&str; 15] = [
     "WARNING: ",
     "[ cut here ]",
     "BUG: ",
     "kernel BUG at",
     "Oops",
+    " [#1] ",
     "Kernel panic",
     "general protection fault, ",
     "blocked for more than",

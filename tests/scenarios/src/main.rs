@@ -7,7 +7,7 @@ use clap::Parser;
 use rmp_qemu::{Kernel, Lab};
 use rmp_scenarios::{
     runner::{self, Named},
-    scenario::Suite,
+    scenario::{Scenario, Suite},
     topics, worker,
 };
 use std::{num::NonZero, process::ExitCode, thread};
@@ -25,9 +25,12 @@ struct Options {
     /// Print the names, and run nothing
     #[arg(long)]
     list: bool,
-    /// Run those of `make soak`
+    /// Run all that `make soak` has for this kernel
     #[arg(long)]
     soak: bool,
+    /// Run the short set: every policy, encryption, direct I/O, the disk and RDMA
+    #[arg(long, conflicts_with = "soak")]
+    short: bool,
     /// Show every command, the guests' consoles and the donors' logs as they come
     #[arg(long, short)]
     verbose: bool,
@@ -79,16 +82,22 @@ fn run(options: &Options) -> Result<ExitCode> {
     Ok(ExitCode::FAILURE)
 }
 
+fn is_in_run(scenario: &Scenario, options: &Options) -> bool {
+    match scenario.suite {
+        _ if options.short => scenario.is_short,
+        Suite::Both => true,
+        Suite::Stock => !Kernel::usual_is_debug(),
+        Suite::Test => !options.soak,
+        Suite::Soak => options.soak && Kernel::usual_is_debug(),
+        Suite::Named => false,
+    }
+}
+
 fn choose(options: &Options) -> Result<Vec<Named>> {
     let all = topics::ALL.iter().flat_map(|&(topic, scenarios)| {
         (scenarios.iter())
             .map(move |scenario| (topic, format!("{topic}/{}", scenario.name), scenario))
     });
-    let suite = if options.soak {
-        Suite::Soak
-    } else {
-        Suite::Test
-    };
     let everything = [String::new()];
     let names = match options.names.is_empty() {
         true => &everything[..],
@@ -98,8 +107,8 @@ fn choose(options: &Options) -> Result<Vec<Named>> {
     for wanted in names {
         let before = chosen.len();
         for (topic, name, scenario) in all.clone() {
-            let is_in_group = (wanted.is_empty() || wanted == topic)
-                && [Suite::Both, suite].contains(&scenario.suite);
+            let is_in_group =
+                (wanted.is_empty() || wanted == topic) && is_in_run(scenario, options);
             if is_in_group || *wanted == name || wanted == scenario.name {
                 chosen.push((name, *scenario));
             }
@@ -107,7 +116,7 @@ fn choose(options: &Options) -> Result<Vec<Named>> {
         let is_known = chosen.len() > before;
         ensure!(
             is_known,
-            "no scenario is called {wanted}; see tests/run --list"
+            "no scenario of this run is called {wanted}; see tests/run --list"
         );
     }
     Ok(chosen)

@@ -14,10 +14,15 @@ pub enum Body {
 /// The runs that include a scenario without its being named.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Suite {
+    /// Every full run, on any kernel.
     Both,
+    /// Every full run but the debug kernel's.
+    Stock,
+    /// The full run of `make test` alone, since it picks its own kernels or needs none.
     Test,
+    /// The debug kernel's run alone, which is the last of `make soak`.
     Soak,
-    /// Neither: it needs a large machine.
+    /// None: it needs a large machine.
     Named,
 }
 
@@ -26,6 +31,7 @@ pub struct Scenario {
     pub name: &'static str,
     pub body: Body,
     pub suite: Suite,
+    pub is_short: bool,
     pub limit_seconds: u64,
     pub prepare: Option<fn() -> Result<()>>,
 }
@@ -36,6 +42,7 @@ impl Scenario {
             name,
             body,
             suite: Suite::Both,
+            is_short: false,
             limit_seconds: 600,
             prepare: None,
         }
@@ -52,7 +59,13 @@ impl Scenario {
         Self::new(name, Body::Shared(body))
     }
 
-    /// Leaves it to `make test` or to `make soak` alone.
+    /// Puts it in the short set too, which runs on the kernels that get no full run.
+    pub const fn short(mut self) -> Self {
+        self.is_short = true;
+        self
+    }
+
+    /// Leaves it out of some runs.
     pub const fn only_in(self, suite: Suite) -> Self {
         Self { suite, ..self }
     }

@@ -9,7 +9,7 @@ use rmp_qemu::{Device, Donor, Guest, Lab, KEY_FILE};
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("fill-and-return", fill_and_return),
-    Scenario::shared("write-through", write_through),
+    Scenario::shared("write-through", write_through).short(),
     Scenario::shared("refusals-and-errors", refusals_and_errors),
     Scenario::shared("no-room", no_room),
 ];

@@ -2,14 +2,19 @@
 
 //! The instruments themselves: a check that cannot fail proves nothing.
 
+use super::swapping;
 use crate::scenario::{Scenario, Suite};
 use anyhow::Result;
-use rmp_qemu::{Guest, Lab, PageCheck};
+use rmp_qemu::{Guest, Kernel, Lab, Machine, PageCheck};
 
 pub const SCENARIOS: &[Scenario] = &[
-    Scenario::shared("pagecheck-sees-damage", pagecheck_sees_damage).only_in(Suite::Test),
+    Scenario::shared("pagecheck-sees-damage", pagecheck_sees_damage).only_in(Suite::Stock),
     Scenario::shared("kernel-warning", kernel_warning),
-    Scenario::alone("qemu-run", qemu_run).only_in(Suite::Test),
+    Scenario::alone("qemu-run", qemu_run).only_in(Suite::Stock),
+    Scenario::alone("mitigations", mitigations)
+        .needs(|| Kernel::prepare(&Kernel::self_contained(&Kernel::usual())))
+        .only_in(Suite::Stock)
+        .short(),
 ];
 
 /// Swap on a RAM disk, which is first made to fail, and then overwritten.
@@ -73,5 +78,38 @@ fn qemu_run(lab: &Lab) -> Result<()> {
         "to stderr",
     ];
     assert_eq!(output, expected.join("\n"));
+    Ok(())
+}
+
+/// The self-contained build swaps in a kernel that patches its code, and then write-protects it.
+fn mitigations(lab: &Lab) -> Result<()> {
+    let guest = &lab.boot(Machine::new("client").self_contained().emulated())?;
+    let donors = lab.donors(3, &[])?;
+    swapping(guest, "--encrypt", &donors)?.finish()?;
+
+    let defence = |flaw| {
+        guest.run(&format!(
+            "cat /sys/devices/system/cpu/vulnerabilities/{flaw}"
+        ))
+    };
+    let log = guest.run("dmesg")?;
+    assert!(!log.contains("memory protection disabled"), "{log}");
+    assert!(log.contains("Checked W+X mappings: passed"), "{log}");
+    let branches = defence("spectre_v2")?;
+    report!("spectre_v2: {branches}");
+    if guest.run("uname -m")? == "aarch64" {
+        assert!(branches.starts_with("Mitigation: "), "{branches}");
+        return Ok(());
+    }
+    // The kernel notes here any module that was built without them.
+    assert!(
+        branches.starts_with("Mitigation: Retpolines") && !branches.contains("vulnerable module"),
+        "{branches}"
+    );
+    let returns = defence("retbleed")?;
+    assert!(
+        returns.starts_with("Mitigation: untrained return thunk"),
+        "{returns}"
+    );
     Ok(())
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use rmp_qemu::{Device, Fabric, Lab, Machine, Status, KEY_FILE};
 
 pub const SCENARIOS: &[Scenario] = &[
-    Scenario::alone("policies-and-keys", policies_and_keys),
+    Scenario::alone("policies-and-keys", policies_and_keys).short(),
     Scenario::alone("faults", faults),
     Scenario::alone("spill", spill),
 ];

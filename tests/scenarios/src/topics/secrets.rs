@@ -12,7 +12,8 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("only-ciphertext-leaves", only_ciphertext_leaves),
     Scenario::shared("altered-ciphertext", |lab, guest| {
         altered_memory(lab, guest, "--encrypt")
-    }),
+    })
+    .short(),
     Scenario::shared("key-rotation", key_rotation),
     Scenario::shared("lying-donor", lying_donor),
 ];

@@ -5,17 +5,18 @@
 use super::donor_status;
 use crate::scenario::{Scenario, Suite};
 use anyhow::Result;
-use rmp_qemu::{Device, Guest, Lab, LiveSwap, Machine};
+use rmp_qemu::{Device, Guest, Lab, LiveSwap, Machine, Status};
 use std::time::{Duration, Instant};
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("fio-verify", fio_verify),
-    Scenario::shared("zeros-and-discard", zeros_and_discard),
-    Scenario::shared("small-pages", |lab, guest| in_cgroups(lab, guest, false)),
+    Scenario::shared("changing-buffers", changing_buffers).short(),
+    Scenario::shared("zeros-and-discard", zeros_and_discard).short(),
+    Scenario::shared("small-pages", |lab, guest| in_cgroups(lab, guest, false)).short(),
     Scenario::shared("huge-pages", |lab, guest| in_cgroups(lab, guest, true)),
     Scenario::shared("several-devices", several_devices),
     // Under lockdep an open socket pins its module, and KASAN holds on to freed memory.
-    Scenario::shared("twenty-rounds", twenty_rounds).only_in(Suite::Test),
+    Scenario::shared("twenty-rounds", twenty_rounds).only_in(Suite::Stock),
     Scenario::alone("terabyte", terabyte).only_in(Suite::Named),
 ];
 
@@ -48,6 +49,29 @@ fn fio_verify(lab: &Lab, guest: &Guest) -> Result<()> {
                 .all(|donor| donor.number("corrupt") == 0),
             "{status}"
         );
+        device.destroy()?;
+    }
+    Ok(())
+}
+
+/// A page that changed between its checksum, its parity and its transfer would look corrupt.
+fn changing_buffers(lab: &Lab, guest: &Guest) -> Result<()> {
+    for options in [
+        "--policy mirror",
+        "--policy parity --stripe 2",
+        "--policy parity --stripe 2 --encrypt",
+    ] {
+        let donors = lab.donors(3, &[])?;
+        let device = Device::create(guest, &format!("--size 2M {options}"), &donors)?;
+        let read_all = format!("dd if={device} bs=1M iflag=direct status=none | cksum");
+        let scrub = device.command("scrub");
+        let contents = guest.run(&format!("scribble {device} >&2; {scrub} >&2; {read_all}"))?;
+        donors[0].kill()?;
+        assert_eq!(guest.run(&read_all)?, contents);
+        let status = device.status()?;
+        let corrupt = |donor: &Status| donor.number("corrupt");
+        let corrupt: u64 = status.list("donors").iter().map(corrupt).sum();
+        assert_eq!(corrupt + status.number("counters.healed"), 0, "{status}");
         device.destroy()?;
     }
     Ok(())
