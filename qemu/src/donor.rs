@@ -11,6 +11,7 @@ use std::{
     fs::{self, File},
     io::{self, BufRead, BufReader},
     os::unix::fs::FileExt,
+    path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
     sync::{Arc, Mutex},
     thread,
@@ -21,6 +22,7 @@ const PAGE: usize = 4096;
 /// An `rmp_server` on the host, at an address of its own. It displays as that. Dropping it kills it.
 pub struct Donor {
     number: u8,
+    program: PathBuf,
     arguments: Vec<String>,
     process: Mutex<Child>,
     log: Arc<Mutex<String>>,
@@ -28,7 +30,7 @@ pub struct Donor {
 }
 
 impl Donor {
-    pub(crate) fn new(lab: &Lab, number: u8, given: &[&str]) -> Result<Self> {
+    pub(crate) fn new(lab: &Lab, number: u8, program: &Path, given: &[&str]) -> Result<Self> {
         let mut arguments: Vec<_> = given.iter().map(|&word| word.to_owned()).collect();
         for (option, value) in [
             ("--listen", format!("10.77.0.{number}:{PORT}")),
@@ -47,8 +49,9 @@ impl Donor {
         ip(&format!("address add 10.77.0.{number}/32 dev br0"))?;
         let (log, watch) = (Arc::default(), lab.watch.clone());
         let donor = Self {
-            process: Mutex::new(spawn(number, &arguments, &log, &watch)?),
+            process: Mutex::new(spawn(number, program, &arguments, &log, &watch)?),
             number,
+            program: program.to_owned(),
             arguments,
             log,
             watch,
@@ -127,7 +130,13 @@ impl Donor {
         if self.is_running() {
             self.kill()?;
         }
-        *lock(&self.process) = spawn(self.number, &self.arguments, &self.log, &self.watch)?;
+        *lock(&self.process) = spawn(
+            self.number,
+            &self.program,
+            &self.arguments,
+            &self.log,
+            &self.watch,
+        )?;
         self.wait_until_listening()
     }
 
@@ -202,14 +211,18 @@ impl Drop for Donor {
 
 fn spawn(
     number: u8,
+    program: &Path,
     arguments: &[String],
     log: &Arc<Mutex<String>>,
     watch: &Arc<Watch>,
 ) -> Result<Child> {
     let name = format!("donor{number}");
-    watch.log(&name, &format!("rmp_server {}", arguments.join(" ")));
+    watch.log(
+        &name,
+        &format!("{} {}", program.display(), arguments.join(" ")),
+    );
     let (lines, writer) = io::pipe()?;
-    let process = Command::new("rmp_server")
+    let process = Command::new(program)
         .args(arguments)
         .stdin(Stdio::null())
         .stdout(writer.try_clone()?)

@@ -133,7 +133,13 @@ impl Lab {
     /// Starts a donor on the host, at an address of its own. `--listen`, `--key-file`, `--domain`
     /// and `--memory` are supplied unless `arguments` has them.
     pub fn donor(&self, arguments: &[&str]) -> Result<Donor> {
-        Donor::new(self, self.donors.fetch_add(1, Ordering::Relaxed), arguments)
+        self.donor_from(Path::new("rmp_server"), arguments)
+    }
+
+    /// As [`Lab::donor`], with another build of the daemon.
+    pub fn donor_from(&self, program: &Path, arguments: &[&str]) -> Result<Donor> {
+        let number = self.donors.fetch_add(1, Ordering::Relaxed);
+        Donor::new(self, number, program, arguments)
     }
 
     /// Starts `count` such donors, each in its own failure domain.

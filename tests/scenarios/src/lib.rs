@@ -5,6 +5,7 @@
 #[macro_use]
 pub mod scenario;
 mod emulator;
+mod interface;
 pub mod runner;
 pub mod topics;
 pub mod worker;

@@ -337,7 +337,7 @@ fn monitoring(lab: &Lab, guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-fn scrape(address: &str) -> Result<String> {
+pub fn scrape(address: &str) -> Result<String> {
     use std::io::{Read, Write};
     let (mut socket, mut answer) = (std::net::TcpStream::connect(address)?, String::new());
     socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;

@@ -13,6 +13,7 @@ mod hints;
 mod install;
 mod pressure;
 mod rdma;
+mod release;
 mod secrets;
 mod swap;
 
@@ -34,6 +35,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("secrets", secrets::SCENARIOS),
     ("rdma", rdma::SCENARIOS),
     ("pressure", pressure::SCENARIOS),
+    ("release", release::SCENARIOS),
     ("debug", debug::SCENARIOS),
     ("install", install::SCENARIOS),
 ];
