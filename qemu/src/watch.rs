@@ -38,8 +38,16 @@ const COMPLAINTS: [&str; 15] = [
     "new suspected memory leaks",
 ];
 
+/// A kernel with its mitigations on warns of the processor's flaws as it boots.
+const ABOUT_THE_PROCESSOR: [&str; 3] = [
+    "Speculative Return Stack Overflow: WARNING: ",
+    "RETBleed: WARNING: ",
+    "Spectre V2 : WARNING: ",
+];
+
 fn is_complaint(line: &str) -> bool {
-    COMPLAINTS.iter().any(|complaint| line.contains(complaint))
+    let has = |text: &&str| line.contains(text);
+    COMPLAINTS.iter().any(has) && !ABOUT_THE_PROCESSOR.iter().any(has)
 }
 
 /// Shared by everything in one [`Lab`](crate::Lab).
@@ -175,6 +183,8 @@ mod tests {
             "[ 3.1] WARNING: mm/slub.c:10 at kfree+0x1/0x2"
         ));
         assert!(is_complaint("[ 3.1] watchdog: BUG: soft lockup - CPU#0"));
+        assert!(is_complaint("[ 3.1] int3: 0000 [#1] PREEMPT SMP NOPTI"));
+        assert!(!is_complaint("[ 0.1] RETBleed: WARNING: Spectre v2"));
         assert!(!is_complaint("[ 3.1] rmp_blk: loading out-of-tree module"));
     }
 
