@@ -1,11 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0
-# Links the driver, the crates that it shares with user space, and the C shims into one module.
+# The Rust-for-Linux build: the kernel's own rules compile the driver and the crates that it shares
+# with user space. rmp_blk/self-contained/ has the build for kernels without Rust.
+
+shim-dir := rmp_blk/shim
+version := $(shell sed -n 's/^version = "\(.*\)"/\1/p' $(src)/Cargo.toml)
+include $(src)/$(shim-dir)/shims.mk
 
 shared-crates := parity rmp_proto rmp_pager
-shims := $(basename $(notdir $(wildcard $(src)/rmp_blk/shim/*.c)))
-
-obj-m := rmp_blk.o
-rmp_blk-y := rmp_blk/lib.o $(shared-crates:%=%/src/lib.o) $(shims:%=rmp_blk/shim/%.o)
+rmp_blk-y += rmp_blk/lib.o $(shared-crates:%=%/src/lib.o)
 
 use-crates = -L $(obj) $(addprefix --extern ,$(1))
 export-crate = --crate-name $(1) --emit=metadata=$(obj)/lib$(1).rmeta
@@ -19,16 +21,10 @@ $(obj)/rmp_pager/src/lib.o: $(obj)/parity/src/lib.o $(obj)/rmp_proto/src/lib.o
 $(obj)/rmp_blk/lib.o: $(shared-crates:%=$(obj)/%/src/lib.o) $(obj)/shim_generated.rs
 $(obj)/rmp_blk/lib.o: export RMP_SHIM_BINDINGS := $(abspath $(obj))/shim_generated.rs
 
-# Shim headers leave the kernel's structs opaque. These ones come from `kernel::bindings` instead.
-kernel-types := bio|bvec_iter|gendisk|net|page|socket|task_struct
-
 quiet_cmd_shim_bindgen = BINDGEN $@
-      cmd_shim_bindgen = $(BINDGEN) /dev/null -o $@ --rust-target 1.85 --use-core \
-	--ctypes-prefix kernel::ffi --no-layout-tests --no-doc-comments --with-derive-default \
-	--allowlist-item '(rmp|RMP)_.*' --blocklist-type '$(kernel-types)' \
-	-- -x c -w -nostdinc -D__KERNEL__ $(LINUXINCLUDE) $(addprefix -include ,$(real-prereqs))
+      cmd_shim_bindgen = BINDGEN=$(BINDGEN) $< >$@
 
-$(obj)/shim_generated.rs: $(wildcard $(src)/rmp_blk/shim/*.h) FORCE
+$(obj)/shim_generated.rs: $(src)/$(shim-dir)/bindgen/run.sh $(wildcard $(src)/$(shim-dir)/*.h) FORCE
 	$(call if_changed,shim_bindgen)
 
 targets += shim_generated.rs

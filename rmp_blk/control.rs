@@ -3,82 +3,95 @@
 //! The control device. Asking for a status or forcing a removal allocates nothing, so both work
 //! while the machine waits for its swap.
 
+use crate::device::Device;
 use crate::refusal;
-use crate::registry::{self, BUFFER_BYTES};
-use crate::sys::{crypto::Wiped, task};
-use kernel::miscdevice::{MiscDevice, MiscDeviceRegistration};
-use kernel::uaccess::UserSlice;
-use kernel::{fs::File, ioctl, prelude::*};
+use crate::registry::{Registry, BUFFER_BYTES};
+use crate::sys::control::{Handler, UserBytes};
+use crate::sys::crypto::Wiped;
+use kernel::prelude::*;
 use rmp_pager::Survey;
-use rmp_proto::abi::{
-    self, Call, Cause, DeviceStatus, Refusal, StoreStatus, Transport, IOCTL_TYPE,
-};
+use rmp_proto::abi::{self, Call, Cause, DeviceStatus, Refusal, StoreStatus, IOCTL_TYPE};
 use rmp_proto::Wire;
 
 /// Bytes in the largest request or answer.
 const BUFFER: usize = 768;
 
-pub(crate) struct Control;
+pub(crate) struct Control(Registry);
 
-#[vtable]
-impl MiscDevice for Control {
-    type Ptr = ();
-
-    fn open(_file: &File, _misc: &MiscDeviceRegistration<Self>) -> Result {
-        task::is_admin().then_some(()).ok_or(EPERM)
+impl Control {
+    pub(crate) fn new() -> Result<Self> {
+        Registry::new().map(Self)
     }
+}
 
-    fn ioctl((): (), _file: &File, command: u32, address: usize) -> Result<isize> {
-        task::is_admin().then_some(()).ok_or(EPERM)?;
-        (ioctl::_IOC_TYPE(command) == IOCTL_TYPE.into())
-            .then_some(())
-            .ok_or(ENOTTY)?;
-        let user = UserSlice::new(UserPtr::from_addr(address), ioctl::_IOC_SIZE(command));
+impl Handler for Control {
+    fn ioctl(&self, family: u8, number: u8, user: UserBytes) -> Result {
+        (family == IOCTL_TYPE).then_some(()).ok_or(ENOTTY)?;
+        let devices = &self.0;
         let nothing = |result: Result<(), Refusal>| result.map(|()| []);
-        match ioctl::_IOC_NR(command) as u8 {
-            abi::Create::NUMBER => serve(user, registry::create),
+        match number {
+            abi::Create::NUMBER => serve(user, |call| devices.create(call)),
             abi::Destroy::NUMBER => serve(user, |call: &abi::Destroy| {
-                nothing(registry::destroy(call.device))
+                nothing(devices.destroy(call.device))
             }),
-            abi::ListDevices::NUMBER => serve(user, |_: &abi::ListDevices| Ok(registry::list())),
-            abi::GetDevice::NUMBER => serve(user, device_status),
-            abi::GetStore::NUMBER => serve(user, store_status),
+            abi::ListDevices::NUMBER => serve(user, |_: &abi::ListDevices| Ok(devices.list())),
+            abi::GetDevice::NUMBER => serve(user, |call: &abi::GetDevice| {
+                Ok(device_status(&devices.find(call.device)?.device))
+            }),
+            abi::GetStore::NUMBER => serve(user, |call: &abi::GetStore| {
+                store_status(&devices.find(call.device)?.device, call)
+            }),
             abi::AddServer::NUMBER => serve(user, |call: &abi::AddServer| {
-                registry::find(call.device)?.add_server(call)
+                devices.find(call.device)?.add_server(call)
             }),
             abi::RemoveServer::NUMBER => serve(user, |call: &abi::RemoveServer| {
-                nothing(registry::find(call.device)?.remove_server(call.store, call.step))
+                nothing(
+                    devices
+                        .find(call.device)?
+                        .remove_server(call.store, call.step),
+                )
             }),
-            abi::CountLoss::NUMBER => serve(user, count_loss),
+            abi::CountLoss::NUMBER => serve(user, |call: &abi::CountLoss| {
+                count_loss(&devices.find(call.device)?.device, call)
+            }),
             abi::Scrub::NUMBER => serve(user, |call: &abi::Scrub| {
-                nothing(registry::find(call.device).map(|found| found.device.lock().pager.scrub()))
+                nothing(
+                    devices
+                        .find(call.device)
+                        .map(|found| found.device.lock().pager.scrub()),
+                )
             }),
             abi::SetKey::NUMBER => serve(user, |call: &abi::SetKey| {
-                nothing(registry::find(call.device).map(|found| found.set_key(&call.key)))
+                nothing(
+                    devices
+                        .find(call.device)
+                        .map(|found| found.set_key(&call.key)),
+                )
             }),
-            abi::Announce::NUMBER => serve(user, announce),
+            abi::Announce::NUMBER => serve(user, |call: &abi::Announce| {
+                Ok(announce(&devices.find(call.device)?.device, call))
+            }),
             _ => Err(ENOTTY),
-        }?;
-        Ok(0)
+        }
     }
 }
 
 /// Kept apart so that the calls' frames do not add up on the stack.
 #[inline(never)]
 fn serve<C: Call + Copy>(
-    user: UserSlice,
+    user: UserBytes,
     act: impl FnOnce(&C) -> Result<C::Answer, Refusal>,
 ) -> Result {
     const { assert!(C::BUFFER <= BUFFER) };
-    let (mut reader, mut writer) = user.reader_writer();
+    let (mut reader, mut writer) = (user, user);
     // Some requests hold a key.
     let mut buffer = Wiped::new([0; BUFFER]);
     let known = reader.len().min(C::SIZE);
-    reader.read_slice(&mut buffer[..known])?;
+    reader.read(&mut buffer[..known])?;
     let call = Wiped::new(C::decode(&*buffer));
     while !reader.is_empty() {
         let unknown = &mut buffer[..reader.len().min(BUFFER)];
-        reader.read_slice(unknown)?;
+        reader.read(unknown)?;
         unknown
             .iter()
             .all(|&byte| byte == 0)
@@ -96,17 +109,16 @@ fn serve<C: Call + Copy>(
         Err(refusal) => refusal.put(out),
     }
     while !writer.is_empty() {
-        writer.write_slice(&buffer[..writer.len().min(BUFFER)])?;
+        writer.write(&buffer[..writer.len().min(BUFFER)])?;
         buffer.fill(0);
     }
     Ok(())
 }
 
-fn device_status(call: &abi::GetDevice) -> Result<DeviceStatus, Refusal> {
-    let device = &registry::find(call.device)?.device;
+fn device_status(device: &Device) -> DeviceStatus {
     let (condition, state) = (device.condition(Survey::new()), device.lock());
     let [reads, writes] = &state.requests.lanes;
-    Ok(DeviceStatus {
+    DeviceStatus {
         settings: device.settings,
         in_use: state.openers > 0,
         table_bytes: rmp_pager::table_bytes(&device.settings).unwrap_or(0),
@@ -116,24 +128,18 @@ fn device_status(call: &abi::GetDevice) -> Result<DeviceStatus, Refusal> {
         longest_read_us: reads.longest,
         longest_write_us: writes.longest,
         condition,
-    })
+    }
 }
 
-fn store_status(call: &abi::GetStore) -> Result<StoreStatus, Refusal> {
-    let device = &registry::find(call.device)?.device;
+fn store_status(device: &Device, call: &abi::GetStore) -> Result<StoreStatus, Refusal> {
     let state = device.lock();
     let found = state
         .ports()
         .filter(|(id, _)| *id >= call.first)
         .find_map(|(store, port)| {
-            let transport = match (&port.link, port.pairs) {
-                (None, _) => Transport::Disk,
-                (_, None) => Transport::Tcp,
-                (_, Some(_)) => Transport::Rdma,
-            };
             Some(StoreStatus {
                 store,
-                transport,
+                transport: port.transport.as_ref()?.kind(port),
                 condition: state.pager.store_condition(store)?,
                 ..port.status
             })
@@ -141,16 +147,14 @@ fn store_status(call: &abi::GetStore) -> Result<StoreStatus, Refusal> {
     found.ok_or(refusal(Cause::NoSuchStore, call.first))
 }
 
-fn announce(call: &abi::Announce) -> Result<u32, Refusal> {
-    let device = &registry::find(call.device)?.device;
+fn announce(device: &Device, call: &abi::Announce) -> u32 {
     let mut state = device.lock();
     let accepted = state.pager.announce(&call.slots);
     device.hand_off(state);
-    Ok(accepted)
+    accepted
 }
 
-fn count_loss(call: &abi::CountLoss) -> Result<u64, Refusal> {
-    let device = &registry::find(call.device)?.device;
+fn count_loss(device: &Device, call: &abi::CountLoss) -> Result<u64, Refusal> {
     device
         .lock()
         .pager

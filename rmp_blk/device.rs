@@ -5,11 +5,11 @@
 use crate::state::{State, LANES};
 use crate::sys::block::{Bio, Driver};
 use crate::sys::crypto::{self, Cipher, Secret};
-use crate::sys::lock::{IrqGuard, IrqLock};
+use crate::sys::lock::{class, IrqGuard, IrqLock};
 use crate::sys::page::{OwnedPage, PageRef};
 use crate::sys::{self, task, task::Bell, task::Scope};
 use kernel::sync::atomic::{Atomic, Relaxed};
-use kernel::{c_str, prelude::*, static_lock_class, sync::Arc};
+use kernel::{prelude::*, sync::Arc};
 use rmp_pager::{Survey, BUFFERS, TICK};
 use rmp_proto::abi::{Condition, Create, Health, Settings};
 use rmp_proto::{handshake::Identity, Text};
@@ -31,7 +31,6 @@ pub(crate) extern "C" fn refuses_hibernation() -> bool {
 
 pub(crate) type Locked<'a> = IrqGuard<'a, KBox<State>>;
 
-#[pin_data]
 pub(crate) struct Device {
     pub(crate) number: u32,
     pub(crate) settings: Settings,
@@ -46,38 +45,34 @@ pub(crate) struct Device {
     pub(crate) disk_bell: Arc<Bell>,
     pub(crate) room_bell: Arc<Bell>,
     pub(crate) stopping: Atomic<bool>,
-    #[pin]
     state: IrqLock<KBox<State>>,
-    #[pin]
     pub(crate) key: IrqLock<Secret>,
 }
 
 impl Device {
     pub(crate) fn new(number: u32, create: &Create) -> Result<Arc<Self>> {
-        let state = State::new(&create.settings)?;
+        let state = sys::boxed(|| State::new(&create.settings))?;
         let identity = Identity {
             machine: create.machine,
             device: number,
             incarnation: crypto::random(),
         };
-        Arc::try_pin_init(
-            try_pin_init!(Self {
-                number,
-                settings: create.settings,
-                identity,
-                name: create.name,
-                cipher: create.settings.encrypt.then(Cipher::new).transpose()?,
-                buffers: sys::array(BUFFERS, OwnedPage::new)?,
-                header: OwnedPage::new()?,
-                worker_bell: Bell::new()?,
-                disk_bell: Bell::new()?,
-                room_bell: Bell::new()?,
-                stopping: Atomic::new(false),
-                state <- IrqLock::new(state, c_str!("rmp_state"), static_lock_class!()),
-                key <- IrqLock::new(Secret::new(create.key), c_str!("rmp_key"), static_lock_class!()),
-            }),
-            GFP_KERNEL,
-        )
+        let device = Self {
+            number,
+            settings: create.settings,
+            identity,
+            name: create.name,
+            cipher: create.settings.encrypt.then(Cipher::new).transpose()?,
+            buffers: sys::array(BUFFERS, OwnedPage::new)?,
+            header: OwnedPage::new()?,
+            worker_bell: Bell::new()?,
+            disk_bell: Bell::new()?,
+            room_bell: Bell::new()?,
+            stopping: Atomic::new(false),
+            state: IrqLock::new(state, class!(c"rmp_state"))?,
+            key: IrqLock::new(Secret::new(create.key), class!(c"rmp_key"))?,
+        };
+        Ok(Arc::new(device, GFP_KERNEL)?)
     }
 
     pub(crate) fn lock(&self) -> Locked<'_> {

@@ -4,7 +4,7 @@
 //!
 //! `rmp_pager` makes every decision, and this module moves the bytes. Locks nest in this order:
 //!
-//! 1. A device's [`registry::Managed`] parts, held while a donor is added or removed.
+//! 1. A device's [`managed::Managed`] parts, held while a donor is added or removed.
 //! 2. A lane's receiver, sender or queue pair, each a mutex, and then a socket's own lock.
 //! 3. A lane's parser, a spinlock that softirqs take too.
 //! 4. A device's [`state::State`], a spinlock that swap also takes under its own spinlocks.
@@ -15,7 +15,6 @@
 // A cursor that advances over a buffer is `&mut &mut [u8]`.
 #![allow(clippy::mut_mut)]
 
-use kernel::miscdevice::{MiscDeviceOptions, MiscDeviceRegistration};
 use kernel::prelude::*;
 use rmp_proto::abi::{Cause, Refusal};
 
@@ -30,18 +29,18 @@ macro_rules! log {
 
 mod control;
 mod device;
-mod disk;
+mod donor;
 mod flights;
 mod handshake;
-mod lane;
 mod link;
+mod managed;
 mod pump;
-mod rdma;
 mod registry;
 mod request;
+mod session;
 mod state;
 mod sys;
-mod tcp;
+mod transport;
 
 module! {
     type: Module,
@@ -50,24 +49,22 @@ module! {
     license: "GPL",
 }
 
-/// The fields go in this order, so no call can come while the devices are destroyed.
-#[pin_data]
+/// The fields go in this order, as the devices, which the first owns, need the others.
 struct Module {
-    #[pin]
-    _control: MiscDeviceRegistration<control::Control>,
-    _devices: registry::Registry,
+    _control: sys::control::ControlDevice<control::Control>,
     _veto: sys::task::HibernationVeto,
     _reserves: sys::net::Reserves,
+    _hmac: sys::crypto::HmacEngine,
 }
 
-impl kernel::InPlaceModule for Module {
-    fn init(_module: &'static ThisModule) -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
+impl kernel::Module for Module {
+    fn init(_module: &'static ThisModule) -> Result<Self> {
+        Ok(Self {
+            _hmac: sys::crypto::HmacEngine::start()?,
             _reserves: sys::net::Reserves::new(),
             _veto: sys::task::HibernationVeto::new(device::refuses_hibernation)?,
-            // SAFETY: A module is initialised once, and the control device does not exist yet.
-            _devices: unsafe { registry::Registry::new() },
-            _control <- MiscDeviceRegistration::register(MiscDeviceOptions { name: c"rmp-control" }),
+            // SAFETY: Nothing can fail after this, so only the module's exit drops it.
+            _control: unsafe { sys::control::ControlDevice::add(control::Control::new()?) }?,
         })
     }
 }

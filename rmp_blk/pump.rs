@@ -5,12 +5,12 @@
 
 use crate::device::{Device, Locked};
 use crate::flights::Chain;
-use crate::link::Link;
 use crate::request::Page;
 use crate::state::{State, LANES};
 use crate::sys::{block::Bio, page::PageRef, verbs::BATCH_PAGES};
+use crate::transport::Transport;
 use kernel::{prelude::*, sync::Arc};
-use rmp_pager::{Action, Completion, Data, Lane, Outcome, Ticket};
+use rmp_pager::{Action, Completion, Data, Lane, Outcome, StoreId, Ticket};
 
 /// Things to do in one round, outside the lock, and actions to poll for them.
 const ROUND: usize = 16;
@@ -29,7 +29,7 @@ enum Chore {
     },
     Deliver(Page, Completion),
     End(Bio, Result),
-    Flush(Arc<Link>),
+    Flush(Arc<dyn Transport>),
     /// What is left of a chore for when the lock is held again.
     Combined(Ticket, u32),
     Delivered(Page, Result),
@@ -39,12 +39,9 @@ impl Device {
     /// Drops the lock after a call to the pager, and wakes the threads that now have work.
     pub(crate) fn hand_off(&self, mut state: Locked<'_>) {
         while let Some(id) = state.pager.next_ordered() {
-            state
-                .port(id)
-                .link
-                .as_ref()
-                .map_or(&self.disk_bell, |link| &link.bell)
-                .ring();
+            if let Some(transport) = &state.port(id).transport {
+                transport.wake();
+            }
         }
         if LANES
             .into_iter()
@@ -55,7 +52,7 @@ impl Device {
     }
 
     /// Does a lane's work until there is none. The caller must be free to sleep once the lock is
-    /// dropped, and hold no lock of a link's.
+    /// dropped, and hold no lock of a transport's.
     pub(crate) fn pump<'a>(&'a self, state: Locked<'a>, lane: Lane) {
         self.run_rounds(state, lane, true);
     }
@@ -116,13 +113,7 @@ impl Device {
                 // Sends wait until now, so that each message carries as much as it can.
                 None => match state.due[lane as usize].pop() {
                     None => return true,
-                    Some(id) => {
-                        let link = state.port(id).link.clone();
-                        link.map(Chore::Flush).or_else(|| {
-                            self.disk_bell.ring();
-                            None
-                        })
-                    }
+                    Some(id) => state.port(id).transport.clone().map(Chore::Flush),
                 },
             };
             *len += usize::from(free.is_some());
@@ -193,7 +184,7 @@ impl Device {
                 return Some(Chore::Delivered(page, result));
             }
             Chore::End(bio, result) => bio.end(result),
-            Chore::Flush(link) => link.flush(self, lane),
+            Chore::Flush(transport) => transport.flush(self, lane),
             Chore::Combined(..) | Chore::Delivered(..) => return Some(chore),
         }
         None
@@ -214,6 +205,14 @@ impl Device {
             }
             other => Some(other),
         }
+    }
+
+    /// Ends flights as [`State::interrupt`] does, and sees to what follows from that.
+    pub(crate) fn interrupt(&self, id: StoreId, halted: bool) {
+        self.lock().interrupt(id, halted);
+        LANES
+            .into_iter()
+            .for_each(|lane| self.pump(self.lock(), lane));
     }
 
     /// Ends up to [`BATCH_PAGES`] flights that the disk or an adapter is done with. The caller must

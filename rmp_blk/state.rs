@@ -6,6 +6,7 @@ use crate::flights::{Chain, Flight, Flights, Phase};
 use crate::link::Link;
 use crate::request::{Page, Requests};
 use crate::sys::{self, page::PageRef, task};
+use crate::transport::{Queue, Transport};
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::{Host, Lane, Outcome, Pager, StoreId, Ticket, Transfer, TICKETS};
 use rmp_proto::abi::{Settings, StoreStatus, MAX_STORES};
@@ -45,9 +46,10 @@ impl Outbox {
 /// The driver's side of a store.
 #[derive(Default)]
 pub(crate) struct Port {
+    /// `None` while there is no such store.
+    pub(crate) transport: Option<Arc<dyn Transport>>,
     /// `None` for the disk.
     pub(crate) link: Option<Arc<Link>>,
-    pub(crate) exists: bool,
     pub(crate) up: bool,
     pub(crate) outboxes: [Outbox; 2],
     /// Names its queue pairs while they are in use.
@@ -86,7 +88,7 @@ impl Stores {
 }
 
 pub(crate) struct State {
-    pub(crate) pager: Pager<Kernel>,
+    pub(crate) pager: KBox<Pager<Kernel>>,
     pub(crate) flights: Flights,
     pub(crate) requests: Requests,
     ports: KVVec<Port>,
@@ -100,11 +102,11 @@ pub(crate) struct State {
 }
 
 impl State {
-    /// Built in place, as it would take much of a kernel stack.
-    pub(crate) fn new(settings: &Settings) -> Result<KBox<Self>> {
-        let state = try_init!(Self {
-            pager: Pager::new(settings, task::now()).map_err(|_| ENOMEM)?,
+    pub(crate) fn new(settings: &Settings) -> Result<Self> {
+        let pager = sys::boxed(|| Pager::new(settings, task::now()).map_err(|_| ENOMEM))?;
+        Ok(Self {
             remote_keys: sys::array(pager.slab_ids() as usize, || Ok(RemoteKey::default()))?,
+            pager,
             flights: Flights::new()?,
             requests: Requests::new()?,
             ports: sys::array(MAX_STORES, || Ok(Port::default()))?,
@@ -112,8 +114,7 @@ impl State {
             newest_pairs: 0,
             openers: 0,
             closing: false,
-        });
-        KBox::init(state, GFP_KERNEL)
+        })
     }
 
     /// For an id that came from the pager.
@@ -122,7 +123,9 @@ impl State {
     }
 
     pub(crate) fn ports(&self) -> impl Iterator<Item = (StoreId, &Port)> {
-        (0..).zip(self.ports.iter()).filter(|(_, port)| port.exists)
+        (0..)
+            .zip(self.ports.iter())
+            .filter(|(_, port)| port.transport.is_some())
     }
 
     pub(crate) fn outbox(&mut self, id: StoreId, lane: Lane) -> (&mut Outbox, &mut Flights) {
@@ -166,12 +169,12 @@ impl State {
         let flight @ Flight {
             store, lane, write, ..
         } = self.flights[ticket];
-        let direct = self.port(store).link.is_none() || self.remote_key(&flight).is_some();
+        let transport = self.ports[usize::from(store)].transport.as_ref();
+        let queue = transport.map(|transport| transport.queue(self, &flight));
         let (outbox, flights) = self.outbox(store, lane);
-        let chain = if direct {
-            &mut outbox.direct
-        } else {
-            &mut outbox.tcp[usize::from(write)]
+        let chain = match queue {
+            Some(Queue::Stream) => &mut outbox.tcp[usize::from(write)],
+            Some(Queue::Direct) | None => &mut outbox.direct,
         };
         chain.push(flights, ticket);
         self.due[lane as usize].insert(store);

@@ -1,17 +1,13 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: MIT OR GPL-2.0
-# check-kernel.sh RELEASE CONFIG [RUSTC]: fails, saying why, unless that kernel can load Rust
-# modules and, if a compiler is named, was built by that very compiler.
+# check-kernel.sh RELEASE CONFIG RUSTC: fails, saying why, unless that very compiler built the
+# kernel's Rust, as the Rust-for-Linux build needs.
 set -euo pipefail
 
-release=$1 config=$2 rustc=${3:-}
+release=$1 config=$2 rustc=$3
 fail() { printf 'rmp: error: %s\n' "$*" >&2; exit 1; }
 
-grep -qx CONFIG_RUST=y "$config" ||
-    fail "kernel $release was built without Rust (CONFIG_RUST), so it cannot load rmp_blk." \
-        "Install a 7.x kernel from Debian 13's backports, and name it: make module KERNEL=RELEASE"
-[ -n "$rustc" ] || exit 0
-
+grep -qx CONFIG_RUST=y "$config" || fail "kernel $release was built without Rust (CONFIG_RUST)."
 theirs=$(sed -n 's/^CONFIG_RUSTC_VERSION_TEXT="\(.*\)"/\1/p' "$config")
 ours=$("$rustc" --version 2>/dev/null) || ours="missing"
 [ "$ours" = "$theirs" ] ||

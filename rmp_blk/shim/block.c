@@ -4,6 +4,7 @@
 #include <linux/slab.h>
 
 #include "block.h"
+#include "compat/block.h"
 #include "task.h"
 
 static const struct rmp_disk_calls *calls_of(struct gendisk *disk)
@@ -21,12 +22,21 @@ static void on_free_slot(struct block_device *bdev, unsigned long slot)
 	calls_of(bdev->bd_disk)->free_slot(calls_of(bdev->bd_disk), slot);
 }
 
+#ifdef RMP_HAVE_OPEN_OF_DISK
 static int on_open(struct gendisk *disk, blk_mode_t mode)
 {
 	return calls_of(disk)->open(calls_of(disk));
 }
 
 static void on_release(struct gendisk *disk)
+#else
+static int on_open(struct block_device *bdev, fmode_t mode)
+{
+	return calls_of(bdev->bd_disk)->open(calls_of(bdev->bd_disk));
+}
+
+static void on_release(struct gendisk *disk, fmode_t mode)
+#endif
 {
 	calls_of(disk)->release(calls_of(disk));
 }
@@ -50,9 +60,8 @@ struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u64
 		.max_hw_discard_sectors = SZ_1G >> SECTOR_SHIFT,
 		.max_write_zeroes_sectors = SZ_1G >> SECTOR_SHIFT,
 		.discard_granularity = PAGE_SIZE,
-		.features = BLK_FEAT_STABLE_WRITES | BLK_FEAT_IO_STAT,
 	};
-	struct gendisk *disk = blk_alloc_disk(&limits, NUMA_NO_NODE);
+	struct gendisk *disk = alloc_stable_disk(&limits);
 
 	if (IS_ERR(disk))
 		return disk;
@@ -80,6 +89,22 @@ void rmp_disk_put(struct gendisk *disk)
 	put_disk(disk);
 }
 
+/*
+ * Whether the pages are swap's own, which no program can reach. Those that it reads into are in its
+ * cache and not yet up to date, so they cannot be mapped. A clone may have any pages.
+ */
+static bool is_from_swap(struct bio *bio)
+{
+	struct folio *folio;
+
+	if (!bio_has_data(bio) || bio_flagged(bio, BIO_CLONED))
+		return false;
+	if (bio_op(bio) != REQ_OP_READ)
+		return bio->bi_opf & REQ_SWAP;
+	folio = page_folio(bio_page(bio));
+	return folio_test_swapcache(folio) && !folio_test_uptodate(folio);
+}
+
 void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info)
 {
 	enum req_op op = bio_op(bio);
@@ -90,18 +115,25 @@ void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info)
 		   op == REQ_OP_WRITE ? RMP_BIO_WRITE :
 		   op == REQ_OP_DISCARD || op == REQ_OP_WRITE_ZEROES ? RMP_BIO_DISCARD :
 		   RMP_BIO_OTHER;
-	/* A clone may be of a user's request, and has lost the flag that would say so. */
-	info->user_pages = bio_flagged(bio, BIO_PAGE_PINNED) || bio_flagged(bio, BIO_CLONED);
+	info->user_pages = !is_from_swap(bio);
+}
+
+static_assert(sizeof(struct bvec_iter) <= sizeof(struct rmp_bio_place));
+
+void rmp_bio_first_place(struct bio *bio, struct rmp_bio_place *place)
+{
+	*(struct bvec_iter *)place = bio->bi_iter;
 }
 
 /* Returns NULL unless the next segment is a whole page. */
-void *rmp_bio_next_page(struct bio *bio, struct bvec_iter *place)
+void *rmp_bio_next_page(struct bio *bio, struct rmp_bio_place *place)
 {
-	struct bio_vec segment = bio_iter_iovec(bio, *place);
+	struct bvec_iter *iter = (struct bvec_iter *)place;
+	struct bio_vec segment = bio_iter_iovec(bio, *iter);
 
 	if (segment.bv_len != PAGE_SIZE)
 		return NULL;
-	bio_advance_iter_single(bio, place, PAGE_SIZE);
+	bio_advance_iter_single(bio, iter, PAGE_SIZE);
 	return page_address(segment.bv_page);
 }
 
@@ -118,7 +150,7 @@ void rmp_bio_end(struct bio *bio, unsigned long started, int error)
 }
 
 struct rmp_backing {
-	struct file *file;
+	struct claim claim;
 	struct bio_set bios;
 };
 
@@ -129,8 +161,7 @@ struct rmp_backing *rmp_backing_open(const char *path)
 
 	if (!backing)
 		return ERR_PTR(-ENOMEM);
-	backing->file = bdev_file_open_by_path(path, BLK_OPEN_READ | BLK_OPEN_WRITE, backing, NULL);
-	error = PTR_ERR_OR_ZERO(backing->file);
+	error = claim_bdev(&backing->claim, path);
 	if (error) {
 		kfree(backing);
 		return ERR_PTR(error);
@@ -148,18 +179,18 @@ void rmp_backing_close(struct rmp_backing *backing)
 	/* Waits for the last on_io_end() to be done with its bell. */
 	synchronize_rcu();
 	bioset_exit(&backing->bios);
-	bdev_fput(backing->file);
+	release_bdev(&backing->claim);
 	kfree(backing);
 }
 
 u64 rmp_backing_bytes(struct rmp_backing *backing)
 {
-	return bdev_nr_bytes(file_bdev(backing->file));
+	return bdev_nr_bytes(backing->claim.bdev);
 }
 
 bool rmp_backing_suits(struct rmp_backing *backing)
 {
-	struct block_device *bdev = file_bdev(backing->file);
+	struct block_device *bdev = backing->claim.bdev;
 
 	return bdev->bd_disk->fops != &operations && !bdev_is_zoned(bdev) && !bdev_read_only(bdev) &&
 	       bdev_logical_block_size(bdev) <= PAGE_SIZE;
@@ -172,10 +203,11 @@ static void on_io_end(struct bio *bio)
 	u32 status = bio->bi_status ? RMP_IO_FAILED : RMP_IO_DONE;
 
 	bio_put(bio);
-	guard(rcu)();
+	rcu_read_lock();
 	/* Pairs with the acquire in Backing::poll(). */
 	smp_store_release(&io->status, status);
 	rmp_bell_ring(bell);
+	rcu_read_unlock();
 }
 
 void rmp_backing_submit(struct rmp_backing *backing, struct rmp_io *io, bool write, u64 offset,
@@ -183,8 +215,7 @@ void rmp_backing_submit(struct rmp_backing *backing, struct rmp_io *io, bool wri
 {
 	/* REQ_IDLE exempts a synchronous write from writeback throttling. */
 	blk_opf_t op = write ? REQ_OP_WRITE | REQ_SYNC | REQ_IDLE : REQ_OP_READ;
-	struct bio *bio = bio_alloc_bioset(file_bdev(backing->file), count, op, GFP_NOIO,
-					   &backing->bios);
+	struct bio *bio = bio_alloc_bioset(backing->claim.bdev, count, op, GFP_NOIO, &backing->bios);
 
 	for (u32 i = 0; i < count; i++)
 		__bio_add_page(bio, virt_to_page(pages[i]), PAGE_SIZE, 0);

@@ -2,7 +2,6 @@
 #include <linux/types.h>
 
 struct bio;
-struct bvec_iter;
 struct gendisk;
 struct rmp_backing;
 struct rmp_bell;
@@ -24,13 +23,19 @@ struct rmp_bio_info {
 	bool user_pages;
 };
 
+/* Room for a struct bvec_iter. */
+struct rmp_bio_place {
+	u64 room[4];
+};
+
 struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u64 sectors);
 int rmp_disk_add(struct gendisk *disk);
 void rmp_disk_delete(struct gendisk *disk);
 void rmp_disk_put(struct gendisk *disk);
 
 void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info);
-void *rmp_bio_next_page(struct bio *bio, struct bvec_iter *place);
+void rmp_bio_first_place(struct bio *bio, struct rmp_bio_place *place);
+void *rmp_bio_next_page(struct bio *bio, struct rmp_bio_place *place);
 unsigned long rmp_bio_start(struct bio *bio);
 void rmp_bio_end(struct bio *bio, unsigned long started, int error);
 

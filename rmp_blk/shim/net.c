@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
+#include <asm/simd.h>
 #include <linux/module.h>
 #include <linux/nsproxy.h>
 #include <net/ipv6.h>
 #include <net/tcp.h>
 
+#include "compat/net.h"
+#include "crypto.h"
 #include "net.h"
-#include "page.h"
 #include "task.h"
 
 static_assert(sizeof(struct rmp_span) == sizeof(struct kvec));
@@ -43,8 +45,9 @@ static void on_data(struct sock *sk)
 {
 	struct rmp_watcher *watcher = sk->sk_user_data;
 
+	/* The keyed checksum needs the vector registers, which the interrupted task may be using. */
 	if (!watcher->arrived || !in_serving_softirq() || sock_owned_by_user_nocheck(sk) ||
-	    !watcher->arrived(watcher, tcp_inq(sk)))
+	    !may_use_simd() || !watcher->arrived(watcher, tcp_inq(sk)))
 		on_event(sk);
 }
 
@@ -66,15 +69,14 @@ struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_watcher *wa
 	static struct lock_class_key spin_key, owner_key;
 	struct socket *socket;
 	struct sock *sk;
-	int error = sock_create_kern(net, ipv4 ? AF_INET : AF_INET6, SOCK_STREAM, IPPROTO_TCP, &socket);
+	int error = create_tcp_socket(net, ipv4 ? AF_INET : AF_INET6, &socket);
 
 	if (error)
 		return ERR_PTR(error);
 	sk = socket->sk;
 	/* Reclaim takes this socket's lock, whereas other sockets' owners enter reclaim. */
 	sock_lock_init_class_and_name(sk, "slock-rmp", &spin_key, "sk_lock-rmp", &owner_key);
-	sk_net_refcnt_upgrade(sk);
-	sk->sk_use_task_frag = false;
+	avoid_task_frag(sk);
 	/* The rest of sk_set_memalloc() is rmp_net_reserves_get(). */
 	sk->sk_allocation = GFP_ATOMIC | __GFP_MEMALLOC;
 	sock_set_flag(sk, SOCK_MEMALLOC);
@@ -128,7 +130,7 @@ int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t 
 	struct msghdr message = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };
 
 	/* Not sock_sendmsg(): whichever task faults or reclaims, its security label has no say. */
-	iov_iter_kvec(&message.msg_iter, ITER_SOURCE, (const struct kvec *)parts, count, len);
+	iov_iter_kvec(&message.msg_iter, WRITE, (const struct kvec *)parts, count, len);
 	return tcp_sendmsg(socket->sk, &message, len);
 }
 

@@ -2,7 +2,6 @@
 #include <linux/types.h>
 
 struct page;
-struct rmp_keys;
 
 void *rmp_page_alloc(void);
 void rmp_page_free(void *address);
@@ -10,22 +9,3 @@ struct page *rmp_page_of(void *address);
 void rmp_page_xor(void *into, void *from);
 void rmp_page_copy(void *into, void *from);
 u32 rmp_page_crc(const void *address);
-
-void rmp_random(u8 *bytes, size_t len);
-void rmp_wipe(u8 *bytes, size_t len);
-bool rmp_tags_equal(const u8 *a, const u8 *b);
-
-/* Laid out as struct kvec. */
-struct rmp_span {
-	const void *base;
-	size_t len;
-};
-
-void rmp_hmac(const u8 *key, const struct rmp_span *parts, size_t count, u8 *tag);
-
-struct rmp_keys *rmp_keys_new(void);
-void rmp_keys_free(struct rmp_keys *keys);
-u32 rmp_page_hash(const struct rmp_keys *keys, const void *address);
-bool rmp_page_encrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce, u8 *tag);
-bool rmp_page_decrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce,
-		      const u8 *tag);

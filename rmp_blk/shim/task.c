@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
-#include <linux/capability.h>
 #include <linux/kthread.h>
 #include <linux/mm.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
+#include <linux/sched/stat.h>
+#include <linux/sched/task.h>
 #include <linux/slab.h>
 #include <linux/suspend.h>
 #include <linux/wait.h>
@@ -62,7 +63,8 @@ struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char 
 
 void rmp_thread_join(struct task_struct *task)
 {
-	kthread_stop_put(task);
+	kthread_stop(task);
+	put_task_struct(task);
 }
 
 void rmp_set_high_priority(void)
@@ -73,6 +75,12 @@ void rmp_set_high_priority(void)
 void rmp_cond_resched(void)
 {
 	cond_resched();
+}
+
+/* Whether spinning here would keep no other task from running. */
+bool rmp_cpu_is_free(void)
+{
+	return !need_resched() && single_task_running();
 }
 
 u32 rmp_noreclaim_save(void)
@@ -95,37 +103,6 @@ void rmp_noio_restore(u32 flags)
 	memalloc_noio_restore(flags);
 }
 
-void rmp_spin_lock_init(void *lock, const char *name, void *key)
-{
-	spinlock_t *spinlock = lock;
-
-	spin_lock_init(spinlock);
-	lockdep_set_class_and_name(spinlock, (struct lock_class_key *)key, name);
-}
-
-unsigned long rmp_spin_lock_irqsave(void *lock)
-{
-	unsigned long flags;
-
-	spin_lock_irqsave((spinlock_t *)lock, flags);
-	return flags;
-}
-
-void rmp_spin_unlock_irqrestore(void *lock, unsigned long flags)
-{
-	spin_unlock_irqrestore(lock, flags);
-}
-
-void rmp_spin_lock_bh(void *lock)
-{
-	spin_lock_bh(lock);
-}
-
-void rmp_spin_unlock_bh(void *lock)
-{
-	spin_unlock_bh(lock);
-}
-
 u64 rmp_now_us(void)
 {
 	return ktime_to_us(ktime_get());
@@ -134,11 +111,6 @@ u64 rmp_now_us(void)
 u64 rmp_available_bytes(void)
 {
 	return (u64)si_mem_available() << PAGE_SHIFT;
-}
-
-bool rmp_is_admin(void)
-{
-	return capable(CAP_SYS_ADMIN);
 }
 
 bool rmp_may_log(void)

@@ -14,20 +14,14 @@ struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char 
 void rmp_thread_join(struct task_struct *task);
 void rmp_set_high_priority(void);
 void rmp_cond_resched(void);
+bool rmp_cpu_is_free(void);
 u32 rmp_noreclaim_save(void);
 void rmp_noreclaim_restore(u32 flags);
 u32 rmp_noio_save(void);
 void rmp_noio_restore(u32 flags);
 
-void rmp_spin_lock_init(void *lock, const char *name, void *key);
-void rmp_spin_lock_bh(void *lock);
-void rmp_spin_unlock_bh(void *lock);
-unsigned long rmp_spin_lock_irqsave(void *lock);
-void rmp_spin_unlock_irqrestore(void *lock, unsigned long flags);
-
 u64 rmp_now_us(void);
 u64 rmp_available_bytes(void);
-bool rmp_is_admin(void);
 bool rmp_may_log(void);
 int rmp_veto_hibernation(bool (*in_use)(void));
 void rmp_allow_hibernation(void);

@@ -16,7 +16,7 @@ struct Io {
     status: Atomic<u32>,
 }
 
-static_assert!(size_of::<Io>() == size_of::<shim::rmp_io>());
+const _: () = assert!(size_of::<Io>() == size_of::<shim::rmp_io>());
 
 /// # Invariants
 ///
@@ -34,7 +34,7 @@ unsafe impl Sync for Backing {}
 
 impl Backing {
     /// The bell is rung when a request ends.
-    pub(crate) fn open(path: &CStr, bell: Arc<Bell>) -> Result<Self> {
+    pub(crate) fn open(path: &core::ffi::CStr, bell: Arc<Bell>) -> Result<Self> {
         let requests = super::array(REQUESTS, || {
             Ok(Io {
                 bell: bell.as_ptr(),
@@ -42,7 +42,8 @@ impl Backing {
             })
         })?;
         // SAFETY: The path is a C string.
-        let backing = from_err_ptr(unsafe { shim::rmp_backing_open(path.as_char_ptr()) })?;
+        let backing =
+            from_err_ptr(unsafe { shim::rmp_backing_open(path.to_bytes_with_nul().as_ptr()) })?;
         let opened = Self {
             backing,
             requests,

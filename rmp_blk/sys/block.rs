@@ -32,7 +32,7 @@ pub(crate) struct Extent {
 ///
 /// The block layer has handed the bio to this driver, and only this value can end it.
 pub(crate) struct Bio {
-    bio: NonNull<bindings::bio>,
+    bio: NonNull<shim::bio>,
     started: c_ulong,
 }
 
@@ -63,8 +63,10 @@ impl Bio {
 
     /// A way to walk the pages while the bio itself is kept elsewhere.
     pub(crate) fn pages(&self) -> Pages {
+        let mut place = shim::rmp_bio_place::default();
         // SAFETY: The bio is ours by the type's invariant.
-        Pages(self.bio, unsafe { (*self.bio.as_ptr()).bi_iter })
+        unsafe { shim::rmp_bio_first_place(self.bio.as_ptr(), &mut place) };
+        Pages(self.bio, place)
     }
 
     pub(crate) fn end(self, result: Result) {
@@ -79,7 +81,7 @@ impl Bio {
     }
 }
 
-pub(crate) struct Pages(NonNull<bindings::bio>, bindings::bvec_iter);
+pub(crate) struct Pages(NonNull<shim::bio>, shim::rmp_bio_place);
 
 impl Pages {
     /// The next page, or `None` if the bio's memory is not in whole pages.
@@ -88,7 +90,7 @@ impl Pages {
     ///
     /// The bio must not have ended, and must be a read or write with pages left.
     pub(crate) unsafe fn next(&mut self) -> Option<PageRef> {
-        // SAFETY: The caller vouches for the bio, and the iterator is a copy of its own.
+        // SAFETY: The caller vouches for the bio, and the place is one in it.
         PageRef::new(unsafe { shim::rmp_bio_next_page(self.0.as_ptr(), &mut self.1) })
     }
 }
@@ -116,8 +118,8 @@ struct Private<D> {
 ///
 /// `disk` is an added disk that this value owns, whose private data is `private`.
 pub(crate) struct Disk<D> {
-    disk: *mut bindings::gendisk,
-    _private: KBox<Private<D>>,
+    disk: *mut shim::gendisk,
+    _private: Arc<Private<D>>,
 }
 
 // SAFETY: Any thread may delete a disk.
@@ -131,8 +133,8 @@ impl<D: Driver> Disk<D> {
             open: Some(Self::open),
             release: Some(Self::release),
         };
-        let private = KBox::new(Private { calls, driver }, GFP_KERNEL)?;
-        let calls = core::ptr::from_ref::<Private<D>>(&private).cast();
+        let private = Arc::new(Private { calls, driver }, GFP_KERNEL)?;
+        let calls = Arc::as_ptr(&private).cast();
         // SAFETY: The private data outlives every call, as `del_gendisk` ends opens and submissions.
         let disk = unsafe { shim::rmp_disk_new(calls, number, pages * SECTORS_IN_PAGE) };
         let disk = from_err_ptr(disk)?;
@@ -159,7 +161,7 @@ impl<D: Driver> Disk<D> {
     /// # Safety
     ///
     /// As for `driver`, and the block layer must have handed over the bio.
-    unsafe extern "C" fn submit(calls: *const shim::rmp_disk_calls, bio: *mut bindings::bio) {
+    unsafe extern "C" fn submit(calls: *const shim::rmp_disk_calls, bio: *mut shim::bio) {
         // SAFETY: The shim passes this disk's private data, and a bio that is now ours.
         let (driver, bio) = unsafe {
             (

@@ -5,7 +5,7 @@
 use super::{page::PageRef, shim};
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
-use core::ptr::NonNull;
+use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
 use rmp_pager::Seal;
@@ -57,6 +57,25 @@ impl<T: Copy> Drop for Wiped<T> {
     }
 }
 
+/// [`Hmac`] works while this lives, which is for as long as the module has devices.
+pub(crate) struct HmacEngine(());
+
+impl HmacEngine {
+    /// The module's init calls this, once.
+    pub(crate) fn start() -> Result<Self> {
+        // SAFETY: Nothing uses it yet.
+        to_result(unsafe { shim::rmp_hmac_start() }).map(Self)
+    }
+}
+
+impl Drop for HmacEngine {
+    fn drop(&mut self) {
+        // SAFETY: It was started, and the threads that used it have gone.
+        unsafe { shim::rmp_hmac_stop() }
+    }
+}
+
+/// Its caller must be free to sleep.
 pub(crate) struct Hmac;
 
 impl Crypto for Hmac {
@@ -96,11 +115,11 @@ type PageTag = [u8; 16];
 ///
 /// `keys` came from `rmp_keys_new`, and this value owns it. No nonce is used twice.
 pub(crate) struct Cipher {
-    keys: NonNull<shim::rmp_keys>,
+    keys: *mut shim::rmp_keys,
     next_nonce: Atomic<u64>,
 }
 
-// SAFETY: The keys never change, and any thread may free them.
+// SAFETY: The shim lets any thread use the keys, and free them.
 unsafe impl Send for Cipher {}
 // SAFETY: As above.
 unsafe impl Sync for Cipher {}
@@ -108,7 +127,7 @@ unsafe impl Sync for Cipher {}
 impl Cipher {
     pub(crate) fn new() -> Result<Self> {
         // SAFETY: It has no preconditions.
-        let keys = NonNull::new(unsafe { shim::rmp_keys_new() }).ok_or(ENOMEM)?;
+        let keys = from_err_ptr(unsafe { shim::rmp_keys_new() })?;
         Ok(Self {
             keys,
             next_nonce: Atomic::new(0),
@@ -124,15 +143,7 @@ impl Cipher {
         let (nonce, mut tag) = (self.next_nonce.fetch_add(1, Relaxed), PageTag::default());
         // SAFETY: The keys and the page are valid, and the tag has 16 bytes. It fails only
         // for a length beyond `INT_MAX`.
-        unsafe {
-            shim::rmp_page_encrypt(
-                self.keys.as_ptr(),
-                page.as_ptr(),
-                slot,
-                nonce,
-                tag.as_mut_ptr(),
-            )
-        };
+        unsafe { shim::rmp_page_encrypt(self.keys, page.as_ptr(), slot, nonce, tag.as_mut_ptr()) };
         let mut seal = Seal::default();
         let out = &mut &mut seal[..];
         nonce.put(out);
@@ -151,16 +162,14 @@ impl Cipher {
             return false;
         };
         // SAFETY: The keys and the page are valid, and the tag has 16 bytes.
-        unsafe {
-            shim::rmp_page_decrypt(self.keys.as_ptr(), page.as_ptr(), slot, nonce, tag.as_ptr())
-        }
+        unsafe { shim::rmp_page_decrypt(self.keys, page.as_ptr(), slot, nonce, tag.as_ptr()) }
     }
 }
 
 impl Drop for Cipher {
     fn drop(&mut self) {
         // SAFETY: This value owns the keys.
-        unsafe { shim::rmp_keys_free(self.keys.as_ptr()) }
+        unsafe { shim::rmp_keys_free(self.keys) }
     }
 }
 
@@ -173,7 +182,7 @@ impl Drop for Cipher {
 pub(crate) unsafe fn checksum(cipher: Option<&Cipher>, page: PageRef) -> u32 {
     match cipher {
         // SAFETY: The keys and the page are valid.
-        Some(cipher) => unsafe { shim::rmp_page_hash(cipher.keys.as_ptr(), page.as_ptr()) },
+        Some(cipher) => unsafe { shim::rmp_page_hash(cipher.keys, page.as_ptr()) },
         // SAFETY: The page is valid.
         None => unsafe { shim::rmp_page_crc(page.as_ptr()) },
     }

@@ -3,12 +3,13 @@
 //! TCP sockets that never block, and that work when memory has run out.
 
 use super::{page::PageRef, shim, task::Bell, task::Scope};
+use core::cell::UnsafeCell;
 use kernel::error::{from_err_ptr, to_result};
-use kernel::{bindings, prelude::*, sync::Arc, types::Opaque};
+use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_proto::{abi::Endpoint, PAGE_SIZE};
 
 /// A counted reference to a network namespace.
-pub(crate) struct Namespace(pub(super) *mut bindings::net);
+pub(crate) struct Namespace(pub(super) *mut shim::net);
 
 // SAFETY: Any thread may use a namespace, and drop a reference to it.
 unsafe impl Send for Namespace {}
@@ -139,7 +140,7 @@ pub(crate) trait Listener: Send + Sync {
 #[repr(C)]
 struct Watcher {
     calls: shim::rmp_watcher,
-    socket: *mut bindings::socket,
+    socket: *mut shim::socket,
     listener: Option<Arc<dyn Listener>>,
 }
 
@@ -161,8 +162,8 @@ impl Watcher {
 ///
 /// `socket` came from `rmp_socket_new` with `watcher`, which names `bell`, and this value owns it.
 pub(crate) struct Socket {
-    socket: *mut bindings::socket,
-    watcher: KBox<Opaque<Watcher>>,
+    socket: *mut shim::socket,
+    watcher: Arc<UnsafeCell<Watcher>>,
     _bell: Arc<Bell>,
 }
 
@@ -171,7 +172,7 @@ pub(crate) struct Socket {
 /// # Invariants
 ///
 /// The socket is alive, and locked by this context.
-pub(crate) struct Inbox<'a>(&'a *mut bindings::socket);
+pub(crate) struct Inbox<'a>(&'a *mut shim::socket);
 
 // SAFETY: A socket has its own lock, and any thread may use or close it.
 unsafe impl Send for Socket {}
@@ -198,7 +199,7 @@ impl Socket {
             socket: core::ptr::null_mut(),
             listener: None,
         };
-        let watcher = KBox::new(Opaque::new(watcher), GFP_KERNEL)?;
+        let watcher = Arc::new(UnsafeCell::new(watcher), GFP_KERNEL)?;
         // SAFETY: The namespace is alive, and the socket keeps the watcher and its bell so.
         let socket = unsafe { shim::rmp_socket_new(namespace.0, ipv4, watcher.get().cast()) };
         let socket = from_err_ptr(socket)?;
@@ -263,7 +264,7 @@ impl Socket {
     /// Gives it a listener, or takes that away. Once this returns, the old one is not running.
     pub(crate) fn set_listener(&self, listener: Option<Arc<dyn Listener>>) {
         let old = self.with_inbox(|_| {
-            // SAFETY: The watcher is initialised, and we hold the lock that guards it.
+            // SAFETY: We hold the lock that guards the watcher.
             let watcher = unsafe { &mut *self.watcher.get() };
             watcher.socket = self.socket;
             watcher.calls.arrived = Some(Watcher::arrived);

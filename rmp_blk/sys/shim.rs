@@ -1,18 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Bindings to the C shims, generated from `shim/*.h`.
+//! Bindings to the C shims, generated from `shim/*.h`. The kernel's structs are opaque in them, so
+//! the driver's Rust knows the layout of none.
 
 #![allow(
     dead_code,
-    improper_ctypes,
-    improper_ctypes_definitions,
     non_camel_case_types,
     unreachable_pub,
-    unused_imports,
     clippy::all,
     clippy::undocumented_unsafe_blocks
 )]
-
-use kernel::bindings::{bio, bvec_iter, gendisk, net, page, socket, task_struct};
 
 include!(env!("RMP_SHIM_BINDINGS"));

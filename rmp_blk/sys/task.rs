@@ -5,7 +5,7 @@
 use super::shim;
 use core::fmt::Write;
 use core::ptr::NonNull;
-use kernel::{bindings, error::from_err_ptr, error::to_result, prelude::*, sync::Arc};
+use kernel::{error::from_err_ptr, error::to_result, prelude::*, sync::Arc};
 use rmp_pager::Micros;
 
 pub(crate) const MS: Micros = 1_000;
@@ -26,9 +26,10 @@ pub(crate) fn available_bytes() -> u64 {
     unsafe { shim::rmp_available_bytes() }
 }
 
-pub(crate) fn is_admin() -> bool {
+/// Whether spinning on this CPU would keep nothing else from running.
+pub(crate) fn cpu_is_free() -> bool {
     // SAFETY: It has no preconditions.
-    unsafe { shim::rmp_is_admin() }
+    unsafe { shim::rmp_cpu_is_free() }
 }
 
 /// Whether the module is within its rate of log messages.
@@ -154,7 +155,7 @@ impl Drop for Scope {
 ///
 /// `task` is a counted reference to a thread that may use `body` until it is joined.
 pub(crate) struct Thread {
-    task: *mut bindings::task_struct,
+    task: *mut shim::task_struct,
     _body: Arc<dyn Fn() + Send + Sync>,
 }
 

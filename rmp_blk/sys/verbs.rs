@@ -22,10 +22,39 @@ const STEP_TIMEOUT_MS: u32 = 2_000;
 const ACK_TIMEOUT: u8 = 15;
 const RETRIES: u8 = 7;
 
-/// Whether spinning on this CPU would keep nothing else from running.
-pub(crate) fn cpu_is_free() -> bool {
-    // SAFETY: It has no preconditions.
-    unsafe { shim::rmp_rdma_cpu_is_free() }
+/// The calls of the module `rmp_rdma`, which stays loaded while this lives.
+///
+/// # Invariants
+///
+/// The table came from `rmp_verbs_get`, and this value owns that hold on it.
+pub(crate) struct Verbs(*const shim::rmp_verbs);
+
+// SAFETY: The table never changes, and any thread may let go of it.
+unsafe impl Send for Verbs {}
+// SAFETY: As above.
+unsafe impl Sync for Verbs {}
+
+impl Verbs {
+    /// Loads the module if need be, for which it waits for user space.
+    pub(crate) fn get() -> Result<Arc<Self>> {
+        // SAFETY: It has no preconditions.
+        let table = from_err_ptr(unsafe { shim::rmp_verbs_get() }.cast_mut())?;
+        Ok(Arc::new(Self(table), GFP_KERNEL)?)
+    }
+}
+
+impl Drop for Verbs {
+    fn drop(&mut self) {
+        // SAFETY: It matches the call in `get`.
+        unsafe { shim::rmp_verbs_put() }
+    }
+}
+
+/// One of the calls, for use in an `unsafe` block. The table is alive, and has no null entry.
+macro_rules! verb {
+    ($verbs:expr, $name:ident) => {
+        (*$verbs.0).$name.unwrap_unchecked()
+    };
 }
 
 /// What a connection's callbacks record. They may run in an interrupt.
@@ -84,12 +113,13 @@ pub(crate) struct Move {
 ///
 /// Each pointer is null or owned by this value. The pages of batches `completed..posted` are mapped.
 pub(crate) struct QueuePair {
+    verbs: Arc<Verbs>,
     id: *mut shim::rdma_cm_id,
     device: *mut shim::ib_device,
     domain: *mut shim::ib_pd,
     completions: *mut shim::ib_cq,
     has_queues: bool,
-    sink: KBox<Sink>,
+    sink: Arc<Sink>,
     /// Segments in one request, for reads and for writes.
     segments: [u32; 2],
     batches: KVVec<Batch>,
@@ -105,6 +135,7 @@ unsafe impl Send for QueuePair {}
 impl QueuePair {
     /// Connects, sleeping on `on_change` for as long as `wanted` holds.
     pub(crate) fn connect(
+        verbs: &Arc<Verbs>,
         namespace: &Namespace,
         to: &Endpoint,
         pass: &[u8],
@@ -123,12 +154,13 @@ impl QueuePair {
             on_completion: on_completion.clone(),
         };
         let mut pair = Self {
+            verbs: verbs.clone(),
             id: ptr::null_mut(),
             device: ptr::null_mut(),
             domain: ptr::null_mut(),
             completions: ptr::null_mut(),
             has_queues: false,
-            sink: KBox::new(sink, GFP_KERNEL)?,
+            sink: Arc::new(sink, GFP_KERNEL)?,
             segments: [1; 2],
             batches: KVVec::new(),
             posted: 0,
@@ -136,26 +168,32 @@ impl QueuePair {
             software: false,
         };
         // SAFETY: The namespace is alive, and the sink outlives the id.
-        pair.id = from_err_ptr(unsafe { shim::rmp_rdma_create_id(namespace.0, pair.sink()) })?;
+        pair.id = from_err_ptr(unsafe { verb!(pair.verbs, create_id)(namespace.0, pair.sink()) })?;
         // SAFETY: The id is new, and the address has 16 bytes.
         to_result(unsafe {
-            shim::rmp_rdma_resolve_addr(pair.id, to.ip.as_ptr(), to.port, to.scope, STEP_TIMEOUT_MS)
+            verb!(pair.verbs, resolve_addr)(
+                pair.id,
+                to.ip.as_ptr(),
+                to.port,
+                to.scope,
+                STEP_TIMEOUT_MS,
+            )
         })?;
         pair.wait_for_step(1, &wanted)?;
         // SAFETY: The id's address is resolved.
-        to_result(unsafe { shim::rmp_rdma_resolve_route(pair.id, STEP_TIMEOUT_MS) })?;
+        to_result(unsafe { verb!(pair.verbs, resolve_route)(pair.id, STEP_TIMEOUT_MS) })?;
         pair.wait_for_step(2, &wanted)?;
         let reads = pair.make_queues(pages_out)?;
         // SAFETY: The id has a route and a queue pair, and the pass has that many bytes.
         to_result(unsafe {
-            shim::rmp_rdma_connect(pair.id, pass.as_ptr(), pass.len() as u8, reads, RETRIES)
+            verb!(pair.verbs, connect)(pair.id, pass.as_ptr(), pass.len() as u8, reads, RETRIES)
         })?;
         pair.wait_for_step(3, &wanted)?;
         Ok(pair)
     }
 
     fn sink(&self) -> *const shim::rmp_rdma_sink {
-        ptr::from_ref::<Sink>(&self.sink).cast()
+        Arc::as_ptr(&self.sink).cast()
     }
 
     fn wait_for_step(&self, step: u32, wanted: &impl Fn() -> bool) -> Result {
@@ -176,9 +214,9 @@ impl QueuePair {
         let mut limits = shim::rmp_rdma_limits::default();
         // SAFETY: An id with a route has a device, and holds it until it is destroyed.
         unsafe {
-            self.device = shim::rmp_rdma_device(self.id);
-            shim::rmp_rdma_limits(self.id, &mut limits);
-            to_result(shim::rmp_rdma_set_ack_timeout(self.id, ACK_TIMEOUT))?;
+            self.device = verb!(self.verbs, device)(self.id);
+            verb!(self.verbs, limits)(self.id, &mut limits);
+            to_result(verb!(self.verbs, set_ack_timeout)(self.id, ACK_TIMEOUT))?;
         }
         let depth = (limits.requests.min(limits.completions.saturating_sub(1))
             / BATCH_REQUESTS as u32)
@@ -207,14 +245,14 @@ impl QueuePair {
         let vector = u32::from_ne_bytes(super::crypto::random()) % limits.vectors.max(1);
         // SAFETY: The id holds the device, and each object outlives those that are made from it.
         unsafe {
-            self.domain = from_err_ptr(shim::rmp_rdma_alloc_pd(self.device))?;
-            self.completions = from_err_ptr(shim::rmp_rdma_create_cq(
+            self.domain = from_err_ptr(verb!(self.verbs, alloc_pd)(self.device))?;
+            self.completions = from_err_ptr(verb!(self.verbs, create_cq)(
                 self.device,
                 self.sink(),
                 requests + 1,
                 vector,
             ))?;
-            to_result(shim::rmp_rdma_create_qp(
+            to_result(verb!(self.verbs, create_qp)(
                 self.id,
                 self.domain,
                 self.completions,
@@ -279,14 +317,14 @@ impl QueuePair {
         let mut segments = [shim::rmp_rdma_segment::default(); BATCH_PAGES];
         let (mut count, slot) = (0usize, self.slot_of(self.posted));
         // SAFETY: The domain is valid by the type's invariant.
-        let lkey = unsafe { shim::rmp_rdma_local_key(self.domain) };
+        let lkey = unsafe { verb!(self.verbs, local_key)(self.domain) };
         self.batches[slot].pages = 0;
         self.posted += 1;
         for (index, next) in moves.iter().enumerate() {
             let mut addr = 0;
             // SAFETY: The device is valid, and the caller keeps the page alive.
             to_result(unsafe {
-                shim::rmp_rdma_map(
+                verb!(self.verbs, map)(
                     self.device,
                     shim::rmp_page_of(next.page.as_ptr()),
                     next.write,
@@ -316,7 +354,7 @@ impl QueuePair {
         }
         // SAFETY: The id has a queue pair, and the requests name mapped segments.
         to_result(unsafe {
-            shim::rmp_rdma_post(
+            verb!(self.verbs, post)(
                 self.id,
                 requests.as_ptr(),
                 count as u32,
@@ -329,7 +367,7 @@ impl QueuePair {
     /// Asks for the bell to be rung at the next completion. Poll afterwards, for any that came before.
     pub(crate) fn arm(&self) -> Result {
         // SAFETY: The queue is valid by the type's invariant.
-        to_result(unsafe { shim::rmp_rdma_arm(self.completions) })
+        to_result(unsafe { verb!(self.verbs, arm)(self.completions) })
     }
 
     /// Unmaps the batches that have completed, which are the oldest, and returns their pages' number.
@@ -337,7 +375,7 @@ impl QueuePair {
         self.check()?;
         let mut entries = [shim::rmp_rdma_completion::default(); shim::RMP_RDMA_POLL as usize];
         // SAFETY: The queue is valid, and the array has room for as many as the shim takes.
-        let count = unsafe { shim::rmp_rdma_poll(self.completions, entries.as_mut_ptr()) };
+        let count = unsafe { verb!(self.verbs, poll)(self.completions, entries.as_mut_ptr()) };
         to_result(count)?;
         let mut pages = 0;
         for entry in entries.iter().take(count as usize) {
@@ -357,7 +395,7 @@ impl QueuePair {
         let batch = &self.batches[self.slot_of(self.completed)];
         for &(address, write) in &batch.mappings[..batch.pages] {
             // SAFETY: It was mapped in that direction, and the adapter is done with it.
-            unsafe { shim::rmp_rdma_unmap(self.device, address, write) };
+            unsafe { verb!(self.verbs, unmap)(self.device, address, write) };
         }
         self.completed += 1;
         batch.pages
@@ -368,7 +406,7 @@ impl QueuePair {
     pub(crate) fn halt(&mut self) {
         if core::mem::take(&mut self.has_queues) {
             // SAFETY: The id has a queue pair, which is destroyed only here.
-            unsafe { shim::rmp_rdma_destroy_qp(self.id) };
+            unsafe { verb!(self.verbs, destroy_qp)(self.id) };
         }
         while !self.is_idle() {
             self.unmap_oldest();
@@ -383,13 +421,13 @@ impl Drop for QueuePair {
         // callback runs once they have gone, so the sink may follow.
         unsafe {
             if !self.completions.is_null() {
-                shim::rmp_rdma_destroy_cq(self.completions);
+                verb!(self.verbs, destroy_cq)(self.completions);
             }
             if !self.domain.is_null() {
-                shim::rmp_rdma_dealloc_pd(self.domain);
+                verb!(self.verbs, dealloc_pd)(self.domain);
             }
             if !self.id.is_null() {
-                shim::rmp_rdma_destroy_id(self.id);
+                verb!(self.verbs, destroy_id)(self.id);
             }
         }
     }

@@ -1,24 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A link's one-sided data path. Whenever it is not up, the link's pages take TCP.
+//! A donor's one-sided data path. Whenever it is not up, the pages take TCP.
 //!
 //! Connecting can wait for memory, so it has a thread of its own that no transfer depends on. When
 //! a queue pair fails, its transfers are repeated over TCP once the donor has answered a new
 //! `Invite`, because only then can none of their writes still land.
 
+use super::{tcp::Tcp, Epoch, Queue, Remote, Transport};
 use crate::device::Device;
-use crate::flights::Phase;
+use crate::flights::{Flight, Phase};
 use crate::link::Link;
-use crate::state::{RemoteKey, State, LANES};
+use crate::state::{Port, RemoteKey, State, LANES};
 use crate::sys::crypto::{Hmac, Secret};
-use crate::sys::lock::IrqLock;
-use crate::sys::task::{self, Bell, Scope, MS, SECOND};
-use crate::sys::verbs::{self, Move, QueuePair, BATCH_PAGES};
+use crate::sys::lock::{class, IrqLock, Mutex};
+use crate::sys::task::{self, Scope, MS, SECOND};
+use crate::sys::verbs::{Move, QueuePair, Verbs, BATCH_PAGES};
 use crate::sys::{self, page::PageRef};
-use kernel::sync::{Arc, Mutex};
-use kernel::{bindings, c_str, new_mutex, prelude::*, static_lock_class};
+use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros, StoreId};
-use rmp_proto::abi::Endpoint;
+use rmp_proto::abi::{self, Endpoint};
 use rmp_proto::handshake::Channel;
 use rmp_proto::rdma::{Nonce, Pass, ToClient, ToDonor};
 use rmp_proto::Wire;
@@ -47,77 +47,46 @@ struct Mail {
     outcome: Option<Result>,
 }
 
-#[pin_data]
 pub(crate) struct Rdma {
-    /// For the connecting thread.
-    pub(crate) bell: Arc<Bell>,
+    link: Arc<Link>,
+    tcp: Tcp,
+    verbs: Arc<Verbs>,
     /// It is taken before the device's lock.
-    #[pin]
     mail: IrqLock<Mail>,
     /// Held while queue pairs are put in use or out of it.
-    #[pin]
     switch: Mutex<[Option<QueuePair>; 2]>,
-    #[pin]
-    faults: Mutex<Option<QueuePair>>,
-    #[pin]
-    bulk: Mutex<Option<QueuePair>>,
+    /// By lane.
+    pairs: [Mutex<Option<QueuePair>>; 2],
 }
 
 impl Rdma {
-    pub(crate) fn new() -> Result<Pin<KBox<Self>>> {
-        KBox::try_pin_init(
-            try_pin_init!(Self {
-                bell: Bell::new()?,
-                mail <- IrqLock::new(Mail::default(), c_str!("rmp_mail"), static_lock_class!()),
-                switch <- new_mutex!([None, None]),
-                faults <- new_mutex!(None),
-                bulk <- new_mutex!(None),
-            }),
-            GFP_KERNEL,
-        )
+    pub(crate) fn new(link: &Arc<Link>, tcp: Tcp, verbs: Arc<Verbs>) -> Result<Self> {
+        Ok(Self {
+            link: link.clone(),
+            tcp,
+            verbs,
+            mail: IrqLock::new(Mail::default(), class!(c"rmp_mail"))?,
+            switch: Mutex::new([None, None], class!(c"rmp_switch"))?,
+            pairs: [
+                Mutex::new(None, class!(c"rmp_fault_pair"))?,
+                Mutex::new(None, class!(c"rmp_bulk_pair"))?,
+            ],
+        })
     }
 
     fn pair(&self, lane: Lane) -> &Mutex<Option<QueuePair>> {
-        match lane {
-            Lane::Fault => &self.faults,
-            Lane::Bulk => &self.bulk,
-        }
-    }
-
-    pub(crate) fn outcome(&self) -> Option<Result> {
-        self.mail.lock().outcome
-    }
-
-    pub(crate) fn begin(&self, session_key: &Secret) {
-        self.mail.lock().key = Some(session_key.clone());
-        self.bell.ring();
-    }
-
-    /// Ends the epoch. Once this has returned, no queue pair touches a page.
-    pub(crate) fn end(&self, device: &Device, id: StoreId) {
-        let mut mail = self.mail.lock();
-        *mail = Mail {
-            round: mail.round + 1,
-            outcome: mail.outcome,
-            ..Mail::default()
-        };
-        drop(mail);
-        self.halt(device, id);
-        self.bell.ring();
+        &self.pairs[lane as usize]
     }
 
     /// Takes the queue pairs out of use, and leaves them for the connecting thread to free.
-    fn halt(&self, device: &Device, id: StoreId) {
+    fn halt(&self, device: &Device) {
+        let id = self.link.id;
         let _scope = Scope::no_reclaim();
         let mut halted = self.switch.lock();
         let mut state = device.lock();
         // The connecting thread outlives the removal of its store, whose id may be another's by now.
-        let owner = state
-            .port(id)
-            .link
-            .as_ref()
-            .and_then(|link| link.rdma.as_deref());
-        if owner.is_some_and(|owner| core::ptr::eq(owner, self)) {
+        let owner = state.port(id).link.as_ref();
+        if owner.is_some_and(|owner| Arc::ptr_eq(owner, &self.link)) {
             state.port(id).pairs = None;
             for lane in LANES {
                 let mut unposted = core::mem::take(&mut state.outbox(id, lane).0.direct);
@@ -136,70 +105,8 @@ impl Rdma {
         }
     }
 
-    pub(crate) fn take_message(&self, device: &Device, id: StoreId, message: ToClient) -> Result {
-        let (mut mail, mut state) = (self.mail.lock(), device.lock());
-        let pairs = state.port(id).pairs.filter(|_| mail.awaited == 0);
-        match message {
-            ToClient::Invitation { nonce, port } => {
-                mail.awaited = mail
-                    .awaited
-                    .checked_sub(1)
-                    .ok_or_else(|| sys::error(bindings::EPROTO))?;
-                if mail.awaited == 0 && !mail.invite_due {
-                    mail.invitation = Some((nonce, port));
-                    LANES
-                        .into_iter()
-                        .for_each(|lane| repeat_over_tcp(&mut state, id, lane));
-                    self.bell.ring();
-                }
-            }
-            ToClient::Map { slab, key } => {
-                if let (Some(pairs), Some(entry)) =
-                    (pairs, state.remote_keys.get_mut(slab as usize))
-                {
-                    *entry = RemoteKey { pairs, key };
-                }
-            }
-            ToClient::Unmap { slab, serial } => {
-                if let Some(entry) = state
-                    .remote_keys
-                    .get_mut(slab as usize)
-                    .filter(|entry| Some(entry.pairs) == pairs)
-                {
-                    *entry = RemoteKey::default();
-                }
-                let posted = state
-                    .port(id)
-                    .outboxes
-                    .map(|outbox| outbox.landed + outbox.posted.len() as u64);
-                mail.unmap = Some((serial, posted));
-            }
-        }
-        device.hand_off(state);
-        Ok(())
-    }
-
-    pub(crate) fn next_message(&self, device: &Device, id: StoreId) -> Option<ToDonor> {
-        let mut mail = self.mail.lock();
-        if core::mem::take(&mut mail.invite_due) {
-            mail.awaited += 1;
-            return Some(ToDonor::Invite);
-        }
-        if core::mem::take(&mut mail.connected_due) {
-            return Some(ToDonor::Connected);
-        }
-        let (serial, _) = mail.unmap.take_if(|(_, posted)| {
-            let outboxes = device.lock().port(id).outboxes;
-            outboxes
-                .iter()
-                .zip(posted)
-                .all(|(outbox, posted)| outbox.landed >= *posted)
-        })?;
-        Some(ToDonor::Unmapped { serial })
-    }
-
     /// Posts what is in a lane's outbox, as far as the queue pair has room. Says if it did any.
-    pub(crate) fn post(&self, device: &Device, id: StoreId, lane: Lane) -> bool {
+    fn post(&self, device: &Device, lane: Lane) -> bool {
         let _scope = Scope::no_reclaim();
         let (mut pair, mut posted) = (self.pair(lane).lock(), false);
         while let Some(pair) = (*pair).as_mut().filter(|pair| pair.has_room()) {
@@ -209,12 +116,12 @@ impl Rdma {
                 key: 0,
                 row: 0,
             }; BATCH_PAGES];
-            let len = take_batch(&mut device.lock(), id, lane, pair, &mut moves);
+            let len = take_batch(&mut device.lock(), self.link.id, lane, pair, &mut moves);
             if len == 0 {
                 break;
             }
             posted = true;
-            // SAFETY: Posted flights are finished only by `reap`, or after `halt`.
+            // SAFETY: Posted flights are finished only by `poll`, or after `halt`.
             if let Err(error) = unsafe { pair.post(&moves[..len]) } {
                 pair.fail(error);
             }
@@ -223,7 +130,8 @@ impl Rdma {
     }
 
     /// Finishes the transfers that have completed.
-    pub(crate) fn reap(&self, device: &Device, id: StoreId, lane: Lane, control_bell: &Bell) {
+    fn poll(&self, device: &Device, lane: Lane) {
+        let id = self.link.id;
         let (spin_until, mut armed, mut reaped) = (task::now() + SPIN, false, false);
         loop {
             let mut pair = self.pair(lane).lock();
@@ -235,7 +143,7 @@ impl Rdma {
                 Ok(0) => {
                     let awaited =
                         lane == Lane::Fault && !reaped && !pair.is_idle() && !pair.software;
-                    if !(awaited && task::now() < spin_until && verbs::cpu_is_free()) {
+                    if !(awaited && task::now() < spin_until && task::cpu_is_free()) {
                         armed = true;
                         let _ = pair.arm().inspect_err(|&error| pair.fail(error));
                     }
@@ -250,12 +158,13 @@ impl Rdma {
             }
         }
         if reaped && self.mail.lock().unmap.is_some() {
-            control_bell.ring();
+            self.link.bell.ring();
         }
     }
 
     /// The body of the connecting thread.
-    pub(crate) fn keep_connected(&self, device: &Device, link: &Link) {
+    pub(crate) fn keep_connected(&self, device: &Device) {
+        let link = &self.link;
         let _scope = Scope::no_io();
         let (mut back_off, mut last_result) = (0, Ok(()));
         while !link.is_stopping() {
@@ -270,14 +179,14 @@ impl Rdma {
             drop(halted);
             let current = || !link.is_stopping() && self.mail.lock().round == round;
             let Some(key) = key else {
-                self.bell.wait_for(None, || {
+                link.rdma_bell.wait_for(None, || {
                     (link.is_stopping() || self.mail.lock().key.is_some()).then_some(())
                 });
                 continue;
             };
-            self.bell
+            link.rdma_bell
                 .wait_for(Some(task::now() + back_off), || (!current()).then_some(()));
-            let (result, began) = (self.connect(device, link, &key, current), task::now());
+            let (result, began) = (self.connect(device, &key, current), task::now());
             self.mail.lock().outcome.get_or_insert(result);
             link.attempt_bell.ring();
             let is_news = core::mem::replace(&mut last_result, result) != result;
@@ -295,7 +204,7 @@ impl Rdma {
                         .into_iter()
                         .find_map(|lane| self.pair(lane).lock().as_ref()?.check().err())
                 };
-                if let Some(Some(error)) = self.bell.wait_for(None, || {
+                if let Some(Some(error)) = link.rdma_bell.wait_for(None, || {
                     if current() {
                         failure().map(Some)
                     } else {
@@ -308,7 +217,7 @@ impl Rdma {
                         link.label
                     );
                 }
-                self.halt(device, link.id);
+                self.halt(device);
             }
             let lasted = task::now() >= began + LONGEST_BACK_OFF;
             back_off = if lasted {
@@ -317,19 +226,14 @@ impl Rdma {
                 (2 * back_off).clamp(FIRST_BACK_OFF, LONGEST_BACK_OFF)
             };
         }
-        // Otherwise whoever drops the link last would free them, and that may be a reclaiming task.
-        self.halt(device, link.id);
+        // Otherwise whoever drops this last would free them, and that may be a reclaiming task.
+        self.halt(device);
         let halted = core::mem::take(&mut *self.switch.lock());
         drop(halted);
     }
 
-    fn connect(
-        &self,
-        device: &Device,
-        link: &Link,
-        key: &Secret,
-        current: impl Fn() -> bool,
-    ) -> Result {
+    fn connect(&self, device: &Device, key: &Secret, current: impl Fn() -> bool) -> Result {
+        let link = &self.link;
         let invited = || {
             if current() {
                 self.mail.lock().invitation.map(Some)
@@ -337,15 +241,16 @@ impl Rdma {
                 Some(None)
             }
         };
-        let invitation = self
-            .bell
+        let invitation = link
+            .rdma_bell
             .wait_for(Some(task::now() + INVITE_LIMIT), invited)
             .flatten();
         let (nonce, port) = invitation.ok_or_else(|| sys::error(bindings::ETIMEDOUT))?;
         let open = |lane: Lane, channel| {
             let pass: [u8; Pass::SIZE] = Pass::new::<Hmac>(key, nonce, channel).encode();
-            let bells = [&self.bell, &link.lanes[lane as usize].bell];
+            let bells = [&link.rdma_bell, link.lane_bell(lane)];
             QueuePair::connect(
+                &self.verbs,
                 &link.namespace,
                 &Endpoint {
                     port,
@@ -376,6 +281,132 @@ impl Rdma {
         link.bell.ring();
         drop(state);
         Ok(())
+    }
+}
+
+impl Transport for Rdma {
+    fn kind(&self, port: &Port) -> abi::Transport {
+        match port.pairs {
+            Some(_) => abi::Transport::Rdma,
+            None => self.tcp.kind(port),
+        }
+    }
+
+    fn queue(&self, state: &State, flight: &Flight) -> Queue {
+        match state.remote_key(flight) {
+            Some(_) => Queue::Direct,
+            None => self.tcp.queue(state, flight),
+        }
+    }
+
+    fn flush(&self, device: &Device, lane: Lane) {
+        if self.post(device, lane) && lane == Lane::Fault {
+            self.poll(device, lane);
+        }
+        self.tcp.flush(device, lane);
+    }
+
+    fn wake(&self) {
+        self.tcp.wake();
+    }
+}
+
+impl Remote for Rdma {
+    fn begin(&self, device: &Arc<Device>, epoch: &Epoch<'_>) -> Result {
+        self.tcp.begin(device, epoch)?;
+        if epoch.donor_has_rdma {
+            self.mail.lock().key = Some(epoch.key.clone());
+            self.link.rdma_bell.ring();
+        }
+        Ok(())
+    }
+
+    fn end(&self, device: &Device) {
+        // Halting SoftRoCE can wait for memory, which the other flights must be free to yield.
+        self.tcp.end(device);
+        let mut mail = self.mail.lock();
+        *mail = Mail {
+            round: mail.round + 1,
+            outcome: mail.outcome,
+            ..Mail::default()
+        };
+        drop(mail);
+        self.halt(device);
+        self.link.rdma_bell.ring();
+        device.interrupt(self.link.id, true);
+    }
+
+    fn reap(&self, device: &Device, lane: Lane) -> Option<Micros> {
+        let retry = self.tcp.reap(device, lane);
+        self.poll(device, lane);
+        retry
+    }
+
+    fn outcome(&self) -> Option<Result> {
+        self.mail.lock().outcome
+    }
+
+    fn take_message(&self, device: &Device, message: ToClient) -> Result {
+        let id = self.link.id;
+        let (mut mail, mut state) = (self.mail.lock(), device.lock());
+        let pairs = state.port(id).pairs.filter(|_| mail.awaited == 0);
+        match message {
+            ToClient::Invitation { nonce, port } => {
+                mail.awaited = mail
+                    .awaited
+                    .checked_sub(1)
+                    .ok_or_else(|| sys::error(bindings::EPROTO))?;
+                if mail.awaited == 0 && !mail.invite_due {
+                    mail.invitation = Some((nonce, port));
+                    LANES
+                        .into_iter()
+                        .for_each(|lane| repeat_over_tcp(&mut state, id, lane));
+                    self.link.rdma_bell.ring();
+                }
+            }
+            ToClient::Map { slab, key } => {
+                if let (Some(pairs), Some(entry)) =
+                    (pairs, state.remote_keys.get_mut(slab as usize))
+                {
+                    *entry = RemoteKey { pairs, key };
+                }
+            }
+            ToClient::Unmap { slab, serial } => {
+                if let Some(entry) = state
+                    .remote_keys
+                    .get_mut(slab as usize)
+                    .filter(|entry| Some(entry.pairs) == pairs)
+                {
+                    *entry = RemoteKey::default();
+                }
+                let posted = state
+                    .port(id)
+                    .outboxes
+                    .map(|outbox| outbox.landed + outbox.posted.len() as u64);
+                mail.unmap = Some((serial, posted));
+            }
+        }
+        device.hand_off(state);
+        Ok(())
+    }
+
+    fn next_message(&self, device: &Device) -> Option<ToDonor> {
+        let mut mail = self.mail.lock();
+        if core::mem::take(&mut mail.invite_due) {
+            mail.awaited += 1;
+            return Some(ToDonor::Invite);
+        }
+        if core::mem::take(&mut mail.connected_due) {
+            return Some(ToDonor::Connected);
+        }
+        let (serial, _) = mail.unmap.take_if(|(_, posted)| {
+            let outboxes = device.lock().port(self.link.id).outboxes;
+            outboxes
+                .iter()
+                .zip(posted)
+                .all(|(outbox, posted)| outbox.landed >= *posted)
+        })?;
+        Some(ToDonor::Unmapped { serial })
     }
 }
 

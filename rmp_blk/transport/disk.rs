@@ -5,16 +5,17 @@
 //! A bio that is submitted from within `submit_bio` is held back until that returns, so all of the
 //! disk's go through one thread.
 
+use super::{Queue, Transport};
 use crate::device::Device;
-use crate::flights::Chain;
-use crate::state::{State, LANES};
+use crate::flights::{Chain, Flight};
+use crate::state::{Port, State, LANES};
 use crate::sys::backing::{Backing, REQUESTS};
-use crate::sys::task::{self, Scope, MS};
+use crate::sys::task::{self, Bell, Scope, MS};
 use crate::sys::{self, page::PageRef, verbs::BATCH_PAGES};
 use kernel::prelude::*;
-use kernel::sync::atomic::Relaxed;
+use kernel::sync::{atomic::Relaxed, Arc};
 use rmp_pager::{Kind, Lane, Micros, Order, StoreId};
-use rmp_proto::abi::{Transport, FALLBACK_LABEL_BYTES};
+use rmp_proto::abi::{self, FALLBACK_LABEL_BYTES};
 use rmp_proto::control::{Load, HEARTBEAT_MS};
 use rmp_proto::{Text, PAGE_SIZE};
 
@@ -22,6 +23,27 @@ use rmp_proto::{Text, PAGE_SIZE};
 const BULK_REQUESTS: usize = REQUESTS / 4;
 /// What the disk's latency is taken to be until it is measured: that of a hard disk.
 const ASSUMED_LATENCY: Micros = 8 * MS;
+
+/// What other threads have of the disk: the bell of its own.
+struct Waker(Arc<Bell>);
+
+impl Transport for Waker {
+    fn kind(&self, _port: &Port) -> abi::Transport {
+        abi::Transport::Disk
+    }
+
+    fn queue(&self, _state: &State, _flight: &Flight) -> Queue {
+        Queue::Direct
+    }
+
+    fn flush(&self, _device: &Device, _lane: Lane) {
+        self.wake();
+    }
+
+    fn wake(&self) {
+        self.0.ring();
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Io {
@@ -48,7 +70,7 @@ impl Fallback {
             .zip(path.raw())
             .for_each(|(byte, &from)| *byte = from);
         let backing = Backing::open(
-            CStr::from_bytes_until_nul(&bytes).map_err(|_| EINVAL)?,
+            core::ffi::CStr::from_bytes_until_nul(&bytes).map_err(|_| EINVAL)?,
             device.disk_bell.clone(),
         )?;
         let slab_bytes = u64::from(device.settings.slab_pages) * PAGE_SIZE as u64;
@@ -66,16 +88,18 @@ impl Fallback {
             latency: ASSUMED_LATENCY,
         };
         (count > 0).then_some(()).ok_or(ENOSPC)?;
+        let waker = Arc::new(Waker(device.disk_bell.clone()), GFP_KERNEL)?;
 
         let mut state = device.lock();
         disk.id = state.pager.add_store(Kind::Disk).ok_or(ENOSPC)?;
         let port = state.port(disk.id);
-        (port.exists, port.up) = (true, true);
+        port.transport = Some(waker);
+        port.up = true;
         port.status.label = core::str::from_utf8(path.raw())
             .ok()
             .and_then(Text::new)
             .unwrap_or_default();
-        port.status.wanted_transport = Transport::Disk;
+        port.status.wanted_transport = abi::Transport::Disk;
         state.pager.store_up(disk.id, u64::MAX, false, &disk.load());
         Ok(disk)
     }

@@ -19,7 +19,7 @@ const WINDOW: u8 = 4;
 const BULK_BATCH: usize = 16;
 
 /// Whether a lane's outbox has something that could be sent now.
-pub(crate) fn is_sendable(state: &mut State, id: StoreId, lane: Lane) -> bool {
+pub(super) fn is_sendable(state: &mut State, id: StoreId, lane: Lane) -> bool {
     let port = state.port(id);
     let outbox = &port.outboxes[lane as usize];
     let least = if lane == Lane::Bulk && outbox.unanswered > 0 {
@@ -49,7 +49,7 @@ fn answer(
 ///
 /// `spans[next..end]` are of `head` and of the pages of the message that `leader` leads. That is
 /// `Sending` or `Answered`, so its flights are finished only by this, or after `attach`.
-pub(crate) struct Sender {
+pub(super) struct Sender {
     socket: Option<Arc<Socket>>,
     head: KVVec<u8>,
     spans: KVVec<Span>,
@@ -61,7 +61,7 @@ pub(crate) struct Sender {
 }
 
 impl Sender {
-    pub(crate) fn new() -> Result<Self> {
+    pub(super) fn new() -> Result<Self> {
         Ok(Self {
             socket: None,
             head: sys::array(Request::SIZE + MAX_PAGES * Address::SIZE, || Ok(0))?,
@@ -74,12 +74,12 @@ impl Sender {
     }
 
     /// Starts afresh, with a new connection or none.
-    pub(crate) fn attach(&mut self, socket: Option<Arc<Socket>>) {
+    pub(super) fn attach(&mut self, socket: Option<Arc<Socket>>) {
         (self.socket, self.next, self.end, self.leader) = (socket, 0, 0, None);
     }
 
     /// Sends what it can, and returns whether that was all.
-    pub(crate) fn send(&mut self, device: &Device, id: StoreId, lane: Lane) -> Result<bool> {
+    pub(super) fn send(&mut self, device: &Device, id: StoreId, lane: Lane) -> Result<bool> {
         loop {
             let Some(socket) = &self.socket else {
                 return Ok(true);
@@ -151,7 +151,7 @@ impl Sender {
 ///
 /// While there is a `message`, `pages` starts with those of its flights. They are `Held`, so they
 /// are finished only by this, or once the connection is no longer read.
-pub(crate) struct Parser {
+pub(super) struct Parser {
     head: [u8; Reply::SIZE],
     message: Option<Chain>,
     /// Each page, and its checksum once it has arrived.
@@ -163,7 +163,7 @@ pub(crate) struct Parser {
 }
 
 impl Parser {
-    pub(crate) fn new() -> Result<Self> {
+    pub(super) fn new() -> Result<Self> {
         Ok(Self {
             head: [0; Reply::SIZE],
             message: None,
@@ -174,11 +174,11 @@ impl Parser {
     }
 
     /// Starts afresh, for a new connection.
-    pub(crate) fn reset(&mut self) {
+    pub(super) fn reset(&mut self) {
         (self.message, self.filled, self.failure) = (None, 0, Ok(()));
     }
 
-    pub(crate) fn take(
+    pub(super) fn take(
         &mut self,
         packet: &mut Packet,
         device: &Device,

@@ -1,10 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
-#include <linux/sched/stat.h>
+/* The module rmp_rdma. It alone links to the RDMA stack, so that TCP needs none of that. */
+#include <linux/module.h>
+
+#include "verbs.h"
+
+MODULE_DESCRIPTION("RDMA for rmp_blk");
+MODULE_LICENSE("GPL");
+MODULE_VERSION(RMP_VERSION);
+
+/* For a kernel without RDMA it is empty, so that every build makes the same files. */
+#ifdef RMP_HAVE_RDMA
 #include <net/ipv6.h>
 #include <rdma/ib_verbs.h>
 #include <rdma/rdma_cm.h>
-
-#include "rdma.h"
 
 static_assert(sizeof(struct rmp_rdma_segment) == sizeof(struct ib_sge));
 static_assert(offsetof(struct rmp_rdma_segment, length) == offsetof(struct ib_sge, length));
@@ -49,17 +57,18 @@ static void on_completion(struct ib_cq *cq, void *context)
 	sink->completed(sink);
 }
 
-struct rdma_cm_id *rmp_rdma_create_id(struct net *net, const struct rmp_rdma_sink *sink)
+static struct rdma_cm_id *verb_create_id(struct net *net, const struct rmp_rdma_sink *sink)
 {
 	return rdma_create_id(net, on_cm_event, (void *)sink, RDMA_PS_TCP, IB_QPT_RC);
 }
 
-void rmp_rdma_destroy_id(struct rdma_cm_id *id)
+static void verb_destroy_id(struct rdma_cm_id *id)
 {
 	rdma_destroy_id(id);
 }
 
-int rmp_rdma_resolve_addr(struct rdma_cm_id *id, const u8 *ip, u16 port, u32 scope, u32 timeout_ms)
+static int verb_resolve_addr(struct rdma_cm_id *id, const u8 *ip, u16 port, u32 scope,
+			     u32 timeout_ms)
 {
 	struct sockaddr_in6 v6 = {
 		.sin6_family = AF_INET6,
@@ -75,17 +84,18 @@ int rmp_rdma_resolve_addr(struct rdma_cm_id *id, const u8 *ip, u16 port, u32 sco
 				 timeout_ms);
 }
 
-int rmp_rdma_resolve_route(struct rdma_cm_id *id, u32 timeout_ms)
+static int verb_resolve_route(struct rdma_cm_id *id, u32 timeout_ms)
 {
 	return rdma_resolve_route(id, timeout_ms);
 }
 
-int rmp_rdma_set_ack_timeout(struct rdma_cm_id *id, u8 exponent)
+static int verb_set_ack_timeout(struct rdma_cm_id *id, u8 exponent)
 {
 	return rdma_set_ack_timeout(id, exponent);
 }
 
-int rmp_rdma_connect(struct rdma_cm_id *id, const u8 *data, u8 len, u8 reads_in_flight, u8 retries)
+static int verb_connect(struct rdma_cm_id *id, const u8 *data, u8 len, u8 reads_in_flight,
+			u8 retries)
 {
 	struct rdma_conn_param param = {
 		.private_data = data,
@@ -97,12 +107,12 @@ int rmp_rdma_connect(struct rdma_cm_id *id, const u8 *data, u8 len, u8 reads_in_
 	return rdma_connect(id, &param);
 }
 
-struct ib_device *rmp_rdma_device(struct rdma_cm_id *id)
+static struct ib_device *verb_device(struct rdma_cm_id *id)
 {
 	return id->device;
 }
 
-void rmp_rdma_limits(struct rdma_cm_id *id, struct rmp_rdma_limits *limits)
+static void verb_limits(struct rdma_cm_id *id, struct rmp_rdma_limits *limits)
 {
 	struct ib_device *device = id->device;
 
@@ -118,40 +128,40 @@ void rmp_rdma_limits(struct rdma_cm_id *id, struct rmp_rdma_limits *limits)
 	};
 }
 
-struct ib_pd *rmp_rdma_alloc_pd(struct ib_device *device)
+static struct ib_pd *verb_alloc_pd(struct ib_device *device)
 {
 	return ib_alloc_pd(device, 0);
 }
 
-void rmp_rdma_dealloc_pd(struct ib_pd *pd)
+static void verb_dealloc_pd(struct ib_pd *pd)
 {
 	ib_dealloc_pd(pd);
 }
 
-u32 rmp_rdma_local_key(struct ib_pd *pd)
+static u32 verb_local_key(struct ib_pd *pd)
 {
 	return pd->local_dma_lkey;
 }
 
-struct ib_cq *rmp_rdma_create_cq(struct ib_device *device, const struct rmp_rdma_sink *sink,
-				 u32 entries, u32 vector)
+static struct ib_cq *verb_create_cq(struct ib_device *device, const struct rmp_rdma_sink *sink,
+				    u32 entries, u32 vector)
 {
 	struct ib_cq_init_attr attr = { .cqe = entries, .comp_vector = vector };
 
 	return ib_create_cq(device, on_completion, on_async_event, (void *)sink, &attr);
 }
 
-void rmp_rdma_destroy_cq(struct ib_cq *cq)
+static void verb_destroy_cq(struct ib_cq *cq)
 {
 	ib_destroy_cq(cq);
 }
 
-int rmp_rdma_arm(struct ib_cq *cq)
+static int verb_arm(struct ib_cq *cq)
 {
 	return ib_req_notify_cq(cq, IB_CQ_NEXT_COMP);
 }
 
-int rmp_rdma_poll(struct ib_cq *cq, struct rmp_rdma_completion *out)
+static int verb_poll(struct ib_cq *cq, struct rmp_rdma_completion *out)
 {
 	struct ib_wc wc[RMP_RDMA_POLL];
 	int count = ib_poll_cq(cq, RMP_RDMA_POLL, wc);
@@ -161,13 +171,8 @@ int rmp_rdma_poll(struct ib_cq *cq, struct rmp_rdma_completion *out)
 	return count;
 }
 
-const char *rmp_rdma_status_text(u32 status)
-{
-	return ib_wc_status_msg(status);
-}
-
-int rmp_rdma_create_qp(struct rdma_cm_id *id, struct ib_pd *pd, struct ib_cq *cq, u32 requests,
-		       u32 segments)
+static int verb_create_qp(struct rdma_cm_id *id, struct ib_pd *pd, struct ib_cq *cq, u32 requests,
+			  u32 segments)
 {
 	/* Nothing is ever received, but some adapters refuse an empty receive queue. */
 	struct ib_qp_init_attr attr = {
@@ -186,7 +191,7 @@ int rmp_rdma_create_qp(struct rdma_cm_id *id, struct ib_pd *pd, struct ib_cq *cq
 	return rdma_create_qp(id, pd, &attr);
 }
 
-void rmp_rdma_destroy_qp(struct rdma_cm_id *id)
+static void verb_destroy_qp(struct rdma_cm_id *id)
 {
 	/* Moves the queue pair to the error state, if it was ever connected, and tells the peer. */
 	rdma_disconnect(id);
@@ -194,8 +199,8 @@ void rmp_rdma_destroy_qp(struct rdma_cm_id *id)
 }
 
 /* Posts 1 to RMP_RDMA_CHAIN requests with one doorbell. Only the last one is signalled. */
-int rmp_rdma_post(struct rdma_cm_id *id, const struct rmp_rdma_request *requests, u32 count,
-		  struct rmp_rdma_segment *segments, u64 cookie)
+static int verb_post(struct rdma_cm_id *id, const struct rmp_rdma_request *requests, u32 count,
+		     struct rmp_rdma_segment *segments, u64 cookie)
 {
 	struct ib_rdma_wr chain[RMP_RDMA_CHAIN];
 
@@ -213,19 +218,40 @@ int rmp_rdma_post(struct rdma_cm_id *id, const struct rmp_rdma_request *requests
 	return ib_post_send(id->qp, &chain[0].wr, NULL);
 }
 
-int rmp_rdma_map(struct ib_device *device, struct page *page, bool write, u64 *addr)
+static int verb_map(struct ib_device *device, struct page *page, bool write, u64 *addr)
 {
 	*addr = ib_dma_map_page(device, page, 0, PAGE_SIZE, write ? DMA_TO_DEVICE : DMA_FROM_DEVICE);
 	return ib_dma_mapping_error(device, *addr);
 }
 
-void rmp_rdma_unmap(struct ib_device *device, u64 addr, bool write)
+static void verb_unmap(struct ib_device *device, u64 addr, bool write)
 {
 	ib_dma_unmap_page(device, addr, PAGE_SIZE, write ? DMA_TO_DEVICE : DMA_FROM_DEVICE);
 }
 
-/* Whether spinning here would keep no other task from running. */
-bool rmp_rdma_cpu_is_free(void)
-{
-	return !need_resched() && single_task_running();
-}
+extern const struct rmp_verbs rmp_verbs;
+const struct rmp_verbs rmp_verbs = {
+	.abi = RMP_VERBS_ABI,
+	.create_id = verb_create_id,
+	.destroy_id = verb_destroy_id,
+	.resolve_addr = verb_resolve_addr,
+	.resolve_route = verb_resolve_route,
+	.set_ack_timeout = verb_set_ack_timeout,
+	.connect = verb_connect,
+	.device = verb_device,
+	.limits = verb_limits,
+	.alloc_pd = verb_alloc_pd,
+	.dealloc_pd = verb_dealloc_pd,
+	.local_key = verb_local_key,
+	.create_cq = verb_create_cq,
+	.destroy_cq = verb_destroy_cq,
+	.arm = verb_arm,
+	.poll = verb_poll,
+	.create_qp = verb_create_qp,
+	.destroy_qp = verb_destroy_qp,
+	.post = verb_post,
+	.map = verb_map,
+	.unmap = verb_unmap,
+};
+EXPORT_SYMBOL_GPL(rmp_verbs);
+#endif

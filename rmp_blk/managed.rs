@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device with all that runs on its behalf, and the adding and removing of its donors.
+
+use crate::device::Device;
+use crate::donor::Donor;
+use crate::sys::block::Disk;
+use crate::sys::crypto::Secret;
+use crate::sys::lock::{class, Mutex};
+use crate::sys::task::{self, Scope, Thread, SECOND};
+use crate::transport::disk::Fallback;
+use crate::{blame, refusal, sys};
+use kernel::sync::{atomic::Relaxed, Arc};
+use kernel::{bindings, prelude::*};
+use rmp_pager::StoreId;
+use rmp_proto::abi::{AddServer, Cause, Create, Refusal, Removal, Transport, MAX_STORES};
+use rmp_proto::Key;
+
+struct Parts {
+    device: Arc<Device>,
+    disk: Option<Disk<Device>>,
+    /// By store.
+    donors: KVVec<Option<Donor>>,
+    threads: [Option<Thread>; 2],
+}
+
+impl Drop for Parts {
+    fn drop(&mut self) {
+        let device = &self.device;
+        let mut state = device.lock();
+        state.pager.abandon();
+        device.hand_off(state);
+        self.disk = None;
+        (self.donors.iter().flatten()).for_each(|donor| donor.link.stop());
+        self.donors.fill_with(|| None);
+        device.room_bell.wait_for(None, || {
+            let mut state = device.lock();
+            state.requests.wanted = true;
+            state.requests.are_all_ended().then_some(())
+        });
+        device.stopping.store(true, Relaxed);
+        device.worker_bell.ring();
+        device.disk_bell.ring();
+    }
+}
+
+pub(crate) struct Managed {
+    pub(crate) device: Arc<Device>,
+    /// `None` once it is destroyed.
+    parts: Mutex<Option<Parts>>,
+}
+
+impl Managed {
+    pub(crate) fn new(
+        number: u32,
+        request: &Create,
+        no_memory: Refusal,
+    ) -> Result<Arc<Self>, Refusal> {
+        // Swapping to another device from below these frames could overflow the stack.
+        let _scope = Scope::no_io();
+        let device = Device::new(number, request).map_err(|_| no_memory)?;
+        let managed = Self {
+            device: device.clone(),
+            parts: Mutex::new(None, class!(c"rmp_parts")).map_err(|_| no_memory)?,
+        };
+        let managed = Arc::new(managed, GFP_KERNEL).map_err(|_| no_memory)?;
+        let mut parts = Parts {
+            device: device.clone(),
+            disk: None,
+            donors: sys::array(MAX_STORES, || Ok(None)).map_err(|_| no_memory)?,
+            threads: Default::default(),
+        };
+        if !request.fallback.raw().is_empty() {
+            let fallback =
+                Fallback::open(&device, &request.fallback).map_err(blame(Cause::BadFallback))?;
+            let fallback = Mutex::new(fallback, class!(c"rmp_fallback")).map_err(|_| no_memory)?;
+            let device = device.clone();
+            let thread = Thread::start(format_args!("rmp{number}-disk"), move || {
+                fallback.lock().serve(&device)
+            });
+            parts.threads[0] = Some(thread.map_err(|_| no_memory)?);
+        }
+        let worker = device.clone();
+        let thread = Thread::start(format_args!("rmp{number}"), move || worker.work());
+        parts.threads[1] = Some(thread.map_err(|_| no_memory)?);
+        parts.disk =
+            Some(Disk::add(device, number, request.settings.pages).map_err(|_| no_memory)?);
+        *managed.parts.lock() = Some(parts);
+        Ok(managed)
+    }
+
+    /// Has it refuse openers from now on, unless it has one.
+    pub(crate) fn close(&self) -> Result<(), Refusal> {
+        let mut state = self.device.lock();
+        if state.closing {
+            return Err(refusal(Cause::NoSuchDevice, self.device.number));
+        }
+        if state.openers > 0 {
+            return Err(refusal(Cause::InUse, self.device.number));
+        }
+        state.closing = true;
+        Ok(())
+    }
+
+    /// Takes apart a device that is closed.
+    pub(crate) fn destroy(&self) {
+        let parts = self.parts.lock().take();
+        drop(parts);
+    }
+
+    fn with_donor<T>(
+        &self,
+        id: StoreId,
+        act: impl FnOnce(&mut Option<Donor>) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let mut parts = self.parts.lock();
+        let parts = (*parts).as_mut().ok_or(self.gone())?;
+        let place = parts.donors.get_mut(usize::from(id));
+        act(place.ok_or(refusal(Cause::NoSuchStore, id))?)
+    }
+
+    fn gone(&self) -> Refusal {
+        refusal(Cause::NoSuchDevice, self.device.number)
+    }
+
+    pub(crate) fn add_server(&self, server: &AddServer) -> Result<StoreId, Refusal> {
+        if server.transport == Transport::Disk {
+            return Err(refusal(Cause::BadSetting, 0u8));
+        }
+        if self.device.lock().closing {
+            return Err(self.gone());
+        }
+        // The donors are not locked while this waits, as a forced removal must always get through.
+        let donor = Donor::connect(&self.device, server)?;
+        let id = donor.link.id;
+        self.with_donor(id, |place| {
+            *place = Some(donor);
+            let mut state = self.device.lock();
+            state.pager.drain_store(id, false);
+            self.device.hand_off(state);
+            Ok(id)
+        })
+    }
+
+    pub(crate) fn remove_server(&self, id: StoreId, step: Removal) -> Result<(), Refusal> {
+        let removed = self.with_donor(id, |place| {
+            if place.is_none() {
+                return Err(refusal(Cause::NoSuchStore, id));
+            }
+            let mut state = self.device.lock();
+            if step == Removal::IfEmpty && !state.pager.store_is_empty(id) {
+                return Err(refusal(Cause::InUse, id));
+            }
+            state.pager.drain_store(id, step != Removal::Cancel);
+            self.device.hand_off(state);
+            Ok(place.take_if(|_| matches!(step, Removal::IfEmpty | Removal::Force)))
+        })?;
+        if let Some(donor) = removed {
+            log!(self.device, "donor {} is removed", donor.link.label);
+        }
+        Ok(())
+    }
+
+    /// Moves each session to the new key by reconnecting, one donor at a time.
+    pub(crate) fn set_key(&self, key: &Key) {
+        *self.device.key.lock() = Secret::new(*key);
+        let mut next = 0;
+        loop {
+            let link = self
+                .device
+                .lock()
+                .ports()
+                .filter(|(id, port)| *id >= next && port.up)
+                .find_map(|(_, port)| port.link.clone());
+            let Some(link) = link else { return };
+            let before = link.attempts();
+            link.fail(sys::error(bindings::EKEYEXPIRED));
+            link.wait_for_attempt(before, Some(task::now() + 5 * SECOND));
+            next = link.id + 1;
+        }
+    }
+}

@@ -1,0 +1,294 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A donor's control thread, which connects, sends heartbeats and orders, and reconnects.
+
+use crate::device::Device;
+use crate::handshake::{self, Exchange, Opened, Standing};
+use crate::link::Link;
+use crate::sys::crypto::Hmac;
+use crate::sys::net::Socket;
+use crate::sys::task::{self, Scope, MS, SECOND};
+use crate::transport::{Epoch, Remote};
+use crate::{blame, refusal, sys};
+use kernel::{bindings, prelude::*, sync::Arc};
+use rmp_pager::{Lane, Micros, Order};
+use rmp_proto::abi::{Cause, Refusal};
+use rmp_proto::control::{Signer, ToClient, ToDonor, FRAME_SIZE, HEARTBEAT_MS};
+use rmp_proto::handshake::{Channel, Verdict};
+use rmp_proto::{Crypto, Wire};
+
+const FIRST_BACK_OFF: Micros = 20 * MS;
+const LONGEST_BACK_OFF: Micros = SECOND;
+/// How long a control message, or a goodbye, may take.
+const CONTROL_LIMIT: Micros = SECOND;
+/// Control messages that are taken in, or sent, before the other things get a turn.
+const MESSAGES_IN_TURN: usize = 64;
+
+pub(crate) struct Session<'a> {
+    device: &'a Arc<Device>,
+    link: &'a Link,
+    transport: &'a dyn Remote,
+    standing: Standing,
+}
+
+/// The control connection of an epoch.
+struct Control {
+    socket: Socket,
+    /// They stay open until after a goodbye, as the donor ends the epoch when one closes.
+    _data_sockets: [Arc<Socket>; 2],
+    to_donor: Signer<ToDonor>,
+    from_donor: Signer<ToClient>,
+    frame: [u8; FRAME_SIZE],
+    filled: usize,
+}
+
+impl<'a> Session<'a> {
+    pub(crate) fn new(device: &'a Arc<Device>, link: &'a Link, transport: &'a dyn Remote) -> Self {
+        Self {
+            device,
+            link,
+            transport,
+            standing: Standing::default(),
+        }
+    }
+
+    /// The body of the control thread.
+    pub(crate) fn keep_connected(&mut self) {
+        let _scope = Scope::no_reclaim();
+        let (link, mut back_off) = (self.link, 0);
+        while !link.is_stopping() {
+            let (control, began) = (self.begin_epoch(), task::now());
+            let Refusal { cause, detail } = control
+                .as_ref()
+                .map_or_else(|refusal| *refusal, |_| refusal(Cause::None, 0u8));
+            let mut state = self.device.lock();
+            let status = &mut state.port(link.id).status;
+            (status.cause, status.detail) = (cause, detail);
+            drop(state);
+            link.count_attempt();
+            if let Ok(mut control) = control {
+                let result = self.converse(&mut control);
+                self.end_epoch(result);
+                if result.is_ok() {
+                    self.say_goodbye(&mut control);
+                }
+            }
+            let lasted = task::now() >= began + LONGEST_BACK_OFF;
+            back_off = if lasted {
+                0
+            } else {
+                (2 * back_off).clamp(FIRST_BACK_OFF, LONGEST_BACK_OFF)
+            };
+            link.bell.wait_for(Some(task::now() + back_off), || {
+                link.is_stopping().then_some(())
+            });
+        }
+    }
+
+    fn begin_epoch(&mut self) -> Result<Control, Refusal> {
+        let (device, link, standing) = (self.device, self.link, &mut self.standing);
+        let no_memory = blame(Cause::Unreachable);
+        standing.epoch += 1;
+        link.forget_failure();
+        let Opened {
+            socket,
+            welcome,
+            session_key,
+        } = handshake::open(
+            device,
+            link,
+            &link.bell,
+            Channel::Control,
+            standing.session,
+            standing,
+        )?;
+        if link.wants_rdma && !welcome.rdma && standing.session == 0 {
+            return Err(refusal(Cause::DonorLacksRdma, 0u8));
+        }
+        let mut open = |lane, channel| {
+            let bell = link.lane_bell(lane);
+            let opened = handshake::open(device, link, bell, channel, welcome.session, standing)?;
+            Arc::new(opened.socket, GFP_KERNEL).map_err(|error| no_memory(error.into()))
+        };
+        let sockets = [
+            open(Lane::Fault, Channel::Fault)?,
+            open(Lane::Bulk, Channel::Bulk)?,
+        ];
+        let epoch = Epoch {
+            sockets: &sockets,
+            key: &session_key,
+            donor_has_rdma: welcome.rdma,
+        };
+        self.transport.begin(device, &epoch).map_err(&no_memory)?;
+        let known = core::mem::replace(&mut standing.session, welcome.session);
+        let domain = u64::decode(&Hmac::hmac(&[0; 32], &[welcome.domain.raw()])).unwrap_or(0);
+
+        let mut state = device.lock();
+        let port = state.port(link.id);
+        (port.up, port.status.domain) = (true, welcome.domain);
+        port.status.previous_key = welcome.verdict == Verdict::AcceptedPreviousKey;
+        // The top bit stays clear, as the disk's domain is all ones.
+        state.pager.store_up(
+            link.id,
+            domain >> 1,
+            known == welcome.session,
+            &welcome.load,
+        );
+        device.hand_off(state);
+        match known {
+            0 => log!(device, "donor {} is connected", link.label),
+            _ if known == welcome.session => {
+                log!(device, "donor {} is back, with its pages", link.label)
+            }
+            _ => log!(device, "donor {} is back, without its pages", link.label),
+        }
+        Ok(Control {
+            socket,
+            _data_sockets: sockets,
+            to_donor: Signer::new(*session_key),
+            from_donor: Signer::new(*session_key),
+            frame: [0; FRAME_SIZE],
+            filled: 0,
+        })
+    }
+
+    /// Runs an epoch until it fails, or the link is stopped.
+    fn converse(&self, control: &mut Control) -> Result {
+        let (link, mut next_ping) = (self.link, 0);
+        loop {
+            let rings = link.bell.rings();
+            if link.is_stopping() {
+                return Ok(());
+            }
+            link.check()?;
+            let mut count = 0;
+            while let Some(message) = (count < MESSAGES_IN_TURN)
+                .then(|| control.receive())
+                .transpose()?
+                .flatten()
+            {
+                self.take_message(message)?;
+                count += 1;
+            }
+            let now = task::now();
+            if now >= next_ping {
+                next_ping = now + Micros::from(HEARTBEAT_MS) * MS;
+                self.send(control, &ToDonor::Ping { token: now })?;
+            }
+            let limit = count + MESSAGES_IN_TURN;
+            while let Some(message) = (count < limit)
+                .then(|| self.next_message())
+                .transpose()?
+                .flatten()
+            {
+                self.send(control, &message)?;
+                count += 1;
+            }
+            match count < MESSAGES_IN_TURN {
+                true => link
+                    .bell
+                    .wait(rings, Some(next_ping.saturating_sub(task::now()))),
+                false => task::yield_cpu(),
+            }
+        }
+    }
+
+    fn take_message(&self, message: ToClient) -> Result {
+        if let ToClient::Rdma { message } = message {
+            return self.transport.take_message(self.device, message);
+        }
+        let (id, now, mut state) = (self.link.id, task::now(), self.device.lock());
+        match message {
+            ToClient::Pong { token, load } => {
+                state.pager.report(id, &load, now.saturating_sub(token))
+            }
+            ToClient::Leased {
+                slab,
+                granted,
+                load,
+            } => state.pager.leased(id, slab, granted, &load),
+            ToClient::Rdma { .. } => {}
+        }
+        self.device.hand_off(state);
+        Ok(())
+    }
+
+    fn next_message(&self) -> Result<Option<ToDonor>> {
+        let (device, id) = (self.device, self.link.id);
+        let mut state = device.lock();
+        let order = state.pager.poll_order(id);
+        device.hand_off(state);
+        Ok(match order {
+            Some(Order::Disconnect) => return Err(sys::error(bindings::ETIMEDOUT)),
+            Some(Order::Lease(slab)) => Some(ToDonor::Lease { slab }),
+            Some(Order::Release(slab)) => Some(ToDonor::Release { slab }),
+            Some(Order::Keep { first, bits }) => Some(ToDonor::Keep { first, bits }),
+            None => self
+                .transport
+                .next_message(device)
+                .map(|message| ToDonor::Rdma { message })
+                .or_else(|| {
+                    let frames = device.lock().pager.poll_announcement(id)?;
+                    Some(ToDonor::Announce { frames })
+                }),
+        })
+    }
+
+    fn send(&self, control: &mut Control, message: &ToDonor) -> Result {
+        let frame = control.to_donor.seal::<Hmac>(message);
+        Exchange {
+            socket: &control.socket,
+            bell: &self.link.bell,
+            link: self.link,
+            deadline: task::now() + CONTROL_LIMIT,
+        }
+        .send(&frame)
+    }
+
+    fn end_epoch(&self, result: Result) {
+        let (device, link) = (self.device, self.link);
+        let mut state = device.lock();
+        let port = state.port(link.id);
+        port.up = false;
+        if let Err(error) = result {
+            Refusal {
+                cause: port.status.cause,
+                detail: port.status.detail,
+            } = blame(Cause::Unreachable)(error);
+        }
+        state.pager.store_down(link.id);
+        device.hand_off(state);
+        self.transport.end(device);
+        if let Err(error) = result {
+            log!(
+                device,
+                "lost the connection to donor {}: {error:?}",
+                link.label
+            );
+        }
+    }
+
+    /// Waits for the donor to hang up, as a reset could overtake the message.
+    fn say_goodbye(&self, control: &mut Control) {
+        if self.send(control, &ToDonor::Goodbye).is_ok() {
+            let deadline = Some(task::now() + CONTROL_LIMIT);
+            (self.link.bell).wait_for(deadline, || control.socket.check().err());
+        }
+    }
+}
+
+impl Control {
+    fn receive(&mut self) -> Result<Option<ToClient>> {
+        while self.filled < FRAME_SIZE {
+            match self.socket.receive(&mut self.frame[self.filled..])? {
+                0 => return Ok(None),
+                more => self.filled += more,
+            }
+        }
+        self.filled = 0;
+        self.from_donor
+            .open::<Hmac>(&self.frame)
+            .map(Some)
+            .map_err(|_| sys::error(bindings::EPROTO))
+    }
+}
