@@ -99,10 +99,13 @@ soak) soak "${@:2}" ;;
 all)
     scripts/setup.sh "${RMP_KERNEL:-7.3}" 6.12 &
     setup=$!
+    # If this fails, the scenarios that need it say why.
+    scripts/released.sh 7.3 >/dev/null &
     lint_programs
     # No timed test should share the CPUs with the set-up.
     cargo test --quiet --workspace --exclude rmp_sim --no-run || :
     wait $setup || die "the set-up failed"
+    wait
     lint_module
     step "unit and property tests" cargo test --quiet --workspace --exclude rmp_sim --no-fail-fast
     step simulator cargo test --quiet --profile sim -p rmp_sim

@@ -257,7 +257,8 @@ fn doctor(lab: &Lab, guest: &Guest) -> Result<()> {
 
     configure(guest, &listing(&[&good[0], &good[1]]))?;
     guest.run("rmmod rmp_blk; mv /etc/modprobe.d/rmp_blk.conf /tmp")?;
-    finds(1, &["failure module: rmp_blk is not installed"])?;
+    let advice = "-> install rmp-dkms and linux-headers-";
+    finds(1, &["failure module: rmp_blk is not installed", advice])?;
     guest.run("mv /tmp/rmp_blk.conf /etc/modprobe.d; rmpctl up")?;
     wait_for_donors(&Device::at(guest, "swap"), &[&good[0], &good[1]])?;
     assert_eq!(problems(guest)?, (0, String::new()));
@@ -312,6 +313,21 @@ fn monitoring(lab: &Lab, guest: &Guest) -> Result<()> {
     let client = guest.query(&["cat", "/tmp/rmp.prom"])? + "\n";
     assert!(client.contains("rmp_device_up{name=\"swap\"} 1\n"));
     let donor = scrape("127.0.0.1:19961")?;
+    let version = env!("CARGO_PKG_VERSION");
+    let both = format!("rmp_build_info{{version=\"{version}\",module_version=\"{version}\"}} 1\n");
+    assert!(client.contains(&both), "{client}");
+    let own = format!("rmp_donor_build_info{{version=\"{version}\"}} 1\n");
+    assert!(donor.contains(&own), "{donor}");
+    let shown = guest.run("rmpctl status; rmpctl doctor || :")?
+        + &lab.host(&format!("rmpctl donor status --listen {first}"))?;
+    for part in [
+        format!("rmpctl {version}, rmp_blk {version}\n"),
+        format!("rmpctl {version}\n"),
+        format!("rmp_blk {version} is loaded"),
+        format!("\nversion  {version}\n"),
+    ] {
+        assert!(shown.contains(&part), "{part}: {shown}");
+    }
     for text in [&client, &donor] {
         let file = lab.scratch().join("metrics");
         fs::write(&file, text)?;
