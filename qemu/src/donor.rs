@@ -43,7 +43,7 @@ impl Donor {
             }
         }
         // An empty value leaves the option to the daemon's own default.
-        if let Some(empty) = arguments.iter().position(String::is_empty) {
+        while let Some(empty) = arguments.iter().position(String::is_empty) {
             arguments.drain(empty.saturating_sub(1)..=empty);
         }
         ip(&format!("address add 10.77.0.{number}/32 dev br0"))?;

@@ -35,29 +35,29 @@ pub fn machine(name: &str) -> Machine {
     Machine::new(name).kernel(KERNEL).without_module()
 }
 
-pub fn bring_old_files(guest: &Guest) -> Result<()> {
-    guest.run("mkdir -p /opt/old /usr/local/sbin")?;
-    for name in ["rmpctl", "rmp_server", "rmp_blk.ko", "librmp_hint.so"] {
-        guest.write_file(&Age::Old.in_guest(name), fs::read(Age::Old.file(name)?)?)?;
-    }
-    guest.run("chmod +x /opt/old/*").map(drop)
-}
-
 impl Age {
     /// One of its files on the host.
     pub fn file(self, name: &str) -> Result<PathBuf> {
         let programs = env::current_exe()?.with_file_name("");
         Ok(match self {
             Self::Old => programs.join(LINK).join(name),
+            Self::New if name.ends_with(".so") => programs.join("deps").join(name),
             Self::New => programs.join(name),
         })
     }
 
-    pub fn in_guest(self, name: &str) -> String {
-        match self {
-            Self::Old => format!("/opt/old/{name}"),
-            Self::New => format!("/usr/local/bin/{name}"),
+    /// Copies one of its files to a guest that lacks it, and returns its path there.
+    pub fn bring(self, guest: &Guest, name: &str) -> Result<String> {
+        let folder = match self {
+            Self::Old => "/opt",
+            Self::New => "/usr/local/bin",
+        };
+        let path = format!("{folder}/{name}");
+        if guest.query(&["test", "-e", &path]).is_err() {
+            guest.write_file(&path, fs::read(self.file(name)?)?)?;
+            guest.query(&["chmod", "+x", &path])?;
         }
+        Ok(path)
     }
 
     /// Runs its `rmpctl` on the host.
@@ -71,15 +71,18 @@ impl Age {
 
     /// Puts its `rmpctl` first on a guest's `PATH`.
     pub fn choose_rmpctl(self, guest: &Guest) -> Result<()> {
-        let link = format!("ln -sf {} /usr/local/sbin", self.in_guest("rmpctl"));
+        let link = format!("ln -sf {} /usr/local/sbin", self.bring(guest, "rmpctl")?);
         guest.run(&link).map(drop)
     }
 
     pub fn load_module(self, guest: &Guest) -> Result<()> {
         let script = match self {
-            Self::Old => "cd /opt/old; modprobe -a $(modinfo -F depends rmp_blk.ko | tr , ' '); insmod rmp_blk.ko",
-            Self::New => "modprobe rmp_blk",
+            Self::Old => format!(
+                "modprobe -a $(modinfo -F depends {0} | tr , ' '); insmod {0}",
+                self.bring(guest, "rmp_blk.ko")?
+            ),
+            Self::New => "modprobe rmp_blk".to_owned(),
         };
-        guest.run(script).map(drop)
+        guest.run(&script).map(drop)
     }
 }

@@ -5,26 +5,31 @@
 mod age;
 mod reports;
 
-use super::{swapping, SMALL};
+use super::{disk::with_disk, SMALL};
 use crate::scenario::{Scenario, Suite};
 use age::{machine, prepare, Age, DIRECTIONS};
 use anyhow::Result;
-use rmp_qemu::{project, Device, Donor, Fabric, Guest, Lab, PageCheck, Status, KEY_FILE, PORT};
+use rmp_qemu::{
+    project, Device, Donor, Fabric, Guest, Lab, LiveSwap, PageCheck, Status, KEY_FILE, PORT,
+};
 use std::fs;
 
 pub const SCENARIOS: &[Scenario] = &[
-    scenario("old-module", |lab| hand_over(lab, Age::Old)),
-    scenario("new-module", |lab| hand_over(lab, Age::New)),
-    scenario("over-rdma", over_rdma),
-    scenario("labels-and-profiles", labels_and_profiles),
-    scenario("fields-and-metrics", reports::fields_and_metrics),
-    scenario("flags", reports::flags),
+    mixed(Scenario::shared("new-module", |lab, guest| {
+        hand_over(lab, guest, Age::New)
+    })),
+    mixed(Scenario::shared("labels-and-profiles", labels_and_profiles)),
+    mixed(Scenario::shared(
+        "fields-and-metrics",
+        reports::fields_and_metrics,
+    )),
+    mixed(Scenario::alone("old-module", old_module)),
+    mixed(Scenario::alone("over-rdma", over_rdma)),
+    mixed(Scenario::alone("flags", reports::flags)),
 ];
 
-const fn scenario(name: &'static str, body: fn(&Lab) -> Result<()>) -> Scenario {
-    Scenario::alone(name, body)
-        .needs(prepare)
-        .only_in(Suite::Test)
+const fn mixed(scenario: Scenario) -> Scenario {
+    scenario.needs(prepare).only_in(Suite::Test)
 }
 
 /// Between them, these and the flags in [`donor`] have all of the release's settings but `rdma`,
@@ -51,12 +56,15 @@ fn assert_all_served(status: &Status) {
     }
 }
 
+fn old_module(lab: &Lab) -> Result<()> {
+    let guest = &lab.boot(machine("client"))?;
+    Age::Old.load_module(guest)?;
+    hand_over(lab, guest, Age::Old)
+}
+
 /// One release makes the key file and brings a device up, on donors of both. While that swaps, the
 /// other takes over, and moves the pages of one of the first's donors to one of its own.
-fn hand_over(lab: &Lab, module: Age) -> Result<()> {
-    let guest = &lab.boot(machine("client"))?;
-    age::bring_old_files(guest)?;
-    module.load_module(guest)?;
+fn hand_over(lab: &Lab, guest: &Guest, module: Age) -> Result<()> {
     guest.run("mkdir -p /etc/rmp/devices")?;
     guest.write_file("/etc/rmp/devices/swap.toml", DEVICE_FILE)?;
     let list =
@@ -74,8 +82,7 @@ fn hand_over(lab: &Lab, module: Age) -> Result<()> {
         guest.run("rmpctl up")?;
         let device = Device::at(guest, "swap");
         device.wait_for("three donors", |status| status.list("donors").len() == 3)?;
-        let load = PageCheck::start(guest, SMALL)?;
-        load.pause()?;
+        let load = PageCheck::start(guest, &format!("{SMALL} --paused"))?;
 
         second.choose_rmpctl(guest)?;
         list([&old, &new, &coming])?;
@@ -108,11 +115,9 @@ fn hand_over(lab: &Lab, module: Age) -> Result<()> {
 fn over_rdma(lab: &Lab) -> Result<()> {
     let Fabric { client, lender, .. } =
         &Fabric::new(lab, machine("client"), machine("lender"), 0, "")?;
-    age::bring_old_files(client)?;
-    age::bring_old_files(lender)?;
     for (port, (module, daemon)) in (PORT..).zip(DIRECTIONS) {
         let (program, listen) = (
-            daemon.in_guest("rmp_server"),
+            daemon.bring(lender, "rmp_server")?,
             format!("{}:{port}", lender.ip()),
         );
         let daemon = lender.start(&format!(
@@ -120,8 +125,8 @@ fn over_rdma(lab: &Lab) -> Result<()> {
         ))?;
         module.load_module(client)?;
         daemon.wait_for_output("lending")?;
-        let swap = swapping(client, "--policy none", [format!("rdma://{listen}")])?;
-        let (_, status) = swap.finish()?;
+        let device = Device::create(client, "--policy none", [format!("rdma://{listen}")])?;
+        let (_, status) = LiveSwap::on(device, "--size 2M --limit 1M --paused")?.finish()?;
         assert_all_served(&status);
         let over_tcp: Status =
             (lender.run(&format!("rmpctl donor status --json --listen {listen}"))?).parse()?;
@@ -136,29 +141,34 @@ fn over_rdma(lab: &Lab) -> Result<()> {
 
 /// One release labels a disk and records a profile. The other swaps to that disk without `--force`,
 /// and fetches by that profile.
-fn labels_and_profiles(lab: &Lab) -> Result<()> {
-    let guest = &lab.boot(machine("client").disk_mib(16))?;
-    age::bring_old_files(guest)?;
-    Age::New.load_module(guest)?;
+fn labels_and_profiles(lab: &Lab, guest: &Guest) -> Result<()> {
     bring_profiler(lab, guest)?;
     let profile = |age: Age, verb| {
-        let library = age.in_guest("librmp_hint.so");
+        let library = age.bring(guest, "librmp_hint.so")?;
         guest.run(&format!(
             "LD_LIBRARY_PATH=$(dirname {library}) profile {verb} /tmp/profile"
         ))
     };
-    let options = "--size 8M --policy none --fallback /dev/vdd";
+    let create = || {
+        Device::create(
+            guest,
+            "--size 8M --policy none --fallback /dev/ram0",
+            [""; 0],
+        )
+    };
     for (first, second) in DIRECTIONS {
-        guest.run("dd if=/dev/zero of=/dev/vdd bs=1M count=16 oflag=direct status=none")?;
-        first.choose_rmpctl(guest)?;
-        swapping(guest, options, [""; 0])?.finish()?;
-        profile(first, "record")?;
+        with_disk(guest, || {
+            first.choose_rmpctl(guest)?;
+            create()?.destroy()?;
+            guest.refuses("cmp -n 1M /dev/ram0 /dev/zero >&2", "differ")?;
+            profile(first, "record")?;
 
-        second.choose_rmpctl(guest)?;
-        let swap = swapping(guest, options, [""; 0])?;
-        swap.load.pause()?;
-        profile(second, "follow")?;
-        assert!(swap.finish()?.1.number("fallback.reads") > 0);
+            second.choose_rmpctl(guest)?;
+            let swap = LiveSwap::on(create()?, &format!("{SMALL} --paused"))?;
+            profile(second, "follow")?;
+            assert!(swap.finish()?.1.number("fallback.reads") > 0);
+            Ok(())
+        })?;
     }
     Ok(())
 }
@@ -174,7 +184,5 @@ fn bring_profiler(lab: &Lab, guest: &Guest) -> Result<()> {
         program.display()
     ))?;
     guest.write_file("/usr/local/bin/profile", fs::read(program)?)?;
-    let library = fs::read(Age::New.file("deps/librmp_hint.so")?)?;
-    guest.write_file(&Age::New.in_guest("librmp_hint.so"), library)?;
     guest.run("chmod +x /usr/local/bin/profile").map(drop)
 }

@@ -2,26 +2,32 @@
 
 //! All that scripts could rely on in the last release is still there.
 
-use super::age::{self, machine, Age, DIRECTIONS};
+use super::age::{Age, DIRECTIONS};
 use crate::{
     interface::{assert_kept, fields, metrics, options, subcommands, Interface},
-    topics::cluster::scrape,
+    topics::{cluster::scrape, disk::with_disk},
 };
 use anyhow::Result;
 use rmp_qemu::{Device, Donor, Guest, Lab, Status, KEY_FILE};
 
 /// Both releases report on one device, which has a name, a disk, and a daemon of each as donors.
-pub fn fields_and_metrics(lab: &Lab) -> Result<()> {
+pub fn fields_and_metrics(lab: &Lab, guest: &Guest) -> Result<()> {
+    with_disk(guest, || {
+        compare_reports(lab, guest)?;
+        guest.run("rmpctl down").map(drop)
+    })
+}
+
+fn compare_reports(lab: &Lab, guest: &Guest) -> Result<()> {
     let donor = |age: Age| {
         let arguments = ["--metrics", metrics_address(age)];
         lab.donor_from(&age.file("rmp_server")?, &arguments)
     };
     let (old_donor, new_donor) = (donor(Age::Old)?, donor(Age::New)?);
-    let guest = &lab.boot(machine("client").disk_mib(16))?;
-    age::bring_old_files(guest)?;
+    Age::Old.choose_rmpctl(guest)?;
     guest.run(&format!(
         "mkdir -p /etc/rmp/devices
-        printf '%s\n' \"size = '8M'\" \"slab-size = '256K'\" \"policy = 'mirror'\" \"fallback = '/dev/vdd'\" \
+        printf '%s\n' \"size = '8M'\" \"slab-size = '256K'\" \"policy = 'mirror'\" \"fallback = '/dev/ram0'\" \
             \"key-file = '{KEY_FILE}'\" \"donors = ['{old_donor}', '{new_donor}']\" >/etc/rmp/devices/swap.toml
         rmpctl up"
     ))?;
