@@ -109,6 +109,7 @@ all)
     lint_module
     step "unit and property tests" cargo test --quiet --workspace --exclude rmp_sim --no-fail-fast
     step simulator cargo test --quiet --profile sim -p rmp_sim
+    step "kernels that it cannot be built for" tests/odd-kernels.sh
     step "guest scenarios" tests/run
     step "the short set on kernel 6.12" env RMP_KERNEL=6.12 tests/run --short
     ;;

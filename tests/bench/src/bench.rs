@@ -61,9 +61,14 @@ impl Bench {
 
     /// The same, with `rmp_blk` only if the target needs it.
     pub fn guest_for(&self, target: Target) -> Result<Guest> {
+        self.guest_on(Machine::new(&target.to_string()), target)
+    }
+
+    /// The same, on a machine of the caller's.
+    pub fn guest_on(&self, machine: Machine, target: Target) -> Result<Guest> {
         match target.is_rmp() {
-            true => self.counting_guest(target),
-            false => self.boot_counting(Machine::new(&target.to_string()).without_module()),
+            true => self.boot_counting(machine),
+            false => self.boot_counting(machine.without_module()),
         }
     }
 

@@ -76,6 +76,7 @@ fn run(section: &Section, options: &Options) -> Result<()> {
     if !section.host_packages.is_empty() {
         script("host-packages.sh", section.host_packages)?;
     }
+    (section.kernels.iter()).try_for_each(|kernel| Kernel::prepare(kernel))?;
     println!("## {}\n", section.name);
     let started = Instant::now();
     let worker = Command::new(env::current_exe()?)

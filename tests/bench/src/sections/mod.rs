@@ -3,6 +3,7 @@
 //! The sections. A new one needs a module, a line in [`SECTIONS`], and its method and markers in
 //! docs/performance.md.
 
+mod builds;
 mod daemon;
 mod delay;
 mod hints;
@@ -20,6 +21,10 @@ use anyhow::Result;
 
 pub const SECTIONS: &[Section] = &[
     Section::new("requests", requests::run),
+    Section {
+        kernels: &builds::KERNELS,
+        ..Section::new("builds", builds::run)
+    },
     Section::new("swap", swap::run),
     Section::new("delay", delay::run),
     Section::new("programs", programs::run),
@@ -41,6 +46,8 @@ pub struct Section {
     pub run: fn(&Bench) -> Result<Report>,
     /// The Debian packages that it needs on the host.
     pub host_packages: &'static [&'static str],
+    /// Those that it boots, other than the usual one.
+    pub kernels: &'static [&'static str],
 }
 
 impl Section {
@@ -49,6 +56,7 @@ impl Section {
             name,
             run,
             host_packages: &[],
+            kernels: &[],
         }
     }
 }

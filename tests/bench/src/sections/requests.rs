@@ -10,6 +10,7 @@ use crate::{
     target::{Target, Target::*, NETWORKED, SIZE_MIB},
 };
 use anyhow::Result;
+use rmp_qemu::Guest;
 
 const LOADS: [Load; 5] = [READ_1, WRITE_1, READ_32, WRITE_32, WRITE_128K];
 const ROW_MILLISECONDS: u32 = 100;
@@ -31,7 +32,8 @@ const GOALS: [(Target, Load, Target, f64); 8] = [
 pub fn run(bench: &Bench) -> Result<Report> {
     let (targets, loads) = (bench.targets(&NETWORKED)?, bench.rows(&LOADS)?);
     let mut table = Table::new("Thousands of instructions for each request");
-    for (target, costs) in bench.side_by_side(&targets, |target| measure(bench, target, &loads)) {
+    let measure = |target| measure(bench, &bench.guest_for(target)?, target, &loads);
+    for (target, costs) in bench.side_by_side(&targets, measure) {
         for (load, cost) in loads.iter().zip(costs) {
             table.set(load, target, cost);
         }
@@ -58,9 +60,8 @@ pub fn run(bench: &Bench) -> Result<Report> {
     Ok(report)
 }
 
-fn measure(bench: &Bench, target: Target, loads: &[Load]) -> Result<Vec<f64>> {
-    let guest = bench.guest_for(target)?;
-    let device = target.set_up(&guest)?;
+pub fn measure(bench: &Bench, guest: &Guest, target: Target, loads: &[Load]) -> Result<Vec<f64>> {
+    let device = target.set_up(guest)?;
     let mut fio = Fio::new(FILLED_MIB);
     fio.add(&device, WRITE_128K, "");
     let mut places = vec![0; loads.len()];
@@ -77,8 +78,8 @@ fn measure(bench: &Bench, target: Target, loads: &[Load]) -> Result<Vec<f64>> {
         }
     }
     let script = format!("cat /usr/bin/fio >/dev/null; {}", fio.command);
-    let (output, profile) = Profile::run(bench, &guest, &script)?;
-    target.check(&guest)?;
+    let (output, profile) = Profile::run(bench, guest, &script)?;
+    target.check(guest)?;
     let spans = fio::outcomes(&output)?;
     let cost = |(load, place): (&Load, usize)| {
         profile.show(format!("{target}, {load}"), &spans[place]);

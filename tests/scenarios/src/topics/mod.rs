@@ -11,6 +11,7 @@ mod failures;
 mod harness;
 mod hints;
 mod install;
+mod kernels;
 mod pressure;
 mod rdma;
 mod release;
@@ -33,6 +34,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("disk", disk::SCENARIOS),
     ("hints", hints::SCENARIOS),
     ("secrets", secrets::SCENARIOS),
+    ("kernels", kernels::SCENARIOS),
     ("rdma", rdma::SCENARIOS),
     ("pressure", pressure::SCENARIOS),
     ("release", release::SCENARIOS),

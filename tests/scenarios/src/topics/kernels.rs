@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! What the modules ask of the kernel that they run in.
+
+use super::{failures::altered_memory, swapping};
+use crate::scenario::{Scenario, Suite};
+use anyhow::{Context, Result};
+use rmp_qemu::{project, Device, Guest, Lab, Machine};
+
+pub const SCENARIOS: &[Scenario] = &[
+    Scenario::shared("control-pins-module", control_pins_module).short(),
+    Scenario::shared("tcp-without-rdma", tcp_without_rdma).short(),
+    Scenario::shared("checksum-with-aes", checksum_with_aes).short(),
+    Scenario::alone("checksum-without-aes", checksum_without_aes).only_in(Suite::Stock),
+];
+
+/// Were it to go, closing the file would run freed code.
+fn control_pins_module(_: &Lab, guest: &Guest) -> Result<()> {
+    guest.refuses("exec 3</dev/rmp-control; rmmod rmp_blk", "in use")?;
+    guest.run("rmmod rmp_blk; [ ! -e /dev/rmp-control ]; modprobe rmp_blk")?;
+    let version = guest.run("cat /sys/module/rmp_blk/version")?;
+    assert_eq!(version, env!("CARGO_PKG_VERSION"));
+    Ok(())
+}
+
+fn tcp_without_rdma(lab: &Lab, guest: &Guest) -> Result<()> {
+    let donors = lab.donors(3, &[])?;
+    let swap = swapping(guest, "--policy mirror", &donors[..2])?;
+    let loaded = guest.run("cut -d' ' -f1 /proc/modules")?;
+    let is_rdma = |name: &str| name.contains("rdma") || name.starts_with("ib_");
+    assert!(
+        loaded.contains("rmp_blk") && !loaded.lines().any(is_rdma),
+        "{loaded}"
+    );
+
+    let add = swap.command(&format!("add-server rdma://{}", donors[2]));
+    let module = "/usr/lib/modules/$(uname -r)/extra/rmp_rdma.ko";
+    guest.run(&format!("mv {module} /tmp"))?;
+    guest.refuses(&add, "rmp_rdma is missing")?;
+
+    // Another release's table may have other calls in the same places.
+    let header = project().join("rmp_blk/shim/verbs.h");
+    let abi = lab.host(&format!("cksum <'{}' | cut -d' ' -f1", header.display()))?;
+    guest.run(&format!(
+        "perl -0777 -pe '$abi = pack V, {abi}; s/\\Q$abi/RMP!/ or die' /tmp/rmp_rdma.ko >{module}"
+    ))?;
+    guest.refuses(&add, "not of the loaded rmp_blk's version")?;
+    guest.run(&format!(
+        "dmesg | grep 'rmp_rdma is of another release'; rmmod rmp_rdma; mv /tmp/rmp_rdma.ko {module}"
+    ))?;
+
+    // The right one is loaded when it is wanted, and let go of when the donor is refused.
+    guest.refuses(&add, "--rdma")?;
+    guest.run("rmmod rmp_rdma")?;
+    assert_eq!(swap.finish()?.1.list("donors").len(), 2);
+    Ok(())
+}
+
+/// The crypto API's driver for the keyed checksum, or `None` if the kernel's library has POLYVAL.
+fn checksum_driver(guest: &Guest) -> Result<Option<String>> {
+    if guest.run("grep -cw polyval_preparekey /proc/kallsyms || :")? != "0" {
+        return Ok(None);
+    }
+    let log = guest.run("dmesg")?;
+    let (_, driver) = (log.rsplit_once("the keyed checksum uses ")).context("none is logged")?;
+    Ok(driver.lines().next().map(str::to_owned))
+}
+
+fn uses_instructions(driver: &str) -> bool {
+    ["aesni", "vaes", "gcm-aes-ce"]
+        .iter()
+        .any(|name| driver.contains(name))
+        && !driver.contains("ghash-generic")
+}
+
+/// The generic code is not constant-time, and the kernel falls back on it without a word.
+fn checksum_with_aes(_: &Lab, guest: &Guest) -> Result<()> {
+    Device::create(guest, "--encrypt", [""; 0])?.destroy()?;
+    let driver = checksum_driver(guest)?;
+    report!("it uses {}", driver.as_deref().unwrap_or("POLYVAL"));
+    assert!(driver.as_deref().is_none_or(uses_instructions));
+    Ok(())
+}
+
+/// The checksum must be linear there too, or no page could be repaired.
+fn checksum_without_aes(lab: &Lab) -> Result<()> {
+    let guest = &lab.boot(Machine::new("client").without_crypto_instructions())?;
+    altered_memory(lab, guest, "--encrypt")?;
+    let driver = checksum_driver(guest)?;
+    report!("it uses {}", driver.as_deref().unwrap_or("POLYVAL"));
+    assert!(!driver.as_deref().is_some_and(uses_instructions));
+    Ok(())
+}
