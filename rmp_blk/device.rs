@@ -81,9 +81,9 @@ impl Device {
 
     /// # Safety
     ///
-    /// The page must be alive.
+    /// As for [`crypto::checksum`], so not under the device's lock.
     pub(crate) unsafe fn checksum(&self, page: PageRef) -> u32 {
-        // SAFETY: The caller vouches for the page.
+        // SAFETY: The caller vouches for the page and the context.
         unsafe { crypto::checksum(self.cipher.as_ref(), page) }
     }
 

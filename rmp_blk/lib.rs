@@ -60,7 +60,8 @@ struct Module {
 impl kernel::Module for Module {
     fn init(_module: &'static ThisModule) -> Result<Self> {
         Ok(Self {
-            _hmac: sys::crypto::HmacEngine::start()?,
+            // SAFETY: A module is initialised once, and this field goes last.
+            _hmac: unsafe { sys::crypto::HmacEngine::start() }?,
             _reserves: sys::net::Reserves::new(),
             _veto: sys::task::HibernationVeto::new(device::refuses_hibernation)?,
             // SAFETY: Nothing can fail after this, so only the module's exit drops it.

@@ -14,6 +14,7 @@ fi
 arch=${1:-$(uname -m | sed 's/x86_64/x86/; s/aarch64/arm64/')}
 [[ $# -le 1 && $arch =~ ^(x86|arm64)$ ]] || die "usage: module-source.sh [--clippy] [x86|arm64]"
 
+scripts/build-root.sh
 work=build/self-contained/$arch
 source=$work/source
 mkdir -p "$work"
@@ -21,9 +22,8 @@ exec 8>"$work/lock"
 flock 8
 
 # Prints a checksum of the files that find lists.
-checksum() { find "$@" -type f -print0 | sort -z | xargs -0 cksum | cksum; }
+checksum() { find -H "$@" -type f -print0 | sort -z | xargs -0 cksum | cksum; }
 compile() {
-    scripts/build-root.sh
     # The build root runs as root, so hand the results back even after a failure.
     trap 'as_root chown -R "$(id -u):$(id -g)" "$work"' EXIT
     in_build_root /src/rmp_blk/self-contained/compile.sh "$arch" "/src/$work" "$@" >&2
@@ -34,7 +34,7 @@ if [ -n "$lint" ]; then
     exit
 fi
 
-rust=$(checksum rmp_blk parity/src rmp_proto/src rmp_pager/src ! -name '*.c' ! -name '*.mk' ! -path '*/compat/*')
+rust=$(checksum "$BUILD_ROOT/usr/bin/rustc" rmp_blk parity/src rmp_proto/src rmp_pager/src ! -name '*.c' ! -name '*.mk' ! -path '*/compat/*')
 if ! is_current "$work/rust" "$rust"; then
     say "compiling the driver's Rust for $arch"
     rm -f "$work/rust.stamp"

@@ -39,6 +39,8 @@ void rmp_hmac_stop(void)
 
 void rmp_hmac(const u8 *key, const struct rmp_span *parts, size_t count, u8 *tag)
 {
+	/* It does only on some kernels, but a debug build of any should catch a caller that cannot. */
+	might_sleep();
 	hmac_of_parts(key, parts, count, tag);
 }
 
@@ -77,6 +79,8 @@ void rmp_keys_free(struct rmp_keys *keys)
 
 u32 rmp_page_hash(const struct rmp_keys *keys, const void *address)
 {
+	/* Only some kernels' hash needs this. */
+	lockdep_assert_irqs_enabled();
 	return page_hash(&keys->hash, address);
 }
 

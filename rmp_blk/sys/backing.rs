@@ -41,9 +41,9 @@ impl Backing {
                 status: Atomic::new(0),
             })
         })?;
+        let path = path.to_bytes_with_nul();
         // SAFETY: The path is a C string.
-        let backing =
-            from_err_ptr(unsafe { shim::rmp_backing_open(path.to_bytes_with_nul().as_ptr()) })?;
+        let backing = from_err_ptr(unsafe { shim::rmp_backing_open(path.as_ptr()) })?;
         let opened = Self {
             backing,
             requests,

@@ -61,8 +61,10 @@ impl<T: Copy> Drop for Wiped<T> {
 pub(crate) struct HmacEngine(());
 
 impl HmacEngine {
-    /// The module's init calls this, once.
-    pub(crate) fn start() -> Result<Self> {
+    /// # Safety
+    ///
+    /// There must be no other, and it must outlive every use of [`Hmac`].
+    pub(crate) unsafe fn start() -> Result<Self> {
         // SAFETY: Nothing uses it yet.
         to_result(unsafe { shim::rmp_hmac_start() }).map(Self)
     }
@@ -178,7 +180,8 @@ impl Drop for Cipher {
 ///
 /// # Safety
 ///
-/// The page must be alive.
+/// The page must be alive, and interrupts on. A softirq must be free to use the vector registers, as
+/// it is in [`Listener::arrived`](super::net::Listener::arrived).
 pub(crate) unsafe fn checksum(cipher: Option<&Cipher>, page: PageRef) -> u32 {
     match cipher {
         // SAFETY: The keys and the page are valid.

@@ -27,7 +27,7 @@ impl Class {
     pub(crate) const fn new(name: &'static core::ffi::CStr) -> Self {
         Self(UnsafeCell::new(shim::rmp_lock_class {
             key: [0; 2],
-            name: name.as_ptr().cast(),
+            name: name.to_bytes_with_nul().as_ptr(),
         }))
     }
 }

@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* Making a disk and opening one, on every kernel. */
 #include <linux/blkdev.h>
+#include <linux/file.h>
 
 /* Its pages stay unchanged while they are written, and its I/O is counted. */
 static struct gendisk *alloc_stable_disk(struct queue_limits *limits)
@@ -54,7 +55,11 @@ static int claim_bdev(struct claim *claim, const char *path)
 
 static void release_bdev(struct claim *claim)
 {
+#ifdef RMP_HAVE_BDEV_FPUT
 	bdev_fput(claim->handle);
+#else
+	fput(claim->handle);
+#endif
 }
 
 #elif defined(RMP_HAVE_BDEV_OPEN_BY_PATH)
@@ -76,30 +81,31 @@ static void release_bdev(struct claim *claim)
 	bdev_release(claim->handle);
 }
 
-#elif defined(BLK_OPEN_READ)
-
-static int claim_bdev(struct claim *claim, const char *path)
-{
-	claim->bdev = blkdev_get_by_path(path, BLK_OPEN_READ | BLK_OPEN_WRITE, claim, NULL);
-	return PTR_ERR_OR_ZERO(claim->bdev);
-}
-
-static void release_bdev(struct claim *claim)
-{
-	blkdev_put(claim->bdev, claim);
-}
-
 #else
 
+#ifdef BLK_OPEN_READ
+#define CLAIM_MODE (BLK_OPEN_READ | BLK_OPEN_WRITE)
+#else
+#define CLAIM_MODE (FMODE_READ | FMODE_WRITE | FMODE_EXCL)
+#endif
+
 static int claim_bdev(struct claim *claim, const char *path)
 {
-	claim->bdev = blkdev_get_by_path(path, FMODE_READ | FMODE_WRITE | FMODE_EXCL, claim);
+#ifdef RMP_HAVE_HOLDER_OPS
+	claim->bdev = blkdev_get_by_path(path, CLAIM_MODE, claim, NULL);
+#else
+	claim->bdev = blkdev_get_by_path(path, CLAIM_MODE, claim);
+#endif
 	return PTR_ERR_OR_ZERO(claim->bdev);
 }
 
 static void release_bdev(struct claim *claim)
 {
-	blkdev_put(claim->bdev, FMODE_READ | FMODE_WRITE | FMODE_EXCL);
+#ifdef BLK_OPEN_READ
+	blkdev_put(claim->bdev, claim);
+#else
+	blkdev_put(claim->bdev, CLAIM_MODE);
+#endif
 }
 
 #endif

@@ -30,7 +30,8 @@ if ! compiles BASELINE "$@" 2>/dev/null; then
     refuse "whose block layer is older than that of Linux 6.1"
 fi
 compiles SMALL_PAGES "$@" 2>/dev/null || refuse "whose pages are not of 4 KiB"
-exports crc32c || refuse "which lacks CRC-32C (CONFIG_LIBCRC32C or CONFIG_CRC32)"
+# Some kernels export it only under the names of its variants.
+exports 'crc32c[a-z_]*' || refuse "which lacks CRC-32C (CONFIG_LIBCRC32C or CONFIG_CRC32)"
 exports chacha20poly1305_encrypt_sg_inplace ||
     refuse "which lacks ChaCha20-Poly1305 (CONFIG_CRYPTO_LIB_CHACHA20POLY1305)"
 
@@ -43,11 +44,12 @@ if [ -n "${RMP_SELF_CONTAINED:-}" ]; then
     fi
 fi
 
-for symbol in bdev_file_open_by_path bdev_open_by_path hmac_sha256_final polyval_preparekey \
-    sk_net_refcnt_upgrade xor_blocks xor_gen; do
+for symbol in bdev_file_open_by_path bdev_fput bdev_open_by_path hmac_sha256_final \
+    polyval_preparekey sk_net_refcnt_upgrade xor_blocks xor_gen; do
     if exports $symbol; then define $symbol; fi
 done
 for probe in DISK_LIMITS OPEN_OF_DISK TASK_FRAG_FLAG; do
-    if compiles $probe "$@" 2>/dev/null; then define $probe; fi
+    if compiles "$probe" "$@" 2>/dev/null; then define "$probe"; fi
 done
+if exports blkdev_get_by_path && compiles HOLDER_OPS "$@" 2>/dev/null; then define HOLDER_OPS; fi
 if exports rdma_resolve_addr && compiles RDMA_HEADERS "$@" 2>/dev/null; then define RDMA; fi

@@ -42,6 +42,14 @@ void probe(struct block_device_operations *operations, int (*open)(struct gendis
 }
 #endif
 
+#ifdef PROBE_HOLDER_OPS
+#include <linux/blkdev.h>
+struct block_device *probe(const char *path, void *holder)
+{
+	return blkdev_get_by_path(path, 0, holder, NULL);
+}
+#endif
+
 #ifdef PROBE_TASK_FRAG_FLAG
 #include <net/sock.h>
 void probe(struct sock *sk)
