@@ -3,7 +3,7 @@
 
 export PATH := $(PATH):$(or $(CARGO_HOME),$(HOME)/.cargo)/bin
 
-.PHONY: help demo test lint scenarios soak fuzz bench module deb clean
+.PHONY: help demo test lint scenarios soak fuzz bench module deb rpm clean
 .NOTPARALLEL:
 
 help:
@@ -26,7 +26,8 @@ lint:
 scenarios:
 	@tests/run $(ONLY)
 
-## soak [SEEDS=N] [ONLY=…]   many simulator seeds, then the scenarios on a debug kernel
+## soak [SEEDS=N] [ONLY=…]   many simulator seeds, then the scenarios on Debian's kernels and a debug one
+## soak KERNELS='NAME…'      only these parts of it: simulator 6.12 6.1 6.12-arm64 7.2 7.3 debug
 soak:
 	@scripts/test.sh soak '$(or $(SEEDS),20000)' $(ONLY)
 
@@ -39,13 +40,17 @@ bench:
 	@scripts/setup.sh
 	@scripts/programs.sh bench $(ONLY)
 
-## module [KERNEL=RELEASE]   build rmp_blk for the running kernel, or a named one
+## module [KERNEL=RELEASE]   build the modules for the running kernel, or a named one
 module:
 	@scripts/module.sh $(KERNEL)
 
 ## deb [KERNEL=RELEASE]      build the Debian packages
 deb:
-	@packaging/build.sh $(KERNEL)
+	@packaging/build-deb.sh $(KERNEL)
+
+## rpm [KERNEL=RELEASE]      build the RPM packages
+rpm:
+	@packaging/build-rpm.sh $(KERNEL)
 
 ## clean                     remove what was built here, but keep the cache
 clean:

@@ -38,7 +38,7 @@ lock() {
 is_current() { [ "$(cat "$1.stamp" 2>/dev/null)" = "$2" ]; }
 mark_current() { printf '%s' "$2" >"$1.stamp"; }
 
-# debian_root DIR PACKAGE...: makes a Debian 13 root, from the host's own mirror if it has one.
+# debian_root DIR PACKAGE...: makes a root of Debian 13, or of RMP_SUITE, from the host's own mirror if it has one.
 debian_root() {
     local dir=$1 mirror packages
     shift
@@ -49,7 +49,19 @@ debian_root() {
     as_root unshare -m mmdebstrap --variant=apt --include="$packages" \
         --keyring=/usr/share/keyrings/debian-archive-keyring.gpg \
         --dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
-        trixie "$dir" ${mirror:+"$mirror"}
+        "${RMP_SUITE:-trixie}" "$dir" ${mirror:+"$mirror"}
+}
+
+# in_root DIR COMMAND...: runs a command as root in a root that debian_root made.
+in_root() {
+    # shellcheck disable=SC2016 # the inner shell expands these
+    as_root unshare -m sh -ec '
+        root=$1
+        shift
+        mount --rbind /dev "$root/dev"
+        mount -t proc proc "$root/proc"
+        exec chroot "$root" env -i PATH=/usr/sbin:/usr/bin HOME=/root LC_ALL=C.UTF-8 "$@"
+    ' sh "$@"
 }
 
 # Runs a command in the build root, which sees the project at /src and the kernels at /kernels.
