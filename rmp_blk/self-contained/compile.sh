@@ -20,7 +20,7 @@ arm64) flags=(--target=aarch64-unknown-none-softfloat -Zfixed-x18 "-Zbranch-prot
 esac
 flags+=(--edition=2021 --sysroot=/dev/null -L "$out" --out-dir "$out" --cfg MODULE
     --remap-path-prefix "$project/=" --remap-path-prefix "$library/="
-    -Copt-level=2 -Coverflow-checks=y -Cdebug-assertions=n -Cpanic=abort -Ccodegen-units=1
+    -Copt-level=3 -Coverflow-checks=y -Cdebug-assertions=n -Cpanic=abort -Ccodegen-units=1
     -Cforce-frame-pointers=y -Cforce-unwind-tables=n -Crelocation-model=static
     -Csymbol-mangling-version=v0 -Zfunction-sections=n)
 
