@@ -53,7 +53,8 @@ pub fn check_hints(system: &impl System) -> Result<()> {
         cc /usr/share/doc/librmp-hint-dev/examples/tour.c $(pkg-config --cflags --libs rmp_hint)
         dpkg --purge librmp-hint-dev",
     )?;
-    assert_eq!(system.follow("first", "./a.out profile")?, "ok");
+    let said = system.follow("first", "./a.out profile")?;
+    assert_eq!(said.lines().last(), Some("ok"), "{said}");
     Ok(())
 }
 

@@ -13,7 +13,7 @@ pub const OLDER: &str = "7.2";
 pub fn wrong_compiler(lab: &Lab) -> Result<()> {
     let (scratch, project) = (lab.scratch().display(), project().display());
     let said = lab.host(&format!(
-        r#"cd {scratch}; mkdir rust; touch rust/libkernel.rmeta
+        r#"cd {scratch}; mkdir rust; touch Makefile rust/libkernel.rmeta
         printf 'CONFIG_RUST=y\nCONFIG_RUSTC_VERSION_TEXT="rustc 1.85.1"\n' >.config
         printf '#!/bin/sh\necho rustc 1.90.0' >rustc; chmod +x rustc
         if RMP_CACHE=$PWD make -C '{project}' module KERNEL=7.3.0-own KDIR=$PWD RUSTC=$PWD/rustc 2>&1
