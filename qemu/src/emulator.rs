@@ -63,7 +63,9 @@ impl Processor {
         } else {
             "ttyS0"
         };
-        let line = format!("console={console} {COMMAND_LINE}");
+        // A booting kernel patches its code all the time, and another emulated CPU can miss that.
+        // The initramfs starts the others.
+        let line = format!("console={console} maxcpus=1 {COMMAND_LINE}");
         match self.has_mitigations(kernel) {
             true => line,
             false => line + " mitigations=off rodata=off",
