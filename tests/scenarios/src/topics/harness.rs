@@ -95,12 +95,13 @@ fn mitigations(lab: &Lab) -> Result<()> {
     let log = guest.run("dmesg")?;
     assert!(!log.contains("memory protection disabled"), "{log}");
     assert!(log.contains("Checked W+X mappings: passed"), "{log}");
-    let branches = defence("spectre_v2")?;
-    report!("spectre_v2: {branches}");
+    // QEMU's Arm CPU does not speculate. It does check the return addresses that the module signs.
     if guest.run("uname -m")? == "aarch64" {
-        assert!(branches.starts_with("Mitigation: "), "{branches}");
+        assert!(log.contains("detected: Address authentication"), "{log}");
         return Ok(());
     }
+    let branches = defence("spectre_v2")?;
+    report!("spectre_v2: {branches}");
     // The kernel notes here any module that was built without them.
     assert!(
         branches.starts_with("Mitigation: Retpolines") && !branches.contains("vulnerable module"),
