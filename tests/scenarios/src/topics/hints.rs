@@ -31,9 +31,10 @@ fn examples(lab: &Lab, guest: &Guest) -> Result<()> {
     let donors = lab.donors(3, &[])?;
     let device = Device::create(guest, "", &donors)?;
     device.swap_on()?;
-    let scan = HintExample::run(guest, &format!("scan {SMALL} --write --hints"))?;
+    // An eighth of the limit must hold all else, or Linux 6.12 reclaims the prefetched pages first.
+    let scan = HintExample::run(guest, "scan --size 12M --limit 8M --write --hints")?;
     assert!(
-        needed(&scan) > 768 && scan.number("prefetches.paged_out") > 256,
+        needed(&scan) > 3072 && scan.number("prefetches.paged_out") > 1024,
         "{scan}"
     );
     assert_eq!(scan.number("prefetches.announced"), 0);

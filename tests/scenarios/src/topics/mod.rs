@@ -59,6 +59,12 @@ fn has_kasan(guest: &Guest) -> Result<bool> {
     Ok(guest.run("cat /proc/cmdline")?.contains("rmp_kasan"))
 }
 
+/// Whether the kernel, or a loaded module, has this function.
+fn has_function(guest: &Guest, name: &str) -> Result<bool> {
+    let found = guest.run(&format!("grep -wFm1 {name} /proc/kallsyms || [ $? = 1 ]"))?;
+    Ok(!found.is_empty())
+}
+
 /// The longest that a read or write of a device has taken.
 fn longest_wait_ms(status: &Status) -> u64 {
     status

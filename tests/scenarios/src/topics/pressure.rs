@@ -2,7 +2,7 @@
 
 //! The whole guest is out of memory, with no cgroup to shield the kernel.
 
-use super::{has_kasan, longest_wait_ms};
+use super::{has_function, has_kasan, longest_wait_ms};
 use crate::scenario::Scenario;
 use anyhow::Result;
 use rmp_qemu::{
@@ -26,8 +26,13 @@ fn small(name: &str) -> Machine {
 }
 
 /// Sets the kernel's emergency reserve. KASAN keeps megabytes of what is freed, which would drain a
-/// small one for good.
+/// small one for good. A network driver without a page pool allocates for each packet that comes,
+/// and cannot use the reserve's last part, so that kernel keeps its default.
 fn reserve_kib(guest: &Guest, kib: u32) -> Result<()> {
+    if !has_function(guest, "virtnet_create_page_pools")? {
+        report!("the reserve is the kernel's default");
+        return Ok(());
+    }
     let kib = if has_kasan(guest)? { 8192 } else { kib };
     guest.run(&format!("echo {kib} >/proc/sys/vm/min_free_kbytes"))?;
     Ok(())
@@ -206,7 +211,8 @@ fn stalled(lab: &Lab) -> Result<()> {
 fn softroce(lab: &Lab) -> Result<()> {
     let fabric = Fabric::new(lab, small("client"), Machine::new("lender"), 2, "")?;
     let swap = overcommit(&fabric.client, "--policy mirror", &fabric.addresses, 150)?;
-    fabric.lender.run("rdma link delete rxe0")?;
+    // On older kernels this waits for the daemons to end.
+    let _deletion = fabric.lender.start("rdma link delete rxe0")?;
     swap.wait_for("TCP to take over", |status| {
         status
             .list("donors")

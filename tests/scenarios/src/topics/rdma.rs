@@ -2,7 +2,7 @@
 
 //! RDMA between two guests, over SoftRoCE.
 
-use super::{donors::grow, swapping};
+use super::{donors::grow, has_function, swapping};
 use crate::scenario::Scenario;
 use anyhow::Result;
 use rmp_qemu::{Device, Fabric, Lab, Machine, Status, KEY_FILE};
@@ -130,15 +130,22 @@ fn faults(lab: &Lab) -> Result<()> {
     fabric
         .client
         .run("ip link set eth0 down; sleep 1; ip link set eth0 up")?;
-    for side in [&fabric.client, &fabric.lender] {
+    // Without this, a deletion waits for the daemon to end, as librdmacm never closes a last device.
+    let daemon_lets_go = has_function(&fabric.lender, "rxe_disassociate_ucontext")?;
+    for (side, lets_go) in [(&fabric.client, true), (&fabric.lender, daemon_lets_go)] {
         swap.load.passes(1)?;
         let before = pages_over_tcp(&fabric, 0)?;
-        side.run("rdma link delete rxe0")?;
+        let deletion = side.start("rdma link delete rxe0")?;
         wait_for_transport(&swap, "tcp")?;
         swap.load.passes(2)?;
         assert!(pages_over_tcp(&fabric, 0)? > before);
-        side.run(Fabric::ADD_DEVICE)?;
-        wait_for_transport(&swap, "rdma")?;
+        if lets_go {
+            deletion.wait()?;
+            side.run(Fabric::ADD_DEVICE)?;
+            wait_for_transport(&swap, "rdma")?;
+        } else {
+            report!("this kernel cannot take the lender's device away, so it was not made anew");
+        }
     }
     swap.load.passes(1)?;
     let (_, status) = swap.finish()?;
