@@ -21,7 +21,9 @@ make_root() {
         rm apt/apt.conf.d/70debconf dpkg/dpkg.cfg.d/99mmdebstrap
         echo "APT::Get::Assume-Yes true; APT::Install-Recommends false;" >apt/apt.conf.d/tests
         # Guests get their modules from another disk, and indexing these would take them minutes.
-        printf "force-unsafe-io\npath-exclude=*/lib/modules/*/kernel/*\n" >dpkg/dpkg.cfg.d/tests
+        # One stays, as DKMS takes a kernel with an empty index for one that was removed.
+        printf "%s\n" force-unsafe-io "path-exclude=*/lib/modules/*/kernel/*" \
+            "path-include=*/lib/modules/*/kernel/crypto/xor.ko*" >dpkg/dpkg.cfg.d/tests
         apt-get update
         apt-get install "linux-image-$0"
         apt-get clean

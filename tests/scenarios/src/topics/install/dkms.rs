@@ -32,6 +32,17 @@ pub fn install_kernel(system: &impl System, release: &str) -> Result<()> {
     check_built(system, release)
 }
 
+/// Has headers come without what they depend on, so that a later run only sets them up.
+pub fn complete_headers_later(system: &impl System, release: &str) -> Result<()> {
+    system.shell(&format!(
+        "dkms remove $(dkms status rmp -k {release} | cut -d, -f1) -k {release}
+        dpkg --purge --force-depends linux-headers-{release} $(basename /usr/src/linux-headers-*-common)
+        if dpkg --install /srv/debian/linux-headers-{release}_*.deb; then exit 1; fi
+        apt-get --fix-broken install"
+    ))?;
+    check_built(system, release)
+}
+
 /// Installs kernels that cannot be built for, which are made from the headers of `release`.
 pub fn install_odd_kernels(system: &impl System, release: &str) -> Result<()> {
     let said = system.shell(&format!(

@@ -34,6 +34,7 @@ fn live_on(debian: &Chroot) -> Result<()> {
     let started = Instant::now();
     dkms::install_kernel(debian, &second)?;
     report!("a second kernel: {:.0?}", started.elapsed());
+    dkms::complete_headers_later(debian, &second)?;
     dkms::install_odd_kernels(debian, &debian.release)?;
 
     let said = debian.install("second", &steps(MANUAL, "## Upgrade")?)?;
@@ -87,11 +88,12 @@ pub fn upgrade(lab: &Lab) -> Result<()> {
     let (released, root) = (built("released"), debian.root.display());
     let released = released.to_str().context("the path is not UTF-8")?;
     lab.host(&format!("cp -r '{released}' {root}/root"))?;
-    // Its rmp-dkms wants a Rust toolchain, which it never uses for a kernel without Rust.
+    // Its rmp-dkms wants a Rust toolchain, which it never uses for a kernel without Rust. The
+    // headers need the real pahole.
     debian.follow(
         "released",
         r"mkdir -p toolchain/DEBIAN
-        wanted=$(dpkg-deb --field rmp-dkms_*.deb Depends | tr -d '\n' | cut -d, -f2-)
+        wanted=$(dpkg-deb --field rmp-dkms_*.deb Depends | tr -d '\n' | cut -d, -f2- | sed 's/, pahole//')
         printf '%s\n' 'Package: toolchain' 'Version: 1' 'Architecture: all' 'Maintainer: none' \
             Provides:$(tr -d ' ' <<<$wanted) 'Description: nothing' >toolchain/DEBIAN/control
         dpkg-deb --build toolchain
