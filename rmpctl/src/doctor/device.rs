@@ -118,9 +118,13 @@ fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Vec<Of
     (roster.problems.iter()).for_each(|problem| found.fail("look-up", problem));
     let candidates = &roster.candidates;
     let has_adapter = fs::read_dir("/sys/class/infiniband").is_ok_and(|all| all.count() > 0);
-    if !has_adapter && candidates.iter().any(|one| one.rdma) {
-        let problem = "this machine has no RDMA device; see `rdma link`, or list donors as tcp://";
-        found.fail("rdma", problem);
+    if candidates.iter().any(|one| one.rdma) {
+        super::module::examine_rdma(found);
+        if !has_adapter {
+            let problem =
+                "this machine has no RDMA device; see `rdma link`, or list donors as tcp://";
+            found.fail("rdma", problem);
+        }
     }
     let answers = side_by_side(candidates, |one| {
         match visit(one.at, key.secret(), DONOR_PATIENCE)? {

@@ -32,6 +32,20 @@ pub fn examine(found: &mut Findings, release: &str) {
     }
 }
 
+/// For a device that has a donor over RDMA.
+pub fn examine_rdma(found: &mut Findings) {
+    // The rmp_blk of 0.1.0, which has no version, needs no second module.
+    let version = match Kernel::is_loaded() {
+        true => Kernel::version(),
+        false => installed("version"),
+    };
+    if version.is_some() && process::run("modprobe", &["--dry-run", "rmp_rdma"]).is_err() {
+        let problem =
+            "rmp_rdma is not installed; reinstall rmp's modules, or list donors as tcp://";
+        found.fail("rdma", problem);
+    }
+}
+
 /// A field of the module that `modprobe` would load.
 fn installed(field: &str) -> Option<String> {
     let value = process::run("modinfo", &["-F", field, "rmp_blk"]).ok();

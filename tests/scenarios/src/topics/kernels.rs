@@ -5,7 +5,7 @@
 use super::{failures::altered_memory, swapping};
 use crate::scenario::{Scenario, Suite};
 use anyhow::{Context, Result};
-use rmp_qemu::{project, Device, Guest, Lab, Machine};
+use rmp_qemu::{project, Device, Guest, Lab, Machine, KEY_FILE};
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("control-pins-module", control_pins_module).short(),
@@ -37,6 +37,22 @@ fn tcp_without_rdma(lab: &Lab, guest: &Guest) -> Result<()> {
     let module = "/usr/lib/modules/$(uname -r)/extra/rmp_rdma.ko";
     guest.run(&format!("mv {module} /tmp"))?;
     guest.refuses(&add, "rmp_rdma is missing")?;
+    let file = format!(
+        "size = '8M'\npolicy = 'none'\nkey-file = '{KEY_FILE}'\ndonors = ['rdma://{}']\n",
+        donors[2]
+    );
+    guest.run("mkdir -p /etc/rmp/devices")?;
+    guest.write_file("/etc/rmp/devices/far.toml", file)?;
+    let misses_it = || {
+        let said = guest.run("rmpctl doctor || :");
+        said.map(|said| said.contains("rmp_rdma is not installed"))
+    };
+    // Guests have rules for modprobe in place of an index.
+    guest.run("sed -i.all /rmp_rdma/d /etc/modprobe.d/rmp_blk.conf")?;
+    assert!(misses_it()?);
+    guest.run("mv /etc/modprobe.d/rmp_blk.conf{.all,}")?;
+    assert!(!misses_it()?);
+    guest.run("rm /etc/rmp/devices/far.toml")?;
 
     // Another release's table may have other calls in the same places.
     let header = project().join("rmp_blk/shim/verbs.h");
