@@ -2,12 +2,12 @@
 #include <asm/simd.h>
 #include <linux/module.h>
 #include <linux/nsproxy.h>
-#include <net/ipv6.h>
 #include <net/tcp.h>
 
 #include "compat/net.h"
 #include "crypto.h"
 #include "net.h"
+#include "private/address.h"
 #include "task.h"
 
 static_assert(sizeof(struct rmp_span) == sizeof(struct kvec));
@@ -106,18 +106,10 @@ void rmp_socket_close(struct socket *socket)
 
 int rmp_socket_connect(struct socket *socket, const u8 *ip, u16 port, u32 scope)
 {
-	struct sockaddr_in6 v6 = {
-		.sin6_family = AF_INET6,
-		.sin6_port = htons(port),
-		.sin6_scope_id = scope,
-	};
-	struct sockaddr_in v4 = { .sin_family = AF_INET, .sin_port = htons(port) };
+	union rmp_address address;
+	int size = rmp_address_set(&address, ip, port, scope);
 
-	memcpy(&v6.sin6_addr, ip, sizeof(v6.sin6_addr));
-	v4.sin_addr.s_addr = v6.sin6_addr.s6_addr32[3];
-	if (socket->sk->sk_family == AF_INET)
-		return kernel_connect(socket, (void *)&v4, sizeof(v4), O_NONBLOCK);
-	return kernel_connect(socket, (void *)&v6, sizeof(v6), O_NONBLOCK);
+	return kernel_connect(socket, (void *)&address, size, O_NONBLOCK);
 }
 
 int rmp_socket_error(struct socket *socket)

@@ -10,9 +10,10 @@ MODULE_VERSION(RMP_VERSION);
 
 /* For a kernel without RDMA it is empty, so that every build makes the same files. */
 #ifdef RMP_HAVE_RDMA
-#include <net/ipv6.h>
 #include <rdma/ib_verbs.h>
 #include <rdma/rdma_cm.h>
+
+#include "private/address.h"
 
 static_assert(sizeof(struct rmp_rdma_segment) == sizeof(struct ib_sge));
 static_assert(offsetof(struct rmp_rdma_segment, length) == offsetof(struct ib_sge, length));
@@ -70,18 +71,10 @@ static void verb_destroy_id(struct rdma_cm_id *id)
 static int verb_resolve_addr(struct rdma_cm_id *id, const u8 *ip, u16 port, u32 scope,
 			     u32 timeout_ms)
 {
-	struct sockaddr_in6 v6 = {
-		.sin6_family = AF_INET6,
-		.sin6_port = htons(port),
-		.sin6_scope_id = scope,
-	};
-	struct sockaddr_in v4 = { .sin_family = AF_INET, .sin_port = htons(port) };
+	union rmp_address address;
 
-	memcpy(&v6.sin6_addr, ip, sizeof(v6.sin6_addr));
-	v4.sin_addr.s_addr = v6.sin6_addr.s6_addr32[3];
-	return rdma_resolve_addr(id, NULL,
-				 ipv6_addr_v4mapped(&v6.sin6_addr) ? (void *)&v4 : (void *)&v6,
-				 timeout_ms);
+	rmp_address_set(&address, ip, port, scope);
+	return rdma_resolve_addr(id, NULL, (void *)&address, timeout_ms);
 }
 
 static int verb_resolve_route(struct rdma_cm_id *id, u32 timeout_ms)
