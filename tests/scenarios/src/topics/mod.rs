@@ -35,11 +35,12 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("hints", hints::SCENARIOS),
     ("secrets", secrets::SCENARIOS),
     ("kernels", kernels::SCENARIOS),
-    ("rdma", rdma::SCENARIOS),
-    ("pressure", pressure::SCENARIOS),
-    ("release", release::SCENARIOS),
     ("debug", debug::SCENARIOS),
+    // The longest scenarios start early enough that none runs alone at the end.
     ("install", install::SCENARIOS),
+    ("pressure", pressure::SCENARIOS),
+    ("rdma", rdma::SCENARIOS),
+    ("release", release::SCENARIOS),
 ];
 
 /// A workload that keeps most of its pages in swap, and takes an emulated CPU a second for a pass.
