@@ -210,6 +210,10 @@ fn stalled(lab: &Lab) -> Result<()> {
 /// SoftRoCE drops its queue pairs when it cannot get memory. That is brought about too, to be sure.
 fn softroce(lab: &Lab) -> Result<()> {
     let fabric = Fabric::new(lab, small("client"), Machine::new("lender"), 2, "")?;
+    if has_kasan(&fabric.client)? {
+        // A boost of its large reserve would hide as much memory as the workload is meant to lack.
+        (fabric.client).run("echo 0 >/proc/sys/vm/watermark_boost_factor")?;
+    }
     let swap = overcommit(&fabric.client, "--policy mirror", &fabric.addresses, 150)?;
     // On older kernels this waits for the daemons to end.
     let _deletion = fabric.lender.start("rdma link delete rxe0")?;
