@@ -31,10 +31,14 @@ fn examples(lab: &Lab, guest: &Guest) -> Result<()> {
     let donors = lab.donors(3, &[])?;
     let device = Device::create(guest, "", &donors)?;
     device.swap_on()?;
-    // An eighth of the limit must hold all else, or Linux 6.12 reclaims the prefetched pages first.
-    let scan = HintExample::run(guest, "scan --size 12M --limit 8M --write --hints")?;
+    // Under the small limit, Linux 6.12 reclaims many prefetched pages before their use.
+    let (sizes, scale) = match guest.run("uname -r")?.starts_with("6.12.") {
+        true => ("--size 12M --limit 8M", 4),
+        false => (SMALL, 1),
+    };
+    let scan = HintExample::run(guest, &format!("scan {sizes} --write --hints"))?;
     assert!(
-        needed(&scan) > 3072 && scan.number("prefetches.paged_out") > 1024,
+        needed(&scan) > 768 * scale && scan.number("prefetches.paged_out") > 256 * scale,
         "{scan}"
     );
     assert_eq!(scan.number("prefetches.announced"), 0);
