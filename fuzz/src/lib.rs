@@ -90,7 +90,7 @@ fn assert_plain<const N: usize>(text: &Text<N>) {
 struct Checksum;
 
 impl Crypto for Checksum {
-    fn hmac(key: &Key, parts: &[&[u8]]) -> Tag {
+    fn hmac<const N: usize>(key: &Key, parts: &[&[u8]; N]) -> Tag {
         let mut tag = *key;
         for (index, byte) in parts.iter().copied().flatten().enumerate() {
             tag[index % 32] ^= byte;

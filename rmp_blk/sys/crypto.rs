@@ -81,25 +81,14 @@ impl Drop for HmacEngine {
 pub(crate) struct Hmac;
 
 impl Crypto for Hmac {
-    fn hmac(key: &Key, parts: &[&[u8]]) -> Tag {
-        // The protocol signs no more parts than this.
-        let mut spans = [shim::rmp_span::default(); 8];
-        for (span, part) in spans.iter_mut().zip(parts) {
-            *span = shim::rmp_span {
-                base: part.as_ptr().cast(),
-                len: part.len(),
-            };
-        }
+    fn hmac<const N: usize>(key: &Key, parts: &[&[u8]; N]) -> Tag {
+        let spans = parts.map(|part| shim::rmp_span {
+            base: part.as_ptr().cast(),
+            len: part.len(),
+        });
         let mut tag = Tag::default();
-        // SAFETY: The key and the tag have 32 bytes, and the spans counted are of live slices.
-        unsafe {
-            shim::rmp_hmac(
-                key.as_ptr(),
-                spans.as_ptr(),
-                parts.len().min(spans.len()),
-                tag.as_mut_ptr(),
-            )
-        };
+        // SAFETY: The key and the tag have 32 bytes, and the spans are of live slices.
+        unsafe { shim::rmp_hmac(key.as_ptr(), spans.as_ptr(), N, tag.as_mut_ptr()) };
         tag
     }
 

@@ -15,7 +15,7 @@ fn keyed(key: &[u8]) -> hmac::Hmac<Sha256> {
 }
 
 impl Crypto for Hmac {
-    fn hmac(key: &Key, parts: &[&[u8]]) -> Tag {
+    fn hmac<const N: usize>(key: &Key, parts: &[&[u8]; N]) -> Tag {
         let mut mac = keyed(key);
         parts.iter().for_each(|part| mac.update(part));
         mac.finalize().into_bytes().into()

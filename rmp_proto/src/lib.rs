@@ -45,7 +45,7 @@ pub type Tag = [u8; 32];
 /// The cryptography that the protocol needs. Each side brings its own platform's.
 pub trait Crypto {
     /// HMAC-SHA256 of the parts, one after another.
-    fn hmac(key: &Key, parts: &[&[u8]]) -> Tag;
+    fn hmac<const N: usize>(key: &Key, parts: &[&[u8]; N]) -> Tag;
     /// Compares in constant time.
     fn equal(a: &Tag, b: &Tag) -> bool;
 }
