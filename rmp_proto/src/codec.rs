@@ -156,6 +156,53 @@ macro_rules! code {
     };
 }
 
+/// A struct that is encoded as attributes, each a tag, a length and that many bytes, until a tag of 0.
+/// A reader skips those that it cannot decode, and takes the default for those that it misses.
+macro_rules! attributes {
+    ($(#[$meta:meta])* pub struct $name:ident {
+        $($(#[$field_meta:meta])* $tag:literal => $field:ident: $type:ty,)*
+    }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub struct $name {
+            $($(#[$field_meta])* pub $field: $type,)*
+        }
+
+        impl $crate::Wire for $name {
+            const SIZE: usize = 2 $(+ 4 + <$type as $crate::Wire>::SIZE)*;
+
+            fn put(&self, out: &mut &mut [u8]) {
+                $(
+                    <u16 as $crate::Wire>::put(&$tag, out);
+                    $crate::Wire::put(&(<$type as $crate::Wire>::SIZE as u16), out);
+                    $crate::Wire::put(&self.$field, out);
+                )*
+                $crate::Wire::put(&0u16, out);
+            }
+
+            fn take(input: &mut &[u8]) -> Result<Self, $crate::Malformed> {
+                let mut all = Self::default();
+                while let Some((tag, bytes)) = $crate::codec::take_attribute(input) {
+                    match tag {
+                        $($tag => all.$field = $crate::Wire::decode(bytes).unwrap_or_default(),)*
+                        _ => {}
+                    }
+                }
+                Ok(all)
+            }
+        }
+    };
+}
+
+/// The next attribute's tag and bytes, unless the list ends or was cut short here.
+pub(crate) fn take_attribute<'a>(input: &mut &'a [u8]) -> Option<(u16, &'a [u8])> {
+    let tag = u16::take(input).ok().filter(|&tag| tag != 0)?;
+    let len = u16::take(input).ok()?;
+    let (bytes, rest) = input.split_at_checked(len.into())?;
+    *input = rest;
+    Some((tag, bytes))
+}
+
 /// An enum that is encoded as a kind byte, then that variant's fields, then zeros up to `$size`.
 macro_rules! message {
     ($(#[$meta:meta])* pub enum $name:ident in $size:ident {

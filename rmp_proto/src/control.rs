@@ -37,6 +37,32 @@ record! {
     }
 }
 
+code! {
+    /// How a donor's spill disk is doing.
+    #[derive(Default)]
+    pub enum SpillHealth {
+        /// It works, or there is none.
+        #[default]
+        Working = 0,
+        /// It answers with errors.
+        Failing = 1,
+        /// It does not answer.
+        Hung = 2,
+    }
+}
+
+record! {
+    /// What only the donor can see of its own health. It is zeros without
+    /// [`Features::VITALS`](crate::handshake::Features::VITALS).
+    #[derive(Debug, Default)]
+    pub struct Vitals {
+        /// How its spill disk is doing.
+        pub spill: SpillHealth,
+        /// TCP segments that it has sent again in this epoch. The count wraps.
+        pub retransmissions: u32,
+    }
+}
+
 message! {
     /// From client to donor.
     pub enum ToDonor in BODY_SIZE {
@@ -86,6 +112,8 @@ message! {
             token: u64,
             /// The load now.
             load: Load,
+            /// Its health.
+            vitals: Vitals,
         },
         /// Answers a [`ToDonor::Lease`].
         2 => Leased {

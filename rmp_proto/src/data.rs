@@ -11,6 +11,11 @@ use crate::{Malformed, Wire};
 
 /// The most pages in one message.
 pub const MAX_PAGES: usize = 128;
+/// With [`Features::PROBES`](crate::handshake::Features::PROBES), a slab that every session has
+/// without a lease. Nothing is kept there. Other donors answer [`Status::NoSuchFrame`].
+pub const SCRATCH_SLAB: u32 = u32::MAX;
+/// Its frames, which together fill a jumbo packet.
+pub const SCRATCH_PAGES: u32 = 3;
 
 code! {
     /// What a request asks for.

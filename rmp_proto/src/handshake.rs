@@ -3,18 +3,55 @@
 //! How every connection starts: each side proves that it holds the key, over fresh nonces.
 //!
 //! ```text
-//! client: Preamble, Hello        donor: Preamble, Challenge
-//! client: Proof                  donor: Welcome, and its tag
+//! client: Preamble, Hello, Terms     donor: Preamble, Challenge, Terms
+//! client: Proof                      donor: Welcome, and its tag
 //! ```
 //!
-//! A donor that does not speak the client's version answers with its own `Preamble` and hangs up.
+//! Version 1 has no `Terms`. A donor that will not speak the client's version answers with its own
+//! `Preamble` and hangs up, and the client calls again in that version.
 
 use crate::{control::Load, Crypto, Key, Tag, Text, Wire};
 
 /// The first bytes in each direction.
 pub const MAGIC: [u8; 6] = *b"RMPAGE";
-/// The version of the protocol that this crate defines.
-pub const VERSION: u16 = 1;
+/// Ends the nonce of a client that speaks version 1 only because it was told to. As the nonce is
+/// signed, nobody in between can hold two peers to that version when both have a later one.
+const FALLEN_BACK: [u8; 8] = *b"RMPFALL2";
+
+/// The versions of the protocol that this crate defines.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Version {
+    /// It cannot negotiate, and so has no [`Features`].
+    First = 1,
+    /// Everything new is one of its features.
+    #[default]
+    Second = 2,
+}
+
+impl Version {
+    /// The one with this number.
+    pub fn of(number: u16) -> Option<Self> {
+        [Self::First, Self::Second]
+            .into_iter()
+            .find(|&version| version as u16 == number)
+    }
+
+    /// What starts a connection in this version.
+    pub const fn preamble(self) -> Preamble {
+        Preamble {
+            magic: MAGIC,
+            version: self as u16,
+        }
+    }
+
+    /// Bytes of [`Terms`] that follow the `Hello`, and the `Challenge`.
+    pub const fn terms_size(self) -> usize {
+        match self {
+            Self::First => 0,
+            Self::Second => Terms::SIZE,
+        }
+    }
+}
 
 record! {
     /// The part of the protocol that never changes.
@@ -27,11 +64,46 @@ record! {
     }
 }
 
-impl Preamble {
-    /// What this version sends.
+record! {
+    /// A set of additions to the protocol. One applies only if both sides have named it.
+    #[derive(Debug, Default)]
+    pub struct Features {
+        /// A bit for each.
+        pub bits: u64,
+    }
+}
+
+impl Features {
+    /// A session has the frames of [`SCRATCH_SLAB`](crate::data::SCRATCH_SLAB), for probes.
+    pub const PROBES: Self = Self { bits: 1 };
+    /// The donor fills in a heartbeat's [`Vitals`](crate::control::Vitals).
+    pub const VITALS: Self = Self { bits: 2 };
+    /// All that this crate defines.
+    pub const ALL: Self = Self { bits: 3 };
+
+    /// Whether all of `other` are in the set.
+    pub fn has(self, other: Self) -> bool {
+        self.bits & other.bits == other.bits
+    }
+}
+
+record! {
+    /// What one side can do.
+    #[derive(Debug)]
+    pub struct Terms {
+        /// Those that it has. Unknown ones are ignored.
+        pub features: Features,
+        /// For features to give a meaning, such as a queue's number, a size of frame or a kind of
+        /// session. The rest is sent as zeros, and is signed but ignored.
+        pub parameters: [u8; 56],
+    }
+}
+
+impl Terms {
+    /// What this crate's users send.
     pub const OURS: Self = Self {
-        magic: MAGIC,
-        version: VERSION,
+        features: Features::ALL,
+        parameters: [0; 56],
     };
 }
 
@@ -81,6 +153,28 @@ record! {
         pub slab_pages: u32,
         /// The client's host name, for the donor's operator.
         pub name: Text<64>,
+    }
+}
+
+impl Hello {
+    /// Bytes in the longest opening.
+    pub const OPENING: usize = Preamble::SIZE + Self::SIZE + Terms::SIZE;
+
+    /// Makes it the opening of a client that has every version, and returns the bytes to send.
+    pub fn open<'a>(&mut self, version: Version, buffer: &'a mut [u8; Self::OPENING]) -> &'a [u8] {
+        if let (Version::First, Some(end)) = (version, self.nonce.last_chunk_mut()) {
+            *end = FALLEN_BACK;
+        }
+        let out = &mut &mut buffer[..];
+        version.preamble().put(out);
+        self.put(out);
+        Terms::OURS.put(out);
+        &buffer[..Preamble::SIZE + Self::SIZE + version.terms_size()]
+    }
+
+    /// Whether its sender, in version 1, says that it has a later one.
+    pub fn has_fallen_back(&self) -> bool {
+        self.nonce.ends_with(&FALLEN_BACK)
     }
 }
 
@@ -145,20 +239,41 @@ record! {
 pub struct Transcript {
     hello: [u8; Hello::SIZE],
     challenge: [u8; Challenge::SIZE],
+    /// The client's and the donor's.
+    terms: Option<[Terms; 2]>,
 }
 
 impl Transcript {
-    /// Records the two openings.
-    pub fn new(hello: &Hello, challenge: &Challenge) -> Self {
+    /// Records the two openings, with the client's and the donor's terms unless it is version 1.
+    pub fn new(hello: &Hello, challenge: &Challenge, terms: Option<[Terms; 2]>) -> Self {
         Self {
             hello: hello.encode(),
             challenge: challenge.encode(),
+            terms,
+        }
+    }
+
+    /// Those that both sides have.
+    pub fn features(&self) -> Features {
+        let both = |[client, donor]: [Terms; 2]| client.features.bits & donor.features.bits;
+        Features {
+            bits: self.terms.map_or(0, both),
         }
     }
 
     fn tag<C: Crypto>(&self, key: &Key, label: &[u8; 8], rest: &[u8]) -> Tag {
-        let preamble: [u8; Preamble::SIZE] = Preamble::OURS.encode();
-        C::hmac(key, &[label, &preamble, &self.hello, &self.challenge, rest])
+        let (mut version, mut terms) = (Version::First, [0; 2 * Terms::SIZE]);
+        if let Some(both) = &self.terms {
+            version = Version::Second;
+            let out = &mut &mut terms[..];
+            both.iter().for_each(|side| side.put(out));
+        }
+        let preamble: [u8; Preamble::SIZE] = version.preamble().encode();
+        let (hello, terms) = (&self.hello, &terms[..2 * version.terms_size()]);
+        C::hmac(
+            key,
+            &[label, &preamble, hello, &self.challenge, terms, rest],
+        )
     }
 
     /// Shows that the client holds `key`.

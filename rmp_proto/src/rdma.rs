@@ -13,6 +13,9 @@
 //! The messages travel on the control connection. A client's table of keys is a replica of the
 //! donor's: it changes only as [`ToClient::Map`] and [`ToClient::Unmap`] say, in their order.
 //!
+//! With probes, the first `Map` is of the scratch slab, and the client moves a page through each
+//! queue pair before it uses them.
+//!
 //! When a queue pair fails, the client sends another `Invite`, and repeats its unfinished
 //! transfers over TCP once the `Invitation` has come.
 

@@ -55,6 +55,7 @@ pub fn serve(
             match message {
                 ToDonor::Goodbye => return Ok(()),
                 ToDonor::Ping { token } => epoch.send(&ToClient::Pong {
+                    vitals: Default::default(),
                     token,
                     load: donor.load(session),
                 }),

@@ -9,7 +9,7 @@ use anyhow::Result;
 use mio::{Events, Interest, Poll, Token};
 use rmp_config::{random, Hmac};
 use rmp_proto::handshake::{
-    Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Welcome, MAGIC,
+    Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Version, Welcome, MAGIC,
 };
 use rmp_proto::{Crypto, Key, Tag, Text, Wire};
 use std::cmp::Reverse;
@@ -144,10 +144,13 @@ impl Pending {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
                 Err(error) => return Err(error),
             }
-            let ours: [u8; Preamble::SIZE] = Preamble::OURS.encode();
+            let ours: [u8; Preamble::SIZE] = Version::First.preamble().encode();
             match self.filled {
                 Preamble::SIZE => match Preamble::decode(&self.bytes) {
-                    Ok(Preamble::OURS) => {}
+                    Ok(Preamble {
+                        magic: MAGIC,
+                        version: 1,
+                    }) => {}
                     Ok(Preamble {
                         magic: MAGIC,
                         version,
@@ -183,7 +186,7 @@ impl Pending {
 
     fn authenticate(mut self, donor: &Donor, arrival: usize, proof: Proof) -> io::Result<Caller> {
         let (hello, challenge) = self.opened.ok_or(ErrorKind::InvalidData)?;
-        let (transcript, settings) = (Transcript::new(&hello, &challenge), donor.settings());
+        let (transcript, settings) = (Transcript::new(&hello, &challenge, None), donor.settings());
         let proved = |(tag, verdict): (Tag, Verdict)| {
             let mut keys = settings.keys.keys().iter();
             Some((

@@ -8,7 +8,8 @@ use rmp_proto::{
     abi::{Cause, Refusal},
     control::{Signer, ToDonor},
     handshake::{
-        Challenge, Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Welcome, MAGIC,
+        Challenge, Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Version,
+        Welcome, MAGIC,
     },
     Crypto, Key, Tag, Text, Wire, MIN_SLAB_PAGES,
 };
@@ -62,9 +63,12 @@ impl Call {
             slab_pages: MIN_SLAB_PAGES,
             name: Text::new("rmpctl doctor").unwrap_or_default(),
         };
-        call.send(&[bytes(&Preamble::OURS), bytes(&hello)].concat())?;
+        call.send(&[bytes(&Version::First.preamble()), bytes(&hello)].concat())?;
         match call.receive()? {
-            Preamble::OURS => {}
+            Preamble {
+                magic: MAGIC,
+                version: 1,
+            } => {}
             Preamble {
                 magic: MAGIC,
                 version,
@@ -110,7 +114,7 @@ pub fn knock(at: SocketAddr, limit: Duration) -> Answer<Instance> {
 /// Proves the key to a donor, hears what it offers, and leaves.
 pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<(Instance, Welcome)> {
     let (mut call, hello, challenge) = Call::open(at, limit)?;
-    let transcript = Transcript::new(&hello, &challenge);
+    let transcript = Transcript::new(&hello, &challenge, None);
     call.send(&bytes(&Proof {
         current: transcript.client_proof::<Hmac>(key),
         previous: Tag::default(),

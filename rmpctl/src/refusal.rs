@@ -6,7 +6,7 @@ use crate::process::describe_errno;
 use rmp_config::Size;
 use rmp_proto::{
     abi::{Cause, Refusal, StoreStatus, MAX_DEVICES, MAX_STORES},
-    handshake::{Verdict, VERSION},
+    handshake::Verdict,
     Wire,
 };
 
@@ -38,7 +38,7 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
         ),
         Cause::NotADonor => "what listens there is not rmp_server; check the port".into(),
         Cause::WrongVersion => format!(
-            "it speaks version {detail} of the protocol and this machine speaks {VERSION}; \
+            "it speaks version {detail} of the protocol and this machine speaks 1 and 2; \
              upgrade the older one"
         ),
         Cause::WrongKey => "wrong key: it does not hold this device's key; copy the key into the \

@@ -3,8 +3,8 @@
 //! Between `rmpctl` and the module. A record that stands inside another has a function here, and
 //! may grow only if nothing ever follows it.
 
-use crate::{ab, codes, pin, wire::load, Vector};
-use rmp_proto::{abi::*, Wire};
+use crate::{ab, bytes, codes, pin, wire::load, Vector};
+use rmp_proto::{abi::*, control::SpillHealth, handshake::Features, Wire};
 
 #[track_caller]
 fn call<C: Call + PartialEq>(number: u8, answer_bytes: usize, request: Vector<C>) {
@@ -297,4 +297,74 @@ fn prefetches() -> Vector<Prefetches> {
         unused: 4 => "04/8",
         harmful: 5 => "05/8",
     })
+}
+
+#[test]
+fn reports_are_attributes() {
+    let request = record!(DescribeDevice {
+        device: 1 => "01/4",
+    });
+    call(12, DeviceReport::SIZE, request);
+    let request = record!(DescribeStore {
+        device: 1 => "01/4",
+        first: 2 => "02/2",
+    });
+    call(13, StoreReport::SIZE, request);
+
+    let status = DeviceStatus::default().encode::<668>();
+    let status = status.map(|byte| format!("{byte:02x}")).concat();
+    let device = DeviceReport {
+        survives_one_loss: true,
+        overdue: 5,
+        ..DeviceReport::default()
+    };
+    pin((
+        device,
+        format!("0100 9c02 {status} 0200 0100 01 0300 0400 05/4 0000"),
+    ));
+
+    let store = StoreReport {
+        failing: true,
+        ailment: Ailment::Corrupt,
+        spill: SpillHealth::Hung,
+        protocol: 2,
+        features: Features::ALL,
+        retransmissions: 7,
+        read_latency: Histogram([8; BUCKETS]),
+        write_latency: Histogram([9; BUCKETS]),
+        longest_read_us: 10,
+        longest_write_us: 11,
+        ..StoreReport::default()
+    };
+    let added = "0200 0100 01  0300 0100 07  0400 0100 02  0500 0200 0200  0600 0800 03/8 \
+                 0700 0800 07/8  0800 c000 0800000000000000*24  0900 c000 0900000000000000*24 \
+                 0a00 0800 0a/8  0b00 0800 0b/8  0000";
+    let encoded: [u8; StoreReport::SIZE] = store.encode();
+    assert_eq!(encoded[4 + StoreStatus::SIZE..], bytes(added));
+    assert_eq!(StoreReport::decode(&encoded), Ok(store));
+    use Ailment::*;
+    let ailments = [
+        None,
+        Far,
+        LosesPackets,
+        Sluggish,
+        Flapping,
+        DropsPages,
+        Errors,
+        Corrupt,
+        SpillDisk,
+        Hung,
+    ];
+    codes(0, &ailments);
+}
+
+#[test]
+fn a_later_module_s_report_gives_what_is_known() {
+    // An unknown tag, an unknown code, a known attribute, and one that the buffer has cut short.
+    let later = bytes("6300 0300 aabbcc  0300 0100 63  0500 0200 0200  0700 0800 07");
+    let known = StoreReport {
+        protocol: 2,
+        ..StoreReport::default()
+    };
+    assert_eq!(StoreReport::decode(&later), Ok(known));
 }

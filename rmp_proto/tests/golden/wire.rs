@@ -4,10 +4,11 @@
 
 use crate::{ab, bytes, codes, pin, Vector};
 use rmp_config::Hmac;
-use rmp_proto::control::{Frames, Load, Signer, ToClient, ToDonor};
+use rmp_proto::control::{Frames, Load, Signer, SpillHealth, ToClient, ToDonor, Vitals};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{
-    Challenge, Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Welcome,
+    Challenge, Channel, Features, Hello, Identity, Preamble, Proof, Terms, Transcript, Verdict,
+    Version, Welcome,
 };
 use rmp_proto::{rdma, Key};
 
@@ -44,7 +45,8 @@ fn handshake() {
         nonce: [0x55; 32] => "55*32",
         instance: [0x66; 16] => "66*16",
     });
-    let transcript = Transcript::new(&hello.0, &challenge.0);
+    let transcript = Transcript::new(&hello.0, &challenge.0, None);
+    second_version(hello.0, &challenge.0);
     let proof = record!(Proof {
         current: transcript.client_proof::<Hmac>(&KEY) =>
             "51133a46eec7bf557534b7783bf3c8e9e4d2d359a3efa7f91614922cb6679aae",
@@ -65,7 +67,7 @@ fn handshake() {
         transcript.session_key::<Hmac>(&KEY),
         "c696dc4a3cc039953e1e908b780bf5912abd9f11b50d14322e37c85a23c00298",
     ));
-    pin((Preamble::OURS, "524d50414745 0100"));
+    pin((Version::First.preamble(), "524d50414745 0100"));
     pin(hello);
     pin(challenge);
     pin(proof);
@@ -85,6 +87,33 @@ fn handshake() {
     );
 }
 
+/// The donor here is a later one, with features and parameters that are unknown.
+fn second_version(mut hello: Hello, challenge: &Challenge) {
+    let later = record!(Terms {
+        features: Features { bits: 0x105 } => "0501/8",
+        parameters: [0x77; 56] => "77*56",
+    });
+    let transcript = Transcript::new(&hello, challenge, Some([Terms::OURS, later.0]));
+    assert_eq!(transcript.features(), Features::PROBES);
+    pin((
+        transcript.client_proof::<Hmac>(&KEY),
+        "1353ac839fffaf5bba11f3df6030f8fdac9a0e893afd6130148c9108d1e97743",
+    ));
+    pin(later);
+
+    let mut buffer = [0; Hello::OPENING];
+    let opening = hello.open(Version::Second, &mut buffer);
+    assert_eq!(opening[..40], bytes("524d50414745 0200 11*32"));
+    assert_eq!(opening[161..], bytes("03/64"));
+    assert!(!hello.has_fallen_back());
+    let opening = hello.open(Version::First, &mut buffer);
+    assert_eq!(
+        opening[..40],
+        bytes("524d50414745 0100 11*24 524d5046414c4c32")
+    );
+    assert!(opening.len() == 161 && hello.has_fallen_back());
+}
+
 #[test]
 fn control() {
     let (token, slab, granted, (load, load_bytes)) = (9, 8, true, load());
@@ -96,8 +125,31 @@ fn control() {
     let mut frames = Frames::default();
     assert!(frames.push(Address { slab, row: 3 }));
     pin((ToDonor::Announce { frames }, "07 01 08/4 03/58"));
-    let pong = ToClient::Pong { token, load };
-    pin((pong, format!("01 09/8 {load_bytes} 00/28")));
+    let pong = |vitals| ToClient::Pong {
+        token,
+        load,
+        vitals,
+    };
+    pin((
+        pong(Vitals::default()),
+        format!("01 09/8 {load_bytes} 00/28"),
+    ));
+    let (vitals, vitals_bytes) = record!(Vitals {
+        spill: SpillHealth::Hung => "02",
+        retransmissions: 7 => "07/4",
+    });
+    pin((
+        pong(vitals),
+        format!("01 09/8 {load_bytes} {vitals_bytes} 00/23"),
+    ));
+    codes(
+        0,
+        &[
+            SpillHealth::Working,
+            SpillHealth::Failing,
+            SpillHealth::Hung,
+        ],
+    );
     pin((
         ToClient::Leased {
             slab,
@@ -111,7 +163,10 @@ fn control() {
     let frame = Signer::new(KEY).seal::<Hmac>(&ToDonor::Goodbye);
     assert_eq!(frame[..], bytes(&format!("05/64 {tag}")));
     let tag = "6e86982be5bd6599101ef54b761a78811a4448dda6102e3914378979c1e2c6e8";
-    assert_eq!(Signer::new(KEY).seal::<Hmac>(&pong)[64..], bytes(tag));
+    assert_eq!(
+        Signer::new(KEY).seal::<Hmac>(&pong(Vitals::default()))[64..],
+        bytes(tag)
+    );
 }
 
 #[test]

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use rmp_peers::{bytes_of, Client, Data};
 use rmp_proto::control::ToDonor;
 use rmp_proto::data::{Address, Op, MAX_PAGES};
-use rmp_proto::handshake::{Channel, Preamble, Verdict};
+use rmp_proto::handshake::{Channel, Verdict, Version};
 use rmp_proto::{rdma, Text, Wire};
 use std::io::{self, Write};
 use std::net::{Shutdown, TcpStream};
@@ -25,7 +25,11 @@ fn client_at(daemon: &Daemon, host: u8) -> Client {
 fn garbage_at_any_stage_ends_only_its_own_session() -> Result<()> {
     let daemon = Daemon::start("")?;
     let (mut bystander, mut vandal) = (daemon.tenant(1)?, daemon.tenant(2)?);
-    let opening = [bytes_of(&Preamble::OURS), bytes_of(&vandal.client.hello)].concat();
+    let opening = [
+        bytes_of(&Version::First.preamble()),
+        bytes_of(&vandal.client.hello),
+    ]
+    .concat();
     let threads = daemon.figure("Threads:")?;
     for seed in 0..200 {
         let mut rng = Rng::with_seed(seed);

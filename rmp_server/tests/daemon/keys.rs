@@ -10,7 +10,7 @@ use anyhow::Result;
 use rmp_peers::bytes_of;
 use rmp_proto::control::ToDonor;
 use rmp_proto::data::Status;
-use rmp_proto::handshake::{Channel, Preamble, Verdict, MAGIC, VERSION};
+use rmp_proto::handshake::{Channel, Preamble, Verdict, Version, MAGIC};
 use std::io::{Read, Write};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 
@@ -38,7 +38,7 @@ fn a_wrong_key_or_a_replayed_proof_gets_nothing() -> Result<()> {
 #[test]
 fn another_version_is_told_ours() -> Result<()> {
     let daemon = Daemon::start("")?;
-    let (client, version) = (daemon.client(), VERSION + 1);
+    let (client, version) = (daemon.client(), 3);
     let (mut socket, mut answer) = (client.dial()?, Vec::new());
     let preamble = bytes_of(&Preamble {
         magic: MAGIC,
@@ -46,7 +46,7 @@ fn another_version_is_told_ours() -> Result<()> {
     });
     socket.write_all(&[preamble, bytes_of(&client.hello)].concat())?;
     socket.read_to_end(&mut answer)?;
-    assert_eq!(answer, bytes_of(&Preamble::OURS));
+    assert_eq!(answer, bytes_of(&Version::First.preamble()));
     daemon.await_log(&format!("it speaks version {version}"))
 }
 

@@ -8,7 +8,7 @@ use rmp_config::{random, Hmac};
 use rmp_proto::control::{Load, Signer, ToClient, ToDonor, FRAME_SIZE};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{
-    Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Welcome,
+    Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Version, Welcome,
 };
 use rmp_proto::{rdma, Key, Tag, Text, MIN_SLAB_PAGES, PAGE_SIZE};
 use socket2::{Domain, Socket, Type};
@@ -88,9 +88,9 @@ impl Client {
             channel,
             ..self.hello
         };
-        (&socket).write_all(&[bytes_of(&Preamble::OURS), bytes_of(&hello)].concat())?;
-        ensure!(receive::<Preamble>(&socket)? == Preamble::OURS);
-        let transcript = Transcript::new(&hello, &receive(&socket)?);
+        (&socket).write_all(&[bytes_of(&Version::First.preamble()), bytes_of(&hello)].concat())?;
+        ensure!(receive::<Preamble>(&socket)? == Version::First.preamble());
+        let transcript = Transcript::new(&hello, &receive(&socket)?, None);
         let previous = self
             .previous_key
             .map_or([0; 32], |key| transcript.client_proof::<Hmac>(&key));

@@ -8,7 +8,7 @@ use rmp_config::{random, Hmac};
 use rmp_proto::control::{Load, Signer, ToClient, ToDonor};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status, MAX_PAGES};
 use rmp_proto::handshake::{
-    Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Welcome,
+    Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Version, Welcome,
 };
 use rmp_proto::{rdma, Key, Text, Wire, PAGE_SIZE};
 use std::io::{Read, Write};
@@ -133,10 +133,10 @@ impl Liar {
             nonce: random()?,
             instance: self.instance,
         };
-        send(socket, &Preamble::OURS)?;
+        send(socket, &Version::First.preamble())?;
         send(socket, &challenge)?;
         receive::<Proof>(socket)?;
-        let transcript = Transcript::new(&hello, &challenge);
+        let transcript = Transcript::new(&hello, &challenge, None);
         let domain = Text::new(Self::DOMAIN).unwrap_or_default();
         let welcome = Welcome {
             verdict: Verdict::Accepted,
@@ -163,6 +163,7 @@ impl Liar {
             match input.open::<Hmac>(&receive(socket)?)? {
                 ToDonor::Goodbye => break,
                 ToDonor::Ping { token } => say(ToClient::Pong {
+                    vitals: Default::default(),
                     token: if self.lie == Lie::AbsurdLoad {
                         !token
                     } else {

@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! A status as tagged attributes, so that it can gain fields and codes.
+//!
+//! The first attribute is the fixed record, which has the nearest old value for each new one. A new
+//! attribute goes at the end, with a new tag. Its default must be safe to assume.
+
+use super::{DeviceStatus, Histogram, StoreStatus};
+use crate::{control::SpillHealth, handshake::Features};
+
+attributes! {
+    /// All that is known of a device.
+    pub struct DeviceReport {
+        /// What [`GetDevice`](super::GetDevice) answers.
+        1 => status: DeviceStatus,
+        /// Killing any one store would cost no page, and no wait over a second.
+        2 => survives_one_loss: bool,
+        /// Those of the waiting requests that began over a second ago.
+        3 => overdue: u32,
+    }
+}
+
+code! {
+    /// What is wrong with a store that is neither well nor plainly gone.
+    #[derive(Default)]
+    pub enum Ailment {
+        /// Nothing, or nothing that the reader knows of.
+        #[default]
+        None = 0,
+        /// Its heartbeats take far longer than other stores'.
+        Far = 1,
+        /// Its pages take far longer than other stores', and packets are being sent again.
+        LosesPackets = 2,
+        /// Its pages take far longer than other stores', for no reason that can be seen.
+        Sluggish = 3,
+        /// It keeps going away.
+        Flapping = 4,
+        /// It answers heartbeats, but no page gets through.
+        DropsPages = 5,
+        /// It answers transfers with errors.
+        Errors = 6,
+        /// It keeps returning wrong bytes.
+        Corrupt = 7,
+        /// It has spilled slabs of this device to a disk that fails or hangs.
+        SpillDisk = 8,
+        /// It is the fallback disk, and does not answer.
+        Hung = 9,
+    }
+}
+
+attributes! {
+    /// All that is known of a store.
+    pub struct StoreReport {
+        /// What [`GetStore`](super::GetStore) answers.
+        1 => status: StoreStatus,
+        /// It is a connected donor, but does not count as protection, and is read only for pages
+        /// that have no other way. The fixed record says `Probation`.
+        2 => failing: bool,
+        /// Why it is slow, failing, unreachable or on probation.
+        3 => ailment: Ailment,
+        /// What the donor last said of its spill disk.
+        4 => spill: SpillHealth,
+        /// The version of the protocol that it last spoke; 0 for the disk.
+        5 => protocol: u16,
+        /// The features that both sides had then.
+        6 => features: Features,
+        /// TCP segments that either side has sent again.
+        7 => retransmissions: u64,
+        /// From the sending of each message that reads pages to its answer.
+        8 => read_latency: Histogram,
+        /// The same for those that write.
+        9 => write_latency: Histogram,
+        /// The longest of those reads.
+        10 => longest_read_us: u64,
+        /// The longest of those writes.
+        11 => longest_write_us: u64,
+    }
+}
