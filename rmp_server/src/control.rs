@@ -6,8 +6,8 @@ use crate::donor::Donor;
 use crate::session::{Epoch, Session};
 use crate::slab::Slab;
 use rmp_config::Hmac;
-use rmp_proto::control::{Signer, ToClient, ToDonor, FRAME_SIZE, KEEP_SPAN};
-use rmp_proto::rdma;
+use rmp_proto::control::{Signer, ToClient, ToDonor, Vitals, FRAME_SIZE, KEEP_SPAN};
+use rmp_proto::{data::SCRATCH_SLAB, handshake::Features, rdma};
 use std::io::{self, BufReader, ErrorKind, Read};
 use std::net::TcpStream;
 use std::sync::atomic::Ordering::Relaxed;
@@ -55,7 +55,7 @@ pub fn serve(
             match message {
                 ToDonor::Goodbye => return Ok(()),
                 ToDonor::Ping { token } => epoch.send(&ToClient::Pong {
-                    vitals: Default::default(),
+                    vitals: vitals(epoch),
                     token,
                     load: donor.load(session),
                 }),
@@ -71,6 +71,16 @@ pub fn serve(
             }
         }
     })
+}
+
+fn vitals(epoch: &Epoch) -> Vitals {
+    if !epoch.features.has(Features::VITALS) {
+        return Vitals::default();
+    }
+    Vitals {
+        spill: Default::default(),
+        retransmissions: epoch.retransmissions(),
+    }
 }
 
 fn obey(donor: &Donor, session: &Session, epoch: &Epoch, order: ToDonor) {
@@ -108,7 +118,7 @@ fn obey(donor: &Donor, session: &Session, epoch: &Epoch, order: ToDonor) {
 }
 
 fn lease(donor: &Donor, session: &Session, epoch: &Epoch, id: u32) -> bool {
-    if donor.load(session).offer_bytes < session.slab_bytes() {
+    if id == SCRATCH_SLAB || donor.load(session).offer_bytes < session.slab_bytes() {
         return false;
     }
     let slab = Slab::lease(

@@ -3,12 +3,13 @@
 //! A data connection. [`rmp_datapath`] serves what is in memory, and other threads the rest.
 
 use crate::donor::Donor;
-use crate::session::Session;
+use crate::session::{Epoch, Session};
 use crate::slab::Slab;
 use parking_lot::{Mutex, MutexGuard};
 use rmp_datapath::span::{self, Span};
 use rmp_datapath::{Link, Mapping, Message};
-use rmp_proto::data::{Address, Op, Reply, Status};
+use rmp_proto::data::{Address, Op, Reply, Status, SCRATCH_SLAB};
+use rmp_proto::handshake::Features;
 use rmp_proto::{Wire, PAGE_SIZE};
 use std::io::{self, ErrorKind, Read};
 use std::net::{Shutdown, TcpStream};
@@ -33,6 +34,7 @@ struct Deferred {
 struct Shared<'a> {
     donor: &'a Donor,
     session: &'a Session,
+    epoch: &'a Epoch,
     socket: &'a TcpStream,
     /// Held for the whole of a reply.
     output: Mutex<()>,
@@ -49,11 +51,17 @@ struct Connection<'scope, 'a> {
 }
 
 /// Runs until the connection fails.
-pub fn serve(donor: &Donor, session: &Session, socket: &TcpStream) -> io::Result<()> {
+pub fn serve(
+    donor: &Donor,
+    session: &Session,
+    epoch: &Epoch,
+    socket: &TcpStream,
+) -> io::Result<()> {
     let (for_disk, queue) = mpsc::sync_channel(DISK_THREADS);
     let shared = &Shared {
         donor,
         session,
+        epoch,
         socket,
         output: Mutex::new(()),
         queue: Mutex::new(queue),
@@ -107,6 +115,18 @@ impl Link for Connection<'_, '_> {
 
     fn defer(&mut self, message: &Message) -> io::Result<()> {
         let shared = self.shared;
+        if let Some(frames) = shared.scratch_frames(message) {
+            let mut answer = message
+                .reply(Status::Done)
+                .encode::<{ Reply::SIZE }>()
+                .to_vec();
+            span::scatter(&frames, message.payload);
+            if message.request.op == Op::Read {
+                answer.resize(Reply::SIZE + message.pages() * PAGE_SIZE, 0);
+                span::gather(&frames, &mut answer[Reply::SIZE..]);
+            }
+            return self.send(&answer);
+        }
         let run = |(Address { slab, row }, pages)| {
             let slab = shared.session.slab(slab)?;
             slab.has(row, pages).then_some((slab, row, pages))
@@ -129,6 +149,15 @@ impl Link for Connection<'_, '_> {
 }
 
 impl Shared<'_> {
+    /// The frames of a probe.
+    fn scratch_frames(&self, message: &Message) -> Option<Vec<Span<'_>>> {
+        let has_probes = self.epoch.features.has(Features::PROBES);
+        let run = |(Address { slab, row }, pages)| {
+            (has_probes && slab == SCRATCH_SLAB).then(|| self.session.scratch.span(row, pages))?
+        };
+        message.runs().map(run).collect()
+    }
+
     /// The caller holds the output. A failure ends the connection for all of its threads.
     fn send(&self, bytes: &[u8]) -> io::Result<()> {
         crate::session::send(self.socket, bytes)

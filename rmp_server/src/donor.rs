@@ -6,6 +6,7 @@ use crate::gate::Caller;
 use crate::ledger::Ledger;
 use crate::machine::Machine;
 use crate::read_ahead::ReadAhead;
+use crate::scratch::Scratch;
 use crate::session::{Contact, Epoch, Session};
 use crate::settings::Settings;
 use anyhow::Result;
@@ -183,6 +184,7 @@ impl Donor {
             self.next_number.fetch_add(1, Relaxed),
             hello,
             contact,
+            Scratch::new().map_err(|_| Verdict::Busy)?,
         ));
         sessions.push(session.clone());
         Ok(session)

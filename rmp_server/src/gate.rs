@@ -4,17 +4,16 @@
 //! and a few hundred bytes.
 
 use crate::donor::{Donor, MOST_SESSIONS};
+use crate::opening::{Opening, Outcome};
 use crate::{control, data, limits};
 use anyhow::Result;
 use mio::{Events, Interest, Poll, Token};
-use rmp_config::{random, Hmac};
-use rmp_proto::handshake::{
-    Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Version, Welcome, MAGIC,
-};
+use rmp_config::Hmac;
+use rmp_proto::handshake::{Channel, Features, Hello, Proof, Transcript, Verdict, Welcome};
 use rmp_proto::{Crypto, Key, Tag, Text, Wire};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::Arc;
@@ -31,8 +30,6 @@ const SEND_LIMIT: Duration = Duration::from_secs(10);
 const BACKLOG: i32 = MOST_CONNECTIONS as i32;
 const ACCEPTS_IN_TURN: usize = 64;
 const LISTENER: Token = Token(0);
-
-const OPENING: usize = Preamble::SIZE + Hello::SIZE;
 
 /// A connection that has proved a key.
 pub struct Caller {
@@ -57,6 +54,10 @@ impl Caller {
 
     pub fn session_key(&self) -> Key {
         self.transcript.session_key::<Hmac>(&self.key)
+    }
+
+    pub fn features(&self) -> Features {
+        self.transcript.features()
     }
 
     fn welcome(&self, welcome: &Welcome) -> io::Result<()> {
@@ -86,10 +87,10 @@ impl Caller {
             .welcome(&welcome)
             .and_then(|()| match self.hello.channel {
                 Channel::Control => control::serve(donor, &session, &epoch, &self.socket),
-                Channel::Fault => data::serve(donor, &session, &self.socket),
+                Channel::Fault => data::serve(donor, &session, &epoch, &self.socket),
                 Channel::Bulk => {
                     limits::wait_for_turns();
-                    data::serve(donor, &session, &self.socket)
+                    data::serve(donor, &session, &epoch, &self.socket)
                 }
             });
         if let Some(error) = ending.as_ref().err().filter(|_| !epoch.is_cut()) {
@@ -123,70 +124,18 @@ struct Pending {
     socket: mio::net::TcpStream,
     address: SocketAddr,
     since: Instant,
-    bytes: [u8; OPENING + Proof::SIZE],
-    filled: usize,
-    opened: Option<(Hello, Challenge)>,
+    opening: Opening,
 }
 
 impl Pending {
-    /// Reads what has come, and returns the proof once that has. The replies are so short that
-    /// they always fit in a new socket.
-    fn advance(&mut self, donor: &Donor) -> io::Result<Option<Proof>> {
-        let invalid = |what: String| io::Error::new(ErrorKind::InvalidData, what);
-        loop {
-            let wanted = [Preamble::SIZE, OPENING, self.bytes.len()]
-                .into_iter()
-                .find(|&end| self.filled < end)
-                .unwrap_or(0);
-            match self.socket.read(&mut self.bytes[self.filled..wanted]) {
-                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(count) => self.filled += count,
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
-                Err(error) => return Err(error),
-            }
-            let ours: [u8; Preamble::SIZE] = Version::First.preamble().encode();
-            match self.filled {
-                Preamble::SIZE => match Preamble::decode(&self.bytes) {
-                    Ok(Preamble {
-                        magic: MAGIC,
-                        version: 1,
-                    }) => {}
-                    Ok(Preamble {
-                        magic: MAGIC,
-                        version,
-                    }) => {
-                        self.socket.write_all(&ours)?;
-                        // Closing with bytes unread would reset the connection, and lose the answer.
-                        let _ = self.socket.read(&mut [0; 4096]);
-                        return Err(invalid(format!(
-                            "it speaks version {version} of the protocol"
-                        )));
-                    }
-                    _ => return Err(invalid("it is not an rmp client".into())),
-                },
-                OPENING => {
-                    let hello = Hello::decode(&self.bytes[Preamble::SIZE..])
-                        .map_err(|error| invalid(error.to_string()))?;
-                    let challenge = Challenge {
-                        nonce: random().map_err(io::Error::other)?,
-                        instance: donor.instance,
-                    };
-                    self.socket.write_all(
-                        &[&ours[..], &challenge.encode::<{ Challenge::SIZE }>()].concat(),
-                    )?;
-                    self.opened = Some((hello, challenge));
-                }
-                filled if filled == self.bytes.len() => {
-                    return Ok(Proof::decode(&self.bytes[OPENING..]).ok())
-                }
-                _ => {}
-            }
-        }
-    }
-
-    fn authenticate(mut self, donor: &Donor, arrival: usize, proof: Proof) -> io::Result<Caller> {
-        let (hello, challenge) = self.opened.ok_or(ErrorKind::InvalidData)?;
-        let (transcript, settings) = (Transcript::new(&hello, &challenge, None), donor.settings());
+    fn authenticate(
+        mut self,
+        donor: &Donor,
+        arrival: usize,
+        (hello, transcript): (Hello, Transcript),
+        proof: Proof,
+    ) -> io::Result<Caller> {
+        let settings = donor.settings();
         let proved = |(tag, verdict): (Tag, Verdict)| {
             let mut keys = settings.keys.keys().iter();
             Some((
@@ -322,35 +271,37 @@ impl Gate {
             socket,
             address,
             since: Instant::now(),
-            bytes: [0; OPENING + Proof::SIZE],
-            filled: 0,
-            opened: None,
+            opening: Opening::new(),
         };
         self.pending.insert(Token(self.newest), pending);
         Ok(())
     }
 
     fn advance(&mut self, donor: &Arc<Donor>, token: Token) {
-        let Some(proof) = self
-            .pending
-            .get_mut(&token)
-            .and_then(|pending| pending.advance(donor).transpose())
-        else {
+        let Some(outcome) = self.pending.get_mut(&token).and_then(|pending| {
+            let socket = &mut pending.socket;
+            pending.opening.advance(socket, donor.instance).transpose()
+        }) else {
             return;
         };
         let Some(mut pending) = self.pending.remove(&token) else {
             return;
         };
         let address = pending.address;
-        let started = proof.and_then(|proof| {
+        let started = outcome.and_then(|outcome| {
+            let Outcome::Claimed(said, proof) = outcome else {
+                return Ok(());
+            };
             self.poll.registry().deregister(&mut pending.socket)?;
-            let caller = pending.authenticate(donor, token.0, proof)?;
+            let caller = pending.authenticate(donor, token.0, *said, proof)?;
             if Arc::strong_count(&self.threads) > MOST_CONNECTIONS {
                 caller.welcome(&refusal(Verdict::Busy))?;
                 return Err(io::Error::other("there are too many connections"));
             }
             let (donor, counted) = (donor.clone(), self.threads.clone());
-            crate::thread("connection").spawn(move || (caller.serve(&donor), counted).0)
+            crate::thread("connection")
+                .spawn(move || (caller.serve(&donor), counted).0)
+                .map(drop)
         });
         // A probe that only connects and hangs up is no news.
         if let Some(error) = started

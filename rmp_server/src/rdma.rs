@@ -8,12 +8,14 @@ use crate::slab::Home;
 use anyhow::{Context, Result};
 use parking_lot::{Condvar, Mutex};
 use rmp_config::{random, Hmac};
+use rmp_datapath::Mapping;
 use rmp_proto::control::ToClient as Control;
-use rmp_proto::handshake::Channel;
+use rmp_proto::data::SCRATCH_SLAB;
+use rmp_proto::handshake::{Channel, Features};
 use rmp_proto::rdma::{Nonce, Pass, ToClient};
 use rmp_proto::Wire;
 use rmp_verbs::{Domain, Event, EventKind, Id, Manager, QueuePair, Region};
-use std::collections::HashMap;
+use std::collections::{hash_map::Entry, HashMap};
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::Arc;
@@ -29,6 +31,27 @@ struct Access {
     regions: HashMap<u32, Region>,
     /// The invitation's own, so that its keys open nothing else.
     domain: Option<Arc<Domain>>,
+}
+
+impl Access {
+    /// Sends the client a key to a slab's memory unless it has one, and returns whether it now has.
+    fn open(&mut self, epoch: &Epoch, session: &Session, slab: u32, memory: &Arc<Mapping>) -> bool {
+        let (Some(domain), Entry::Vacant(place)) = (&self.domain, self.regions.entry(slab)) else {
+            return self.domain.is_some();
+        };
+        match Region::new(domain, memory.clone()) {
+            Ok(region) => {
+                let key = place.insert(region).key();
+                let message = ToClient::Map { slab, key };
+                epoch.send(&Control::Rdma { message });
+                true
+            }
+            Err(error) => {
+                log!("cannot register a slab of {session}, so its pages take TCP: {error}; check the memlock limit");
+                false
+            }
+        }
+    }
 }
 
 /// An epoch's RDMA.
@@ -101,12 +124,12 @@ impl Remote {
     }
 
     pub fn map_all(&self, epoch: &Epoch, session: &Session) {
-        let has_pairs = self
-            .access
-            .lock()
-            .as_ref()
-            .is_some_and(|access| access.domain.is_some());
-        self.connected.store(has_pairs, Relaxed);
+        if let Some(access) = self.access.lock().as_mut().filter(|it| it.domain.is_some()) {
+            // The client tries its queue pairs on the scratch slab, so no other key is of use before.
+            let is_ready = !epoch.features.has(Features::PROBES)
+                || access.open(epoch, session, SCRATCH_SLAB, &session.scratch.0);
+            self.connected.store(is_ready, Relaxed);
+        }
         session
             .all_slabs()
             .into_iter()
@@ -116,31 +139,13 @@ impl Remote {
     /// Gives the client a slab's key, if the slab is in memory and staying there.
     pub fn map(&self, epoch: &Epoch, session: &Session, id: u32) {
         let mut access = self.access.lock();
-        let Some(Access {
-            regions,
-            domain: Some(domain),
-            ..
-        }) = access.as_mut().filter(|_| self.is_connected())
-        else {
+        let Some(access) = access.as_mut().filter(|_| self.is_connected()) else {
             return;
         };
-        let slab = session.slab(id).filter(|_| !regions.contains_key(&id));
+        let slab = session.slab(id);
         let home = slab.as_ref().and_then(|slab| slab.home.try_read());
         if let Some(Home::Memory(memory)) = home.as_deref() {
-            match Region::new(domain, memory.clone()) {
-                Ok(region) => {
-                    epoch.send(&Control::Rdma {
-                        message: ToClient::Map {
-                            slab: id,
-                            key: region.key(),
-                        },
-                    });
-                    regions.insert(id, region);
-                }
-                Err(error) => {
-                    log!("cannot register a slab of {session}, so its pages take TCP: {error}")
-                }
-            }
+            access.open(epoch, session, id, memory);
         }
     }
 

@@ -4,16 +4,18 @@
 
 use crate::gate::Caller;
 use crate::rdma::Remote;
+use crate::scratch::Scratch;
 use crate::slab::Slab;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use rmp_config::Hmac;
 use rmp_datapath::{Frames, Resident};
 use rmp_proto::control::{Signer, ToClient};
-use rmp_proto::handshake::{Channel, Hello, Identity};
+use rmp_proto::handshake::{Channel, Features, Hello, Identity};
 use rmp_proto::{Key, Text, PAGE_SIZE};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -29,12 +31,27 @@ pub fn send(mut socket: &TcpStream, bytes: &[u8]) -> io::Result<()> {
     })
 }
 
+/// The segments that a socket has sent again.
+fn retransmissions(socket: &TcpStream) -> u32 {
+    let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
+    // SAFETY: The descriptor is open, and the call fills at most `length` bytes of a `tcp_info`,
+    // for which zeros are valid.
+    unsafe {
+        let mut info: libc::tcp_info = std::mem::zeroed();
+        let (socket, into) = (socket.as_raw_fd(), (&raw mut info).cast());
+        libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, into, &mut length);
+        info.tcpi_total_retrans
+    }
+}
+
 /// The connections that were opened together. None outlives its epoch.
 pub struct Epoch {
     pub number: u64,
     /// That of its control connection.
     pub arrival: usize,
     pub key: Key,
+    /// Those that both ends of its control connection have.
+    pub features: Features,
     pub remote: Remote,
     control: Mutex<(Arc<TcpStream>, Signer<ToClient>)>,
     sockets: Mutex<Vec<(Channel, Arc<TcpStream>)>>,
@@ -50,6 +67,7 @@ impl Epoch {
             number: control.hello.epoch,
             arrival: control.arrival,
             key,
+            features: control.features(),
             remote: Remote::default(),
             control: Mutex::new((control.socket.clone(), Signer::new(key))),
             sockets: Mutex::default(),
@@ -74,6 +92,12 @@ impl Epoch {
 
     pub fn is_cut(&self) -> bool {
         self.cut.load(Relaxed)
+    }
+
+    pub fn retransmissions(&self) -> u32 {
+        let sockets = self.sockets.lock();
+        let counts = sockets.iter().map(|(_, socket)| retransmissions(socket));
+        counts.fold(0, u32::wrapping_add)
     }
 
     /// Has every connection's thread return soon.
@@ -124,13 +148,14 @@ pub struct Session {
     slabs: RwLock<BTreeMap<u32, Arc<Slab>>>,
     /// Those of the slabs that are in memory and not moving.
     pub frames: Frames,
+    pub scratch: Scratch,
     pub contact: Mutex<Contact>,
     /// Held while one epoch gives way to the next. It is true once the session has been freed.
     pub closed: Mutex<bool>,
 }
 
 impl Session {
-    pub fn new(number: u64, hello: &Hello, contact: Contact) -> Self {
+    pub fn new(number: u64, hello: &Hello, contact: Contact, scratch: Scratch) -> Self {
         Self {
             number,
             identity: hello.identity,
@@ -138,6 +163,7 @@ impl Session {
             slab_pages: hello.slab_pages,
             slabs: RwLock::default(),
             frames: Frames::default(),
+            scratch,
             contact: Mutex::new(contact),
             closed: Mutex::new(false),
         }

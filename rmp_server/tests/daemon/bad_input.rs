@@ -26,8 +26,9 @@ fn garbage_at_any_stage_ends_only_its_own_session() -> Result<()> {
     let daemon = Daemon::start("")?;
     let (mut bystander, mut vandal) = (daemon.tenant(1)?, daemon.tenant(2)?);
     let opening = [
-        bytes_of(&Version::First.preamble()),
+        bytes_of(&Version::Second.preamble()),
         bytes_of(&vandal.client.hello),
+        bytes_of(&vandal.client.terms),
     ]
     .concat();
     let threads = daemon.figure("Threads:")?;

@@ -46,7 +46,7 @@ fn another_version_is_told_ours() -> Result<()> {
     });
     socket.write_all(&[preamble, bytes_of(&client.hello)].concat())?;
     socket.read_to_end(&mut answer)?;
-    assert_eq!(answer, bytes_of(&Version::First.preamble()));
+    assert_eq!(answer, bytes_of(&Version::Second.preamble()));
     daemon.await_log(&format!("it speaks version {version}"))
 }
 

@@ -8,3 +8,4 @@ mod keys;
 mod operator;
 mod serving;
 mod sessions;
+mod versions;

@@ -71,7 +71,7 @@ fn a_slab_is_zeros_whoever_had_its_memory() -> Result<()> {
 fn orders_are_obeyed_in_turn_and_give_memory_back() -> Result<()> {
     let daemon = Daemon::start("")?;
     let mut tenant = daemon.tenant(1)?;
-    for slab in [0, 1, 2, 255, 256, u32::MAX] {
+    for slab in [0, 1, 2, 255, 256, u32::MAX - 1] {
         assert!(tenant.control.lease(slab)?);
     }
     let (before, mut bits) = (daemon.figure("VmLck:")?, [0; 32]);
@@ -82,7 +82,7 @@ fn orders_are_obeyed_in_turn_and_give_memory_back() -> Result<()> {
         ToDonor::Keep { first: 0, bits },
         // Its span would wrap round to slab 0.
         ToDonor::Keep {
-            first: u32::MAX,
+            first: u32::MAX - 1,
             bits: [0; 32],
         },
     ] {
@@ -91,7 +91,7 @@ fn orders_are_obeyed_in_turn_and_give_memory_back() -> Result<()> {
     assert!(tenant.control.lease(0)?);
     tenant.has(1)?;
     assert_eq!(tenant.data.read(256, 0)?, Ok(0));
-    for slab in [1, 2, 255, u32::MAX] {
+    for slab in [1, 2, 255, u32::MAX - 1] {
         assert_eq!(tenant.data.read(slab, 0)?, Err(Status::NoSuchFrame));
     }
     assert_eq!(before - daemon.figure("VmLck:")?, 4 * SLAB / 1024);

@@ -2,13 +2,14 @@
 
 //! A client that does one thing at a time.
 
-use crate::{bytes_of, receive, send};
+use crate::{bytes_of, receive, receive_terms, send};
 use anyhow::{ensure, Context, Result};
 use rmp_config::{random, Hmac};
-use rmp_proto::control::{Load, Signer, ToClient, ToDonor, FRAME_SIZE};
+use rmp_proto::control::{Load, Signer, ToClient, ToDonor, Vitals, FRAME_SIZE};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{
-    Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Version, Welcome,
+    Channel, Features, Hello, Identity, Preamble, Proof, Terms, Transcript, Verdict, Version,
+    Welcome,
 };
 use rmp_proto::{rdma, Key, Tag, Text, MIN_SLAB_PAGES, PAGE_SIZE};
 use socket2::{Domain, Socket, Type};
@@ -38,6 +39,9 @@ pub struct Client {
     pub key: Key,
     pub previous_key: Option<Key>,
     pub hello: Hello,
+    /// In the first, it is a client that knows of no other.
+    pub version: Version,
+    pub terms: Terms,
 }
 
 impl Client {
@@ -64,6 +68,8 @@ impl Client {
             key,
             previous_key: None,
             hello,
+            version: Version::Second,
+            terms: Terms::OURS,
         })
     }
 
@@ -82,15 +88,25 @@ impl Client {
 
     /// Takes a handshake as far as the proof, which it does not send.
     pub fn begin(&self, channel: Channel) -> Result<Opening> {
+        self.begin_with(channel, |_| {})
+    }
+
+    /// The same, but it signs the client's and the donor's terms as if they had changed on the way.
+    pub fn begin_with(&self, channel: Channel, change: fn(&mut [Terms; 2])) -> Result<Opening> {
         let socket = self.dial()?;
         let hello = Hello {
             nonce: random()?,
             channel,
             ..self.hello
         };
-        (&socket).write_all(&[bytes_of(&Version::First.preamble()), bytes_of(&hello)].concat())?;
-        ensure!(receive::<Preamble>(&socket)? == Version::First.preamble());
-        let transcript = Transcript::new(&hello, &receive(&socket)?, None);
+        let preamble = self.version.preamble();
+        let terms = &bytes_of(&self.terms)[..self.version.terms_size()];
+        (&socket).write_all(&[&bytes_of(&preamble), &bytes_of(&hello), terms].concat())?;
+        ensure!(receive::<Preamble>(&socket)? == preamble);
+        let challenge = receive(&socket)?;
+        let mut terms = receive_terms(&socket, self.version)?.map(|theirs| [self.terms, theirs]);
+        terms.as_mut().map(change);
+        let transcript = Transcript::new(&hello, &challenge, terms);
         let previous = self
             .previous_key
             .map_or([0; 32], |key| transcript.client_proof::<Hmac>(&key));
@@ -122,13 +138,16 @@ impl Client {
     /// Begins the next epoch.
     pub fn connect(&mut self) -> Result<Session> {
         self.hello.epoch += 1;
-        let (socket, welcome, key) = self.finish(self.begin(Channel::Control)?)?;
+        let opening = self.begin(Channel::Control)?;
+        let features = opening.transcript.features();
+        let (socket, welcome, key) = self.finish(opening)?;
         let resumed =
             std::mem::replace(&mut self.hello.session, welcome.session) == welcome.session;
         Ok(Session {
             socket,
             welcome,
             resumed,
+            features,
             key,
             to_donor: Signer::new(key),
             from_donor: Signer::new(key),
@@ -159,6 +178,7 @@ pub struct Session {
     pub socket: TcpStream,
     pub welcome: Welcome,
     pub resumed: bool,
+    pub features: Features,
     pub key: Key,
     /// The RDMA messages that have come.
     pub rdma: Vec<rdma::ToClient>,
@@ -178,12 +198,14 @@ impl Session {
         Ok(self.socket.write_all(&frame)?)
     }
 
-    fn ask(&mut self, message: ToDonor) -> Result<(bool, Load)> {
+    fn ask(&mut self, message: ToDonor) -> Result<(bool, Load, Vitals)> {
         self.tell(message)?;
         loop {
             match self.from_donor.open::<Hmac>(&receive(&self.socket)?)? {
-                ToClient::Pong { load, .. } => return Ok((true, load)),
-                ToClient::Leased { granted, load, .. } => return Ok((granted, load)),
+                ToClient::Pong { load, vitals, .. } => return Ok((true, load, vitals)),
+                ToClient::Leased { granted, load, .. } => {
+                    return Ok((granted, load, Vitals::default()))
+                }
                 ToClient::Rdma { message } => self.rdma.push(message),
             }
         }
@@ -192,6 +214,11 @@ impl Session {
     /// The donor's load.
     pub fn ping(&mut self) -> Result<Load> {
         Ok(self.ask(ToDonor::Ping { token: 0 })?.1)
+    }
+
+    /// The donor's health.
+    pub fn vitals(&mut self) -> Result<Vitals> {
+        Ok(self.ask(ToDonor::Ping { token: 0 })?.2)
     }
 
     /// Whether the slab was granted. All earlier orders have been obeyed by then.

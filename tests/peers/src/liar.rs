@@ -1,20 +1,23 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! A donor that holds the key, keeps no page, and breaks the protocol in one chosen way.
+//! A donor that holds the key, keeps no page, and breaks the protocol in one chosen way. It answers
+//! probes truthfully, as a client would otherwise not come to hear the lie.
 
-use crate::{bytes_of, receive, send};
-use anyhow::Result;
+use crate::{bytes_of, receive, receive_terms, send};
+use anyhow::{Context, Result};
 use rmp_config::{random, Hmac};
 use rmp_proto::control::{Load, Signer, ToClient, ToDonor};
-use rmp_proto::data::{Address, Count, Op, Reply, Request, Status, MAX_PAGES};
-use rmp_proto::handshake::{
-    Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Version, Welcome,
+use rmp_proto::data::{
+    Address, Count, Op, Reply, Request, Status, MAX_PAGES, SCRATCH_PAGES, SCRATCH_SLAB,
 };
-use rmp_proto::{rdma, Key, Text, Wire, PAGE_SIZE};
+use rmp_proto::handshake::{
+    Challenge, Channel, Hello, Preamble, Proof, Terms, Transcript, Verdict, Version, Welcome,
+};
+use rmp_proto::{rdma, Key, Text, PAGE_SIZE};
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 /// What it does wrong, besides answering every read with the wrong bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +64,7 @@ pub struct Liar {
     lie: Lie,
     key: Key,
     instance: [u8; 16],
+    scratch: Mutex<[[u8; PAGE_SIZE]; SCRATCH_PAGES as usize]>,
     told: Arc<AtomicU32>,
     stopped: Arc<AtomicBool>,
 }
@@ -77,10 +81,12 @@ impl Liar {
             lie,
             key,
             instance: random()?,
+            scratch: Mutex::new([[0; PAGE_SIZE]; SCRATCH_PAGES as usize]),
             told: Arc::default(),
             stopped: Arc::default(),
         };
         let server = Arc::new(Self {
+            scratch: Mutex::new([[0; PAGE_SIZE]; SCRATCH_PAGES as usize]),
             told: liar.told.clone(),
             stopped: liar.stopped.clone(),
             ..liar
@@ -128,15 +134,18 @@ impl Liar {
 
     fn serve(&self, socket: &TcpStream) -> Result<()> {
         socket.set_nodelay(true)?;
-        let (_, hello): (Preamble, Hello) = (receive(socket)?, receive(socket)?);
+        let (preamble, hello): (Preamble, Hello) = (receive(socket)?, receive(socket)?);
+        let version = Version::of(preamble.version).context("the version is unknown")?;
+        let terms = receive_terms(socket, version)?.map(|theirs| [theirs, Terms::OURS]);
         let challenge = Challenge {
             nonce: random()?,
             instance: self.instance,
         };
-        send(socket, &Version::First.preamble())?;
+        send(socket, &preamble)?;
         send(socket, &challenge)?;
+        terms.map_or(Ok(()), |[_, ours]| send(socket, &ours))?;
         receive::<Proof>(socket)?;
-        let transcript = Transcript::new(&hello, &challenge, None);
+        let transcript = Transcript::new(&hello, &challenge, terms);
         let domain = Text::new(Self::DOMAIN).unwrap_or_default();
         let welcome = Welcome {
             verdict: Verdict::Accepted,
@@ -199,6 +208,26 @@ impl Liar {
         Ok(())
     }
 
+    fn answer_probe(
+        &self,
+        mut socket: &TcpStream,
+        reply: &Reply,
+        frames: &[Address],
+    ) -> Result<()> {
+        let mut answer = bytes_of(reply);
+        for frame in frames {
+            let page = (reply.op == Op::Write)
+                .then(|| receive(socket))
+                .transpose()?;
+            let mut scratch = self.scratch.lock().unwrap_or_else(|it| it.into_inner());
+            match page {
+                Some(page) => scratch[frame.row as usize] = page,
+                None => answer.extend(scratch[frame.row as usize]),
+            }
+        }
+        Ok(socket.write_all(&answer)?)
+    }
+
     fn serve_data(&self, mut socket: &TcpStream) -> Result<()> {
         loop {
             let Request { id, pages, op, .. } = receive(socket)?;
@@ -208,6 +237,15 @@ impl Liar {
                 op,
                 status: Status::Done,
             };
+            let frames = (0..pages.get()).map(|_| receive(socket));
+            let frames = frames.collect::<Result<Vec<Address>>>()?;
+            if frames
+                .iter()
+                .all(|it| it.slab == SCRATCH_SLAB && it.row < SCRATCH_PAGES)
+            {
+                self.answer_probe(socket, &reply, &frames)?;
+                continue;
+            }
             let early = op == Op::Write && self.tells(Lie::EarlyAnswer);
             if early {
                 send(socket, &reply)?;
@@ -217,7 +255,7 @@ impl Liar {
             } else {
                 (0, PAGE_SIZE)
             };
-            socket.read_exact(&mut vec![0; pages.get() * (Address::SIZE + taken)])?;
+            socket.read_exact(&mut vec![0; pages.get() * taken])?;
             if self.tells(Lie::WrongLength) {
                 reply.pages = Count::new(pages.get() % MAX_PAGES + 1).unwrap_or(pages);
             } else if self.tells(Lie::UnknownId) {

@@ -9,6 +9,7 @@ pub use client::{Client, Data, Opening, Refused, Session};
 pub use liar::{Liar, Lie};
 
 use anyhow::Result;
+use rmp_proto::handshake::{Terms, Version};
 use rmp_proto::{Key, Wire};
 use std::io::{Read, Write};
 use std::path::Path;
@@ -29,6 +30,12 @@ pub fn bytes_of<T: Wire>(value: &T) -> Vec<u8> {
 
 fn send(mut socket: impl Write, value: &impl Wire) -> Result<()> {
     Ok(socket.write_all(&bytes_of(value))?)
+}
+
+fn receive_terms(socket: impl Read, version: Version) -> Result<Option<Terms>> {
+    (version.terms_size() > 0)
+        .then(|| receive(socket))
+        .transpose()
 }
 
 fn receive<T: Wire>(mut socket: impl Read) -> Result<T> {
