@@ -52,6 +52,25 @@ pub struct Status {
     pub pages_read_ahead: u64,
     pub refused_connections: u64,
     pub clients: Vec<Client>,
+    pub spill_disk: SpillDisk,
+}
+
+/// How the disk is doing to which a daemon spills.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SpillDisk {
+    /// It has none.
+    None,
+    /// Nothing is known to be wrong with it.
+    Working,
+    /// It answers with errors.
+    Failing,
+    /// It does not answer.
+    Hung,
+    /// The daemon is too old to say, or says something newer than the reader.
+    #[default]
+    #[serde(other)]
+    Unknown,
 }
 
 fn first_version() -> String {

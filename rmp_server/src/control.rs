@@ -55,7 +55,7 @@ pub fn serve(
             match message {
                 ToDonor::Goodbye => return Ok(()),
                 ToDonor::Ping { token } => epoch.send(&ToClient::Pong {
-                    vitals: vitals(epoch),
+                    vitals: vitals(donor, epoch),
                     token,
                     load: donor.load(session),
                 }),
@@ -73,20 +73,21 @@ pub fn serve(
     })
 }
 
-fn vitals(epoch: &Epoch) -> Vitals {
+fn vitals(donor: &Donor, epoch: &Epoch) -> Vitals {
     if !epoch.features.has(Features::VITALS) {
         return Vitals::default();
     }
     Vitals {
-        spill: Default::default(),
+        spill: donor.ledger().spill,
         retransmissions: epoch.retransmissions(),
     }
 }
 
 fn obey(donor: &Donor, session: &Session, epoch: &Epoch, order: ToDonor) {
     let release = |id: u32| {
-        if let Some(_slab) = session.remove_slab(id) {
+        if let Some(slab) = session.remove_slab(id) {
             epoch.remote.unmap(epoch, id);
+            slab.free();
         }
     };
     match order {
@@ -99,7 +100,7 @@ fn obey(donor: &Donor, session: &Session, epoch: &Epoch, order: ToDonor) {
             });
         }
         ToDonor::Release { slab } => release(slab),
-        ToDonor::Announce { frames } => crate::read_ahead::announce(donor, session, &frames),
+        ToDonor::Announce { frames } => crate::spill::read_ahead::announce(donor, session, &frames),
         ToDonor::Keep { first, bits } => {
             let unwanted = (0..KEEP_SPAN)
                 .filter(|offset| bits[*offset as usize / 8] & (1 << (offset % 8)) == 0);

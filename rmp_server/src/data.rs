@@ -1,33 +1,44 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! A data connection. [`rmp_datapath`] serves what is in memory, and other threads the rest.
+//! A data connection. [`rmp_datapath`] serves what is resident. Probes and slabs that are on their
+//! way to the disk are served here by copying, and other threads wait for the disk.
 
+use crate::backlog::Backlog;
 use crate::donor::Donor;
 use crate::session::{Epoch, Session};
 use crate::slab::Slab;
+use crate::spill::disk::Urgency;
 use parking_lot::{Mutex, MutexGuard};
 use rmp_datapath::span::{self, Span};
-use rmp_datapath::{Link, Mapping, Message};
+use rmp_datapath::{Link, Message};
+use rmp_proto::control::SpillHealth;
 use rmp_proto::data::{Address, Op, Reply, Status, SCRATCH_SLAB};
 use rmp_proto::handshake::Features;
 use rmp_proto::{Wire, PAGE_SIZE};
 use std::io::{self, ErrorKind, Read};
 use std::net::{Shutdown, TcpStream};
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{mpsc, Arc};
+use std::sync::Arc;
 use std::thread::Scope;
 
-/// Threads that serve one connection's spilled slabs. As many requests again may wait for them.
-const DISK_THREADS: usize = 4;
+/// Threads that wait for the disk's workers on behalf of one connection, and answer.
+const WAITERS: usize = 4;
 
-/// A request for a slab that is on disk, or moving.
+/// Consecutive frames of a request.
+struct Run {
+    slab: Arc<Slab>,
+    row: u32,
+    /// Their place among its pages.
+    bytes: Range<usize>,
+}
+
+/// A request for a slab that is on disk.
 struct Deferred {
     reply: Reply,
-    /// Each run's slab, first row and length.
-    runs: Vec<(Arc<Slab>, u32, usize)>,
-    /// A mapping, as direct I/O needs memory that is aligned.
-    pages: Mapping,
+    runs: Vec<Run>,
+    payload: Vec<u8>,
 }
 
 /// What a connection's threads share.
@@ -36,9 +47,10 @@ struct Shared<'a> {
     session: &'a Session,
     epoch: &'a Epoch,
     socket: &'a TcpStream,
+    urgency: Urgency,
     /// Held for the whole of a reply.
     output: Mutex<()>,
-    queue: Mutex<mpsc::Receiver<Deferred>>,
+    backlog: Backlog<Deferred>,
 }
 
 struct Connection<'scope, 'a> {
@@ -46,8 +58,7 @@ struct Connection<'scope, 'a> {
     scope: &'scope Scope<'scope, 'a>,
     /// The hold on the output, while replies are partly sent.
     sending: Option<MutexGuard<'a, ()>>,
-    for_disk: mpsc::SyncSender<Deferred>,
-    disk_threads: usize,
+    waiters: usize,
 }
 
 /// Runs until the connection fails.
@@ -56,29 +67,43 @@ pub fn serve(
     session: &Session,
     epoch: &Epoch,
     socket: &TcpStream,
+    urgency: Urgency,
 ) -> io::Result<()> {
-    let (for_disk, queue) = mpsc::sync_channel(DISK_THREADS);
     let shared = &Shared {
         donor,
         session,
         epoch,
         socket,
+        urgency,
         output: Mutex::new(()),
-        queue: Mutex::new(queue),
+        backlog: Backlog::new(),
     };
     std::thread::scope(|scope| {
         let mut connection = Connection {
             shared,
             scope,
             sending: None,
-            for_disk,
-            disk_threads: 0,
+            waiters: 0,
         };
         let Err(error) = rmp_datapath::serve(&mut connection, &session.frames, &donor.meter);
-        // The disk threads must not wait for a client that is being cut off.
-        let _ = socket.shutdown(Shutdown::Both);
         Err(error)
     })
+}
+
+impl Drop for Connection<'_, '_> {
+    /// The waiters must wait neither for a client that is being cut off, nor for the disk.
+    fn drop(&mut self) {
+        let _ = self.shared.socket.shutdown(Shutdown::Both);
+        self.shared.backlog.close();
+    }
+}
+
+/// The bytes of a reply, with room for any pages after its head.
+fn answer_to(reply: &Reply) -> Vec<u8> {
+    let has_pages = (reply.op, reply.status) == (Op::Read, Status::Done);
+    let mut answer = vec![0; Reply::SIZE + usize::from(has_pages) * reply.pages.get() * PAGE_SIZE];
+    reply.put(&mut &mut answer[..]);
+    answer
 }
 
 impl Link for Connection<'_, '_> {
@@ -114,94 +139,132 @@ impl Link for Connection<'_, '_> {
     }
 
     fn defer(&mut self, message: &Message) -> io::Result<()> {
-        let shared = self.shared;
-        if let Some(frames) = shared.scratch_frames(message) {
-            let mut answer = message
-                .reply(Status::Done)
-                .encode::<{ Reply::SIZE }>()
-                .to_vec();
-            span::scatter(&frames, message.payload);
-            if message.request.op == Op::Read {
-                answer.resize(Reply::SIZE + message.pages() * PAGE_SIZE, 0);
-                span::gather(&frames, &mut answer[Reply::SIZE..]);
-            }
+        let (shared, reply) = (self.shared, message.reply(Status::Done));
+        if let Some(answer) = shared.serve_probe(message) {
             return self.send(&answer);
         }
-        let run = |(Address { slab, row }, pages)| {
-            let slab = shared.session.slab(slab)?;
-            slab.has(row, pages).then_some((slab, row, pages))
+        let Some(runs) = shared.runs_of(message) else {
+            return self.send(&answer_to(&message.reply(Status::NoSuchFrame)));
         };
-        let Some(runs) = message.runs().map(run).collect() else {
-            let reply = message.reply(Status::NoSuchFrame);
-            return self.send(&reply.encode::<{ Reply::SIZE }>());
-        };
-        let mut pages = Mapping::new(message.pages() * PAGE_SIZE)?;
-        pages.as_mut_slice()[..message.payload.len()].copy_from_slice(message.payload);
-        if self.disk_threads < DISK_THREADS {
-            crate::thread("disk").spawn_scoped(self.scope, move || shared.serve_queue())?;
-            self.disk_threads += 1;
+        if let Some(answer) = shared.serve_from_memory(&reply, &runs, message.payload) {
+            return self.send(&answer);
         }
-        let reply = message.reply(Status::Done);
-        self.for_disk
-            .send(Deferred { reply, runs, pages })
-            .map_err(|_| ErrorKind::BrokenPipe.into())
+        if self.waiters < WAITERS {
+            crate::thread("waiter").spawn_scoped(self.scope, move || shared.serve_backlog())?;
+            self.waiters += 1;
+        }
+        let payload = message.payload.to_vec();
+        let bytes = payload.len() + runs.capacity() * size_of::<Run>();
+        shared.backlog.push(
+            Deferred {
+                reply,
+                runs,
+                payload,
+            },
+            bytes,
+        );
+        Ok(())
     }
 }
 
 impl Shared<'_> {
-    /// The frames of a probe.
-    fn scratch_frames(&self, message: &Message) -> Option<Vec<Span<'_>>> {
-        let has_probes = self.epoch.features.has(Features::PROBES);
-        let run = |(Address { slab, row }, pages)| {
-            (has_probes && slab == SCRATCH_SLAB).then(|| self.session.scratch.span(row, pages))?
-        };
-        message.runs().map(run).collect()
-    }
-
     /// The caller holds the output. A failure ends the connection for all of its threads.
     fn send(&self, bytes: &[u8]) -> io::Result<()> {
         crate::session::send(self.socket, bytes)
             .inspect_err(|_| drop(self.socket.shutdown(Shutdown::Both)))
     }
 
-    fn serve_queue(&self) {
-        let next = || self.queue.lock().recv().ok();
+    /// The answer, if the request names only scratch frames.
+    fn serve_probe(&self, message: &Message) -> Option<Vec<u8>> {
+        let has_probes = self.epoch.features.has(Features::PROBES);
+        let run = |(Address { slab, row }, pages)| {
+            (has_probes && slab == SCRATCH_SLAB).then(|| self.session.scratch.span(row, pages))?
+        };
+        let frames: Vec<_> = message.runs().map(run).collect::<Option<_>>()?;
+        let mut answer = answer_to(&message.reply(Status::Done));
+        span::scatter(&frames, message.payload);
+        span::gather(&frames, &mut answer[Reply::SIZE..]);
+        Some(answer)
+    }
+
+    /// Its runs, if the session has them all.
+    fn runs_of(&self, message: &Message) -> Option<Vec<Run>> {
+        let (clock, mut end) = (self.donor.meter.clock.load(Relaxed), 0);
+        let run = |(Address { slab, row }, pages)| {
+            let slab = self.session.slab(slab).filter(|it| it.has(row, pages))?;
+            slab.touched_at.store(clock, Relaxed);
+            let bytes = end..end + pages * PAGE_SIZE;
+            end = bytes.end;
+            Some(Run { slab, row, bytes })
+        };
+        message.runs().map(run).collect()
+    }
+
+    /// The answer, unless the disk is needed.
+    fn serve_from_memory(&self, reply: &Reply, runs: &[Run], payload: &[u8]) -> Option<Vec<u8>> {
+        if runs.iter().any(|run| run.slab.is_spilled()) {
+            return None;
+        }
+        let answer = self.transfer(reply, runs, |Run { slab, row, bytes }, pages| {
+            let file = match reply.op {
+                Op::Read => slab.try_read(*row, &mut pages[bytes.clone()])?,
+                Op::Write => slab.try_write(*row, &payload[bytes.clone()], None)?,
+            };
+            file.map_or(Ok(()), |_| Err(ErrorKind::WouldBlock.into()))
+        });
+        answer.ok()
+    }
+
+    fn serve_backlog(&self) {
+        let is_wanted = || !self.backlog.is_closed() && !self.epoch.is_cut();
         while let Some(Deferred {
-            mut reply,
+            reply,
             runs,
-            mut pages,
-        }) = next()
+            payload,
+        }) = self.backlog.pop()
         {
-            if let Err(error) = self.transfer(&reply, runs, pages.as_mut_slice()) {
-                log!("cannot reach a spilled slab of {}: {error}", self.session);
-                reply.status = Status::DiskError;
-            }
+            let patience = || self.donor.disk.patience(self.urgency, &is_wanted);
+            let answer = self.transfer(
+                &reply,
+                &runs,
+                |Run { slab, row, bytes }, pages| match reply.op {
+                    Op::Read => slab.read(*row, &mut pages[bytes.clone()], &patience()),
+                    Op::Write => slab.write(*row, &payload[bytes.clone()], &patience()),
+                },
+            );
+            let answer = answer.unwrap_or_else(|error| {
+                let status = match runs.iter().any(|run| run.slab.is_gone()) {
+                    true => Status::NoSuchFrame,
+                    false => Status::DiskError,
+                };
+                // A disk that is known to be bad has been logged once.
+                let is_news = is_wanted() && self.donor.disk.health() == SpillHealth::Working;
+                if is_news && status == Status::DiskError {
+                    log!("cannot reach a spilled slab of {}: {error}", self.session);
+                }
+                answer_to(&Reply { status, ..reply })
+            });
             let _held = self.output.lock();
-            let _ = self.send(&reply.encode::<{ Reply::SIZE }>());
-            if (reply.op, reply.status) == (Op::Read, Status::Done) {
-                let _ = self.send(pages.as_mut_slice());
-            }
+            let _ = self.send(&answer);
         }
     }
 
+    /// Does each run, given the pages of the answer, and returns that.
     fn transfer(
         &self,
         reply: &Reply,
-        runs: Vec<(Arc<Slab>, u32, usize)>,
-        mut pages: &mut [u8],
-    ) -> io::Result<()> {
-        let meter = &self.donor.meter;
-        for (slab, row, count) in runs {
-            let (run, rest) = pages.split_at_mut(count * PAGE_SIZE);
-            slab.touched_at.store(meter.clock.load(Relaxed), Relaxed);
-            slab.transfer(reply.op, row, run)?;
-            pages = rest;
+        runs: &[Run],
+        each: impl Fn(&Run, &mut [u8]) -> io::Result<()>,
+    ) -> io::Result<Vec<u8>> {
+        let mut answer = answer_to(reply);
+        for run in runs {
+            each(run, &mut answer[Reply::SIZE..])?;
         }
         let counter = match reply.op {
-            Op::Read => &meter.pages_read,
-            Op::Write => &meter.pages_written,
+            Op::Read => &self.donor.meter.pages_read,
+            Op::Write => &self.donor.meter.pages_written,
         };
         counter.fetch_add(reply.pages.get() as u64, Relaxed);
-        Ok(())
+        Ok(answer)
     }
 }

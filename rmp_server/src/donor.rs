@@ -5,17 +5,20 @@
 use crate::gate::Caller;
 use crate::ledger::Ledger;
 use crate::machine::Machine;
-use crate::read_ahead::ReadAhead;
 use crate::scratch::Scratch;
 use crate::session::{Contact, Epoch, Session};
 use crate::settings::Settings;
+use crate::spill::{self, disk::Disk, read_ahead::ReadAhead};
 use anyhow::Result;
 use parking_lot::Mutex;
-use rmp_config::donor::{Client, Status};
+use rmp_config::donor::{Client, SpillDisk, Status};
 use rmp_config::{random, Hmac};
 use rmp_datapath::Meter;
 use rmp_proto::handshake::{Channel, Verdict};
-use rmp_proto::{control::Load, is_slab_size, Crypto, Text};
+use rmp_proto::{
+    control::{Load, SpillHealth},
+    is_slab_size, Crypto, Text,
+};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -33,6 +36,7 @@ pub struct Donor {
     pub ledger: Arc<Mutex<Ledger>>,
     pub machine: Mutex<Machine>,
     pub meter: Meter,
+    pub disk: Arc<Disk>,
     pub read_ahead: Arc<ReadAhead>,
     pub refused_connections: AtomicU64,
     settings: Mutex<Arc<Settings>>,
@@ -62,6 +66,7 @@ impl Donor {
             ledger: Arc::new(Mutex::new(ledger)),
             machine: Mutex::new(machine),
             meter: Meter::default(),
+            disk: Disk::new(),
             read_ahead: Arc::default(),
             refused_connections: 0.into(),
             settings: Mutex::new(Arc::new(settings)),
@@ -85,6 +90,14 @@ impl Donor {
     pub fn reload(&self, settings: Settings) -> Result<()> {
         let old = self.settings();
         settings.may_follow(&old)?;
+        // The one in use is not tried again, so that keys can change while its disk is bad.
+        if let Some(directory) = settings
+            .spill
+            .as_ref()
+            .filter(|_| settings.spill != old.spill)
+        {
+            spill::check::directory_in_time(directory)?;
+        }
         // Otherwise a resize by the operator stands.
         if settings.memory != old.memory {
             self.resize(settings.memory)?;
@@ -124,19 +137,20 @@ impl Donor {
 
     pub fn load(&self, session: &Session) -> Load {
         let (ledger, held, quota) = (self.ledger(), session.lent(), self.within_quota(session));
+        let spilled_bytes = if ledger.lent > ledger.resident {
+            session.spilled()
+        } else {
+            0
+        };
         Load {
             offer_bytes: ledger
                 .offer_in(session.slab_bytes())
                 .min(quota.unwrap_or(0)),
             wanted_bytes: ledger
-                .wanted_of(held)
+                .wanted_of(held, spilled_bytes)
                 .max(quota.err().unwrap_or(0))
                 .min(held),
-            spilled_bytes: if ledger.lent > ledger.resident {
-                session.spilled()
-            } else {
-                0
-            },
+            spilled_bytes,
             cpu_percent: ledger.machine.cpu_percent,
             pressure_percent: ledger.machine.pressure_percent,
             draining: ledger.is_draining(),
@@ -287,6 +301,14 @@ impl Donor {
             reserve_bytes: ledger.machine.reserve,
             lent_bytes: ledger.lent,
             spilled_bytes: ledger.lent - ledger.resident,
+            spill_disk: match ledger.spill {
+                SpillHealth::Failing => SpillDisk::Failing,
+                SpillHealth::Hung => SpillDisk::Hung,
+                _ if self.settings().spill.is_none() && ledger.lent == ledger.resident => {
+                    SpillDisk::None
+                }
+                SpillHealth::Working => SpillDisk::Working,
+            },
             offer_bytes: ledger.offer(),
             wanted_bytes: ledger.wanted(),
             cpu_percent: ledger.machine.cpu_percent,

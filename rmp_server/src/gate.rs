@@ -5,6 +5,7 @@
 
 use crate::donor::{Donor, MOST_SESSIONS};
 use crate::opening::{Opening, Outcome};
+use crate::spill::disk::Urgency;
 use crate::{control, data, limits};
 use anyhow::Result;
 use mio::{Events, Interest, Poll, Token};
@@ -87,10 +88,12 @@ impl Caller {
             .welcome(&welcome)
             .and_then(|()| match self.hello.channel {
                 Channel::Control => control::serve(donor, &session, &epoch, &self.socket),
-                Channel::Fault => data::serve(donor, &session, &epoch, &self.socket),
+                Channel::Fault => {
+                    data::serve(donor, &session, &epoch, &self.socket, Urgency::Fault)
+                }
                 Channel::Bulk => {
                     limits::wait_for_turns();
-                    data::serve(donor, &session, &epoch, &self.socket)
+                    data::serve(donor, &session, &epoch, &self.socket, Urgency::Bulk)
                 }
             });
         if let Some(error) = ending.as_ref().err().filter(|_| !epoch.is_cut()) {
@@ -235,6 +238,8 @@ impl Gate {
                 true
             }
             Err(error) if error.kind() == ErrorKind::WouldBlock => false,
+            // The daemon is stopping, and has shut the socket down.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => false,
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => true,
             Err(error) if error.raw_os_error() == Some(libc::EMFILE) && self.push_out(donor) => {
                 true

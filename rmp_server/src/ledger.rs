@@ -3,6 +3,7 @@
 //! How much is lent, and how much more may be, or must come back.
 
 use crate::machine::Sample;
+use rmp_proto::control::SpillHealth;
 
 /// At this pressure, lending stops a whole reserve early.
 const PRESSURE_PERCENT: u8 = 10;
@@ -19,6 +20,8 @@ pub struct Ledger {
     pub most_slabs: u64,
     /// The last sample, brought up to date with our own pinning since.
     pub machine: Sample,
+    /// As at its last review.
+    pub spill: SpillHealth,
     /// The operator wants everything back; the daemon is about to stop.
     pub drained: bool,
     pub stopping: bool,
@@ -68,16 +71,28 @@ impl Ledger {
         self.machine.spare.min(0).unsigned_abs().min(self.resident)
     }
 
-    pub fn wanted(&self) -> u64 {
+    /// What is wanted back whichever slabs it is.
+    fn excess(&self) -> u64 {
         match self.is_draining() {
             true => self.lent,
             false => self.shortfall().max(self.lent.saturating_sub(self.limit)),
         }
     }
 
-    /// One client's part of what is wanted back.
-    pub fn wanted_of(&self, held: u64) -> u64 {
-        (u128::from(self.wanted()) * u128::from(held)).div_ceil(self.lent.max(1).into()) as u64
+    pub fn wanted(&self) -> u64 {
+        self.wanted_of(self.lent, self.lent - self.resident)
+    }
+
+    /// One client's part of what is wanted back. That includes all that it has on a bad disk.
+    pub fn wanted_of(&self, held: u64, spilled: u64) -> u64 {
+        let share =
+            (u128::from(self.excess()) * u128::from(held)).div_ceil(self.lent.max(1).into());
+        let stranded = if self.spill == SpillHealth::Working {
+            0
+        } else {
+            spilled
+        };
+        (share as u64 + stranded).min(held)
     }
 
     pub fn pin(&mut self, bytes: u64) {
@@ -134,11 +149,26 @@ mod tests {
     }
 
     #[test]
+    fn what_is_on_a_bad_disk_is_wanted_back_besides() {
+        let mut ledger = Ledger {
+            resident: 400,
+            ..ledger(-60, 0)
+        };
+        assert_eq!((ledger.wanted(), ledger.wanted_of(300, 200)), (60, 30));
+        ledger.spill = SpillHealth::Hung;
+        assert_eq!((ledger.wanted(), ledger.wanted_of(300, 200)), (260, 230));
+        assert_eq!(
+            (ledger.wanted_of(300, 0), ledger.wanted_of(200, 200)),
+            (30, 200)
+        );
+    }
+
+    #[test]
     fn a_shortfall_is_shared_among_clients() {
         assert_eq!(
             (
-                ledger(-300, 0).wanted_of(400),
-                ledger(-300, 0).wanted_of(200)
+                ledger(-300, 0).wanted_of(400, 0),
+                ledger(-300, 0).wanted_of(200, 0)
             ),
             (200, 100)
         );

@@ -5,8 +5,8 @@
 //! One thread takes all connections through their handshakes, so strangers cost no thread. Each
 //! authenticated connection then has its own, which blocks on nothing but that client.
 //!
-//! Locks are taken in this order: a session's `closed`, the list of sessions, a slab's `home`, an
-//! epoch's RDMA `access`, a session's slabs, its frames. No other is taken under any of the rest.
+//! Locks are taken in this order: a session's `closed`, the list of sessions, an epoch's RDMA
+//! `access`, a session's slabs, its frames, a slab's `home`. The rest are held only for a moment.
 
 /// Writes to the log. A message counts as a client's doing unless it names its source.
 macro_rules! log {
@@ -17,6 +17,7 @@ macro_rules! log {
 }
 
 mod admin;
+mod backlog;
 mod control;
 mod data;
 mod donor;
@@ -29,11 +30,11 @@ mod machine;
 mod metrics;
 mod opening;
 mod rdma;
-mod read_ahead;
 mod scratch;
 mod session;
 pub mod settings;
 mod slab;
+mod spill;
 
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -43,7 +44,7 @@ use sd_notify::NotifyState;
 use settings::{Cli, Settings};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use std::net::TcpListener;
+use std::net::{Shutdown, TcpListener};
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -59,6 +60,10 @@ pub fn main() -> ExitCode {
 fn run(cli: &Cli) -> Result<()> {
     limits::keep_secrets();
     let settings = Settings::load(cli)?;
+    settings
+        .spill
+        .as_deref()
+        .map_or(Ok(()), spill::check::directory)?;
     if cli.check {
         return Ok(());
     }
@@ -76,8 +81,11 @@ fn run(cli: &Cli) -> Result<()> {
     let donor = Arc::new(Donor::new(settings, listen)?);
     rdma::start(&donor)?;
     let _socket = admin::start(&donor)?;
-    metrics::start(&donor)?;
+    let _metrics = metrics::start(&donor)?;
     housekeeping::start(&donor)?;
+    spill::mover::start(&donor)?;
+    spill::check::start(&donor)?;
+    let port = Port::of(&listener)?;
     gate::start(&donor, listener)?;
     log!(
         Operator: "lending up to {} on {listen}, in failure domain {}",
@@ -93,7 +101,27 @@ fn run(cli: &Cli) -> Result<()> {
         }
     }
     drain(&donor, &mut signals);
+    // While a hung disk holds one thread, the kernel frees none of the process's sockets or memory.
+    drop(port);
+    for session in donor.sessions() {
+        donor.free_if(&session, || Some("as the daemon is stopping"));
+    }
     Ok(())
+}
+
+/// Stops a socket's listening when it is dropped, although a thread still has it open.
+struct Port(socket2::Socket);
+
+impl Port {
+    fn of(listener: &TcpListener) -> Result<Self> {
+        Ok(Self(listener.try_clone()?.into()))
+    }
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        let _ = self.0.shutdown(Shutdown::Both);
+    }
 }
 
 /// Gives clients time to move their pages. A second signal ends that.

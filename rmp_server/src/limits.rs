@@ -22,6 +22,16 @@ pub fn wait_for_turns() {
     }
 }
 
+/// Undoes [`wait_for_turns`], which a new thread inherits.
+pub fn go_first() {
+    // SAFETY: A `sched_param` is only integers, and the call reads one.
+    unsafe {
+        if libc::sched_getscheduler(0) == libc::SCHED_BATCH {
+            libc::sched_setscheduler(0, libc::SCHED_OTHER, &std::mem::zeroed());
+        }
+    }
+}
+
 /// Raises a soft limit to the hard one, and returns that.
 fn raise(resource: libc::__rlimit_resource_t) -> u64 {
     let mut limit = libc::rlimit {

@@ -2,9 +2,9 @@
 
 //! Prometheus metrics, over HTTP.
 
-use crate::donor::Donor;
+use crate::{donor::Donor, Port};
 use anyhow::{Context, Result};
-use rmp_config::donor::Status;
+use rmp_config::donor::{SpillDisk, Status};
 use rmp_config::metrics::Exposition;
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -13,13 +13,14 @@ use std::time::Duration;
 
 const TIME_LIMIT: Duration = Duration::from_secs(1);
 
-pub fn start(donor: &Arc<Donor>) -> Result<()> {
+pub fn start(donor: &Arc<Donor>) -> Result<Option<Port>> {
     let Some(address) = donor.settings().metrics else {
-        return Ok(());
+        return Ok(None);
     };
     let listener = TcpListener::bind(address)
         .with_context(|| format!("cannot serve metrics on {address}; choose another address"))?;
     log!(Operator: "serving metrics on {}", listener.local_addr()?);
+    let port = Port::of(&listener)?;
     crate::spawn("metrics", donor, move |donor| loop {
         if listener
             .accept()
@@ -28,7 +29,8 @@ pub fn start(donor: &Arc<Donor>) -> Result<()> {
         {
             std::thread::sleep(Duration::from_millis(10));
         }
-    })
+    })?;
+    Ok(Some(port))
 }
 
 /// Every request gets the same answer, so none needs parsing.
@@ -70,6 +72,16 @@ fn render(status: &Status) -> String {
             "spilled_bytes",
             "What it has moved to its own disk.",
             status.spilled_bytes,
+        ),
+        (
+            "spill_disk_failing",
+            "Whether its spill disk answers with errors.",
+            (status.spill_disk == SpillDisk::Failing).into(),
+        ),
+        (
+            "spill_disk_hung",
+            "Whether its spill disk does not answer.",
+            (status.spill_disk == SpillDisk::Hung).into(),
         ),
         (
             "offer_bytes",

@@ -4,7 +4,6 @@
 
 use crate::donor::Donor;
 use crate::session::{Epoch, Session};
-use crate::slab::Home;
 use anyhow::{Context, Result};
 use parking_lot::{Condvar, Mutex};
 use rmp_config::{random, Hmac};
@@ -142,10 +141,9 @@ impl Remote {
         let Some(access) = access.as_mut().filter(|_| self.is_connected()) else {
             return;
         };
-        let slab = session.slab(id);
-        let home = slab.as_ref().and_then(|slab| slab.home.try_read());
-        if let Some(Home::Memory(memory)) = home.as_deref() {
-            access.open(epoch, session, id, memory);
+        // A spill that begins after this look waits for `access` to withdraw the key.
+        if let Some(resident) = session.slab(id).and_then(|slab| slab.resident()) {
+            access.open(epoch, session, id, &resident.memory);
         }
     }
 

@@ -211,7 +211,7 @@ impl Session {
         }
     }
 
-    /// Returns the slab, so that its memory is freed outside the locks.
+    /// Returns the slab, which the caller frees outside the locks.
     pub fn remove_slab(&self, id: u32) -> Option<Arc<Slab>> {
         let mut slabs = self.slabs.write();
         let slab = slabs.remove(&id)?;
@@ -232,7 +232,7 @@ impl Session {
 
     pub fn free_slabs(&self) {
         for (id, _) in self.all_slabs() {
-            self.remove_slab(id);
+            self.remove_slab(id).inspect(|slab| slab.free());
         }
     }
 

@@ -135,10 +135,6 @@ impl Settings {
             .or(file.domain)
             .unwrap_or_else(rmp_config::machine_domain);
         let spill = flags.spill.or(file.spill.map(beside_file));
-        spill
-            .as_deref()
-            .map(crate::slab::check_spill_directory)
-            .transpose()?;
         let time = |flag: Option<Interval>, file: Option<Interval>, seconds| {
             flag.or(file)
                 .map_or(Duration::from_secs(seconds), |time| time.0)

@@ -4,7 +4,7 @@
 
 use crate::{cli::DonorCommand, device::list, progress::Progress, table::table, wait};
 use anyhow::{anyhow, bail, Context, Result};
-use rmp_config::donor::{socket_directory, Client, Request, Status};
+use rmp_config::donor::{socket_directory, Client, Request, SpillDisk, Status};
 use rmp_config::{plain, Interval, Size};
 use std::io::{self, BufReader, Write};
 use std::os::unix::net::UnixStream;
@@ -142,6 +142,15 @@ fn evict(path: &Path, wanted: &str) -> Result<()> {
     }
 }
 
+/// What is wrong with a daemon's spill disk, if anything.
+pub fn spill_trouble(status: &Status) -> Option<&'static str> {
+    match status.spill_disk {
+        SpillDisk::Failing => Some("the spill disk is failing"),
+        SpillDisk::Hung => Some("the spill disk is hung"),
+        SpillDisk::None | SpillDisk::Working | SpillDisk::Unknown => None,
+    }
+}
+
 fn render(status: &Status) -> String {
     let size = |bytes| Size(bytes).to_string();
     let state = match (status.draining, status.wanted_bytes) {
@@ -150,7 +159,7 @@ fn render(status: &Status) -> String {
         (_, wanted) => format!("wants {} back", size(wanted)),
     };
     let summary = format!(
-        "{}: lends {} of at most {}, and {state}\n\nversion  {}\ndomain   {}\nreserve  {}\nspilled  {}\nload     CPU {}%, memory pressure {}%\n",
+        "{}: lends {} of at most {}, and {state}\n\nversion  {}\ndomain   {}\nreserve  {}\nspilled  {}{}\nload     CPU {}%, memory pressure {}%\n",
         status.listen,
         size(status.lent_bytes),
         size(status.memory_bytes),
@@ -158,6 +167,7 @@ fn render(status: &Status) -> String {
         plain(&status.domain),
         size(status.reserve_bytes),
         size(status.spilled_bytes),
+        spill_trouble(status).map_or(String::new(), |trouble| format!(", and {trouble}")),
         status.cpu_percent,
         status.pressure_percent,
     );
@@ -190,5 +200,30 @@ fn render(status: &Status) -> String {
             "{summary}\n{}",
             table(headings, status.clients.iter().map(row))
         ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_spill_disk_is_shown_and_other_versions_are_understood() {
+        for (answer, line) in [
+            (r#"{"spill_disk":"hung"}"#, ", and the spill disk is hung\n"),
+            (
+                r#"{"spill_disk":"failing"}"#,
+                ", and the spill disk is failing\n",
+            ),
+            (r#"{"spill_disk":"working"}"#, "\n"),
+            (r#"{"spill_disk":"on_fire"}"#, "\n"),
+            ("{}", "\n"),
+        ] {
+            let shown = render(&serde_json::from_str(answer).unwrap());
+            assert!(
+                shown.contains(&format!("spilled  {}{line}", Size(0))),
+                "{shown}"
+            );
+        }
     }
 }

@@ -259,15 +259,7 @@ fn a_clients_name_stays_plain_text_everywhere() -> Result<()> {
     })?;
 
     let log = daemon.home.log();
-    let address = log
-        .lines()
-        .find_map(|line| line.strip_prefix("rmp_server: serving metrics on "));
-    let mut socket = TcpStream::connect(address.context("the log lacks the address")?)?;
-    socket.write_all(b"GET /metrics HTTP/1.1\r\n\r\n")?;
-    let response = io::read_to_string(socket)?;
-    let (_, metrics) = response
-        .split_once("\r\n\r\n")
-        .context("there is no body")?;
+    let metrics = &*daemon.metrics()?;
     for (text, starts) in [
         (&*log, &["rmp_server: "][..]),
         (&daemon.say("\"status\"")?, &["{\"Ok\""]),

@@ -2,7 +2,7 @@
 
 //! Starts daemons, and connects to them.
 
-use anyhow::{anyhow, bail, Result};
+use anyhow::{anyhow, bail, Context, Result};
 use rmp_config::donor::{Request, Status};
 use rmp_peers::{Client, Data, Refused, Session};
 use rmp_proto::data::Status::Done;
@@ -200,6 +200,33 @@ impl Daemon {
 
     pub fn status(&self) -> Result<Status> {
         self.ask(Request::Status)
+    }
+
+    pub fn metrics(&self) -> Result<String> {
+        let log = self.home.log();
+        let address = log
+            .lines()
+            .find_map(|line| line.strip_prefix("rmp_server: serving metrics on "));
+        let mut socket = TcpStream::connect(address.context("the log lacks the address")?)?;
+        socket.write_all(b"GET /metrics HTTP/1.1\r\n\r\n")?;
+        let response = io::read_to_string(socket)?;
+        let (_, body) = response
+            .split_once("\r\n\r\n")
+            .context("there is no body")?;
+        Ok(body.to_owned())
+    }
+
+    /// Makes its writes fail beyond this offset of any file.
+    pub fn limit_file_size(&self, bytes: u64) {
+        let limit = libc::rlimit {
+            rlim_cur: bytes,
+            rlim_max: libc::RLIM_INFINITY,
+        };
+        let process = self.process.id() as i32;
+        // SAFETY: The call reads a valid `rlimit`, and writes none.
+        let status =
+            unsafe { libc::prlimit(process, libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut()) };
+        assert_eq!(status, 0);
     }
 
     pub fn await_log(&self, text: &str) -> Result<()> {

@@ -8,4 +8,5 @@ mod keys;
 mod operator;
 mod serving;
 mod sessions;
+mod spill;
 mod versions;

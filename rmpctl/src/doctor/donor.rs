@@ -8,10 +8,13 @@ use super::{
 };
 use crate::{
     config,
-    donor::{ask, daemons},
+    donor::{ask, daemons, spill_trouble},
     process,
 };
-use rmp_config::{donor::Request, Size};
+use rmp_config::{
+    donor::{Request, SpillDisk},
+    Size,
+};
 use std::{
     collections::BTreeMap,
     net::SocketAddr,
@@ -101,6 +104,15 @@ fn daemon(found: &mut Findings, listen: &str, socket: &Path) {
             ),
         ),
         _ => found.ok("memlock", format!("it may pin all {memory}")),
+    }
+    let spilled = Size(status.spilled_bytes);
+    if let Some(trouble) = spill_trouble(&status) {
+        let problem = format!(
+            "{trouble}, with {spilled} of clients' pages on it; see `dmesg`, and mend or replace it"
+        );
+        found.fail("spill", problem);
+    } else if status.spill_disk == SpillDisk::Working {
+        found.ok("spill", format!("{spilled} is on its disk"));
     }
     let total_kib = field("/proc/meminfo", "MemTotal:").and_then(|kib| kib.parse::<u64>().ok());
     let most = total_kib.map(|kib| Size((kib << 10).saturating_sub(status.reserve_bytes)));

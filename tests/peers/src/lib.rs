@@ -7,6 +7,8 @@ mod liar;
 
 pub use client::{Client, Data, Opening, Refused, Session};
 pub use liar::{Liar, Lie};
+/// What the peers say, for tests that do not link it themselves.
+pub use rmp_proto as proto;
 
 use anyhow::Result;
 use rmp_proto::handshake::{Terms, Version};

@@ -16,6 +16,7 @@ mod pressure;
 mod rdma;
 mod release;
 mod secrets;
+mod spill;
 mod swap;
 
 use crate::scenario::Scenario;
@@ -32,6 +33,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("donors", donors::SCENARIOS),
     ("cluster", cluster::SCENARIOS),
     ("disk", disk::SCENARIOS),
+    ("spill", spill::SCENARIOS),
     ("hints", hints::SCENARIOS),
     ("secrets", secrets::SCENARIOS),
     ("kernels", kernels::SCENARIOS),

@@ -5,16 +5,14 @@
 //! A copy belongs to its slab's file, so it goes when the slab moves or is released, and no write
 //! can pass it by. A read takes the copy, and waits for no other page than its own.
 
+use super::file::{rows_of, SpillFile};
 use crate::donor::Donor;
 use crate::session::Session;
-use crate::slab::Home;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rmp_datapath::Mapping;
-use rmp_proto::{data::Address, PAGE_SIZE};
+use rmp_proto::{control::SpillHealth, data::Address, PAGE_SIZE};
 use std::collections::{hash_map::Entry, HashMap, VecDeque};
-use std::fs::File;
-use std::io;
-use std::os::unix::fs::FileExt;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -34,59 +32,31 @@ struct PageCopy {
     page: Mutex<Option<Mapping>>,
 }
 
-/// A spilled slab's file, with the pages that have been read ahead from it.
-pub struct SpillFile {
-    file: File,
-    copies: Mutex<HashMap<u32, Arc<PageCopy>>>,
-}
+/// The pages that have been read ahead from one file.
+#[derive(Default)]
+pub struct Copies(Mutex<HashMap<u32, Arc<PageCopy>>>);
 
-impl SpillFile {
-    pub fn new(file: File) -> Arc<Self> {
-        Arc::new(Self {
-            file,
-            copies: Mutex::default(),
-        })
+impl Copies {
+    fn remove(&self, row: u32) -> Option<Arc<PageCopy>> {
+        self.0.lock().remove(&row)
     }
 
-    fn take_copy(&self, row: u32) -> Option<Arc<PageCopy>> {
-        self.copies.lock().remove(&row)
+    /// Fills pages up to the first that has no copy, and returns how many those are.
+    pub fn take(&self, first: u32, pages: &mut [u8]) -> u32 {
+        let rows = rows_of(first, pages);
+        for (row, into) in rows.clone().zip(pages.chunks_exact_mut(PAGE_SIZE)) {
+            let Some(mut page) = self.remove(row).and_then(|copy| copy.page.lock().take()) else {
+                self.discard(row..rows.end);
+                return row - first;
+            };
+            into.copy_from_slice(page.as_mut_slice());
+        }
+        rows.end - first
     }
 
-    pub fn read(&self, row: u32, pages: &mut [u8]) -> io::Result<()> {
-        let mut rows = (row..).zip(pages.chunks_exact_mut(PAGE_SIZE));
-        let missing = rows.find_map(|(row, into)| {
-            match self.take_copy(row).and_then(|copy| copy.page.lock().take()) {
-                Some(mut page) => {
-                    into.copy_from_slice(page.as_mut_slice());
-                    None
-                }
-                None => Some(row),
-            }
-        });
-        let Some(first) = missing else {
-            return Ok(());
-        };
-        let rest = &mut pages[(first - row) as usize * PAGE_SIZE..];
-        self.drop_copies(first, rest);
-        self.file.read_exact_at(rest, offset(first))
+    pub fn discard(&self, rows: Range<u32>) {
+        rows.for_each(|row| drop(self.remove(row)));
     }
-
-    pub fn write(&self, row: u32, pages: &[u8]) -> io::Result<()> {
-        let result = self.file.write_all_at(pages, offset(row));
-        // Any copy that is announced after this is read after the write.
-        self.drop_copies(row, pages);
-        result
-    }
-
-    fn drop_copies(&self, row: u32, pages: &[u8]) {
-        (row..)
-            .take(pages.len() / PAGE_SIZE)
-            .for_each(|row| drop(self.take_copy(row)));
-    }
-}
-
-fn offset(row: u32) -> u64 {
-    u64::from(row) * PAGE_SIZE as u64
 }
 
 #[derive(Default)]
@@ -104,7 +74,7 @@ impl Lists {
                 if copy.announced_at.elapsed() < age {
                     return;
                 }
-                copy.file.upgrade().map(|file| file.take_copy(copy.row));
+                copy.file.upgrade().map(|file| file.copies.remove(copy.row));
             }
             self.all.pop_front();
         }
@@ -122,13 +92,9 @@ pub struct ReadAhead {
 pub fn announce(donor: &Donor, session: &Session, frames: &[Address]) {
     for &Address { slab, row } in frames {
         let slab = session.slab(slab).filter(|slab| slab.has(row, 1));
-        if let Some(Home::Disk(file)) = slab
-            .as_ref()
-            .and_then(|slab| slab.home.try_read())
-            .as_deref()
-        {
-            donor.read_ahead.add(file, row);
-        };
+        if let Some(file) = slab.and_then(|slab| slab.file()) {
+            donor.read_ahead.add(&file, row);
+        }
     }
 }
 
@@ -150,7 +116,7 @@ impl ReadAhead {
                     .is_ok(),
             );
         }
-        if let Entry::Vacant(place) = file.copies.lock().entry(row) {
+        if let Entry::Vacant(place) = file.copies.0.lock().entry(row) {
             let copy = place.insert(Arc::new(PageCopy {
                 file: Arc::downgrade(file),
                 row,
@@ -180,10 +146,9 @@ impl ReadAhead {
     fn fill(&self, copy: &Weak<PageCopy>) -> Option<()> {
         let copy = copy.upgrade()?;
         let (mut place, file) = (copy.page.lock(), copy.file.upgrade()?);
+        (file.disk.health() == SpillHealth::Working).then_some(())?;
         let mut page = Mapping::new(PAGE_SIZE).ok()?;
-        file.file
-            .read_exact_at(page.as_mut_slice(), offset(copy.row))
-            .ok()?;
+        file.read_from_disk(copy.row, page.as_mut_slice()).ok()?;
         *place = Some(page);
         self.pages.fetch_add(1, Relaxed);
         Some(())
@@ -193,17 +158,15 @@ impl ReadAhead {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::spill::disk::{Disk, Urgency};
 
     /// A file of zeros, of which these rows have been announced and read ahead.
-    fn announced(rows: std::ops::Range<u32>) -> (Arc<ReadAhead>, Arc<SpillFile>) {
-        let (ahead, file) = (
-            Arc::<ReadAhead>::default(),
-            SpillFile::new(tempfile::tempfile().unwrap()),
-        );
-        file.file.set_len(offset(rows.end)).unwrap();
+    fn announced(rows: Range<u32>) -> (Arc<ReadAhead>, Arc<SpillFile>) {
+        let file = SpillFile::create(&Disk::new(), &std::env::temp_dir(), rows.end).unwrap();
+        let ahead = Arc::<ReadAhead>::default();
         rows.for_each(|row| ahead.add(&file, row));
         let start = Instant::now();
-        while ahead.pages.load(Relaxed) < file.copies.lock().len() as u64 {
+        while ahead.pages.load(Relaxed) < file.copies.0.lock().len() as u64 {
             assert!(start.elapsed() < LIFETIME);
             std::thread::sleep(Duration::from_millis(1));
         }
@@ -211,17 +174,31 @@ mod tests {
     }
 
     fn first_bytes<const N: usize>(file: &SpillFile, row: u32) -> [u8; N] {
-        let mut pages = vec![9; N * PAGE_SIZE];
-        file.read(row, &mut pages).unwrap();
-        std::array::from_fn(|page| pages[page * PAGE_SIZE])
+        let mut pages = filled(N, 9);
+        file.read(row, pages.as_mut_slice()).unwrap();
+        std::array::from_fn(|page| pages.as_mut_slice()[page * PAGE_SIZE])
+    }
+
+    fn filled(pages: usize, byte: u8) -> Mapping {
+        let mut pages = Mapping::new(pages * PAGE_SIZE).unwrap();
+        pages.as_mut_slice().fill(byte);
+        pages
+    }
+
+    fn write(file: &Arc<SpillFile>, row: u32, byte: u8) {
+        let claim = file.claim(row..row + 1, &file.disk.patience(Urgency::Bulk, &|| true));
+        claim
+            .unwrap()
+            .write(filled(1, byte).as_mut_slice())
+            .unwrap();
     }
 
     #[test]
     fn a_copy_serves_one_read_unless_it_is_overwritten_or_old() {
         let (ahead, file) = announced(0..5);
         // Behind its back, to show where each read comes from.
-        file.file.write_all_at(&[1; 5 * PAGE_SIZE], 0).unwrap();
-        file.write(2, &[2; PAGE_SIZE]).unwrap();
+        file.fill(0, filled(5, 1).as_mut_slice()).unwrap();
+        write(&file, 2, 2);
         assert_eq!(first_bytes(&file, 0), [0, 0, 2]);
         assert_eq!(first_bytes(&file, 1), [1]);
         assert_eq!(first_bytes(&file, 3), [0]);
@@ -233,12 +210,12 @@ mod tests {
     fn copies_and_readers_are_bounded_and_reads_make_room() {
         let (ahead, file) = announced(0..3000);
         assert_eq!(
-            (file.copies.lock().len(), ahead.lists.lock().readers),
+            (file.copies.0.lock().len(), ahead.lists.lock().readers),
             (MOST_COPIES, READERS)
         );
         first_bytes::<100>(&file, 0);
         ahead.add(&file, 2999);
-        assert!(file.copies.lock().contains_key(&2999));
+        assert!(file.copies.0.lock().contains_key(&2999));
     }
 
     #[test]
@@ -247,7 +224,7 @@ mod tests {
         std::thread::scope(|scope| {
             let client = scope.spawn(|| {
                 for byte in (0..=255).cycle().take(3000) {
-                    file.write(0, &[byte; PAGE_SIZE]).unwrap();
+                    write(&file, 0, byte);
                     if byte % 2 == 0 {
                         assert_eq!(first_bytes(&file, 0), [byte]);
                     }

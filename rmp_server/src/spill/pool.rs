@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! A bounded number of threads, for work that may never end.
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::collections::BTreeMap;
+use std::panic::{catch_unwind, AssertUnwindSafe};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// A thread ends after this long without work.
+const LINGER: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    /// A program is waiting.
+    Fault,
+    Bulk,
+}
+
+/// A job's place in the queue.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(Urgency, u64);
+
+#[derive(Default)]
+struct State {
+    queue: BTreeMap<Ticket, Box<dyn FnOnce() + Send>>,
+    issued: u64,
+    threads: usize,
+    busy: usize,
+}
+
+pub struct Pool {
+    name: &'static str,
+    most_threads: usize,
+    state: Mutex<State>,
+    work: Condvar,
+}
+
+impl Pool {
+    pub fn new(name: &'static str, most_threads: usize) -> Arc<Self> {
+        Arc::new(Self {
+            name,
+            most_threads,
+            state: Mutex::default(),
+            work: Condvar::new(),
+        })
+    }
+
+    pub fn add(self: &Arc<Self>, urgency: Urgency, job: impl FnOnce() + Send + 'static) -> Ticket {
+        let mut state = self.state.lock();
+        state.issued += 1;
+        let ticket = Ticket(urgency, state.issued);
+        state.queue.insert(ticket, Box::new(job));
+        if state.threads < self.most_threads.min(state.busy + state.queue.len()) {
+            let pool = self.clone();
+            let started = crate::thread(self.name).spawn(move || pool.serve());
+            state.threads += usize::from(started.is_ok());
+        }
+        self.work.notify_one();
+        ticket
+    }
+
+    /// Drops a job, unless it has begun.
+    pub fn cancel(&self, ticket: Ticket) {
+        let job = self.state.lock().queue.remove(&ticket);
+        drop(job);
+    }
+
+    fn serve(&self) {
+        // It may be a bulk connection that has started this thread.
+        crate::limits::go_first();
+        let mut state = self.state.lock();
+        loop {
+            if let Some((_, job)) = state.queue.pop_first() {
+                state.busy += 1;
+                MutexGuard::unlocked(&mut state, || drop(catch_unwind(AssertUnwindSafe(job))));
+                state.busy -= 1;
+            } else if self.work.wait_for(&mut state, LINGER).timed_out() && state.queue.is_empty() {
+                return state.threads -= 1;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::sync::mpsc;
+
+    #[test]
+    fn stuck_jobs_take_no_more_threads_and_faults_go_first() {
+        let (pool, (done, order)) = (Pool::new("test", 1), mpsc::channel());
+        let (release, stuck) = mpsc::channel::<()>();
+        pool.add(Urgency::Fault, move || assert!(stuck.recv().is_err()));
+        let add = |urgency, name| {
+            let done = done.clone();
+            pool.add(urgency, move || done.send(name).unwrap())
+        };
+        add(Urgency::Bulk, "bulk");
+        pool.cancel(add(Urgency::Fault, "cancelled"));
+        add(Urgency::Fault, "fault");
+        assert_eq!(pool.state.lock().threads, 1);
+        drop((release, done));
+        assert_eq!(order.iter().collect::<Vec<_>>(), ["fault", "bulk"]);
+    }
+}
