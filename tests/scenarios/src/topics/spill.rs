@@ -51,7 +51,7 @@ fn half_working_disk(lab: &Lab, guest: &Guest) -> Result<()> {
         // A journal would not get over the errors.
         guest.run(&format!(
             "modprobe dm_mod; dmsetup create --noudevsync spill --table '0 131072 {LINEAR}'
-            mkfs.ext4 -q -O ^has_journal -E lazy_itable_init=0 /dev/dm-0
+            mkfs.ext4 -q -e continue -O ^has_journal -E lazy_itable_init=0 /dev/dm-0
             mkdir /tmp/spill; mount /dev/dm-0 /tmp/spill; : >/tmp/spill.toml"
         ))?;
         hang_fail_and_mend(lab, guest)?;
@@ -73,8 +73,14 @@ fn hang_fail_and_mend(lab: &Lab, guest: &Guest) -> Result<()> {
         ))
     };
     let threads = || -> Result<u32> {
+        let pid = daemon
+            .stdout()
+            .lines()
+            .next()
+            .unwrap_or_default()
+            .to_owned();
         Ok(guest
-            .run("ls /proc/$(pidof rmp_server)/task | wc -l")?
+            .run(&format!("ls /proc/{pid}/task | wc -l"))?
             .parse()?)
     };
     let status = || guest.run("rmpctl donor status --json")?.parse::<Status>();
