@@ -51,6 +51,7 @@ pub struct Device {
     frames: BTreeMap<(StoreId, SlabId, u32), u32>,
     /// The buffers, and then each caller's page.
     memory: Vec<u32>,
+    scratch: u32,
     /// The slot of each caller's page, until that is completed.
     callers: BTreeMap<usize, u32>,
     /// The slot to which each caller's page was written.
@@ -69,6 +70,7 @@ impl Device {
             stores: Vec::new(),
             frames: BTreeMap::new(),
             memory: vec![0; BUFFERS],
+            scratch: 0,
             callers: BTreeMap::new(),
             written: BTreeMap::new(),
             now: 0,
@@ -122,6 +124,7 @@ impl Device {
     fn page(&mut self, data: Data<usize>) -> &mut u32 {
         match data {
             Data::Buffer(index) => &mut self.memory[..BUFFERS][usize::from(index)],
+            Data::Scratch => &mut self.scratch,
             Data::Caller(page) => {
                 assert!(self.callers.contains_key(&page), "a completed page is used");
                 &mut self.memory[page]
@@ -167,7 +170,7 @@ impl Device {
                     match order {
                         Order::Lease(slab) => self.leases.push((store, slab)),
                         Order::Disconnect => self.disconnect(store),
-                        Order::Release(_) | Order::Keep { .. } => {}
+                        Order::Release(_) | Order::Keep { .. } | Order::DropQueuePairs => {}
                     }
                 }
             } else if !self.pager.has_actions(Lane::Fault) {

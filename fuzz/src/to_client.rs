@@ -100,7 +100,14 @@ fn welcome(device: &mut Device, store: StoreId, input: &mut Input) {
 
 fn control_message(device: &mut Device, store: StoreId, input: &mut Input) {
     match input.signed() {
-        Some(ToClient::Pong { token, load, .. }) => device.pager.report(store, &load, token),
+        Some(ToClient::Pong {
+            token,
+            load,
+            vitals,
+        }) => {
+            device.pager.vitals(store, &vitals);
+            device.pager.report(store, &load, token);
+        }
         Some(ToClient::Leased {
             slab,
             granted,

@@ -110,7 +110,7 @@ impl<H: Host> Pager<H> {
         (!frames.is_empty()).then_some(frames)
     }
 
-    fn home_of(&self, slot: u32) -> Option<Spot> {
+    pub(crate) fn home_of(&self, slot: u32) -> Option<Spot> {
         (slot < self.layout.slots).then_some(())?;
         Some(self.spot_of(self.slots[slot].frame()?))
     }

@@ -26,7 +26,7 @@ pub const BUFFERS: usize = 1024 + CACHE;
 /// How many of those hold prefetched pages.
 pub const CACHE: usize = 256;
 /// The bound on a [`Ticket`].
-pub const TICKETS: usize = 2 * (READS + WRITES + BUFFERS);
+pub const TICKETS: usize = 2 * (READS + WRITES + BUFFERS) + crate::health::PROBE_TICKETS;
 
 /// What the pager needs from the kernel, or from the simulator.
 pub trait Host {
@@ -56,6 +56,9 @@ pub enum Data<P> {
     Caller(P),
     /// One of [`BUFFERS`] buffers. While an action writes to one, no other action touches it.
     Buffer(u16),
+    /// A page that the host keeps for one lane of one store, and whose contents do not matter.
+    /// Several transfers may have it at once, all in one direction.
+    Scratch,
 }
 
 /// Moves one page to or from a store.
@@ -73,6 +76,8 @@ pub struct Transfer<P> {
     pub row: u32,
     /// The client's end.
     pub data: Data<P>,
+    /// It only tests the store. One with the scratch slab must share no message with other slabs'.
+    pub is_check: bool,
 }
 
 /// Copies or XORs one page into another.
@@ -103,6 +108,9 @@ pub enum Completion {
     Failed,
     /// There is nowhere to put the page or, if the device is strict, to protect it.
     NoRoom,
+    /// The read has to wait for a store, as too many others do. The host keeps it, without holding
+    /// anything that other reads need, for [`Pager::resume`](crate::Pager::resume).
+    Postponed,
 }
 
 /// Something for the host to do, outside its lock and in any order.
@@ -148,6 +156,32 @@ pub enum Order {
     },
     /// The store is late: drop its connections, as if they had failed, and reconnect.
     Disconnect,
+    /// Its RDMA transfers are late, though it answers: fail the queue pairs, and use TCP.
+    DropQueuePairs,
+}
+
+/// What the host sees of one lane's connection.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Flow {
+    /// Part of a message has gone or come since the last look.
+    pub moving: bool,
+    /// The store owes nothing: the host has yet to send what there is, or to read what has come.
+    pub held_up_here: bool,
+    /// Transfers are with an RDMA adapter.
+    pub one_sided: bool,
+}
+
+/// What the host sees of a donor's connections.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Gauge {
+    /// By lane.
+    pub lanes: [Flow; 2],
+    /// A control message has come, and the host has yet to read it.
+    pub heartbeat_unread: bool,
+    /// The most data in one packet.
+    pub packet_bytes: u32,
+    /// Segments that the client has sent again since the last look.
+    pub retransmissions: u32,
 }
 
 /// What kind of store is being added.
@@ -155,7 +189,7 @@ pub enum Order {
 pub enum Kind {
     /// Another machine's memory.
     Donor,
-    /// The fallback disk. It is never late, and is its own failure domain.
+    /// The fallback disk. It is its own failure domain. Its epoch ends once it has no request left.
     Disk,
 }
 

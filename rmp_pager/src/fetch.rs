@@ -72,7 +72,7 @@ impl<H: Host> Pager<H> {
         let direct = self.direct_way(spot);
         let direct_reach = self.reach_of(spot, direct);
         let untried =
-            |way: usize, reach: Reach| failed[way] == Trouble::None && reach <= Reach::Slow;
+            |way: usize, reach: Reach| failed[way] == Trouble::None && reach <= Reach::Failing;
         self.tasks[id].checksum = self.checksum_at(spot);
         self.tasks[id].around = false;
         // A scrub is there to look at the frame itself.
@@ -82,7 +82,7 @@ impl<H: Host> Pager<H> {
         let around = self.way_around(spot);
         let around_reach = around.map_or(Reach::Gone, |way| self.reach_of(spot, way));
         if let Some(way) = around.filter(|_| untried(1, around_reach)) {
-            if around_reach == Reach::Fast || !untried(0, direct_reach) {
+            if around_reach < direct_reach || !untried(0, direct_reach) {
                 self.tasks[id].around = true;
                 return self.gather(id, way);
             }

@@ -7,7 +7,6 @@ use crate::lease::Claimant;
 use crate::map::Spot;
 use crate::place::Placement;
 use crate::plan::Concern;
-use crate::safety::Safety;
 use crate::slab::Reach;
 use crate::stripe::{Grade, StripeId};
 use crate::task::{Role, Step, TaskId, Trouble};
@@ -165,11 +164,18 @@ impl<H: Host> Pager<H> {
             }
             Method::Relog { .. } | Method::Mourn => {
                 self.cell(spot).slot()?;
-                let safety = self.safety_at(spot, None);
-                if safety == Safety::Lost {
+                let reach = self.reach_of_page(spot, None);
+                if reach == Reach::Gone {
                     self.lose(spot);
                 }
-                job.method != Method::Mourn && safety < Safety::Unreachable
+                let is_hopeless = |slab| {
+                    self.store_of(slab)
+                        .is_some_and(|it| it.conduct.is_hopeless())
+                };
+                job.method != Method::Mourn
+                    && (reach < Reach::Failing
+                        || (reach == Reach::Failing
+                            && self.slabs_where(job.stripe, is_hopeless) == 0))
             }
         };
         needed.then_some(spot)

@@ -4,11 +4,13 @@
 
 use crate::announce::Announcements;
 use crate::group::OpenGroup;
+use crate::health::Probes;
 use crate::job::Job;
 use crate::layout::Layout;
 use crate::lease::Lease;
 use crate::map::{Cell, Column, Entry, Group};
 use crate::offers::Offers;
+use crate::patrol::Patrol;
 use crate::place::Shortage;
 use crate::plan::Planner;
 use crate::prefetch::Prefetcher;
@@ -22,7 +24,8 @@ use crate::task::{
 use crate::vacancy::Vacancies;
 use crate::warm::ColdSlots;
 use crate::{
-    Action, Busy, CreateError, Data, Host, Lane, Micros, Seal, StoreId, BUFFERS, MS, READS, TICK,
+    Action, Busy, CreateError, Data, Host, Lane, Micros, Seal, StoreId, Stores, BUFFERS, MS, READS,
+    TICK,
 };
 use rmp_proto::abi::{Counters, Settings, MAX_STORES};
 
@@ -56,15 +59,16 @@ pub struct Pager<H: Host> {
     pub(crate) store_limit: StoreId,
     pub(crate) slabs: Table<H, Slab>,
     pub(crate) slab_names: Ids<H>,
-    /// A bit for each store with new orders.
-    pub(crate) ordered: [u64; MAX_STORES / 64],
+    /// The stores with new orders.
+    pub(crate) ordered: Stores,
     pub(crate) offers: Offers,
     pub(crate) offers_stale: bool,
-    pub(crate) stuck_check_at: Micros,
+    pub(crate) probes: Probes<H>,
+    pub(crate) patrol: Patrol,
 
     pub(crate) tasks: Tasks<H>,
     /// For each lane, the tasks that callers can have.
-    idle: [Queue; 2],
+    pub(crate) idle: [Queue; 2],
     pub(crate) idle_buffers: Queue,
     pub(crate) ready: [Queue; 2],
     /// For each lane, the tasks that wait for buffers.
@@ -131,7 +135,8 @@ impl<H: Host> Pager<H> {
             ordered: Default::default(),
             offers: Offers::default(),
             offers_stale: false,
-            stuck_check_at: now,
+            probes: Probes::new()?,
+            patrol: Patrol::default(),
             idle: [
                 queue_of(0..READS as TaskId),
                 queue_of(READS as TaskId..FIRST_BUFFER),
@@ -188,11 +193,11 @@ impl<H: Host> Pager<H> {
             (Lane::Fault, _) => &mut self.counters.reads,
             (Lane::Bulk, Ending::Written) => &mut self.counters.writes,
             (Lane::Bulk, _) => &mut self.counters.failed_writes,
-        } += 1;
+        } += u64::from(ending != Ending::Postponed);
         self.idle[lane as usize].push_front(&mut self.tasks, id);
         match data {
             Data::Caller(page) => Some(Action::Complete(page, completion)),
-            Data::Buffer(_) => None,
+            Data::Buffer(_) | Data::Scratch => None,
         }
     }
 
@@ -200,6 +205,7 @@ impl<H: Host> Pager<H> {
     pub fn has_actions(&self, lane: Lane) -> bool {
         self.ready[lane as usize].len() > 0
             || self.hungry[lane as usize].next().is_some()
+            || self.probes.has_transfers(lane)
             || (lane == Lane::Bulk
                 && (self.job_due
                     || self.prefetcher.streams.is_due()
@@ -209,6 +215,10 @@ impl<H: Host> Pager<H> {
     /// The next thing for the host to do in a lane. Either lane's work can give the other more.
     pub fn poll(&mut self, lane: Lane) -> Option<Action<H::Page>> {
         self.warm_tables();
+        if self.probes.has_transfers(lane) {
+            let count = |id| self.stores[id].paces[lane as usize].start(self.now);
+            return self.probes.next(lane, count).map(Action::Transfer);
+        }
         loop {
             // Repair goes first, so that no load starves it. Its window keeps it from starving others.
             if lane == Lane::Bulk && core::mem::take(&mut self.job_due) {
@@ -260,9 +270,10 @@ impl<H: Host> Pager<H> {
     /// Lets time pass. It is due every [`TICK`].
     pub fn tick(&mut self, clock: Micros) {
         // A client that was itself held up must not blame its donors.
-        self.now += clock.saturating_sub(self.clock).min(2 * TICK);
-        self.clock = clock;
-        self.judge_stores();
+        let elapsed = clock.saturating_sub(self.clock).min(2 * TICK);
+        (self.now, self.clock) = (self.now + elapsed, clock);
+        self.judge_stores(elapsed);
+        self.patrol();
         self.keep_reserve();
         self.review_shortage();
         self.planner.tick();
@@ -280,14 +291,23 @@ impl<H: Host> Pager<H> {
         self.wake_sleepers();
     }
 
+    pub(crate) fn grace(&self) -> Micros {
+        Micros::from(self.settings.grace_ms) * MS
+    }
+
     pub(crate) fn give_up_time(&self) -> Option<Micros> {
         (self.settings.give_up_ms > 0).then(|| Micros::from(self.settings.give_up_ms) * MS)
     }
 
     pub(crate) fn must_give_up(&self, id: TaskId) -> bool {
-        self.abandoned
-            || self
-                .give_up_time()
-                .is_some_and(|time| self.now >= self.tasks[id].began_at + time)
+        self.is_too_long(self.waited(id))
+    }
+
+    pub(crate) fn waited(&self, id: TaskId) -> Micros {
+        self.now.wrapping_sub(self.tasks[id].began_at)
+    }
+
+    pub(crate) fn is_too_long(&self, wait: Micros) -> bool {
+        self.abandoned || self.give_up_time().is_some_and(|time| wait >= time)
     }
 }

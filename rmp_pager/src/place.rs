@@ -7,7 +7,7 @@ use crate::map::Spot;
 use crate::stripe::Grade;
 use crate::task::{Ending, Role, Step, TaskId};
 use crate::{Host, Micros, Pager, MS, SECOND};
-use rmp_proto::abi::Policy;
+use rmp_proto::abi::{Ailment, Policy};
 
 /// How long writes wait for protected room before they go on without: enough for a reconnect.
 const BEFORE_GOING_BARE: Micros = 250 * MS;
@@ -16,6 +16,8 @@ const BEFORE_FAILING: Micros = 500 * MS;
 /// How long a write waits for a store that has been refusing writes, and how often it tries one.
 const FOR_A_REFUSING_STORE: Micros = 2 * SECOND;
 const REFUSALS: u8 = 3;
+/// While a store is away, no more writes than this fail in a tick. The kernel tries each again at once.
+const FAILURES_IN_TICK: u8 = 2;
 /// A shortage is over when no write has met it for this long.
 const SHORTAGE_OVER: Micros = SECOND;
 
@@ -31,6 +33,7 @@ pub(crate) struct Shortage {
     pub(crate) incurable: bool,
     /// When something last happened that may bring room.
     hope_at: Micros,
+    failures_in_tick: u8,
 }
 
 pub(crate) enum Placement {
@@ -62,6 +65,7 @@ impl<H: Host> Pager<H> {
     }
 
     pub(crate) fn review_shortage(&mut self) {
+        self.shortage.failures_in_tick = 0;
         if self.now > self.shortage.met_at + SHORTAGE_OVER {
             self.shortage = Shortage {
                 hope_at: self.shortage.hope_at,
@@ -145,8 +149,31 @@ impl<H: Host> Pager<H> {
         };
         match self.search(Grade::Good, worst, Claimant::LastResort { overwrite }) {
             Placement::NoRoom if self.is_room_to_be_expected(id) => Placement::Wait,
+            Placement::NoRoom => self.fail_slowly(),
             found => found,
         }
+    }
+
+    fn fail_slowly(&mut self) -> Placement {
+        if self
+            .all_stores()
+            .any(|(_, store)| store.exists && !store.up)
+        {
+            if self.shortage.failures_in_tick == FAILURES_IN_TICK {
+                return Placement::Wait;
+            }
+            self.shortage.failures_in_tick += 1;
+        }
+        Placement::NoRoom
+    }
+
+    /// Whether all stores are out of reach, with pages that the machine cannot go on without.
+    fn is_cut_off(&self) -> bool {
+        self.tallies.iter().any(|tally| tally.used > 0)
+            && self.all_stores().all(|(_, store)| !store.up)
+            && self
+                .all_stores()
+                .any(|(_, store)| !store.proven && store.slabs > 0)
     }
 
     fn is_room_to_be_expected(&self, id: TaskId) -> bool {
@@ -154,13 +181,17 @@ impl<H: Host> Pager<H> {
         let patient = self.now < task.began_at + FOR_A_REFUSING_STORE;
         let may_recover = |store: &crate::store::Store| match store.up {
             true => store.shunned && patient,
-            false => store.exists && !self.is_overdue(store),
+            false => {
+                (store.exists && store.failure == Ailment::None)
+                    && (self.now < store.changed_at + self.grace() && !self.is_overdue(store))
+            }
         };
-        task.retries < REFUSALS
-            && (self.claims > 0
-                || self.lease.is_some()
-                || self.now < self.shortage.hope_at + BEFORE_FAILING
-                || self.all_stores().any(|(_, store)| may_recover(store)))
+        self.is_cut_off()
+            || task.retries < REFUSALS
+                && (self.claims > 0
+                    || self.lease.is_some()
+                    || self.now < self.shortage.hope_at + BEFORE_FAILING
+                    || self.all_stores().any(|(_, store)| may_recover(store)))
     }
 
     /// Claims a frame in the best grade that has one, or soon will.

@@ -7,8 +7,8 @@ use crate::offers::{Offers, Shape, Standing};
 use crate::slab::Reach;
 use crate::store::Store;
 use crate::stripe::{Grade, StripeId};
-use crate::{bits, Host, Micros, Pager, StoreId, MS, SECOND, TICK};
-use rmp_proto::abi::{Activity, Policy};
+use crate::{bits, Host, Micros, Pager, StoreId, SECOND, TICK};
+use rmp_proto::abi::{Activity, Ailment, Policy};
 
 /// How long stores must have been steady, or frames in surplus, before optional work starts.
 const CALM: Micros = 5 * SECOND;
@@ -131,9 +131,9 @@ impl<H: Host> Pager<H> {
         self.planner.due_at = 0;
     }
 
-    /// Whether a store has been away for longer than the grace period.
+    /// Whether a store does not count, and has used up its grace.
     pub(crate) fn is_overdue(&self, store: &Store) -> bool {
-        !store.up && self.now >= store.changed_at + Micros::from(self.settings.grace_ms) * MS
+        !store.up && (store.conduct.absence() >= self.grace() || store.failure == Ailment::Corrupt)
     }
 
     /// Starts the most urgent job that can be done, if none is running. Empty stripes that would
@@ -260,9 +260,14 @@ impl<H: Host> Pager<H> {
             gaps.overdue |= u32::from(
                 store.is_none_or(|store| self.is_overdue(store) || (!store.up && store.drained)),
             ) << position;
-            gaps.leaving |=
-                u32::from(store.is_some_and(|store| store.up && store.wants_slabs_back()))
-                    << position;
+            let is_leaving = |store: &Store| match store.up {
+                true => store.wants_slabs_back(),
+                false => {
+                    (store.proven && !store.conduct.is_hopeless())
+                        && (self.is_overdue(store) || store.wants_slabs_back())
+                }
+            };
+            gaps.leaving |= u32::from(store.is_some_and(is_leaving)) << position;
         }
         gaps
     }

@@ -4,11 +4,14 @@
 
 use crate::fetch::Miss;
 use crate::map::Entry;
+use crate::slab::Reach;
 use crate::task::{Ending, Role, Step, TaskId};
-use crate::{Action, Busy, Host, Lane, Micros, Pager, SECOND};
+use crate::{Action, Busy, Host, Lane, Micros, Pager, READS, SECOND};
 
 /// How long a read is tried again while a donor answers it with errors.
 const REFUSAL_PATIENCE: Micros = 60 * SECOND;
+/// Reads that may wait here for stores. Any more would crowd out those that need not.
+const MOST_STALLED: u32 = READS as u32 / 8;
 
 impl<H: Host> Pager<H> {
     /// Starts to read a slot into a caller's page.
@@ -20,6 +23,21 @@ impl<H: Host> Pager<H> {
             }
         }
         Ok(())
+    }
+
+    /// Starts a postponed read again, which has taken so long already.
+    pub fn resume(&mut self, slot: u32, page: H::Page, waited: Micros) -> Result<(), Busy> {
+        if let Some(id) = self.admit(Role::Read, Lane::Fault, slot, page)? {
+            self.tasks[id].began_at = self.now.wrapping_sub(waited);
+            self.wake(id);
+        }
+        Ok(())
+    }
+
+    /// Whether a postponed read would only be postponed again.
+    pub fn must_wait(&self, slot: u32, waited: Micros) -> bool {
+        let is_away = |spot| self.reach_of_page(spot, None) == Reach::Away;
+        !self.is_too_long(waited) && self.home_of(slot).is_some_and(is_away)
     }
 
     /// Each attempt starts here, as the page may have moved since the last.
@@ -56,15 +74,16 @@ impl<H: Host> Pager<H> {
         let worth_waiting = match result {
             Ok(()) => return self.answer(id, Ending::Read),
             Err(Miss::Away) => true,
-            Err(Miss::Refused { by_disk }) => {
-                !by_disk && self.now < self.tasks[id].began_at + REFUSAL_PATIENCE
-            }
+            Err(Miss::Refused { by_disk }) => !by_disk && self.waited(id) < REFUSAL_PATIENCE,
             Err(Miss::Lost) => false,
         };
         if !worth_waiting || self.must_give_up(id) {
             return self.answer(id, Ending::Failed);
         }
         let task = &mut self.tasks[id];
+        if !task.stalled && self.stalled_reads >= MOST_STALLED {
+            return self.answer(id, Ending::Postponed);
+        }
         self.stalled_reads += u32::from(!core::mem::replace(&mut task.stalled, true));
         task.step = Step::Fetch;
         self.sleep(id);

@@ -87,23 +87,24 @@ impl<H: Host> Pager<H> {
                 .is_some_and(|safety| safety <= Safety::DiskOnly)
     }
 
+    /// That of the better way to a page.
+    pub(crate) fn reach_of_page(&self, spot: Spot, without: Option<StoreId>) -> Reach {
+        let reach = |way: Way| {
+            let slabs = bits(way.positions).map(|position| self.slab_at(spot.at(position)));
+            slabs
+                .map(|slab| self.reach_without(slab, without))
+                .max()
+                .unwrap_or(Reach::Fast)
+        };
+        reach(self.direct_way(spot)).min(self.way_around(spot).map_or(Reach::Gone, reach))
+    }
+
     pub(crate) fn safety_at(&self, spot: Spot, without: Option<StoreId>) -> Safety {
         self.safety_of_stripe(spot.stripe, without)
-            .unwrap_or_else(|| {
-                let reach = |way: Way| {
-                    let slabs = bits(way.positions).map(|position| self.slab_at(spot.at(position)));
-                    slabs
-                        .map(|slab| self.reach_without(slab, without))
-                        .max()
-                        .unwrap_or(Reach::Fast)
-                };
-                match reach(self.direct_way(spot))
-                    .min(self.way_around(spot).map_or(Reach::Gone, reach))
-                {
-                    Reach::Fast | Reach::Slow => Safety::Unprotected,
-                    Reach::Away => Safety::Unreachable,
-                    Reach::Gone => Safety::Lost,
-                }
+            .unwrap_or_else(|| match self.reach_of_page(spot, without) {
+                Reach::Fast | Reach::Slow => Safety::Unprotected,
+                Reach::Failing | Reach::Away => Safety::Unreachable,
+                Reach::Gone => Safety::Lost,
             })
     }
 

@@ -39,6 +39,8 @@ pub(crate) struct Slab {
 pub(crate) enum Reach {
     Fast,
     Slow,
+    /// Its store answers, but does not count. It is read only if there is no other way.
+    Failing,
     Away,
     Gone,
 }
@@ -46,7 +48,8 @@ pub(crate) enum Reach {
 /// What a store has yet to be told, and to answer.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Orders {
-    disconnect: bool,
+    /// What is to be done to its connections, before all else.
+    first: Option<Order>,
     /// The first id that no `Keep` has covered in this epoch.
     keep_from: Option<SlabId>,
     /// The first and last of a list of slabs to lease or release.
@@ -74,9 +77,10 @@ impl<H: Host> Pager<H> {
     pub(crate) fn reach(&self, slab: SlabId) -> Reach {
         match self.store_of(slab) {
             None => Reach::Gone,
-            Some(store) if !store.up => Reach::Away,
-            Some(store) if store.is_avoided() => Reach::Slow,
-            Some(_) => Reach::Fast,
+            Some(store) if store.up && store.is_avoided() => Reach::Slow,
+            Some(store) if store.up => Reach::Fast,
+            Some(store) if store.proven => Reach::Failing,
+            Some(_) => Reach::Away,
         }
     }
 
@@ -163,7 +167,7 @@ impl<H: Host> Pager<H> {
         else {
             return;
         };
-        match store.filter(|&id| self.stores[id].up) {
+        match store.filter(|&id| self.stores[id].connected) {
             Some(id) => {
                 self.slabs[slab].tenure = Tenure::Releasing;
                 self.enqueue_order(id, slab);
@@ -186,7 +190,7 @@ impl<H: Host> Pager<H> {
                 self.disown(slab);
             }
         }
-        self.stores[id].transfers = [0; 2];
+        self.stores[id].paces = Default::default();
     }
 
     /// A store has gone down, so what it was not told stays untold, and its answers will not come.
@@ -216,8 +220,11 @@ impl<H: Host> Pager<H> {
         self.flag_orders(id);
     }
 
-    pub(crate) fn order_disconnect(&mut self, id: StoreId) {
-        self.stores[id].orders.disconnect = true;
+    pub(crate) fn order_first(&mut self, id: StoreId, order: Order) {
+        let first = &mut self.stores[id].orders.first;
+        *first = first
+            .filter(|&first| first == Order::Disconnect)
+            .or(Some(order));
         self.flag_orders(id);
     }
 
@@ -231,23 +238,20 @@ impl<H: Host> Pager<H> {
     }
 
     pub(crate) fn flag_orders(&mut self, id: StoreId) {
-        self.ordered[usize::from(id / 64)] |= 1 << (id % 64);
+        self.ordered.insert(id);
     }
 
     /// A store that has had new orders since this last returned it.
     pub fn next_ordered(&mut self) -> Option<StoreId> {
-        let (index, word) = (0..).zip(&mut self.ordered).find(|(_, word)| **word != 0)?;
-        let bit = word.trailing_zeros() as StoreId;
-        *word &= *word - 1;
-        Some(index * 64 + bit)
+        self.ordered.pop()
     }
 
     /// The next thing to do on a store's control connection.
     pub fn poll_order(&mut self, id: StoreId) -> Option<Order> {
-        self.is_up(id).then_some(())?;
+        self.is_connected(id).then_some(())?;
         let orders = &mut self.stores[id].orders;
-        if core::mem::take(&mut orders.disconnect) {
-            return Some(Order::Disconnect);
+        if let Some(order) = orders.first.take() {
+            return Some(order);
         }
         if let Some(first) = orders
             .keep_from

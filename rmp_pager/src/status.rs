@@ -6,11 +6,14 @@ use crate::map::Spot;
 use crate::offers::Offers;
 use crate::safety::Safety;
 use crate::stripe::{Grade, StripeId};
-use crate::{Host, Pager, StoreId, MS};
-use rmp_proto::abi::{Activity, Census, Condition, DiskReason, Health, Policy};
+use crate::task::Step;
+use crate::{Host, Lane, Micros, Pager, StoreId, MS, READS, SECOND, WRITES};
+use rmp_proto::abi::{Activity, Census, Condition, DeviceReport, DiskReason, Health, Policy};
 
 /// Stripes in one step of a survey.
 const STRIPES_IN_STEP: u32 = 256;
+/// No request should take longer.
+const OVERDUE: Micros = SECOND;
 
 /// A count of all pages, made in short steps between which the host can drop its lock.
 #[derive(Clone, Copy, Debug, Default)]
@@ -88,6 +91,49 @@ impl<H: Host> Pager<H> {
         }
     }
 
+    /// Fills in the pager's part of a report, given a complete survey.
+    pub fn describe(&self, survey: &Survey, report: &mut DeviceReport) {
+        let condition = self.condition(survey);
+        let census = &condition.census;
+        report.overdue = self.late_requests(Lane::Fault).0 + self.late_requests(Lane::Bulk).0;
+        report.survives_one_loss = self.settings.policy != Policy::None
+            && census.disk_only + census.unprotected + census.unreachable == 0
+            && (census.protected > 0 || condition.health == Health::Healthy)
+            && report.overdue == 0
+            && !self.has_shaky_store()
+            && (!self.settings.strict || self.has_a_domain_to_spare());
+        report.status.condition = condition;
+    }
+
+    fn has_shaky_store(&self) -> bool {
+        self.all_stores().any(|(_, store)| store.is_shaky())
+    }
+
+    /// Whether protected stripes could still be made after a loss.
+    fn has_a_domain_to_spare(&self) -> bool {
+        let domains = || {
+            let offering = self.all_stores().filter(|(_, it)| it.usable_offer() > 0);
+            offering.map(|(_, store)| store.domain)
+        };
+        let (lowest, highest) = (domains().min(), domains().max());
+        domains().any(|domain| Some(domain) != lowest && Some(domain) != highest)
+    }
+
+    /// How many of a lane's requests are overdue, and how many are that or wait for a store.
+    fn late_requests(&self, lane: Lane) -> (u32, u32) {
+        let (first, count) = [(0, READS), (READS, WRITES)][lane as usize];
+        let open = (first as u16..(first + count) as u16)
+            .filter(|&id| self.tasks[id].step != Step::Idle)
+            .take(count - self.idle[lane as usize].len());
+        open.fold((0, 0), |(overdue, waiting), id| {
+            let late = self.waited(id) > OVERDUE;
+            (
+                overdue + u32::from(late),
+                waiting + u32::from(late || self.tasks[id].stalled),
+            )
+        })
+    }
+
     /// The device's state, given a complete survey.
     pub fn condition(&self, survey: &Survey) -> Condition {
         let census = Census {
@@ -100,8 +146,13 @@ impl<H: Host> Pager<H> {
         let (planner, callers) = (&self.planner, &self.unplaced[0]);
         let in_this_job = self.job.map_or(0, |job| job.pages_done());
         let active = planner.activity != Activity::Idle;
+        let (reads, writes) = (
+            self.late_requests(Lane::Fault),
+            self.late_requests(Lane::Bulk),
+        );
+        let without_room = callers.queue.len() as u32 * u32::from(callers.blocked);
         Condition {
-            health: self.health(&census, next_grade),
+            health: self.health(&census, next_grade, reads.0 + writes.0 > 0),
             census,
             pages_on_disk: survey.on_disk,
             disk_reason: self.disk_reason(next_grade, &offers),
@@ -109,12 +160,7 @@ impl<H: Host> Pager<H> {
             room_pages: self.room_as_promised(&offers),
             data_width,
             parity_width,
-            waiting: self.stalled_reads
-                + if callers.blocked {
-                    callers.queue.len() as u32
-                } else {
-                    0
-                },
+            waiting: reads.1 + writes.1.max(without_room),
             activity: planner.activity,
             work_done: if active {
                 planner.pages_done + in_this_job
@@ -165,7 +211,7 @@ impl<H: Host> Pager<H> {
             .unwrap_or((0, 0))
     }
 
-    fn health(&self, census: &Census, next_grade: Option<Grade>) -> Health {
+    fn health(&self, census: &Census, next_grade: Option<Grade>, overdue: bool) -> Health {
         let policy = self.settings.policy;
         let short_of_promise = match next_grade {
             None | Some(Grade::Bare) => true,
@@ -175,7 +221,12 @@ impl<H: Host> Pager<H> {
             Health::DataLost
         } else if census.unreachable > 0 || self.all_stores().all(|(_, store)| !store.up) {
             Health::Stalled
-        } else if short_of_promise || (census.unprotected > 0 && policy != Policy::None) {
+        } else if short_of_promise
+            || overdue
+            || self.has_shaky_store()
+            || !self.all_stores().any(|(_, it)| it.is_live_donor())
+            || (census.unprotected > 0 && policy != Policy::None)
+        {
             Health::Degraded
         } else {
             Health::Healthy

@@ -2,23 +2,24 @@
 
 //! Donors and the disk: how they come, go and report.
 
+use crate::health::{Cohort, Conduct, Pace, Speed};
+use crate::liveness::LATE;
 use crate::slab::{Orders, Reach};
-use crate::{Host, Kind, Micros, Pager, SlabId, StoreId, SECOND, TICK};
-use rmp_proto::abi::{StoreCondition, StoreState, MAX_STORES};
-use rmp_proto::{control::Load, data::MAX_PAGES};
-
-/// A store that fails again within this time of returning is a repeat offender.
-const TRIAL: Micros = 30 * SECOND;
-/// Probation doubles from a second with each offence, this many times.
-const MOST_DOUBLINGS: u8 = 6;
-/// Heartbeats over which a store's latency is judged.
-const SAMPLES: usize = 8;
+use crate::{Host, Kind, Lane, Micros, Pager, SlabId, StoreId, SECOND, TICK};
+use rmp_proto::abi::{Ailment, StoreCondition, StoreReport, StoreState, MAX_STORES};
+use rmp_proto::control::{Load, Vitals};
+use rmp_proto::data::{MAX_PAGES, SCRATCH_PAGES};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Store {
     pub(crate) exists: bool,
     pub(crate) kind: Kind,
+    /// It has confirmed an epoch; a probe has come back since; and it counts as protection.
+    pub(crate) connected: bool,
+    pub(crate) proven: bool,
     pub(crate) up: bool,
+    /// It has gone away by its own fault, and not been up since.
+    has_offended: bool,
     /// Stores in one failure domain have the same number here.
     pub(crate) domain: u8,
     domain_name: Option<u64>,
@@ -36,21 +37,32 @@ pub(crate) struct Store {
     pub(crate) drained: bool,
     /// Since when it has wanted slabs back that have nowhere to go.
     pub(crate) blocked_since: Option<Micros>,
-    pub(crate) slow: bool,
+    /// Why reads go round it; why it does not count though it is proven; why it is not proven.
+    pub(crate) slowness: Ailment,
+    pub(crate) failure: Ailment,
+    pub(crate) outage: Ailment,
+    /// Its last probe was late, while other stores were prompt.
+    pub(crate) too_slow: bool,
+    /// It was dropped while it answered heartbeats, and no page has come from it since.
+    pub(crate) owes_a_page: bool,
     pub(crate) busy: bool,
     pub(crate) on_probation: bool,
-    pub(crate) probation_until: Micros,
-    offences: u8,
     /// It refused a write a moment ago.
     pub(crate) shunned: bool,
     pub(crate) shunned_until: Micros,
     pub(crate) heard_at: Micros,
-    round_trips: [u32; SAMPLES],
-    /// For each lane, the unfinished transfers, and when they last got anywhere.
-    pub(crate) transfers: [u32; 2],
-    pub(crate) progress_at: [Micros; 2],
-    /// For each lane, when the transfer that last ended was started.
-    pub(crate) served_up_to: [Micros; 2],
+    /// When it was last half way to late, and yet not silent.
+    pub(crate) lagged_at: Option<Micros>,
+    /// By lane.
+    pub(crate) paces: [Pace; 2],
+    pub(crate) conduct: Conduct,
+    pub(crate) speed: Speed,
+    pub(crate) vitals: Vitals,
+    /// Enough to fill a packet.
+    pub(crate) probe_pages: u8,
+    /// `Micros::MAX` while a patrol is out.
+    pub(crate) patrol_at: Micros,
+    pub(crate) patrols: u8,
     /// The most pages that one message may carry.
     pub(crate) message_pages: usize,
     /// A transfer has ended since the last tick.
@@ -65,7 +77,10 @@ impl Store {
         Self {
             exists: false,
             kind: Kind::Donor,
+            connected: false,
+            proven: false,
             up: false,
+            has_offended: false,
             domain: 0,
             domain_name: None,
             changed_at: 0,
@@ -77,18 +92,24 @@ impl Store {
             doubted_until: 0,
             drained: false,
             blocked_since: None,
-            slow: false,
+            slowness: Ailment::None,
+            failure: Ailment::None,
+            outage: Ailment::None,
+            too_slow: false,
+            owes_a_page: false,
             busy: false,
             on_probation: false,
-            probation_until: 0,
-            offences: 0,
             shunned: false,
             shunned_until: 0,
             heard_at: 0,
-            round_trips: [0; SAMPLES],
-            transfers: [0; 2],
-            progress_at: [0; 2],
-            served_up_to: [0; 2],
+            lagged_at: None,
+            paces: Default::default(),
+            conduct: Conduct::default(),
+            speed: Speed::default(),
+            vitals: Vitals::default(),
+            probe_pages: SCRATCH_PAGES as u8,
+            patrol_at: 0,
+            patrols: 0,
             message_pages: MAX_PAGES,
             has_answered: false,
             orders: Orders::default(),
@@ -103,7 +124,7 @@ impl Store {
     /// Reads go round it, and it gets new pages only if no other store has room.
     #[inline]
     pub(crate) fn is_avoided(&self) -> bool {
-        self.slow || self.on_probation
+        self.slowness != Ailment::None || self.on_probation
     }
 
     pub(crate) fn is_draining(&self) -> bool {
@@ -126,15 +147,48 @@ impl Store {
         u64::from(self.slabs) + u64::from(self.usable_offer())
     }
 
-    /// The shortest of its recent round trips, which leaves out the client's own delays.
-    pub(crate) fn latency(&self) -> Micros {
-        self.round_trips.into_iter().min().unwrap_or(0).into()
+    pub(crate) fn needs_patrol(&self, now: Micros) -> bool {
+        self.proven && self.slabs > 0 && now >= self.patrol_at
+    }
+
+    /// One of its transfers has ended.
+    #[inline]
+    pub(crate) fn landed(&mut self, lane: Lane, cohort: Cohort, now: Micros) {
+        if self.paces[lane as usize].end(cohort, now) > LATE / 2 && self.connected {
+            self.lagged_at = Some(now);
+        }
+        self.has_answered = true;
+    }
+
+    fn ailment(&self) -> Ailment {
+        let flapping = self.on_probation || (!self.up && self.conduct.is_repeat_offender());
+        let slowness = if self.up {
+            self.slowness
+        } else {
+            Ailment::None
+        };
+        let ailments = [self.outage, self.failure, slowness];
+        match ailments.into_iter().find(|&it| it != Ailment::None) {
+            None if flapping => Ailment::Flapping,
+            found => found.unwrap_or_default(),
+        }
+    }
+
+    /// Whether its pages count, and yet a read that needed one might well wait over a second.
+    pub(crate) fn is_shaky(&self) -> bool {
+        let flaps = self.on_probation && self.conduct.absence() > SECOND;
+        self.up && self.slabs > 0 && (flaps || self.slowness == Ailment::LosesPackets)
+    }
+
+    /// Whether it is a donor that answers, but does not count.
+    fn is_failing(&self) -> bool {
+        self.proven && !self.up && self.kind == Kind::Donor
     }
 }
 
 impl<H: Host> Pager<H> {
     /// The stores, with gaps where there are none.
-    pub(crate) fn all_stores(&self) -> impl Iterator<Item = (StoreId, &Store)> {
+    pub(crate) fn all_stores(&self) -> impl Iterator<Item = (StoreId, &Store)> + Clone {
         (0..self.store_limit).zip(self.stores.iter())
     }
 
@@ -144,8 +198,8 @@ impl<H: Host> Pager<H> {
             .filter(|store| store.exists)
     }
 
-    pub(crate) fn is_up(&self, id: StoreId) -> bool {
-        self.known_store(id).is_some_and(|store| store.up)
+    pub(crate) fn is_connected(&self, id: StoreId) -> bool {
+        self.known_store(id).is_some_and(|store| store.connected)
     }
 
     /// Adds a store, which is down until [`Self::store_up`]. It fails if there are too many.
@@ -161,7 +215,8 @@ impl<H: Host> Pager<H> {
         Some(id)
     }
 
-    /// A store has confirmed a new epoch. Unless it has `resumed`, every slab on it is gone.
+    /// A store has confirmed a new epoch. Unless it has `resumed`, every slab on it is gone. It
+    /// counts once a probe has come back.
     pub fn store_up(&mut self, id: StoreId, domain: u64, resumed: bool, load: &Load) {
         let Some(&Store { domain_name, .. }) = self.known_store(id) else {
             return;
@@ -174,17 +229,39 @@ impl<H: Host> Pager<H> {
         }
         let number = self.domain_number(id, domain);
         let (now, store) = (self.now, &mut self.stores[id]);
-        (store.up, store.domain, store.domain_name) = (true, number, Some(domain));
-        (store.changed_at, store.heard_at, store.progress_at) = (now, now, [now; 2]);
-        (store.released_at, store.doubted_until) = (None, 0);
-        if let Some(doublings) = store.offences.checked_sub(2) {
-            store.on_probation = true;
-            store.probation_until = now + (SECOND << doublings.min(MOST_DOUBLINGS));
-        }
+        (store.connected, store.domain, store.domain_name) = (true, number, Some(domain));
+        (store.heard_at, store.released_at, store.doubted_until) = (now, None, 0);
+        store.paces.iter_mut().for_each(|pace| pace.excuse(now));
+        store.vitals.retransmissions = 0;
         if resumed {
             self.confirm_leases(id);
         }
         self.take_load(id, load);
+        self.probe_if_due(id);
+        self.membership_changed();
+    }
+
+    /// Whether a store is connected, and has yet to move a page. [`Self::next_ordered`] returns it
+    /// when it has.
+    pub fn is_proving(&self, id: StoreId) -> bool {
+        self.known_store(id)
+            .is_some_and(|store| store.connected && !store.proven)
+    }
+
+    /// Whether a store was last dropped because it answered heartbeats, but moved no page.
+    pub fn drops_pages(&self, id: StoreId) -> bool {
+        self.known_store(id)
+            .is_some_and(|store| store.ailment() == Ailment::DropsPages)
+    }
+
+    /// A store that is connected starts or stops counting.
+    pub(crate) fn set_up(&mut self, id: StoreId, up: bool) {
+        let (now, store) = (self.now, &mut self.stores[id]);
+        (store.up, store.changed_at) = (up, now);
+        if core::mem::take(&mut store.has_offended) {
+            store.conduct.came_back(now);
+            store.on_probation = store.conduct.is_on_probation(now);
+        }
         self.membership_changed();
     }
 
@@ -203,20 +280,46 @@ impl<H: Host> Pager<H> {
 
     /// A store's connections have failed. Its unfinished transfers must still be finished.
     pub fn store_down(&mut self, id: StoreId) {
-        if !self.is_up(id) {
+        if let Some(&Store {
+            up: true,
+            kind,
+            changed_at,
+            ..
+        }) = self.known_store(id)
+        {
+            let store = &mut self.stores[id];
+            store.record.outages = store.record.outages.saturating_add(1);
+            // There is no other disk to prefer.
+            if kind == Kind::Donor {
+                store.conduct.went_away(changed_at, self.now);
+                store.has_offended = true;
+            }
+        }
+        self.store_paused(id);
+    }
+
+    /// The same, when the host has closed them for a reason of its own, and will reconnect.
+    pub fn store_paused(&mut self, id: StoreId) {
+        if !self.is_connected(id) {
             return;
         }
         let (now, store) = (self.now, &mut self.stores[id]);
-        let recent = now < store.changed_at.max(store.probation_until) + TRIAL;
-        store.offences = if recent {
-            store.offences.saturating_add(1)
-        } else {
-            1
-        };
-        (store.up, store.changed_at) = (false, now);
-        store.record.outages = store.record.outages.saturating_add(1);
+        if store.up {
+            store.changed_at = now;
+        }
+        (store.connected, store.proven, store.up) = (false, false, false);
+        for (lane, cohort) in self.probes.cancel(id) {
+            store.landed(lane, cohort, now);
+        }
         self.drop_orders(id);
         self.membership_changed();
+    }
+
+    /// An attempt to connect has had no answer, so whatever ailed the store is not why it is away.
+    pub fn store_is_silent(&mut self, id: StoreId) {
+        if self.known_store(id).is_some() {
+            self.stores[id].outage = Ailment::None;
+        }
     }
 
     /// Gives up a store, and whatever it holds.
@@ -247,11 +350,10 @@ impl<H: Host> Pager<H> {
 
     /// Takes in a heartbeat.
     pub fn report(&mut self, id: StoreId, load: &Load, round_trip: Micros) {
-        if self.is_up(id) {
+        if self.is_connected(id) {
             let store = &mut self.stores[id];
             store.heard_at = self.now;
-            store.round_trips.rotate_right(1);
-            store.round_trips[0] = round_trip.try_into().unwrap_or(u32::MAX);
+            store.speed.heartbeat(round_trip);
             self.take_load(id, load);
         }
     }
@@ -300,13 +402,25 @@ impl<H: Host> Pager<H> {
         self.layout.slab_ids
     }
 
+    /// Fills in the pager's part of a report, if there is such a store.
+    pub fn describe_store(&self, id: StoreId, report: &mut StoreReport) -> Option<()> {
+        let store = self.known_store(id)?;
+        report.status.condition = self.store_condition(id)?;
+        (report.failing, report.ailment) = (store.is_failing(), store.ailment());
+        (report.spill, report.retransmissions) = (store.vitals.spill, store.speed.retransmissions);
+        [report.read_latency, report.write_latency] = store.speed.latencies;
+        [report.longest_read_us, report.longest_write_us] = store.speed.longest;
+        Some(())
+    }
+
     /// A store's state, if there is such a store.
     pub fn store_condition(&self, id: StoreId) -> Option<StoreCondition> {
         let store = self.known_store(id)?;
         let states = [
+            (store.is_failing(), StoreState::Probation),
             (!store.up, StoreState::Unreachable),
             (store.is_draining(), StoreState::Draining),
-            (store.slow, StoreState::Slow),
+            (store.slowness != Ailment::None, StoreState::Slow),
             (store.on_probation || store.shunned, StoreState::Probation),
             (store.busy, StoreState::Busy),
         ];
@@ -317,7 +431,7 @@ impl<H: Host> Pager<H> {
                 .map_or(StoreState::Up, |state| state.1),
             since_ms: (self.now - store.changed_at) / crate::MS,
             slabs: store.slabs,
-            latency_us: store.latency() as u32,
+            latency_us: store.speed.round_trip() as u32,
             drain_blocked: store
                 .blocked_since
                 .is_some_and(|since| self.now >= since + 2 * SECOND),

@@ -4,7 +4,7 @@
 
 use crate::map::{Column, Spot};
 use crate::slab::Reach;
-use crate::{Host, Kind, Micros, Pager, SlabId, SECOND};
+use crate::{Host, Kind, Micros, Pager, SlabId, StoreId, SECOND};
 use rmp_proto::abi::{Policy, MAX_STRIPE};
 
 /// A stripe goes by the number of its first column.
@@ -246,6 +246,16 @@ impl<H: Host> Pager<H> {
         self.offers_stale = true;
         self.planner.due_at = 0;
         self.retry_placement();
+    }
+
+    pub(crate) fn suspect_all_on(&mut self, store: StoreId) {
+        for id in 0..self.column_ids.high_water {
+            let stripe = &self.stripes[id];
+            let is_there = |slab| self.slabs[slab].store == Some(store);
+            if stripe.width > 0 && stripe.live > 0 && self.slabs_where(id, is_there) != 0 {
+                self.suspect(id);
+            }
+        }
     }
 
     /// Closes a stripe until a scrub has been through it.

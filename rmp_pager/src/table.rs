@@ -2,8 +2,9 @@
 
 //! Arrays of fixed size, allocated from the host.
 
-use crate::{CreateError, Host};
+use crate::{CreateError, Host, StoreId};
 use core::ops::{Deref, Index, IndexMut};
+use rmp_proto::abi::MAX_STORES;
 
 const CHUNK_BYTES: usize = 2 << 20;
 
@@ -119,5 +120,36 @@ impl<H: Host> Ids<H> {
     pub(crate) fn give_back(&mut self, id: u32) {
         self.returned[self.depth] = id;
         self.depth += 1;
+    }
+}
+
+/// A set of stores.
+#[derive(Clone, Copy, Default)]
+pub struct Stores([u64; MAX_STORES / 64]);
+
+impl Stores {
+    /// Adds one.
+    #[inline]
+    pub fn insert(&mut self, id: StoreId) {
+        self.0[usize::from(id / 64)] |= 1 << (id % 64);
+    }
+
+    pub(crate) fn remove(&mut self, id: StoreId) {
+        self.0[usize::from(id / 64)] &= !(1 << (id % 64));
+    }
+
+    /// Takes out the lowest.
+    #[inline]
+    pub fn pop(&mut self) -> Option<StoreId> {
+        let (index, word) = (0..).zip(&mut self.0).find(|(_, word)| **word != 0)?;
+        let bit = word.trailing_zeros() as StoreId;
+        *word &= *word - 1;
+        Some(index * 64 + bit)
+    }
+
+    /// Whether it has none.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().fold(0, |all, word| all | word) == 0
     }
 }

@@ -4,6 +4,7 @@
 //!
 //! There is one for each read and write that a caller may have open, and one for each buffer.
 
+use crate::health::Cohort;
 use crate::map::Spot;
 use crate::table::Short;
 use crate::{
@@ -35,6 +36,8 @@ pub(crate) enum Role {
     Lift,
     /// Fills a line of the prefetch cache.
     Prefetch,
+    /// Checks one frame of the store that its `slot` names.
+    Patrol,
 }
 
 /// What a task does when it is next polled.
@@ -72,6 +75,7 @@ pub(crate) enum Ending {
     Written,
     Failed,
     NoRoom,
+    Postponed,
 }
 
 /// What went wrong with an attempt. The worst is kept.
@@ -114,6 +118,7 @@ pub(crate) struct Task<P> {
     /// The slab of each of its two tickets, and which of those are with the host as transfers.
     pub(crate) slabs: [SlabId; 2],
     pub(crate) sent: u8,
+    pub(crate) cohorts: [Cohort; 2],
     pub(crate) writes: bool,
     /// Whether this attempt goes round the frame, and how the direct way and that one have failed.
     pub(crate) around: bool,
@@ -122,7 +127,6 @@ pub(crate) struct Task<P> {
     /// It has had to wait for a store.
     pub(crate) stalled: bool,
     pub(crate) began_at: Micros,
-    pub(crate) sent_at: Micros,
     pub(crate) seal: Seal,
 }
 
@@ -148,13 +152,13 @@ impl<P> Task<P> {
             to: Spot::default(),
             slabs: [0; 2],
             sent: 0,
+            cohorts: Default::default(),
             writes: false,
             around: false,
             failed: [Trouble::None; 2],
             retries: 0,
             stalled: false,
             began_at: now,
-            sent_at: 0,
             seal: Seal::default(),
         }
     }
@@ -166,6 +170,7 @@ impl<P> Task<P> {
             Ending::Written => Completion::Written,
             Ending::Failed => Completion::Failed,
             Ending::NoRoom => Completion::NoRoom,
+            Ending::Postponed => Completion::Postponed,
         }
     }
 }

@@ -3,36 +3,31 @@
 //! Hands tasks' transfers and combines to the host, and takes in how they ended.
 
 use crate::task::{Role, Step, TaskId, Trouble};
-use crate::{Action, Combine, Data, Host, Lane, Outcome, Pager, Ticket, Transfer};
+use crate::{Action, Combine, Data, Host, Lane, Outcome, Pager, SlabId, StoreId, Ticket, Transfer};
 
 impl<H: Host> Pager<H> {
     /// Starts a transfer with a slab that the task holds, and that it counts as pending.
     pub(crate) fn transfer(&mut self, id: TaskId, leg: u8, write: bool) -> Option<Action<H::Page>> {
-        let task = &mut self.tasks[id];
-        let slab = task.slabs[usize::from(leg)];
-        let Some(store_id) = self.slabs[slab]
-            .store
-            .filter(|&store| self.stores[store].up)
+        let slab = self.tasks[id].slabs[usize::from(leg)];
+        let Some(store_id) = (self.slabs[slab].store)
+            .filter(|&store| self.stores[store].up || (!write && self.stores[store].proven))
         else {
             self.let_go_of_slab(slab);
             self.settle(id, Trouble::Interrupted);
             return None;
         };
-        task.sent |= 1 << leg;
-        (task.writes, task.sent_at) = (write, self.now);
-        let (store, lane) = (&mut self.stores[store_id], task.lane as usize);
-        if store.transfers[lane] == 0 {
-            store.progress_at[lane] = self.now;
-        }
-        store.transfers[lane] += 1;
+        let (task, store) = (&mut self.tasks[id], &mut self.stores[store_id]);
+        (task.sent, task.writes) = (task.sent | (1 << leg), write);
+        task.cohorts[usize::from(leg)] = store.paces[task.lane as usize].start(self.now);
+        let is_check = task.role == Role::Patrol;
         *if write {
             &mut store.record.writes
         } else {
             &mut store.record.reads
-        } += 1;
+        } += u64::from(!is_check);
         if task.repair {
             self.counters.repair_transfers += 1;
-        } else if task.lane == Lane::Bulk && task.role != Role::Prefetch {
+        } else if task.lane == Lane::Bulk && task.role != Role::Prefetch && !is_check {
             self.counters.write_transfers += 1;
         }
         Some(Action::Transfer(Transfer {
@@ -42,6 +37,7 @@ impl<H: Host> Pager<H> {
             slab,
             row: if write { task.to.row } else { task.from.row }.into(),
             data: task.data,
+            is_check,
         }))
     }
 
@@ -49,7 +45,7 @@ impl<H: Host> Pager<H> {
     pub(crate) fn write_frame(
         &mut self,
         id: TaskId,
-        slab: crate::SlabId,
+        slab: SlabId,
         then: Step,
     ) -> Option<Action<H::Page>> {
         self.hold_slab(slab);
@@ -84,7 +80,7 @@ impl<H: Host> Pager<H> {
             .get(usize::from(id))
             .filter(|task| task.pending > 0)
         else {
-            return;
+            return self.probe_landed(ticket, outcome);
         };
         let trouble = match outcome {
             Outcome::Done(checksum)
@@ -107,39 +103,48 @@ impl<H: Host> Pager<H> {
     fn transferred(&mut self, id: TaskId, leg: usize, trouble: Trouble) {
         let task = &mut self.tasks[id];
         task.sent &= !(1 << leg);
-        let sent_at = task.sent_at;
-        let (slab, lane, wrote, stripe) = (
-            task.slabs[leg],
-            task.lane as usize,
-            task.writes,
-            task.from.stripe,
-        );
+        let slab = task.slabs[leg];
         if let Some(store_id) = self.slabs[slab].store {
             let store = &mut self.stores[store_id];
-            store.transfers[lane] -= 1;
-            (store.progress_at[lane], store.served_up_to[lane]) = (self.now, sent_at);
-            store.has_answered = true;
-            if trouble >= Trouble::Refused {
-                *if trouble == Trouble::Corrupt {
-                    &mut store.record.corrupt
-                } else {
-                    &mut store.record.errors
-                } += 1;
-                if wrote {
-                    self.shun(store_id);
-                } else {
-                    self.stripes[stripe].doubted |= !self.tasks[id].repair;
-                    self.suspect(stripe);
+            store.landed(task.lane, task.cohorts[leg], self.now);
+            match trouble {
+                Trouble::None => {
+                    store.conduct.delivered();
+                    store.owes_a_page = false;
                 }
+                Trouble::Interrupted => {}
+                Trouble::Refused | Trouble::Corrupt => self.blame(id, store_id, slab, trouble),
             }
         }
         self.let_go_of_slab(slab);
+    }
+
+    #[cold]
+    fn blame(&mut self, id: TaskId, store_id: StoreId, slab: SlabId, trouble: Trouble) {
+        let (task, store) = (&self.tasks[id], &mut self.stores[store_id]);
+        let spot = if task.writes { task.to } else { task.from };
+        if trouble == Trouble::Corrupt {
+            store.record.corrupt += 1;
+            store.conduct.returned_wrong((slab, spot.row), self.now);
+        } else {
+            store.record.errors += 1;
+            store.conduct.refused((slab, spot.row), self.now);
+        }
+        if task.writes {
+            self.shun(store_id);
+        } else {
+            self.stripes[spot.stripe].doubted |= !task.repair;
+            self.suspect(spot.stripe);
+        }
     }
 
     /// Ends one of the things that a task waits for.
     fn settle(&mut self, mut id: TaskId, trouble: Trouble) {
         if self.tasks[id].role == Role::Prefetch {
             return self.prefetched(id, trouble);
+        }
+        if self.tasks[id].role == Role::Patrol {
+            return self.patrolled(id, trouble >= Trouble::Refused);
         }
         if self.tasks[id].role == Role::Helper {
             self.tasks[id].pending = 0;

@@ -7,8 +7,8 @@ use rmp_config::Hmac;
 use rmp_proto::control::{Frames, Load, Signer, SpillHealth, ToClient, ToDonor, Vitals};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{
-    Challenge, Channel, Features, Hello, Identity, Preamble, Proof, Terms, Transcript, Verdict,
-    Version, Welcome,
+    Challenge, Channel, Features, Hello, Identity, Proof, Terms, Transcript, Verdict, Version,
+    Welcome,
 };
 use rmp_proto::{rdma, Key};
 

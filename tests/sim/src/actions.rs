@@ -8,7 +8,7 @@ use crate::link::Message;
 use crate::memory::{Access, Cell};
 use crate::page::{checksum, Page};
 use crate::world::{Event, World};
-use rmp_pager::{Action, Combine, Data, Lane, Outcome, SlabId, StoreId, Ticket, Transfer};
+use rmp_pager::{Action, Combine, Data, Lane, Micros, Outcome, SlabId, StoreId, Ticket, Transfer};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Work {
@@ -20,11 +20,12 @@ pub(crate) enum Work {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Flight {
     work: Work,
-    lane: Lane,
+    pub lane: Lane,
     /// Tells it from other actions that have had its ticket.
     serial: u64,
     /// It has read a frame that a fault had spoilt.
     damaged: bool,
+    pub sent_at: Micros,
 }
 
 impl Work {
@@ -36,7 +37,12 @@ impl Work {
                 ((into, Access::Change), Some((from, Access::Look)))
             }
         };
-        std::iter::once(first).chain(second)
+        let pages = std::iter::once(first).chain(second);
+        pages.filter(|(data, _)| *data != Data::Scratch)
+    }
+
+    fn is_check(self) -> bool {
+        matches!(self, Self::Transfer(transfer) if transfer.is_check)
     }
 }
 
@@ -80,12 +86,15 @@ impl World {
             lane,
             serial,
             damaged: false,
+            sent_at: self.agenda.now(),
         });
         assert!(previous.is_none(), "ticket {ticket} names two actions");
-        self.flying += 1;
+        self.flying += usize::from(!work.is_check());
         if let Work::Transfer(transfer) = work {
-            self.busy_at = self.now();
-            self.tally.transfers[lane as usize] += 1;
+            if !transfer.is_check {
+                self.busy_at = self.now();
+                self.tally.transfers[lane as usize] += 1;
+            }
             match self.live_link(transfer.store) {
                 Some(link) => link.unanswered.push((ticket, serial)),
                 None => return self.soon(Event::Finish(ticket, serial, Outcome::Interrupted)),
@@ -94,7 +103,7 @@ impl World {
         self.soon(Event::Perform(ticket, serial));
     }
 
-    fn flight(&self, ticket: Ticket, serial: u64) -> Option<Flight> {
+    pub(crate) fn flight(&self, ticket: Ticket, serial: u64) -> Option<Flight> {
         self.flights[usize::from(ticket)].filter(|flight| flight.serial == serial)
     }
 
@@ -169,11 +178,12 @@ impl World {
             }
             self.cell(data).release(access);
         }
-        if flight.damaged || !matches!(outcome, Outcome::Done(_)) {
+        let is_probe = flight.work.pages().next().is_none();
+        if !is_probe && (flight.damaged || !matches!(outcome, Outcome::Done(_))) {
             self.trouble_at = self.now();
         }
         self.flights[usize::from(ticket)] = None;
-        self.flying -= 1;
+        self.flying -= usize::from(!flight.work.is_check());
         self.pager.finish(ticket, outcome);
     }
 
@@ -197,6 +207,7 @@ impl World {
         match data {
             Data::Caller(caller) => &mut self.request(caller).page,
             Data::Buffer(index) => &mut self.buffers[usize::from(index)],
+            Data::Scratch => &mut self.scratch,
         }
     }
 }

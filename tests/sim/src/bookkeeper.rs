@@ -39,6 +39,7 @@ impl Bookkeeper {
             let store = device.pager.add_store(Kind::Donor).expect("six stores fit");
             device.pager.store_up(store, domain, false, &device.load);
         }
+        while device.serve() {}
         let mut slots = 0..pages;
         while !slots.is_empty() {
             device.batch(true, &mut slots);

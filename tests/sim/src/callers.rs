@@ -36,6 +36,8 @@ pub struct Tally {
     pub writes: u64,
     /// Reads that failed.
     pub failed_reads: u64,
+    /// Times that a read was handed back.
+    pub postponed: u64,
     /// Writes that failed, other than for want of room.
     pub failed_writes: u64,
     /// Writes that found no room.
@@ -114,7 +116,11 @@ impl World {
             .requests
             .values()
             .filter(|request| request.is_write() == write);
-        assert!(open.count() >= limit, "the pager is busy below its limit");
+        let postponed = if write { 0 } else { self.postponed.len() };
+        assert!(
+            open.count() - postponed >= limit,
+            "the pager is busy below its limit"
+        );
     }
 
     /// Some pages are zeros or equal to others, as real ones are.
@@ -127,7 +133,29 @@ impl World {
         (self.rng.u64(..=if common { 2 } else { u64::MAX }), seal)
     }
 
+    /// The requests that the pager has had for longer than this.
+    pub(crate) fn requests_older_than(&self, age: Micros) -> usize {
+        let is_old = |(caller, request): &(&Caller, &Request)| {
+            self.now() > request.began_at + age && !self.postponed.contains(caller)
+        };
+        self.requests.iter().filter(is_old).count()
+    }
+
+    pub(crate) fn resume_reads(&mut self) {
+        let (now, requests, pager) = (self.agenda.now(), &self.requests, &mut self.pager);
+        self.postponed.retain(|caller| {
+            let (slot, waited) = (requests[caller].op.slot(), now - requests[caller].began_at);
+            pager.must_wait(slot, waited) || pager.resume(slot, *caller, waited).is_err()
+        });
+    }
+
     pub(crate) fn complete(&mut self, caller: Caller, completion: Completion, lane: Lane) {
+        if completion == Completion::Postponed {
+            let request = self.request(caller);
+            assert!(request.page.is_idle() && !request.is_write());
+            self.tally.postponed += 1;
+            return self.postponed.push(caller);
+        }
         let request = self
             .requests
             .remove(&caller)
@@ -159,7 +187,9 @@ impl World {
                     "a read of slot {slot} failed though the page was not lost"
                 );
             }
-            Completion::Written | Completion::NoRoom => panic!("a read ends as {completion:?}"),
+            Completion::Written | Completion::NoRoom | Completion::Postponed => {
+                panic!("a read ends as {completion:?}")
+            }
         };
         self.tally.reads += 1;
         let right = self
@@ -202,7 +232,9 @@ impl World {
                     "a write of slot {slot} failed without cause"
                 );
             }
-            Completion::Read(_) | Completion::Unwritten => panic!("a write ends as {completion:?}"),
+            Completion::Read(_) | Completion::Unwritten | Completion::Postponed => {
+                panic!("a write ends as {completion:?}")
+            }
         }
     }
 
@@ -242,6 +274,7 @@ impl World {
                 && link.held_up.is_none()
                 && link.changed_at.max(link.unfit_at) < since
                 && self.store_condition(id).state == StoreState::Up
+                && self.store_condition(id).since_ms * MS > self.now() - since
                 && !domains.contains(&link.store.domain)
             {
                 domains.push(link.store.domain);

@@ -5,7 +5,7 @@
 use crate::link::Message;
 use crate::store::Damage;
 use crate::world::{Event, World};
-use rmp_pager::{Frame, Micros, StoreId};
+use rmp_pager::{Frame, Micros, Safety, StoreId};
 
 /// Ends a fault.
 #[derive(Clone, Copy, Debug)]
@@ -19,6 +19,18 @@ pub(crate) enum Remedy {
     StopDraining,
     /// Breaks the connections once more.
     Reconnect,
+    /// Cuts it off once more.
+    Cut,
+    /// Spoils a few more of its frames.
+    Rot,
+    ClearPath,
+    MendSpill,
+}
+
+impl Remedy {
+    fn is_relapse(self) -> bool {
+        matches!(self, Self::Reconnect | Self::Cut | Self::Rot)
+    }
 }
 
 impl World {
@@ -79,6 +91,25 @@ impl World {
         self.assess_damage();
     }
 
+    /// Spoils a frame of a store's that a protected page depends on.
+    fn rot(&mut self, id: StoreId) {
+        let start = self.rng.u32(..self.pages());
+        let frame = (start..self.pages()).chain(0..start).find_map(|slot| {
+            let location = self
+                .pager
+                .locate(slot)
+                .filter(|it| it.safety == Safety::Protected)?;
+            let frame = location
+                .sources()
+                .chain(location.frame)
+                .find(|frame| frame.store == id);
+            frame
+        });
+        if let Some(frame) = frame {
+            self.spoil(frame, Damage::Flipped);
+        }
+    }
+
     /// What `rmpctl remove-server` does last, with `--force` or on a store that is empty.
     pub fn remove(&mut self, id: StoreId) {
         self.power_off(id);
@@ -93,12 +124,14 @@ impl World {
     pub(crate) fn remedy_after(&mut self, delay: Micros, id: StoreId, remedy: Remedy) {
         let identity = self.link(id).identity;
         self.remedies_due += 1;
+        self.relapses_due += u32::from(remedy.is_relapse());
         self.agenda
             .after(delay, Event::Remedy(id, identity, remedy));
     }
 
     pub(crate) fn apply_remedy(&mut self, id: StoreId, identity: u64, remedy: Remedy) {
         self.remedies_due -= 1;
+        self.relapses_due -= u32::from(remedy.is_relapse());
         let now = self.now();
         let Some(link) = self.find_link(id).filter(|link| link.identity == identity) else {
             return;
@@ -109,6 +142,13 @@ impl World {
             Remedy::Restart => self.restart(id),
             Remedy::Mend => self.mend(id),
             Remedy::Reconnect => self.reset(id),
+            Remedy::Cut => self.cut(id),
+            Remedy::Rot => self.rot(id),
+            Remedy::ClearPath => {
+                let path = &mut store.path;
+                (path.drops_pages_out, path.drops_pages_in, path.loss_percent) = (false, false, 0);
+            }
+            Remedy::MendSpill => (store.spilled, store.spill) = (false, Default::default()),
             Remedy::Latency(latency) => store.latency = store.latency.min(latency),
             Remedy::Capacity(capacity) => store.capacity = store.capacity.max(capacity),
             Remedy::IdleCpu => store.cpu_percent = 10,

@@ -9,13 +9,17 @@
 use crate::callers::Caller;
 use crate::clock::{MS, SECOND};
 use crate::page::Page;
+use crate::path::Rdma;
 use crate::store::{Damage, Store};
 use crate::world::{Event, World};
-use rmp_pager::{Kind, Lane, Micros, Order, Outcome, SlabId, StoreId, Ticket, Transfer};
-use rmp_proto::control::{Load, HEARTBEAT_MS};
+use rmp_pager::{Flow, Gauge, Lane, Micros, Order, Outcome, SlabId, StoreId, Ticket, Transfer};
+use rmp_proto::control::{Load, SpillHealth, Vitals, HEARTBEAT_MS};
+use rmp_proto::data::SCRATCH_SLAB;
 use std::collections::VecDeque;
 
 const LONGEST_BACK_OFF: Micros = 2 * SECOND;
+/// TCP's shortest time-out.
+const RETRANSMISSION: Micros = 200 * MS;
 
 #[derive(Debug)]
 pub(crate) enum Message {
@@ -61,6 +65,15 @@ pub(crate) struct Link {
     /// When the store last had no room, refused something or was slow.
     pub unfit_at: Micros,
     pub refused_at: Micros,
+    /// When it last refused something or returned wrong bytes.
+    pub bad_answer_at: Micros,
+    pub useless_since: Option<Micros>,
+    /// For each lane, when its connection was last used, and whether that is blocked for good.
+    used_at: [Micros; 2],
+    blocked: [bool; 2],
+    /// Transfers that queue pairs have swallowed.
+    posted: Vec<(Lane, Message)>,
+    retransmissions: u32,
     /// The store has lost the client's slabs, and the pager has yet to be told.
     pub wiped: bool,
     /// What a partition is holding up, if there is one.
@@ -98,6 +111,12 @@ impl World {
             changed_at: self.agenda.now(),
             unfit_at: 0,
             refused_at: 0,
+            bad_answer_at: 0,
+            useless_since: None,
+            used_at: [0; 2],
+            blocked: [false; 2],
+            posted: Vec::new(),
+            retransmissions: 0,
             wiped: true,
             held_up: None,
             unanswered: Vec::new(),
@@ -138,6 +157,7 @@ impl World {
         let link = self.link(id);
         (link.up, link.wiped, link.changed_at, link.back_off) = (true, false, now, 0);
         link.store.epoch = link.epoch;
+        (link.used_at, link.blocked) = ([now; 2], [false; 2]);
         link.orders.clear();
         link.replies.clear();
         let (epoch, domain, load) = (link.epoch, link.store.domain, link.store.load(slab_pages));
@@ -161,11 +181,10 @@ impl World {
         let Some(link) = self.live_link(id) else {
             return;
         };
-        assert_eq!(
-            link.store.kind,
-            Kind::Donor,
-            "the disk is never disconnected"
-        );
+        link.posted.clear();
+        if link.store.path.rdma == Rdma::Stuck {
+            link.store.path.rdma = Rdma::Off;
+        }
         (link.up, link.epoch, link.changed_at) = (false, epoch, now);
         (link.busy_until, link.room_in_message) = Default::default();
         let unanswered = std::mem::take(&mut link.unanswered);
@@ -196,11 +215,26 @@ impl World {
             return;
         };
         if link.unanswered.contains(&(transfer.ticket, serial)) {
+            let (path, index) = (link.store.path, lane as usize);
+            let is_probe = transfer.slab == SCRATCH_SLAB;
+            if path.rdma == Rdma::Stuck && !is_probe {
+                return link.posted.push((lane, message));
+            }
+            if path.rdma == Rdma::Off || is_probe {
+                let idle = now - std::mem::replace(&mut link.used_at[index], now);
+                link.blocked[index] |= path.forgets_after.is_some_and(|limit| idle > limit)
+                    || (path.drops(transfer.write)
+                        && (transfer.write || !is_probe || link.store.has_scratch));
+                if link.blocked[index] {
+                    return;
+                }
+            }
             let busy_until = &mut link.busy_until[lane as usize];
             let room = &mut link.room_in_message[lane as usize];
+            *busy_until = path.client_stalled_until.max(*busy_until);
             let queues = *busy_until > now;
             if !queues || *room == 0 {
-                *room = if queues && link.store.gathers {
+                *room = if queues && link.store.gathers && !is_probe {
                     most
                 } else {
                     1
@@ -208,8 +242,46 @@ impl World {
                 *busy_until = now.max(*busy_until) + *room as Micros * link.store.page_time;
             }
             *room -= 1;
-            let (wait, epoch) = (*busy_until - now, link.epoch);
+            let (mut wait, epoch) = (*busy_until - now, link.epoch);
+            if path.loss_percent > 0 && self.rng.u8(..100) < path.loss_percent {
+                self.link(transfer.store).retransmissions += 1;
+                wait += RETRANSMISSION;
+            }
             self.send(transfer.store, epoch, wait, message);
+        }
+    }
+
+    /// Tells the pager what the driver would see of each connection.
+    pub(crate) fn read_gauges(&mut self) {
+        let now = self.now();
+        for (id, link) in (0..).zip(&mut self.links) {
+            let Some(link) = link.as_mut().filter(|link| link.up) else {
+                continue;
+            };
+            let is_open =
+                link.store.running && link.store.epoch == link.epoch && link.held_up.is_none();
+            let flow = |lane: Lane| Flow {
+                moving: is_open
+                    && !link.blocked[lane as usize]
+                    && link.busy_until[lane as usize] > now,
+                held_up_here: link.store.path.client_stalled_until > now,
+                one_sided: link.posted.iter().any(|(other, _)| *other == lane),
+            };
+            let gauge = Gauge {
+                lanes: [Lane::Fault, Lane::Bulk].map(flow),
+                heartbeat_unread: false,
+                packet_bytes: 1448,
+                retransmissions: std::mem::take(&mut link.retransmissions),
+            };
+            self.pager.observe(id, &gauge);
+        }
+    }
+
+    fn drop_queue_pairs(&mut self, id: StoreId) {
+        let link = self.link(id);
+        link.store.path.rdma = Rdma::Off;
+        for (lane, message) in std::mem::take(&mut link.posted) {
+            self.send_transfer(lane, message);
         }
     }
 
@@ -225,6 +297,10 @@ impl World {
             self.note(format_args!("  {order:?}"));
             match order {
                 Order::Disconnect => return self.drop_link(id),
+                Order::DropQueuePairs => {
+                    self.drop_queue_pairs(id);
+                    continue;
+                }
                 Order::Release(slab) => {
                     assert!(
                         !self.is_in_flight(id, slab),
@@ -236,7 +312,9 @@ impl World {
                 }
                 Order::Keep { .. } => {}
             }
-            self.busy_at = self.now();
+            if !matches!(order, Order::Keep { .. }) {
+                self.busy_at = self.now();
+            }
             let link = self.link(id);
             link.orders.push_back(order);
             let epoch = link.epoch;
@@ -275,7 +353,14 @@ impl World {
             ) => self.serve(epoch, transfer, serial, bytes),
             _ if !client_listens => {}
             (Message::NextReply, _) => match link.replies.pop_front().expect("a reply was sent") {
-                (Reply::Pong(sent), load) => self.pager.report(id, &load, now - sent),
+                (Reply::Pong(sent), load) => {
+                    let vitals = Vitals {
+                        spill: link.store.spill,
+                        retransmissions: 0,
+                    };
+                    self.pager.vitals(id, &vitals);
+                    self.pager.report(id, &load, now - sent);
+                }
                 (Reply::Leased(slab, granted), load) => self.pager.leased(id, slab, granted, &load),
             },
             (
@@ -289,13 +374,20 @@ impl World {
             ) => {
                 link.unanswered
                     .retain(|(ticket, _)| *ticket != transfer.ticket);
-                if bytes.is_none() {
+                let stalled_until = link.store.path.client_stalled_until;
+                let refused =
+                    bytes.is_none() && (transfer.slab != SCRATCH_SLAB || link.store.has_scratch);
+                if refused {
                     link.refused_at = now;
                 }
-                if damaged || bytes.is_none() {
-                    link.unfit_at = now;
+                if damaged || refused {
+                    (link.unfit_at, link.bad_answer_at) = (now, now);
                     self.trouble_at = now;
                     self.tally.bad_answers += 1;
+                }
+                if let Some(flight) = self.flight(transfer.ticket, serial) {
+                    let took = now.saturating_sub(flight.sent_at.max(stalled_until)) as u32;
+                    self.pager.timed(id, flight.lane, transfer.write, 1, took);
                 }
                 self.receive(transfer, serial, bytes, damaged);
             }
@@ -336,14 +428,21 @@ impl World {
             &mut store.writes
         } else {
             &mut store.reads
-        }) += 1;
-        if let Some(left) = store.ignores.checked_sub(1) {
+        }) += u64::from(!transfer.is_check);
+        let is_probe = transfer.slab == SCRATCH_SLAB;
+        if let Some(left) = store.ignores.checked_sub(1).filter(|_| !transfer.is_check) {
             store.ignores = left;
             return;
         }
-        let fails = store.error_percent > 0 && self.rng.u8(..100) < store.error_percent;
+        let fails = if is_probe && store.kind == rmp_pager::Kind::Donor {
+            !store.has_scratch
+        } else {
+            (store.spilled && store.spill != SpillHealth::Working)
+                || (store.error_percent > 0 && self.rng.u8(..100) < store.error_percent)
+        };
         let (mut damaged, mut spoilt) = (false, false);
         let bytes = match store.frame(transfer.slab, transfer.row) {
+            None if is_probe => Some(sent),
             None => {
                 self.tally.strays += 1;
                 None

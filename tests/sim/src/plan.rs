@@ -31,9 +31,28 @@ pub(crate) enum Fault {
     Remove,
     AddDonor,
     Scrub,
+    /// A path drops large packets, one way or both.
+    DropPages,
+    /// A donor is cut off for most of the time, again and again.
+    ComeAndGo,
+    /// The disk stops answering.
+    HangDisk,
+    LosePackets,
+    /// A donor's queue pairs stop moving pages.
+    StickRdma,
+    /// The client's threads for one store do not get to run.
+    StallClient,
+    /// The disk to which a donor has spilled its slabs fails.
+    FailSpill,
+    /// A donor's memory keeps going bad.
+    Rot,
+    /// Every donor is cut off, and they return one by one.
+    Blip,
+    /// A donor never answers one transfer.
+    Ignore,
 }
 
-const FAULTS: [Fault; 13] = [
+const FAULTS: [Fault; 23] = [
     Fault::Crash,
     Fault::Partition,
     Fault::Flap,
@@ -47,6 +66,16 @@ const FAULTS: [Fault; 13] = [
     Fault::Remove,
     Fault::AddDonor,
     Fault::Scrub,
+    Fault::DropPages,
+    Fault::ComeAndGo,
+    Fault::HangDisk,
+    Fault::LosePackets,
+    Fault::StickRdma,
+    Fault::StallClient,
+    Fault::FailSpill,
+    Fault::Rot,
+    Fault::Blip,
+    Fault::Ignore,
 ];
 
 #[derive(Debug)]
@@ -147,6 +176,8 @@ impl Plan {
         let capacity = self.donor_slabs * pick(rng, &[1, 2, 2, 2, 2, 6]) / 2;
         let mut donor = Store::donor(domain.into(), capacity);
         donor.latency = self.latency;
+        donor.has_scratch = rng.u8(..8) > 0;
+        donor.path.forgets_after = (rng.u8(..4) == 0).then_some(20_000 * MS);
         donor
     }
 }

@@ -3,13 +3,15 @@
 //! Runs drawn from a seed: a workload under faults, and then calm in which all must come right.
 
 use crate::clock::{MS, SECOND};
+
 use crate::faults::Remedy;
-use crate::plan::{pick, Fault, Plan};
-use crate::store::{Damage, Store};
+use crate::plan::{pick, Plan};
+use crate::store::Store;
+use crate::trouble::Trouble;
 use crate::workload::{Op, Pattern};
 use crate::world::{Options, World};
 use fastrand::Rng;
-use rmp_pager::{Kind, Micros, StoreId};
+use rmp_pager::{Kind, Micros, Safety};
 use rmp_proto::abi::{Activity, Policy};
 use std::ops::Range;
 use std::panic::catch_unwind;
@@ -42,14 +44,16 @@ pub struct Coverage {
     pub prefetched: u64,
     /// Pages that faults beyond the policy's tolerance destroyed.
     pub doomed: u64,
+    /// Runs in which a store was killed because the status said that this would be survived.
+    pub promises_tested: u64,
 }
 
-struct Run {
-    plan: Plan,
+struct Run<'a> {
+    plan: &'a Plan,
     world: World,
     rng: Rng,
-    donors_added: u32,
-    faults: u64,
+    trouble: Trouble<'a>,
+    promise_tested: bool,
 }
 
 /// Carries out one run, adds to `coverage`, and panics if a check fails.
@@ -59,11 +63,11 @@ pub fn run_seed(seed: u64, options: Options, coverage: &mut Coverage) {
     let world = World::new(plan.settings, rng.u64(..), options);
     world.note(format_args!("{plan:?}"));
     let mut run = Run {
-        plan,
+        plan: &plan,
         world,
+        trouble: Trouble::new(&plan, rng.fork()),
         rng,
-        donors_added: 0,
-        faults: 0,
+        promise_tested: false,
     };
     run.set_up();
     run.storm();
@@ -71,6 +75,7 @@ pub fn run_seed(seed: u64, options: Options, coverage: &mut Coverage) {
         run.world.abandon();
         run.world.wait_for_requests(0);
     } else {
+        run.test_promise();
         run.recover();
         run.shrink();
     }
@@ -101,25 +106,19 @@ pub fn run_seeds(seeds: Range<u64>, options: Options) -> (Coverage, Vec<u64>) {
     (coverage, failed)
 }
 
-impl Run {
+impl Run<'_> {
     fn set_up(&mut self) {
         (self.world.jitter, self.world.back_off) = (self.plan.jitter, self.plan.back_off);
         if let Some(slabs) = self.plan.disk_slabs {
             self.world.add(Store::disk(slabs));
         }
         for _ in 0..self.plan.donors {
-            self.add_donor();
+            self.trouble.add_donor(&mut self.world);
         }
         if self.rng.bool() {
             let writes = (0..self.world.pages()).map(Op::Write);
             self.world.drive(writes, self.plan.depth.clamp(8, 256));
         }
-    }
-
-    fn add_donor(&mut self) -> StoreId {
-        let donor = self.plan.donor(self.donors_added, &mut self.rng);
-        self.donors_added += 1;
-        self.world.add(donor)
     }
 
     fn storm(&mut self) {
@@ -147,7 +146,7 @@ impl Run {
             let fault_at = self.rng.usize(..4 * length);
             for (index, slot) in slots.into_iter().enumerate() {
                 if index == fault_at {
-                    self.inject();
+                    self.trouble.inject(&mut self.world);
                 }
                 let deadline = self.world.now() + 100 * MS;
                 while self.world.open_requests() >= self.plan.depth && self.world.step(deadline) {}
@@ -168,156 +167,57 @@ impl Run {
         }
     }
 
-    /// Whether the last fault is over and done with, so that the policy must bear another.
-    fn is_whole(&mut self) -> bool {
-        let condition = self.world.condition();
-        let census = condition.census;
-        self.world.remedies_due == 0
-            && self
-                .world
-                .links
-                .iter()
-                .flatten()
-                .all(|link| link.up && !link.wiped)
-            && census.unprotected + census.unreachable == 0
-            && condition.parity_width > 0
-            && self.world.pages_on_damage() == 0
-    }
-
-    fn inject(&mut self) {
-        let fault = pick(&mut self.rng, &self.plan.faults);
-        let gentle = matches!(fault, Fault::AddDonor | Fault::Scrub | Fault::BusyCpu);
-        let one_at_a_time = !self.plan.overlapping && self.plan.settings.policy != Policy::None;
-        if one_at_a_time && !gentle && !self.is_whole() {
+    /// While the faults last, and once they have had time to show: if the status says that a loss
+    /// would be survived, killing any store must cost no page and no wait over a second.
+    fn test_promise(&mut self) {
+        let world = &mut self.world;
+        world.run_for(self.trouble.shown_at.saturating_sub(world.now()));
+        // Nothing can know of a wrong frame until it is read, or of a fault that has yet to strike.
+        if !world.report().survives_one_loss
+            || world.pages_on_damage() > 0
+            || world.has_faults_to_come()
+        {
             return;
         }
-        let stores = self.world.store_ids();
-        let mut donors = stores.clone();
-        donors.retain(|id| self.world.store(*id).kind == Kind::Donor);
-        if donors.is_empty() {
-            self.add_donor();
-            return;
+        self.promise_tested = true;
+        let (victim, doomed) = (pick(&mut self.rng, &world.store_ids()), world.tally.doomed);
+        let has_room = world.has_room_without(victim);
+        world.note(format_args!("the promise is tested on store {victim}"));
+        if world.store(victim).kind == Kind::Disk {
+            world.cut(victim);
+            world.remedy_after(5 * SECOND, victim, Remedy::Mend);
+        } else {
+            world.power_off(victim);
+            world.remedy_after(5 * SECOND, victim, Remedy::Restart);
         }
-        // Most donors of a large pool hold nothing.
-        let candidates = [(); 3].map(|_| pick(&mut self.rng, &donors));
-        let id = candidates
-            .into_iter()
-            .find(|id| self.world.store(*id).held() > 0)
-            .unwrap_or(candidates[0]);
-        let longest = pick(
-            &mut self.rng,
-            &[10 * MS, 500 * MS, 2 * SECOND, 2 * SECOND, 15 * SECOND],
-        );
-        let duration = self.rng.u64(..=longest);
-        self.world
-            .note(format_args!("{fault:?} at store {id} for {duration} µs"));
-        self.faults += 1;
-        match fault {
-            Fault::Crash | Fault::Partition => self.strike_domain(fault, id, &donors, duration),
-            Fault::FlipBit => self.spoil(Damage::Flipped),
-            Fault::BadSector => self.spoil(Damage::Unreadable),
-            Fault::Errors => {
-                let id = if self.plan.disk_slabs.is_some() && self.rng.bool() {
-                    stores[0]
-                } else {
-                    id
-                };
-                self.world.store(id).error_percent = pick(&mut self.rng, &[2, 30, 100]);
-                self.world.remedy_after(duration, id, Remedy::StopErrors);
-            }
-            Fault::Remove => {
-                let empty = donors
-                    .iter()
-                    .find(|id| self.world.pager.store_is_empty(**id));
-                self.world
-                    .remove(empty.copied().filter(|_| self.rng.bool()).unwrap_or(id));
-            }
-            Fault::AddDonor => drop(self.add_donor()),
-            Fault::Scrub => self.world.pager.scrub(),
-            _ => self.burden(fault, id, duration),
-        }
-        self.world.after_call();
-    }
-
-    fn strike_domain(
-        &mut self,
-        fault: Fault,
-        victim: StoreId,
-        donors: &[StoreId],
-        duration: Micros,
-    ) {
-        let domain = self.world.store(victim).domain;
-        let silent = self.rng.bool();
-        for &id in donors {
-            if self.world.store(id).domain != domain {
-                continue;
-            }
-            match fault {
-                Fault::Partition => self.world.cut(id),
-                _ if silent => self.world.power_off(id),
-                _ => self.world.kill(id),
-            }
-            let remedy = if fault == Fault::Partition {
-                Remedy::Mend
-            } else {
-                Remedy::Restart
-            };
-            self.world.remedy_after(duration, id, remedy);
-        }
-    }
-
-    /// Spoils a frame that some page depends on.
-    fn spoil(&mut self, damage: Damage) {
-        let start = self.rng.u32(..self.world.pages());
-        let mut slots = (start..self.world.pages()).chain(0..start);
-        let Some(location) = slots.find_map(|slot| self.world.pager.locate(slot)) else {
-            return;
-        };
-        let frames: Vec<_> = location
-            .frame
-            .into_iter()
-            .chain(location.sources())
-            .collect();
-        // The only copy of a page on the disk has nothing to repair it from.
-        if frames.len() > 1 || (frames.len() == 1 && self.plan.overlapping) {
-            self.world.spoil(pick(&mut self.rng, &frames), damage);
-        }
-    }
-
-    fn burden(&mut self, fault: Fault, id: StoreId, duration: Micros) {
-        let now = self.world.now();
-        self.world.link(id).unfit_at = now;
-        let store = self.world.store(id);
-        let remedy = match fault {
-            Fault::Flap => {
-                for _ in 0..self.rng.u8(..5) {
-                    self.world
-                        .remedy_after(self.rng.u64(..=duration), id, Remedy::Reconnect);
+        let failures = |world: &World| world.tally.failed_reads + world.tally.no_room;
+        let (before, end) = (failures(world), world.now() + 3 * SECOND);
+        let mut slots = world.slots(Pattern::Runs);
+        while world.now() < end {
+            let start = world.now();
+            for slot in slots.by_ref().take(8) {
+                match world.pager.locate(slot).map(|location| location.safety) {
+                    Some(Safety::Lost) => Ok(()),
+                    _ if has_room && self.rng.bool() => world.submit(Op::Write(slot)),
+                    _ => world.submit(Op::Read(slot)),
                 }
-                self.world.reset(id);
-                Remedy::Reconnect
+                .expect("the depth is within the pager's limits");
             }
-            Fault::Delay => {
-                store.latency = pick(&mut self.rng, &[5 * MS, 40 * MS, 400 * MS]);
-                Remedy::Latency(self.plan.latency)
+            while world.open_requests() > 0 {
+                let in_time = world.step(start + SECOND);
+                assert!(
+                    in_time,
+                    "the promise is broken by a wait\n{}",
+                    world.describe()
+                );
             }
-            Fault::Shrink => {
-                let capacity = store.capacity;
-                store.capacity = self.rng.u32(..=store.held());
-                Remedy::Capacity(capacity)
-            }
-            Fault::BusyCpu => {
-                store.cpu_percent = 100;
-                Remedy::IdleCpu
-            }
-            _ => {
-                store.draining = self.rng.bool();
-                let by_operator = !store.draining;
-                self.world.pager.drain_store(id, by_operator);
-                Remedy::StopDraining
-            }
-        };
-        self.world.remedy_after(duration, id, remedy);
+            world.run_for(100 * MS);
+        }
+        assert_eq!(
+            (world.tally.doomed, failures(world)),
+            (doomed, before),
+            "the promise is broken"
+        );
     }
 
     /// Once faults have stopped and there is room, every page that is left must be protected.
@@ -388,7 +288,7 @@ impl Run {
             }
         }
         for _ in domains.len()..2 {
-            let id = self.add_donor();
+            let id = self.trouble.add_donor(&mut self.world);
             self.world.store(id).capacity = ample;
         }
     }
@@ -440,7 +340,8 @@ impl Run {
         coverage.runs += 1;
         coverage.runs_with_100_donors += u64::from(self.plan.donors == 100);
         coverage.steps += self.world.steps;
-        coverage.faults += self.faults;
+        coverage.faults += self.trouble.faults;
+        coverage.promises_tested += u64::from(self.promise_tested);
         coverage.requests += tally.reads + tally.writes;
         coverage.no_room += tally.no_room;
         coverage.reconstructed += counters.reconstructed;

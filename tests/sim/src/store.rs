@@ -3,9 +3,10 @@
 //! The far end of a link: a donor or the disk, with the bytes that it really holds.
 
 use crate::page::Page;
+use crate::path::Path;
 use fastrand::Rng;
 use rmp_pager::{Kind, Micros, Order, SlabId};
-use rmp_proto::control::{Load, KEEP_SPAN};
+use rmp_proto::control::{Load, SpillHealth, KEEP_SPAN};
 use rmp_proto::PAGE_SIZE;
 
 /// What an injected fault has done to a frame since it was last written.
@@ -46,11 +47,17 @@ pub struct Store {
     pub draining: bool,
     /// It reports that its slabs are on its disk.
     pub spilled: bool,
+    /// How that disk is doing.
+    pub spill: SpillHealth,
+    /// It speaks version 2 of the protocol, or is the disk.
+    pub has_scratch: bool,
+    /// What lies between it and the client.
+    pub path: Path,
     /// The slab and row of each frame that it has been told will be read.
     pub announced: Vec<(SlabId, u32)>,
     /// The share of transfers that it refuses.
     pub error_percent: u8,
-    /// The pages that it has been asked for.
+    /// The pages that it has been asked for, other than to test it.
     pub reads: u64,
     /// The pages that it has been sent.
     pub writes: u64,
@@ -75,6 +82,9 @@ impl Store {
             cpu_percent: 10,
             draining: false,
             spilled: false,
+            spill: SpillHealth::Working,
+            has_scratch: true,
+            path: Path::default(),
             announced: Vec::new(),
             error_percent: 0,
             reads: 0,
@@ -153,7 +163,7 @@ impl Store {
             Order::Keep { first, bits } => (0..KEEP_SPAN)
                 .filter(|id| bits[*id as usize / 8] & (1 << (id % 8)) == 0)
                 .for_each(|id| self.release(first + id, affected)),
-            Order::Lease(_) | Order::Disconnect => {}
+            Order::Lease(_) | Order::Disconnect | Order::DropQueuePairs => {}
         }
     }
 

@@ -82,8 +82,13 @@ pub struct World {
     pub(crate) agenda: Agenda<Event>,
     pub(crate) links: Vec<Option<Link>>,
     pub(crate) buffers: Vec<Cell>,
+    pub(crate) scratch: Cell,
+    /// Reads that the pager has handed back.
+    pub(crate) postponed: Vec<Caller>,
+    pub(crate) promise_checked_at: Micros,
     pub(crate) requests: BTreeMap<Caller, Request>,
     pub(crate) flights: Vec<Option<Flight>>,
+    /// Actions that are unfinished, other than those that test a store.
     pub(crate) flying: usize,
     pub(crate) model: Model,
     pub(crate) sightings: Vec<Sighting>,
@@ -98,6 +103,8 @@ pub struct World {
     pub(crate) busy_at: Micros,
     pub(crate) abandoned: bool,
     pub(crate) remedies_due: u32,
+    /// Those of them that do more harm.
+    pub(crate) relapses_due: u32,
     pub(crate) steps: u64,
     serial: u64,
 }
@@ -119,6 +126,9 @@ impl World {
             agenda,
             links: Vec::new(),
             buffers: (0..BUFFERS).map(|_| Cell::holding(rng.u64(..))).collect(),
+            scratch: Cell::holding(0),
+            postponed: Vec::new(),
+            promise_checked_at: now,
             requests: BTreeMap::new(),
             flights: vec![None; TICKETS],
             flying: 0,
@@ -131,6 +141,7 @@ impl World {
             busy_at: now,
             abandoned: false,
             remedies_due: 0,
+            relapses_due: 0,
             steps: 0,
             serial: 0,
             settings,
@@ -233,7 +244,11 @@ impl World {
             self.requests.len()
         );
         for id in self.store_ids().into_iter().take(20) {
-            text += &format!("\nstore {id}: {:?}", self.store_condition(id));
+            text += &format!(
+                "\nstore {id}: {:?} {:?}",
+                self.store_report(id).ailment,
+                self.store_condition(id)
+            );
         }
         text
     }
@@ -250,7 +265,10 @@ impl World {
         );
         match event {
             Event::Tick => {
+                self.read_gauges();
                 self.pager.tick(self.agenda.now());
+                self.resume_reads();
+                self.check_health();
                 let delay = TICK + self.lag();
                 self.agenda.after(delay, Event::Tick);
             }

@@ -4,6 +4,7 @@
 
 mod announce;
 mod disk;
+mod health;
 mod migration;
 mod placement;
 mod prefetch;

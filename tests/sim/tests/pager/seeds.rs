@@ -14,6 +14,7 @@ fn passes(seeds: Range<u64>) {
     assert!(coverage.faults > 3 * coverage.runs);
     assert!(coverage.reconstructed > 0 && coverage.healed > 0 && coverage.no_room > 0);
     assert!(coverage.prefetched > coverage.runs);
+    assert!(coverage.promises_tested > coverage.runs / 10);
     assert!(coverage.doomed > 0 && coverage.doomed < coverage.requests / 20);
 }
 

@@ -100,6 +100,7 @@ fn a_very_slow_link_is_used_at_its_own_pace() {
         for id in world.store_ids() {
             world.store(id).page_time = 4;
         }
+        world.run_until_quiet(SECOND, MINUTE);
         world.run_until("messages are long again", 5 * SECOND, |world| {
             world.write(0..64);
             world.pager.message_pages(0) == rmp_proto::data::MAX_PAGES
@@ -112,14 +113,12 @@ fn a_very_slow_link_is_used_at_its_own_pace() {
 fn a_transfer_that_others_overtake_for_ever_is_repeated() {
     let mut world = full(Policy::Parity, 5);
     world.store(0).ignores = 1;
-    let start = world.now();
     while world.tally.disconnects == 0 {
-        assert!(world.now() < start + 21 * SECOND);
         (0..64).for_each(|n| world.submit(Op::Read(n * 61)).unwrap());
         world.run_for(100 * MS);
     }
-    assert!(world.now() > start + 15 * SECOND);
     world.wait_for_requests(0);
+    assert!(world.tally.longest_read <= SECOND, "{:?}", world.tally);
     assert_intact(&mut world);
 }
 

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Moves pages to and from each store's scratch slab, as a heartbeat proves nothing about pages.
+//!
+//! Probes have tickets of their own and take no buffer, so no load or other store can hold one up.
+
+use super::Cohort;
+use crate::table::Short;
+use crate::{
+    CreateError, Data, Host, Lane, Micros, Outcome, StoreId, Stores, Ticket, Transfer, SECOND,
+    TICKETS,
+};
+use rmp_proto::abi::MAX_STORES;
+use rmp_proto::data::{SCRATCH_PAGES, SCRATCH_SLAB};
+
+pub(crate) const PROBE_TICKETS: usize = MAX_STORES * PAGES;
+const PAGES: usize = SCRATCH_PAGES as usize;
+const FIRST_TICKET: Ticket = (TICKETS - PROBE_TICKETS) as Ticket;
+/// The pause between probes, and so the longest that a data connection is idle.
+const PAUSE: Micros = 2 * SECOND;
+/// The lane of each stage, and whether it writes: every way in which pages travel.
+const STAGES: [(Lane, bool); 3] = [
+    (Lane::Bulk, true),
+    (Lane::Bulk, false),
+    (Lane::Fault, false),
+];
+
+/// How a probe went.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Proof {
+    pub(crate) refused: bool,
+    pub(crate) longest_stage: Micros,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Probe {
+    /// `None` between probes, and once its connections have gone.
+    stage: Option<u8>,
+    /// When the stage began, or else when the next probe is due.
+    time: Micros,
+    pages: u8,
+    sent: u8,
+    /// For each ticket that is with the host, its cohort.
+    flying: [Option<Cohort>; PAGES],
+    proof: Proof,
+}
+
+/// What the end of a probe's transfer means.
+pub(crate) struct Landing {
+    pub(crate) store: StoreId,
+    pub(crate) lane: Lane,
+    pub(crate) cohort: Cohort,
+    /// If it was the last.
+    pub(crate) proof: Option<Proof>,
+}
+
+pub(crate) struct Probes<H: Host> {
+    probes: Short<H, Probe>,
+    /// For each lane, the stores that have a transfer to start.
+    ready: [Stores; 2],
+}
+
+impl<H: Host> Probes<H> {
+    pub(crate) fn new() -> Result<Self, CreateError> {
+        Ok(Self {
+            probes: Short::new(MAX_STORES, Probe::default())?,
+            ready: Default::default(),
+        })
+    }
+
+    pub(crate) fn start_if_due(&mut self, id: StoreId, pages: u8, now: Micros) {
+        let probe = &mut self.probes[id];
+        if probe.stage.is_none() && probe.flying == [None; PAGES] && now >= probe.time {
+            (probe.pages, probe.proof) = (pages, Proof::default());
+            self.begin_stage(id, 0, now);
+        }
+    }
+
+    fn begin_stage(&mut self, id: StoreId, stage: u8, now: Micros) {
+        let probe = &mut self.probes[id];
+        (probe.stage, probe.time, probe.sent) = (Some(stage), now, 0);
+        self.ready[STAGES[usize::from(stage)].0 as usize].insert(id);
+    }
+
+    /// Gives up a store's probe, and returns the transfers that were counted for it. The next is due.
+    pub(crate) fn cancel(&mut self, id: StoreId) -> impl Iterator<Item = (Lane, Cohort)> + use<H> {
+        self.ready.iter_mut().for_each(|stores| stores.remove(id));
+        let probe = &mut self.probes[id];
+        probe.time = 0;
+        let lane = probe.stage.take().map(|stage| STAGES[usize::from(stage)].0);
+        (probe.flying.into_iter()).filter_map(move |cohort| lane.zip(cohort))
+    }
+
+    #[inline]
+    pub(crate) fn has_transfers(&self, lane: Lane) -> bool {
+        !self.ready[lane as usize].is_empty()
+    }
+
+    /// The next transfer of a lane. `count` is told of its store.
+    pub(crate) fn next(
+        &mut self,
+        lane: Lane,
+        count: impl FnOnce(StoreId) -> Cohort,
+    ) -> Option<Transfer<H::Page>> {
+        let store = self.ready[lane as usize].pop()?;
+        let probe = &mut self.probes[store];
+        let (row, stage) = (probe.sent, probe.stage?);
+        probe.flying[usize::from(row)] = Some(count(store));
+        probe.sent += 1;
+        if probe.sent < probe.pages {
+            self.ready[lane as usize].insert(store);
+        }
+        Some(Transfer {
+            ticket: FIRST_TICKET + store * PAGES as Ticket + Ticket::from(row),
+            write: STAGES[usize::from(stage)].1,
+            store,
+            slab: SCRATCH_SLAB,
+            row: row.into(),
+            data: Data::Scratch,
+            is_check: true,
+        })
+    }
+
+    /// Returns `None` if the ticket is no probe's, or that has been given up.
+    pub(crate) fn finish(
+        &mut self,
+        ticket: Ticket,
+        outcome: Outcome,
+        now: Micros,
+    ) -> Option<Landing> {
+        let index = usize::from(ticket.checked_sub(FIRST_TICKET)?);
+        let store = (index < PROBE_TICKETS).then_some((index / PAGES) as StoreId)?;
+        let probe = &mut self.probes[store];
+        let (cohort, stage) = (probe.flying[index % PAGES].take()?, probe.stage?);
+        probe.proof.refused |= !matches!(outcome, Outcome::Done(_));
+        let mut proof = None;
+        if probe.sent == probe.pages && probe.flying == [None; PAGES] {
+            probe.proof.longest_stage = probe.proof.longest_stage.max(now - probe.time);
+            if usize::from(stage) + 1 < STAGES.len() {
+                self.begin_stage(store, stage + 1, now);
+            } else {
+                (probe.stage, probe.time, proof) = (None, now + PAUSE, Some(probe.proof));
+            }
+        }
+        Some(Landing {
+            store,
+            lane: STAGES[usize::from(stage)].0,
+            cohort,
+            proof,
+        })
+    }
+}

@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! How quickly a store has answered, lately and in all.
+
+use super::conduct::Sentence;
+use crate::{Lane, Micros, MS, SECOND};
+use rmp_proto::abi::{Ailment, Histogram};
+
+/// Heartbeats over which its distance is judged.
+const HEARTBEATS: usize = 8;
+/// Faults are judged over the last one to two of these, and only if there were this many.
+const WINDOW: Micros = 2 * SECOND;
+const FEWEST_FAULTS: u32 = 4;
+/// So many segments sent again in that time are loss, and not a timer that fired early.
+const LOSS: u32 = 3;
+/// A store is slower than another if it takes over this long, and this many times as long.
+const FAR: (Micros, Micros) = (4 * MS, 4);
+const LOSSY: (Micros, Micros) = (MS, 4);
+const SLUGGISH: (Micros, Micros) = (10 * MS, 8);
+const SLOWER_THAN_A_DISK: (Micros, Micros) = (20 * MS, 4);
+/// Nothing is learnt of a store while reads go round it, so it is tried again after this long.
+const AVOIDANCE: Micros = 10 * SECOND;
+const MOST_DOUBLINGS: u8 = 3;
+
+#[derive(Clone, Copy, Default)]
+struct Window {
+    faults: u32,
+    /// Of their times for each page.
+    total: Micros,
+    longest: Micros,
+    retransmissions: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Speed {
+    round_trips: [u32; HEARTBEATS],
+    windows: [Window; 2],
+    turned_at: Micros,
+    avoidance: Sentence,
+    avoided_for: Ailment,
+    pub(crate) retransmissions: u64,
+    /// For reads and for writes.
+    pub(crate) latencies: [Histogram; 2],
+    pub(crate) longest: [Micros; 2],
+}
+
+fn exceeds(own: Micros, other: Micros, (floor, factor): (Micros, Micros)) -> bool {
+    own > floor && own > other.saturating_mul(factor)
+}
+
+impl Speed {
+    pub(crate) fn heartbeat(&mut self, round_trip: Micros) {
+        self.round_trips.rotate_right(1);
+        self.round_trips[0] = round_trip.try_into().unwrap_or(u32::MAX);
+    }
+
+    #[inline]
+    pub(crate) fn answered(&mut self, lane: Lane, write: bool, pages: usize, took: u32) {
+        self.latencies[usize::from(write)].add(took.into());
+        let longest = &mut self.longest[usize::from(write)];
+        *longest = Micros::from(took).max(*longest);
+        if lane == Lane::Fault {
+            // Otherwise the busiest store would seem the slowest.
+            let each = Micros::from(took / pages.max(1) as u32);
+            let window = &mut self.windows[0];
+            (window.faults, window.total) = (window.faults + 1, window.total + each);
+            window.longest = window.longest.max(each);
+        }
+    }
+
+    pub(crate) fn retransmitted(&mut self, segments: u32) {
+        self.retransmissions = self.retransmissions.saturating_add(segments.into());
+        let count = &mut self.windows[0].retransmissions;
+        *count = count.saturating_add(segments);
+    }
+
+    pub(crate) fn tick(&mut self, now: Micros) {
+        if now >= self.turned_at + WINDOW {
+            (self.windows, self.turned_at) = ([Window::default(), self.windows[0]], now);
+        }
+    }
+
+    /// The shortest of its recent round trips, which leaves out the client's own delays.
+    pub(crate) fn round_trip(&self) -> Micros {
+        self.round_trips.into_iter().min().unwrap_or(0).into()
+    }
+
+    /// The mean time for a page of its recent faults. The longest is left out, as it may be ours.
+    fn page_time(&self, fewest: u32) -> Option<Micros> {
+        let [new, old] = &self.windows;
+        let (faults, total) = (new.faults + old.faults, new.total + old.total);
+        (faults >= fewest).then(|| match faults - 1 {
+            0 => total,
+            rest => (total - new.longest.max(old.longest)) / Micros::from(rest),
+        })
+    }
+
+    fn loses_packets(&self) -> bool {
+        let [new, old] = &self.windows;
+        new.retransmissions.saturating_add(old.retransmissions) >= LOSS
+    }
+
+    /// Why it is far slower than at least half of the other donors, or than the disk, if it is.
+    pub(crate) fn compare<'a>(
+        &self,
+        donors: impl Iterator<Item = &'a Self> + Clone,
+        disk: Option<&Self>,
+    ) -> Ailment {
+        let is_outdone =
+            |own: Micros, limits: (Micros, Micros), measure: fn(&Self) -> Option<Micros>| {
+                let peers = || donors.clone().filter_map(measure);
+                own > limits.0 && {
+                    let faster = peers().filter(|&other| exceeds(own, other, limits)).count();
+                    2 * faster > peers().count()
+                        || (disk.and_then(measure))
+                            .is_some_and(|disk| exceeds(own, disk, SLOWER_THAN_A_DISK))
+                }
+            };
+        let (ailment, limits) = match self.loses_packets() {
+            true => (Ailment::LosesPackets, LOSSY),
+            false => (Ailment::Sluggish, SLUGGISH),
+        };
+        match self.page_time(FEWEST_FAULTS) {
+            _ if is_outdone(self.round_trip(), FAR, |it| Some(it.round_trip())) => Ailment::Far,
+            Some(own) if is_outdone(own, limits, |it| it.page_time(1)) => ailment,
+            _ => Ailment::None,
+        }
+    }
+
+    /// Takes in a comparison, and returns why reads should go round the store now.
+    pub(crate) fn conclude(&mut self, found: Ailment, now: Micros) -> Ailment {
+        match found {
+            // Heartbeats go on, and will tell when that is over.
+            Ailment::Far => found,
+            Ailment::None if !self.avoidance.runs(now) => found,
+            Ailment::None => self.avoided_for,
+            _ => {
+                if found == Ailment::LosesPackets || !self.avoidance.runs(now) {
+                    self.avoided_for = found;
+                }
+                self.avoidance.pass(now, AVOIDANCE, MOST_DOUBLINGS);
+                self.avoided_for
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_faults(times: &[u32], retransmissions: u32) -> Speed {
+        let mut speed = Speed::default();
+        (times.iter()).for_each(|&took| speed.answered(Lane::Fault, false, 1, took));
+        speed.retransmitted(retransmissions);
+        speed
+    }
+
+    #[test]
+    fn only_a_store_that_is_often_slower_than_its_peers_is_slow() {
+        let (well, lossy) = (
+            with_faults(&[90; 9], 0),
+            with_faults(&[90, 200_000, 90, 200_000], 3),
+        );
+        let among = |own: Speed, peer: Speed| own.compare([peer; 3].iter(), None);
+        assert_eq!(among(lossy, well), Ailment::LosesPackets);
+        assert_eq!(among(lossy, lossy), Ailment::None);
+        assert_eq!(among(with_faults(&[30_000; 4], 0), well), Ailment::Sluggish);
+        assert_eq!(
+            among(with_faults(&[90, 400_000, 90, 90], 3), well),
+            Ailment::None
+        );
+    }
+}
