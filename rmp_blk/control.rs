@@ -4,17 +4,18 @@
 //! while the machine waits for its swap.
 
 use crate::device::Device;
-use crate::refusal;
 use crate::registry::{Registry, BUFFER_BYTES};
 use crate::sys::control::{Handler, UserBytes};
 use crate::sys::crypto::Wiped;
+use crate::transport::disk;
+use crate::{blame, refusal};
 use kernel::prelude::*;
 use rmp_pager::Survey;
-use rmp_proto::abi::{self, Call, Cause, DeviceStatus, Refusal, StoreStatus, IOCTL_TYPE};
+use rmp_proto::abi::{self, Call, Cause, DeviceReport, Refusal, StoreReport, IOCTL_TYPE};
 use rmp_proto::Wire;
 
 /// Bytes in the largest request or answer.
-const BUFFER: usize = 768;
+const BUFFER: usize = 1024;
 
 pub(crate) struct Control(Registry);
 
@@ -36,10 +37,16 @@ impl Handler for Control {
             }),
             abi::ListDevices::NUMBER => serve(user, |_: &abi::ListDevices| Ok(devices.list())),
             abi::GetDevice::NUMBER => serve(user, |call: &abi::GetDevice| {
-                Ok(device_status(&devices.find(call.device)?.device))
+                Ok(describe_device(&devices.find(call.device)?.device).status)
+            }),
+            abi::DescribeDevice::NUMBER => serve(user, |call: &abi::DescribeDevice| {
+                Ok(describe_device(&devices.find(call.device)?.device))
             }),
             abi::GetStore::NUMBER => serve(user, |call: &abi::GetStore| {
-                store_status(&devices.find(call.device)?.device, call)
+                Ok(describe_store(&devices.find(call.device)?.device, call.first)?.status)
+            }),
+            abi::DescribeStore::NUMBER => serve(user, |call: &abi::DescribeStore| {
+                describe_store(&devices.find(call.device)?.device, call.first)
             }),
             abi::AddServer::NUMBER => serve(user, |call: &abi::AddServer| {
                 devices.find(call.device)?.add_server(call)
@@ -115,36 +122,41 @@ fn serve<C: Call + Copy>(
     Ok(())
 }
 
-fn device_status(device: &Device) -> DeviceStatus {
-    let (condition, state) = (device.condition(Survey::new()), device.lock());
-    let [reads, writes] = &state.requests.lanes;
-    DeviceStatus {
-        settings: device.settings,
-        in_use: state.openers > 0,
-        table_bytes: rmp_pager::table_bytes(&device.settings).unwrap_or(0),
-        buffer_bytes: BUFFER_BYTES,
-        read_latency: reads.latency,
-        write_latency: writes.latency,
-        longest_read_us: reads.longest,
-        longest_write_us: writes.longest,
-        condition,
-    }
+#[inline(never)]
+fn describe_device(device: &Device) -> DeviceReport {
+    let (mut report, mut survey) = (DeviceReport::default(), Survey::new());
+    let state = device.survey(&mut survey);
+    state.pager.describe(&survey, &mut report);
+    let (status, [reads, writes]) = (&mut report.status, &state.requests.lanes);
+    (status.settings, status.in_use) = (device.settings, state.openers > 0);
+    status.table_bytes = rmp_pager::table_bytes(&device.settings).unwrap_or(0);
+    let has_disk = state.ports().any(|(_, port)| port.link.is_none());
+    status.buffer_bytes = BUFFER_BYTES + u64::from(has_disk) * disk::BUFFER_BYTES;
+    (status.read_latency, status.write_latency) = (reads.latency, writes.latency);
+    (status.longest_read_us, status.longest_write_us) = (reads.longest, writes.longest);
+    status.condition.waiting += state.requests.postponed();
+    report
 }
 
-fn store_status(device: &Device, call: &abi::GetStore) -> Result<StoreStatus, Refusal> {
-    let state = device.lock();
-    let found = state
-        .ports()
-        .filter(|(id, _)| *id >= call.first)
-        .find_map(|(store, port)| {
-            Some(StoreStatus {
-                store,
-                transport: port.transport.as_ref()?.kind(port),
-                condition: state.pager.store_condition(store)?,
-                ..port.status
-            })
-        });
-    found.ok_or(refusal(Cause::NoSuchStore, call.first))
+#[inline(never)]
+fn describe_store(device: &Device, first: u16) -> Result<StoreReport, Refusal> {
+    let (mut report, state) = (StoreReport::default(), device.lock());
+    let mut ports = state.ports().filter(|(id, _)| *id >= first);
+    let found = ports.find_map(|(id, port)| {
+        let status = &mut report.status;
+        *status = port.status;
+        (status.store, status.transport) = (id, port.transport.as_ref()?.kind(port));
+        if let Some(error) = port.rdma_error.filter(|_| status.cause == Cause::None) {
+            Refusal {
+                cause: status.cause,
+                detail: status.detail,
+            } = blame(Cause::RdmaFailed)(error);
+        }
+        (report.protocol, report.features) = (port.protocol, port.features);
+        state.pager.describe_store(id, &mut report)
+    });
+    found.ok_or(refusal(Cause::NoSuchStore, first))?;
+    Ok(report)
 }
 
 fn announce(device: &Device, call: &abi::Announce) -> u32 {

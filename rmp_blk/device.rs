@@ -2,6 +2,7 @@
 
 //! One `/dev/rmpN`: what its threads share, and its clock.
 
+use crate::journal::Journal;
 use crate::state::{State, LANES};
 use crate::sys::block::{Bio, Driver};
 use crate::sys::crypto::{self, Cipher, Secret};
@@ -11,11 +12,13 @@ use crate::sys::{self, task, task::Bell, task::Scope};
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::{Survey, BUFFERS, TICK};
-use rmp_proto::abi::{Condition, Create, Health, Settings};
+use rmp_proto::abi::{Condition, Create, Settings};
 use rmp_proto::{handshake::Identity, Text};
 
 /// Ticks between looks at the device's health, for the log.
 const TICKS_IN_REVIEW: u32 = 20;
+/// Ticks between looks at the reads that are put off.
+const TICKS_IN_RETRY: u32 = 2;
 
 /// Of all devices.
 static OPENERS: Atomic<i32> = Atomic::new(0);
@@ -40,9 +43,11 @@ pub(crate) struct Device {
     pub(crate) buffers: KVVec<OwnedPage>,
     /// Page 0, which `mkswap` and `swapon` use before there need be a donor. The spinlock guards it.
     pub(crate) header: OwnedPage,
-    /// For the device's own thread, for the disk's, and for submitters that wait for room.
+    /// For the device's own thread, for the disk's, for the one that retries reads, and for
+    /// submitters that wait for room.
     pub(crate) worker_bell: Arc<Bell>,
     pub(crate) disk_bell: Arc<Bell>,
+    pub(crate) retry_bell: Arc<Bell>,
     pub(crate) room_bell: Arc<Bell>,
     pub(crate) stopping: Atomic<bool>,
     state: IrqLock<KBox<State>>,
@@ -67,6 +72,7 @@ impl Device {
             header: OwnedPage::new()?,
             worker_bell: Bell::new()?,
             disk_bell: Bell::new()?,
+            retry_bell: Bell::new()?,
             room_bell: Bell::new()?,
             stopping: Atomic::new(false),
             state: IrqLock::new(state, class!(c"rmp_state"))?,
@@ -88,10 +94,15 @@ impl Device {
     }
 
     pub(crate) fn condition(&self, mut survey: Survey) -> Condition {
+        self.survey(&mut survey).pager.condition(&survey)
+    }
+
+    /// Completes a survey, and returns with the lock that its last step held.
+    pub(crate) fn survey(&self, survey: &mut Survey) -> Locked<'_> {
         loop {
             let state = self.lock();
-            if state.pager.survey(&mut survey) {
-                return state.pager.condition(&survey);
+            if state.pager.survey(survey) {
+                return state;
             }
             drop(state);
             task::yield_cpu();
@@ -101,7 +112,7 @@ impl Device {
     /// The body of the device's own thread, which does whatever no other has.
     pub(crate) fn work(&self) {
         let _scope = Scope::no_reclaim();
-        let (mut next_tick, mut ticks, mut health) = (0, 0u32, None);
+        let (mut next_tick, mut ticks, mut journal) = (0, 0u32, Journal::default());
         loop {
             let (rings, now) = (self.worker_bell.rings(), task::now());
             if self.stopping.load(Relaxed) {
@@ -109,9 +120,14 @@ impl Device {
             }
             if now >= next_tick {
                 (next_tick, ticks) = (now + TICK, ticks.wrapping_add(1));
-                self.lock().pager.tick(now);
+                let mut state = self.lock();
+                state.tick(now);
+                if ticks % TICKS_IN_RETRY == 0 && state.requests.postponed() > 0 {
+                    self.retry_bell.ring();
+                }
+                drop(state);
                 if ticks % TICKS_IN_REVIEW == 0 {
-                    self.review(&mut health);
+                    journal.review(self);
                 }
             }
             LANES
@@ -119,25 +135,6 @@ impl Device {
                 .for_each(|lane| self.pump(self.lock(), lane));
             self.worker_bell
                 .wait(rings, Some(next_tick.saturating_sub(task::now())));
-        }
-    }
-
-    fn review(&self, last: &mut Option<Health>) {
-        let Condition { health, census, .. } = self.condition(Survey::new());
-        if last.replace(health).is_some_and(|last| last != health) {
-            let word = match health {
-                Health::Healthy => "healthy",
-                Health::Degraded => "degraded",
-                Health::Stalled => "stalled",
-                Health::DataLost => "data lost",
-            };
-            log!(
-                self,
-                "{word}: {} pages unprotected, {} unreachable, {} lost",
-                census.unprotected,
-                census.unreachable,
-                census.lost
-            );
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::device::Device;
 use crate::link::Link;
 use crate::session::Session;
 use crate::state::Port;
-use crate::sys::task::{self, Scope, Thread, SECOND};
+use crate::sys::task::{self, CpuHold, Scope, Thread, SECOND};
 use crate::sys::{self, verbs::Verbs};
 use crate::transport::{rdma::Rdma, tcp::Tcp, Remote};
 use crate::{blame, refusal};
@@ -54,6 +54,12 @@ impl Donor {
         (donor.link.attempt_bell)
             .wait_for(deadline, || donor.transport.outcome())
             .unwrap_or(Err(sys::error(bindings::ETIMEDOUT)))
+            // Queue pairs that connect but move no page are tried again, and TCP serves meanwhile.
+            .or_else(|error| {
+                (error == sys::error(bindings::EMSGSIZE))
+                    .then_some(())
+                    .ok_or(error)
+            })
             .map_err(blame(Cause::RdmaFailed))?;
         Ok(donor)
     }
@@ -141,6 +147,8 @@ impl Drop for Donor {
         // This value has references to all that the port has, so nothing is freed under the lock.
         *state.port(self.link.id) = Port::default();
         self.device.hand_off(state);
+        // A task that is flushing the transport has a reference too, and could not free it.
+        CpuHold::wait_for_all();
     }
 }
 

@@ -32,6 +32,8 @@ pub(crate) struct Flight {
     pub(crate) row: u32,
     /// It stays alive, and this flight's to use, until the ticket is finished.
     pub(crate) page: PageRef,
+    /// The low bits of the clock when the message that it leads went out.
+    pub(crate) sent_at: u32,
     pub(crate) next: Ticket,
 }
 
@@ -47,6 +49,7 @@ impl Flights {
             slab: 0,
             row: 0,
             page: PageRef::NONE,
+            sent_at: 0,
             next: 0,
         };
         sys::array(TICKETS, || Ok(idle)).map(Self)

@@ -12,7 +12,8 @@ use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::Micros;
 use rmp_proto::abi::{Cause, Refusal};
 use rmp_proto::handshake::{
-    Challenge, Channel, Hello, Preamble, Proof, Transcript, Verdict, Welcome, MAGIC, VERSION,
+    Challenge, Channel, Features, Hello, Preamble, Proof, Terms, Transcript, Verdict, Version,
+    Welcome, MAGIC,
 };
 use rmp_proto::{Crypto, Tag, Wire};
 
@@ -24,13 +25,15 @@ const POLL: Micros = 50 * MS;
 #[derive(Default)]
 pub(crate) struct Standing {
     pub(crate) epoch: u64,
+    pub(crate) version: Version,
     /// The session whose leases the pager counts on, and the key that it was last known under.
     pub(crate) session: u64,
     pub(crate) proven_key: Option<Secret>,
 }
 
 pub(crate) struct Opened {
-    pub(crate) socket: Socket,
+    pub(crate) socket: Arc<Socket>,
+    pub(crate) features: Features,
     pub(crate) welcome: Welcome,
     pub(crate) session_key: Secret,
 }
@@ -71,8 +74,29 @@ impl Exchange<'_> {
     }
 }
 
-/// Opens a channel of `standing.epoch`, counting on `session`.
+/// Opens a channel of `standing.epoch`, counting on `session`, in whichever version the donor has.
 pub(crate) fn open(
+    device: &Device,
+    link: &Link,
+    bell: &Arc<Bell>,
+    channel: Channel,
+    session: u64,
+    standing: &mut Standing,
+) -> Result<Opened, Refusal> {
+    let mut redialled = false;
+    loop {
+        let opened = dial(device, link, bell, channel, session, standing);
+        let other = (opened.as_ref().err())
+            .filter(|refusal| refusal.cause == Cause::WrongVersion && channel == Channel::Control)
+            .and_then(|refusal| Version::of(refusal.detail as u16));
+        match other {
+            Some(version) if !redialled => (standing.version, redialled) = (version, true),
+            _ => return opened,
+        }
+    }
+}
+
+fn dial(
     device: &Device,
     link: &Link,
     bell: &Arc<Bell>,
@@ -82,13 +106,14 @@ pub(crate) fn open(
 ) -> Result<Opened, Refusal> {
     let unreachable = blame(Cause::Unreachable);
     let socket = Socket::connect(&link.namespace, &link.endpoint, bell).map_err(&unreachable)?;
+    let socket = Arc::new(socket, GFP_KERNEL).map_err(|error| unreachable(error.into()))?;
     let exchange = Exchange {
         socket: &socket,
         bell,
         link,
         deadline: task::now() + TIME_LIMIT,
     };
-    let hello = Hello {
+    let mut hello = Hello {
         nonce: crypto::random(),
         channel,
         identity: device.identity,
@@ -97,16 +122,11 @@ pub(crate) fn open(
         slab_pages: device.settings.slab_pages,
         name: device.name,
     };
-    let mut opening = [0; Preamble::SIZE + Hello::SIZE];
-    let out = &mut &mut opening[..];
-    Preamble::OURS.put(out);
-    hello.put(out);
-    exchange.send(&opening).map_err(&unreachable)?;
+    exchange
+        .send(hello.open(standing.version, &mut [0; Hello::OPENING]))
+        .map_err(&unreachable)?;
     match exchange.receive::<Preamble, { Preamble::SIZE }>()? {
-        Preamble {
-            magic: MAGIC,
-            version: VERSION,
-        } => {}
+        same if same == standing.version.preamble() => {}
         Preamble {
             magic: MAGIC,
             version,
@@ -114,6 +134,10 @@ pub(crate) fn open(
         _ => return Err(refusal(Cause::NotADonor, 0u8)),
     }
     let challenge = exchange.receive::<Challenge, { Challenge::SIZE }>()?;
+    let terms = match standing.version {
+        Version::First => None,
+        Version::Second => Some([Terms::OURS, exchange.receive::<Terms, { Terms::SIZE }>()?]),
+    };
     // Two links to one daemon would end each other's epochs.
     let twin = device
         .lock()
@@ -124,7 +148,7 @@ pub(crate) fn open(
         return Err(refusal(Cause::Exists, twin));
     }
 
-    let transcript = Transcript::new(&hello, &challenge);
+    let transcript = Transcript::new(&hello, &challenge, terms);
     let current = device.key.lock().clone();
     let previous = standing
         .proven_key
@@ -159,6 +183,7 @@ pub(crate) fn open(
     }
     Ok(Opened {
         socket,
+        features: transcript.features(),
         welcome,
         session_key,
     })

@@ -9,6 +9,8 @@
 //! 3. A lane's parser, a spinlock that softirqs take too.
 //! 4. A device's [`state::State`], a spinlock that swap also takes under its own spinlocks.
 //!
+//! A task that does the pager's work holds its CPU meanwhile, and so only ever tries the mutexes.
+//!
 //! Pages are copied, summed and sent outside that last lock. That is sound because the pager hands a
 //! page to only one action that changes it at a time, and completes a request only after them all.
 
@@ -31,7 +33,9 @@ mod control;
 mod device;
 mod donor;
 mod flights;
+mod gauge;
 mod handshake;
+mod journal;
 mod link;
 mod managed;
 mod pump;

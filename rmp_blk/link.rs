@@ -2,7 +2,7 @@
 
 //! What the threads that serve one donor share: where it is, their bells, and when to give up.
 
-use crate::sys::{net::Namespace, task::Bell};
+use crate::sys::{net::Namespace, page::OwnedPage, task::Bell};
 use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
 use kernel::{error::to_result, prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros, StoreId};
@@ -15,6 +15,8 @@ pub(crate) struct Link {
     pub(crate) endpoint: Endpoint,
     pub(crate) wants_rdma: bool,
     pub(crate) namespace: Namespace,
+    /// For probes, by lane.
+    pub(crate) scratch: [OwnedPage; 2],
     /// For the control thread, and for the thread that connects RDMA.
     pub(crate) bell: Arc<Bell>,
     pub(crate) rdma_bell: Arc<Bell>,
@@ -35,6 +37,7 @@ impl Link {
             endpoint: server.endpoint,
             wants_rdma: server.transport == Transport::Rdma,
             namespace: Namespace::current(),
+            scratch: [OwnedPage::new()?, OwnedPage::new()?],
             bell: Bell::new()?,
             rdma_bell: Bell::new()?,
             lane_bells: [Bell::new()?, Bell::new()?],

@@ -21,7 +21,7 @@ struct Parts {
     disk: Option<Disk<Device>>,
     /// By store.
     donors: KVVec<Option<Donor>>,
-    threads: [Option<Thread>; 2],
+    threads: [Option<Thread>; 3],
 }
 
 impl Drop for Parts {
@@ -41,6 +41,7 @@ impl Drop for Parts {
         device.stopping.store(true, Relaxed);
         device.worker_bell.ring();
         device.disk_bell.ring();
+        device.retry_bell.ring();
     }
 }
 
@@ -70,9 +71,11 @@ impl Managed {
             donors: sys::array(MAX_STORES, || Ok(None)).map_err(|_| no_memory)?,
             threads: Default::default(),
         };
+        let mut disk = None;
         if !request.fallback.raw().is_empty() {
             let fallback =
                 Fallback::open(&device, &request.fallback).map_err(blame(Cause::BadFallback))?;
+            disk = Some(fallback.id);
             let fallback = Mutex::new(fallback, class!(c"rmp_fallback")).map_err(|_| no_memory)?;
             let device = device.clone();
             let thread = Thread::start(format_args!("rmp{number}-disk"), move || {
@@ -83,6 +86,17 @@ impl Managed {
         let worker = device.clone();
         let thread = Thread::start(format_args!("rmp{number}"), move || worker.work());
         parts.threads[1] = Some(thread.map_err(|_| no_memory)?);
+        let retrier = device.clone();
+        let thread = Thread::start(format_args!("rmp{number}-retry"), move || {
+            retrier.retry_reads()
+        });
+        parts.threads[2] = Some(thread.map_err(|_| no_memory)?);
+        // So that the first status has it. One that hangs is found out like any other.
+        let is_settled =
+            || (!disk.is_some_and(|id| device.lock().pager.is_proving(id))).then_some(());
+        device
+            .disk_bell
+            .wait_for(Some(task::now() + SECOND), is_settled);
         parts.disk =
             Some(Disk::add(device, number, request.settings.pages).map_err(|_| no_memory)?);
         *managed.parts.lock() = Some(parts);

@@ -7,7 +7,7 @@ use crate::device::{Device, Locked};
 use crate::flights::Chain;
 use crate::request::Page;
 use crate::state::{State, LANES};
-use crate::sys::{block::Bio, page::PageRef, verbs::BATCH_PAGES};
+use crate::sys::{block::Bio, page::PageRef, task::CpuHold, verbs::BATCH_PAGES};
 use crate::transport::Transport;
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::{Action, Completion, Data, Lane, Outcome, StoreId, Ticket};
@@ -18,6 +18,8 @@ const POLLS_IN_ROUND: usize = 256;
 /// After this many rounds the device's own thread takes over, so that no caller is kept for long.
 const MOST_ROUNDS: usize = 64;
 const MOST_ROUNDS_IN_SOFTIRQ: usize = 8;
+/// The same if another task wants the CPU. These are enough to see one request on its way.
+const MOST_ROUNDS_IF_CONTESTED: usize = 3;
 
 enum Chore {
     Combine {
@@ -51,19 +53,19 @@ impl Device {
         }
     }
 
-    /// Does a lane's work until there is none. The caller must be free to sleep once the lock is
-    /// dropped, and hold no lock of a transport's.
+    /// Does a lane's work until there is none. The caller must be a task that holds no other spinlock,
+    /// and no lock of a transport's.
     pub(crate) fn pump<'a>(&'a self, state: Locked<'a>, lane: Lane) {
-        self.run_rounds(state, lane, true);
+        self.run_rounds(state, lane, Some(&CpuHold::new()));
     }
 
     /// Does a little of it, and leaves all sending to the device's own thread.
     pub(crate) fn pump_in_softirq(&self, lane: Lane) {
-        self.run_rounds(self.lock(), lane, false);
+        self.run_rounds(self.lock(), lane, None);
     }
 
-    fn run_rounds<'a>(&'a self, mut state: Locked<'a>, lane: Lane, may_sleep: bool) {
-        let most = if may_sleep {
+    fn run_rounds<'a>(&'a self, mut state: Locked<'a>, lane: Lane, task: Option<&CpuHold>) {
+        let most = if task.is_some() {
             MOST_ROUNDS
         } else {
             MOST_ROUNDS_IN_SOFTIRQ
@@ -71,8 +73,11 @@ impl Device {
         let mut chores: [Option<Chore>; ROUND] = Default::default();
         let (mut len, mut rounds) = (0, 0);
         loop {
-            let drained =
-                rounds >= most || self.collect(&mut state, lane, may_sleep, &mut chores, &mut len);
+            let must_yield =
+                rounds >= MOST_ROUNDS_IF_CONTESTED && task.is_some_and(CpuHold::is_contested);
+            let drained = rounds >= most
+                || must_yield
+                || self.collect(&mut state, lane, task.is_some(), &mut chores, &mut len);
             if len == 0 && drained {
                 return self.hand_off(state);
             }
@@ -121,10 +126,11 @@ impl Device {
         false
     }
 
-    fn address(&self, data: Data<Page>) -> PageRef {
+    fn address(&self, data: Data<Page>) -> Option<PageRef> {
         match data {
-            Data::Caller(page) => page.data,
-            Data::Buffer(index) => self.buffers[usize::from(index)].get(),
+            Data::Caller(page) => Some(page.data),
+            Data::Buffer(index) => Some(self.buffers[usize::from(index)].get()),
+            Data::Scratch => None,
         }
     }
 
@@ -136,8 +142,8 @@ impl Device {
             }
             Action::Combine(combine) => Some(Chore::Combine {
                 ticket: combine.ticket,
-                into: self.address(combine.into),
-                from: self.address(combine.from),
+                into: self.address(combine.into)?,
+                from: self.address(combine.from)?,
                 xor: combine.xor,
                 verify: combine.verify,
             }),
@@ -164,7 +170,7 @@ impl Device {
                 verify,
             } => {
                 // SAFETY: Until the ticket is finished, the pager keeps both pages alive, lets nothing
-                // else touch one and nothing change the other. This is a softirq, or may sleep.
+                // else touch one and nothing change the other. This is a softirq or a task.
                 let checksum = unsafe {
                     match xor {
                         true => into.xor_from(from),

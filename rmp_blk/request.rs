@@ -3,12 +3,12 @@
 //! Turns bios into the pager's reads and writes of single pages, and those back into ended bios.
 
 use crate::device::Device;
-use crate::sys::block::{Bio, Extent, Op, Pages};
+use crate::sys::block::{Bio, BioLine, Extent, Op, Pages};
 use crate::sys::page::{OwnedPage, PageRef};
-use crate::sys::{self, task};
-use kernel::prelude::*;
+use crate::sys::{self, task, task::Scope};
+use kernel::{prelude::*, sync::atomic::Relaxed};
 use rmp_pager::{Completion, Lane, Micros, Seal, READS, WRITES};
-use rmp_proto::abi::{Histogram, BUCKETS};
+use rmp_proto::abi::Histogram;
 
 /// Pages that are prepared between two holds of the lock, and given to the pager between sends.
 const BATCH: usize = 16;
@@ -17,6 +17,8 @@ const SLOTS_IN_DISCARD_STEP: u32 = 256;
 /// For each lane.
 pub(crate) const BOUNCE_PAGES: usize = 512;
 const LIMITS: [usize; 2] = [READS, WRITES];
+/// Stands for [`Completion::Postponed`]. No bio ends with it.
+const POSTPONED: Error = EAGAIN;
 
 /// One page of a bio, as the pager carries it.
 #[derive(Clone, Copy)]
@@ -63,6 +65,8 @@ pub(crate) struct Pool {
     room: usize,
     free_bounces: KVVec<PageRef>,
     _bounces: KVVec<OwnedPage>,
+    /// Bios of which the pager has postponed a page. They hold nothing that others need.
+    postponed: BioLine,
     pub(crate) latency: Histogram,
     pub(crate) longest: Micros,
 }
@@ -81,10 +85,16 @@ impl Requests {
         })
     }
 
+    pub(crate) fn postponed(&self) -> u32 {
+        self.lanes[Lane::Fault as usize].postponed.len()
+    }
+
     pub(crate) fn are_all_ended(&self) -> bool {
-        self.lanes
-            .iter()
-            .all(|pool| pool.free_requests.len() == pool.requests.len())
+        self.postponed() == 0
+            && self
+                .lanes
+                .iter()
+                .all(|pool| pool.free_requests.len() == pool.requests.len())
     }
 }
 
@@ -100,6 +110,7 @@ impl Pool {
                 pages.next().map(OwnedPage::get).ok_or(EINVAL)
             })?,
             _bounces: bounces,
+            postponed: BioLine::default(),
             latency: Histogram::default(),
             longest: 0,
         })
@@ -136,8 +147,12 @@ impl Pool {
             request.holds == 0
         })?;
         let _ = self.free_requests.push_within_capacity(id);
+        if request.result == Err(POSTPONED) {
+            self.postponed.push(request.bio);
+            return None;
+        }
         let took = task::now().saturating_sub(request.began);
-        self.latency.0[((Micros::BITS - took.leading_zeros()) as usize).min(BUCKETS - 1)] += 1;
+        self.latency.add(took);
         self.longest = self.longest.max(took);
         Some((request.bio, request.result))
     }
@@ -151,6 +166,8 @@ struct Submission {
     left: u32,
     bounce: bool,
     request: u16,
+    /// How long it has taken already, if it was postponed.
+    waited: Option<Micros>,
 }
 
 impl Device {
@@ -166,8 +183,47 @@ impl Device {
                 self.discard(extent.first as u32, extent.pages);
                 bio.end(Ok(()));
             }
-            Ok(extent) => self.transfer(bio, &extent),
+            Ok(extent) => self.transfer(bio, &extent, None),
         }
+    }
+
+    /// The body of the thread that starts postponed reads again, for which it may have to wait.
+    pub(crate) fn retry_reads(&self) {
+        let _scope = Scope::no_reclaim();
+        loop {
+            let rings = self.retry_bell.rings();
+            if self.stopping.load(Relaxed) {
+                return;
+            }
+            let count = self.lock().requests.postponed();
+            for _ in 0..count {
+                self.retry_first_read();
+                task::yield_cpu();
+            }
+            self.retry_bell.wait(rings, None);
+        }
+    }
+
+    fn retry_first_read(&self) -> Option<()> {
+        let mut state = self.lock();
+        let bio = state.requests.lanes[Lane::Fault as usize].postponed.pop()?;
+        let (extent, waited) = (bio.extent(), bio.age());
+        let must_wait = |extent: &Extent| {
+            let first = extent.first as u32;
+            (first..first + extent.pages).any(|slot| state.pager.must_wait(slot, waited))
+        };
+        if extent.as_ref().is_ok_and(must_wait) {
+            state.requests.lanes[Lane::Fault as usize]
+                .postponed
+                .push(bio);
+            return None;
+        }
+        drop(state);
+        match extent {
+            Ok(extent) => self.transfer(bio, &extent, Some(waited)),
+            Err(error) => bio.end(Err(error)),
+        }
+        Some(())
     }
 
     fn discard(&self, first: u32, pages: u32) {
@@ -198,7 +254,7 @@ impl Device {
         }
     }
 
-    fn transfer(&self, bio: Bio, extent: &Extent) {
+    fn transfer(&self, bio: Bio, extent: &Extent, waited: Option<Micros>) {
         let lane = if extent.op == Op::Read {
             Lane::Fault
         } else {
@@ -209,7 +265,7 @@ impl Device {
             bio,
             holds: 1,
             result: Ok(()),
-            began: task::now(),
+            began: task::now().saturating_sub(waited.unwrap_or(0)),
         });
         let request = self.take_from_pool(lane, |pool| {
             let id = pool.free_requests.pop()?;
@@ -224,6 +280,7 @@ impl Device {
             left: extent.pages,
             bounce,
             request,
+            waited,
         };
         let (mut result, mut pumped_at) = (Ok(()), submission.left);
         while submission.left > 0 && result.is_ok() {
@@ -234,10 +291,13 @@ impl Device {
             result = self.submit_batch(&mut submission);
         }
         let mut state = self.lock();
-        let ended = state.requests.lanes[lane as usize].release(request, result);
+        let pool = &mut state.requests.lanes[lane as usize];
+        let ended = pool.release(request, result);
+        if pool.requests[usize::from(request)].is_none() {
+            self.room_bell.ring();
+        }
         self.pump(state, lane);
         if let Some((bio, result)) = ended {
-            self.room_bell.ring();
             bio.end(result);
         }
     }
@@ -307,9 +367,10 @@ impl Device {
             request.holds += pages.len() as u32;
         }
         for (&page, (checksum, seal)) in pages.iter().zip(&prepared) {
-            let _ = match submission.lane {
-                Lane::Fault => state.pager.read(page.slot, page),
-                Lane::Bulk => state.pager.write(page.slot, page, *checksum, seal),
+            let _ = match (submission.lane, submission.waited) {
+                (Lane::Fault, None) => state.pager.read(page.slot, page),
+                (Lane::Fault, Some(waited)) => state.pager.resume(page.slot, page, waited),
+                (Lane::Bulk, _) => state.pager.write(page.slot, page, *checksum, seal),
             };
         }
     }
@@ -324,6 +385,7 @@ impl Device {
             Completion::Written => return Ok(()),
             Completion::Failed => return Err(EIO),
             Completion::NoRoom => return Err(ENOSPC),
+            Completion::Postponed => return Err(POSTPONED),
             // SAFETY: The page's hold keeps the bio from ending, and no action has the page.
             Completion::Unwritten => unsafe { page.own.zero() },
             // SAFETY: As above, and any bounce page is still this one's.

@@ -3,6 +3,7 @@
 //! A donor's control thread, which connects, sends heartbeats and orders, and reconnects.
 
 use crate::device::Device;
+use crate::gauge::Gauges;
 use crate::handshake::{self, Exchange, Opened, Standing};
 use crate::link::Link;
 use crate::sys::crypto::Hmac;
@@ -14,7 +15,7 @@ use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros, Order};
 use rmp_proto::abi::{Cause, Refusal};
 use rmp_proto::control::{Signer, ToClient, ToDonor, FRAME_SIZE, HEARTBEAT_MS};
-use rmp_proto::handshake::{Channel, Verdict};
+use rmp_proto::handshake::{Channel, Features, Verdict};
 use rmp_proto::{Crypto, Wire};
 
 const FIRST_BACK_OFF: Micros = 20 * MS;
@@ -29,11 +30,13 @@ pub(crate) struct Session<'a> {
     link: &'a Link,
     transport: &'a dyn Remote,
     standing: Standing,
+    /// What to log once the donor has proved itself.
+    news: Option<&'static str>,
 }
 
 /// The control connection of an epoch.
 struct Control {
-    socket: Socket,
+    socket: Arc<Socket>,
     /// They stay open until after a goodbye, as the donor ends the epoch when one closes.
     _data_sockets: [Arc<Socket>; 2],
     to_donor: Signer<ToDonor>,
@@ -49,6 +52,7 @@ impl<'a> Session<'a> {
             link,
             transport,
             standing: Standing::default(),
+            news: None,
         }
     }
 
@@ -58,19 +62,18 @@ impl<'a> Session<'a> {
         let (link, mut back_off) = (self.link, 0);
         while !link.is_stopping() {
             let (control, began) = (self.begin_epoch(), task::now());
-            let Refusal { cause, detail } = control
-                .as_ref()
-                .map_or_else(|refusal| *refusal, |_| refusal(Cause::None, 0u8));
-            let mut state = self.device.lock();
-            let status = &mut state.port(link.id).status;
-            (status.cause, status.detail) = (cause, detail);
-            drop(state);
-            link.count_attempt();
-            if let Ok(mut control) = control {
-                let result = self.converse(&mut control);
-                self.end_epoch(result);
-                if result.is_ok() {
-                    self.say_goodbye(&mut control);
+            match control {
+                Ok(mut control) => {
+                    let result = self.converse(&mut control);
+                    self.end_epoch(result);
+                    if result.is_ok() {
+                        self.say_goodbye(&mut control);
+                    }
+                }
+                Err(refusal) => {
+                    self.device.lock().pager.store_is_silent(link.id);
+                    self.set_cause(refusal);
+                    link.count_attempt();
                 }
             }
             let lasted = task::now() >= began + LONGEST_BACK_OFF;
@@ -92,6 +95,7 @@ impl<'a> Session<'a> {
         link.forget_failure();
         let Opened {
             socket,
+            features,
             welcome,
             session_key,
         } = handshake::open(
@@ -107,8 +111,8 @@ impl<'a> Session<'a> {
         }
         let mut open = |lane, channel| {
             let bell = link.lane_bell(lane);
-            let opened = handshake::open(device, link, bell, channel, welcome.session, standing)?;
-            Arc::new(opened.socket, GFP_KERNEL).map_err(|error| no_memory(error.into()))
+            handshake::open(device, link, bell, channel, welcome.session, standing)
+                .map(|opened| opened.socket)
         };
         let sockets = [
             open(Lane::Fault, Channel::Fault)?,
@@ -118,13 +122,17 @@ impl<'a> Session<'a> {
             sockets: &sockets,
             key: &session_key,
             donor_has_rdma: welcome.rdma,
+            donor_has_scratch: features.has(Features::PROBES),
         };
         self.transport.begin(device, &epoch).map_err(&no_memory)?;
         let known = core::mem::replace(&mut standing.session, welcome.session);
         let domain = u64::decode(&Hmac::hmac(&[0; 32], &[welcome.domain.raw()])).unwrap_or(0);
 
+        let gauges = Gauges::new([&sockets[0], &sockets[1], &socket].map(Arc::clone));
         let mut state = device.lock();
         let port = state.port(link.id);
+        (port.protocol, port.features, port.gauges) =
+            (standing.version as u16, features, Some(gauges));
         (port.up, port.status.domain) = (true, welcome.domain);
         port.status.previous_key = welcome.verdict == Verdict::AcceptedPreviousKey;
         // The top bit stays clear, as the disk's domain is all ones.
@@ -135,13 +143,12 @@ impl<'a> Session<'a> {
             &welcome.load,
         );
         device.hand_off(state);
-        match known {
-            0 => log!(device, "donor {} is connected", link.label),
-            _ if known == welcome.session => {
-                log!(device, "donor {} is back, with its pages", link.label)
-            }
-            _ => log!(device, "donor {} is back, without its pages", link.label),
-        }
+        // No epoch may have got as far as the log since it lost its pages.
+        self.news = match self.news {
+            _ if known == 0 => Some("is connected"),
+            _ if known != welcome.session => Some("is back, without its pages"),
+            news => news.or(Some("is back, with its pages")),
+        };
         Ok(Control {
             socket,
             _data_sockets: sockets,
@@ -153,13 +160,14 @@ impl<'a> Session<'a> {
     }
 
     /// Runs an epoch until it fails, or the link is stopped.
-    fn converse(&self, control: &mut Control) -> Result {
+    fn converse(&mut self, control: &mut Control) -> Result {
         let (link, mut next_ping) = (self.link, 0);
         loop {
             let rings = link.bell.rings();
             if link.is_stopping() {
                 return Ok(());
             }
+            self.notice_proof();
             link.check()?;
             let mut count = 0;
             while let Some(message) = (count < MESSAGES_IN_TURN)
@@ -199,7 +207,12 @@ impl<'a> Session<'a> {
         }
         let (id, now, mut state) = (self.link.id, task::now(), self.device.lock());
         match message {
-            ToClient::Pong { token, load } => {
+            ToClient::Pong {
+                token,
+                load,
+                vitals,
+            } => {
+                state.pager.vitals(id, &vitals);
                 state.pager.report(id, &load, now.saturating_sub(token))
             }
             ToClient::Leased {
@@ -220,6 +233,12 @@ impl<'a> Session<'a> {
         device.hand_off(state);
         Ok(match order {
             Some(Order::Disconnect) => return Err(sys::error(bindings::ETIMEDOUT)),
+            Some(Order::DropQueuePairs) => {
+                self.transport.drop_queue_pairs();
+                // Other orders may wait behind it.
+                self.link.bell.ring();
+                None
+            }
             Some(Order::Lease(slab)) => Some(ToDonor::Lease { slab }),
             Some(Order::Release(slab)) => Some(ToDonor::Release { slab }),
             Some(Order::Keep { first, bits }) => Some(ToDonor::Keep { first, bits }),
@@ -245,21 +264,51 @@ impl<'a> Session<'a> {
         .send(&frame)
     }
 
+    fn set_cause(&self, Refusal { cause, detail }: Refusal) {
+        let mut state = self.device.lock();
+        let status = &mut state.port(self.link.id).status;
+        (status.cause, status.detail) = (cause, detail);
+    }
+
+    /// An attempt to connect has succeeded only once a page has gone both ways.
+    fn notice_proof(&mut self) {
+        let (device, link) = (self.device, self.link);
+        if let Some(news) = self
+            .news
+            .take_if(|_| !device.lock().pager.is_proving(link.id))
+        {
+            self.set_cause(refusal(Cause::None, 0u8));
+            link.count_attempt();
+            log!(device, "donor {} {news}", link.label);
+        }
+    }
+
     fn end_epoch(&self, result: Result) {
         let (device, link) = (self.device, self.link);
         let mut state = device.lock();
+        let error = result
+            .err()
+            .map(|error| match state.pager.drops_pages(link.id) {
+                true => sys::error(bindings::EMSGSIZE),
+                false => error,
+            });
         let port = state.port(link.id);
-        port.up = false;
-        if let Err(error) = result {
+        (port.up, port.gauges) = (false, None);
+        if let Some(error) = error {
             Refusal {
                 cause: port.status.cause,
                 detail: port.status.detail,
             } = blame(Cause::Unreachable)(error);
         }
-        state.pager.store_down(link.id);
+        match result == Err(sys::error(bindings::EKEYEXPIRED)) {
+            true => state.pager.store_paused(link.id),
+            false => state.pager.store_down(link.id),
+        }
         device.hand_off(state);
         self.transport.end(device);
-        if let Err(error) = result {
+        if self.news.is_some() {
+            link.count_attempt();
+        } else if let Some(error) = error {
             log!(
                 device,
                 "lost the connection to donor {}: {error:?}",

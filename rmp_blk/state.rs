@@ -3,13 +3,15 @@
 //! All that a device keeps under its spinlock.
 
 use crate::flights::{Chain, Flight, Flights, Phase};
+use crate::gauge::Gauges;
 use crate::link::Link;
 use crate::request::{Page, Requests};
 use crate::sys::{self, page::PageRef, task};
 use crate::transport::{Queue, Transport};
 use kernel::{prelude::*, sync::Arc};
-use rmp_pager::{Host, Lane, Outcome, Pager, StoreId, Ticket, Transfer, TICKETS};
-use rmp_proto::abi::{Settings, StoreStatus, MAX_STORES};
+use rmp_pager::{Host, Lane, Micros, Outcome, Pager, StoreId, Stores, Ticket, Transfer, TICKETS};
+use rmp_proto::abi::{Ailment, Settings, StoreStatus, MAX_STORES};
+use rmp_proto::{data::SCRATCH_SLAB, handshake::Features};
 
 pub(crate) const LANES: [Lane; 2] = [Lane::Fault, Lane::Bulk];
 
@@ -27,9 +29,11 @@ impl Host for Kernel {
 /// One lane's transfers that wait to go to one store.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Outbox {
-    /// Reads and writes for TCP, and the messages that the donor has yet to answer.
-    pub(crate) tcp: [Chain; 2],
+    /// Reads, writes and probes for TCP.
+    pub(crate) tcp: [Chain; 3],
+    /// The messages that the donor has yet to answer, and whether one is not yet all in the socket.
     pub(crate) unanswered: u8,
+    pub(crate) sending: bool,
     /// Those for the disk, or for RDMA.
     pub(crate) direct: Chain,
     /// Those that RDMA has taken, and how many have ever left that list.
@@ -38,6 +42,9 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
+    /// Their place in `tcp`. They share no message, as an old donor refuses them.
+    pub(crate) const PROBES: usize = 2;
+
     pub(crate) fn tcp_waiting(&self) -> usize {
         self.tcp.iter().map(Chain::len).sum()
     }
@@ -56,6 +63,14 @@ pub(crate) struct Port {
     pub(crate) pairs: Option<u32>,
     /// That of the daemon which last answered.
     pub(crate) instance: Option<[u8; 16]>,
+    pub(crate) protocol: u16,
+    pub(crate) features: Features,
+    /// While it is connected.
+    pub(crate) gauges: Option<Gauges>,
+    /// Why its queue pairs last failed.
+    pub(crate) rdma_error: Option<Error>,
+    /// What the log last said of it.
+    pub(crate) logged: Ailment,
     pub(crate) status: StoreStatus,
 }
 
@@ -64,27 +79,6 @@ pub(crate) struct Port {
 pub(crate) struct RemoteKey {
     pub(crate) pairs: u32,
     pub(crate) key: u32,
-}
-
-/// A set of stores.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Stores([u64; MAX_STORES / 64]);
-
-impl Stores {
-    pub(crate) fn insert(&mut self, id: StoreId) {
-        self.0[usize::from(id / 64)] |= 1 << (id % 64);
-    }
-
-    pub(crate) fn pop(&mut self) -> Option<StoreId> {
-        let (index, word) = (0..).zip(&mut self.0).find(|(_, word)| **word != 0)?;
-        let bit = word.trailing_zeros() as StoreId;
-        *word &= *word - 1;
-        Some(index * 64 + bit)
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0 == [0; MAX_STORES / 64]
-    }
 }
 
 pub(crate) struct State {
@@ -135,7 +129,19 @@ impl State {
         )
     }
 
-    pub(crate) fn enqueue(&mut self, lane: Lane, transfer: &Transfer<Page>, page: PageRef) {
+    /// Tells the pager how the connections are doing, and lets time pass.
+    pub(crate) fn tick(&mut self, now: Micros) {
+        for (id, port) in (0..).zip(self.ports.iter_mut()) {
+            if let Some(gauges) = &mut port.gauges {
+                self.pager
+                    .observe(id, &gauges.read(&port.outboxes, port.pairs.is_some()));
+            }
+        }
+        self.pager.tick(now);
+    }
+
+    /// Without a page, it uses its store's scratch page.
+    pub(crate) fn enqueue(&mut self, lane: Lane, transfer: &Transfer<Page>, page: Option<PageRef>) {
         let &Transfer {
             ticket,
             write,
@@ -144,6 +150,17 @@ impl State {
             row,
             ..
         } = transfer;
+        let scratch = || {
+            Some(
+                self.ports[usize::from(store)]
+                    .transport
+                    .as_ref()?
+                    .scratch(lane),
+            )
+        };
+        let Some(page) = page.or_else(scratch) else {
+            return self.pager.finish(ticket, Outcome::Interrupted);
+        };
         self.flights[ticket] = Flight {
             phase: Phase::Held,
             store,
@@ -152,6 +169,7 @@ impl State {
             slab,
             row,
             page,
+            sent_at: 0,
             next: 0,
         };
         self.route(ticket);
@@ -173,6 +191,7 @@ impl State {
         let queue = transport.map(|transport| transport.queue(self, &flight));
         let (outbox, flights) = self.outbox(store, lane);
         let chain = match queue {
+            Some(Queue::Stream) if flight.slab == SCRATCH_SLAB => &mut outbox.tcp[Outbox::PROBES],
             Some(Queue::Stream) => &mut outbox.tcp[usize::from(write)],
             Some(Queue::Direct) | None => &mut outbox.direct,
         };
@@ -184,6 +203,25 @@ impl State {
     pub(crate) fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
         self.flights[ticket].phase = Phase::Idle;
         self.pager.finish(ticket, outcome);
+    }
+
+    /// Notes that the message which a flight leads is going out.
+    pub(crate) fn start_clock(&mut self, leader: Ticket) {
+        self.flights[leader].sent_at = task::now() as u32;
+    }
+
+    /// Tells the pager how long a message took to be answered, and returns that.
+    pub(crate) fn stop_clock(&mut self, message: Chain) -> Option<u32> {
+        let Flight {
+            store,
+            lane,
+            write,
+            sent_at,
+            ..
+        } = self.flights[message.first()?];
+        let took = (task::now() as u32).wrapping_sub(sent_at);
+        self.pager.timed(store, lane, write, message.len(), took);
+        Some(took)
     }
 
     /// Ends a list of flights, each with the outcome for its place in the list.

@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 #include <linux/blkdev.h>
 #include <linux/module.h>
+#include <linux/sched/mm.h>
 #include <linux/slab.h>
+#include <linux/workqueue.h>
 
 #include "block.h"
 #include "compat/block.h"
@@ -149,12 +151,61 @@ void rmp_bio_end(struct bio *bio, unsigned long started, int error)
 	bio_endio(bio);
 }
 
+u64 rmp_bio_age_us(unsigned long started)
+{
+	return jiffies64_to_nsecs(jiffies - started) / NSEC_PER_USEC;
+}
+
+static_assert(sizeof(struct rmp_bio_line) == sizeof(struct bio_list));
+
+/* A page's number fits in half of bi_sector, so the time goes in the other and needs no memory. */
+void rmp_bio_park(struct rmp_bio_line *line, struct bio *bio, unsigned long started)
+{
+	bio->bi_iter.bi_sector = (u64)started << 32 | bio->bi_iter.bi_sector >> PAGE_SECTORS_SHIFT;
+	bio_list_add((struct bio_list *)line, bio);
+}
+
+struct bio *rmp_bio_unpark(struct rmp_bio_line *line, unsigned long *started)
+{
+	struct bio *bio = bio_list_pop((struct bio_list *)line);
+	unsigned long now = jiffies;
+
+	if (bio) {
+		*started = now - (u32)(now - upper_32_bits(bio->bi_iter.bi_sector));
+		bio->bi_iter.bi_sector = (u64)lower_32_bits(bio->bi_iter.bi_sector)
+					 << PAGE_SECTORS_SHIFT;
+	}
+	return bio;
+}
+
+/* Submitting to a disk that hangs can block for good, so that is left to a work item. */
 struct rmp_backing {
 	struct claim claim;
 	struct bio_set bios;
+	struct workqueue_struct *queue;
+	struct work_struct work;
+	spinlock_t lock;
+	struct bio_list unsent;
 };
 
-struct rmp_backing *rmp_backing_open(const char *path)
+static void submit_unsent(struct work_struct *work)
+{
+	struct rmp_backing *backing = container_of(work, struct rmp_backing, work);
+	unsigned int flags = memalloc_noreclaim_save();
+	struct bio_list bios;
+	struct bio *bio;
+
+	spin_lock(&backing->lock);
+	bios = backing->unsent;
+	bio_list_init(&backing->unsent);
+	spin_unlock(&backing->lock);
+	while ((bio = bio_list_pop(&bios)))
+		submit_bio_noacct(bio);
+	memalloc_noreclaim_restore(flags);
+}
+
+/* There is a bio for each of the requests, so that none waits for another to end. */
+struct rmp_backing *rmp_backing_open(const char *path, u32 requests)
 {
 	struct rmp_backing *backing = kzalloc(sizeof(*backing), GFP_KERNEL);
 	int error;
@@ -166,7 +217,10 @@ struct rmp_backing *rmp_backing_open(const char *path)
 		kfree(backing);
 		return ERR_PTR(error);
 	}
-	error = bioset_init(&backing->bios, 16, 0, BIOSET_NEED_BVECS);
+	INIT_WORK(&backing->work, submit_unsent);
+	spin_lock_init(&backing->lock);
+	backing->queue = alloc_ordered_workqueue("rmp-disk", WQ_MEM_RECLAIM | WQ_HIGHPRI);
+	error = backing->queue ? bioset_init(&backing->bios, requests, 0, BIOSET_NEED_BVECS) : -ENOMEM;
 	if (error) {
 		rmp_backing_close(backing);
 		return ERR_PTR(error);
@@ -176,6 +230,8 @@ struct rmp_backing *rmp_backing_open(const char *path)
 
 void rmp_backing_close(struct rmp_backing *backing)
 {
+	if (backing->queue)
+		destroy_workqueue(backing->queue);
 	/* Waits for the last on_io_end() to be done with its bell. */
 	synchronize_rcu();
 	bioset_exit(&backing->bios);
@@ -222,5 +278,8 @@ void rmp_backing_submit(struct rmp_backing *backing, struct rmp_io *io, bool wri
 	bio->bi_iter.bi_sector = offset >> SECTOR_SHIFT;
 	bio->bi_private = io;
 	bio->bi_end_io = on_io_end;
-	submit_bio_noacct(bio);
+	spin_lock(&backing->lock);
+	bio_list_add(&backing->unsent, bio);
+	spin_unlock(&backing->lock);
+	queue_work(backing->queue, &backing->work);
 }

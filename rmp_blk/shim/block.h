@@ -38,6 +38,16 @@ void rmp_bio_first_place(struct bio *bio, struct rmp_bio_place *place);
 void *rmp_bio_next_page(struct bio *bio, struct rmp_bio_place *place);
 unsigned long rmp_bio_start(struct bio *bio);
 void rmp_bio_end(struct bio *bio, unsigned long started, int error);
+u64 rmp_bio_age_us(unsigned long started);
+
+/* Laid out as struct bio_list. */
+struct rmp_bio_line {
+	struct bio *head;
+	struct bio *tail;
+};
+
+void rmp_bio_park(struct rmp_bio_line *line, struct bio *bio, unsigned long started);
+struct bio *rmp_bio_unpark(struct rmp_bio_line *line, unsigned long *started);
 
 /* One request to the fallback disk. Its status is 0 until it ends. */
 enum { RMP_IO_DONE = 1, RMP_IO_FAILED };
@@ -47,7 +57,7 @@ struct rmp_io {
 	u32 status;
 };
 
-struct rmp_backing *rmp_backing_open(const char *path);
+struct rmp_backing *rmp_backing_open(const char *path, u32 requests);
 void rmp_backing_close(struct rmp_backing *backing);
 u64 rmp_backing_bytes(struct rmp_backing *backing);
 bool rmp_backing_suits(struct rmp_backing *backing);

@@ -117,13 +117,35 @@ int rmp_socket_error(struct socket *socket)
 	return sock_error(socket->sk) ?: READ_ONCE(socket->sk->sk_shutdown) ? -ECONNRESET : 0;
 }
 
+/* It takes no lock, so the fields may be from moments apart. */
+void rmp_socket_look(struct socket *socket, struct rmp_socket_reading *reading)
+{
+	struct tcp_sock *tp = tcp_sk(socket->sk);
+
+	reading->acked = READ_ONCE(tp->snd_una);
+	reading->taken = READ_ONCE(tp->copied_seq);
+	reading->received = READ_ONCE(tp->rcv_nxt);
+	reading->retransmissions = READ_ONCE(tp->total_retrans);
+	reading->packet_bytes = max_t(u32, READ_ONCE(tp->mss_cache), READ_ONCE(tp->advmss));
+	reading->has_unacked = READ_ONCE(tp->write_seq) != reading->acked;
+	reading->has_unread = reading->received != reading->taken ||
+			      READ_ONCE(socket->sk->sk_backlog.tail);
+}
+
+/* It never sleeps, and fails with -EAGAIN while a task has the socket locked. */
 int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len)
 {
 	struct msghdr message = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };
+	struct sock *sk = socket->sk;
+	int sent = -EAGAIN;
 
-	/* Not sock_sendmsg(): whichever task faults or reclaims, its security label has no say. */
 	iov_iter_kvec(&message.msg_iter, WRITE, (const struct kvec *)parts, count, len);
-	return tcp_sendmsg(socket->sk, &message, len);
+	spin_lock_bh(&sk->sk_lock.slock);
+	/* Not sock_sendmsg(): whichever task faults or reclaims, its security label has no say. */
+	if (!sock_owned_by_user(sk))
+		sent = tcp_sendmsg_locked(sk, &message, len);
+	spin_unlock_bh(&sk->sk_lock.slock);
+	return sent;
 }
 
 int rmp_socket_receive(struct socket *socket, u8 *bytes, size_t len)

@@ -19,6 +19,17 @@ struct rmp_watcher {
 	bool (*arrived)(struct rmp_watcher *watcher, u32 bytes);
 };
 
+/* A socket's running totals, and the bytes that it holds. */
+struct rmp_socket_reading {
+	u32 acked;
+	u32 received;
+	u32 taken;
+	u32 retransmissions;
+	u32 packet_bytes;
+	bool has_unacked;
+	bool has_unread;
+};
+
 struct net *rmp_net_get_current(void);
 void rmp_net_put(struct net *net);
 void rmp_net_reserves_get(void);
@@ -28,6 +39,7 @@ struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_watcher *wa
 void rmp_socket_close(struct socket *socket);
 int rmp_socket_connect(struct socket *socket, const u8 *ip, u16 port, u32 scope);
 int rmp_socket_error(struct socket *socket);
+void rmp_socket_look(struct socket *socket, struct rmp_socket_reading *reading);
 int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len);
 int rmp_socket_receive(struct socket *socket, u8 *bytes, size_t len);
 void rmp_socket_lock(struct socket *socket);

@@ -83,6 +83,31 @@ bool rmp_cpu_is_free(void)
 	return !need_resched() && single_task_running();
 }
 
+bool rmp_need_resched(void)
+{
+	return need_resched();
+}
+
+/* Under PREEMPT_RT the spinlocks that a holder takes may sleep. */
+void rmp_hold_cpu(void)
+{
+	rcu_read_lock();
+	if (!IS_ENABLED(CONFIG_PREEMPT_RT))
+		preempt_disable();
+}
+
+void rmp_release_cpu(void)
+{
+	if (!IS_ENABLED(CONFIG_PREEMPT_RT))
+		preempt_enable();
+	rcu_read_unlock();
+}
+
+void rmp_wait_for_cpu_holders(void)
+{
+	synchronize_rcu_expedited();
+}
+
 u32 rmp_noreclaim_save(void)
 {
 	return memalloc_noreclaim_save();

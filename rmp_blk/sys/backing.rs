@@ -43,7 +43,8 @@ impl Backing {
         })?;
         let path = path.to_bytes_with_nul();
         // SAFETY: The path is a C string.
-        let backing = from_err_ptr(unsafe { shim::rmp_backing_open(path.as_ptr()) })?;
+        let backing = unsafe { shim::rmp_backing_open(path.as_ptr(), REQUESTS as u32) };
+        let backing = from_err_ptr(backing)?;
         let opened = Self {
             backing,
             requests,
@@ -60,7 +61,7 @@ impl Backing {
         unsafe { shim::rmp_backing_bytes(self.backing) }
     }
 
-    /// Starts a request for up to 256 consecutive pages.
+    /// Starts a request for up to 256 consecutive pages. It never waits for the disk.
     ///
     /// # Safety
     ///

@@ -69,6 +69,12 @@ impl Bio {
         Pages(self.bio, place)
     }
 
+    /// Microseconds since it was submitted, to within a jiffy.
+    pub(crate) fn age(&self) -> u64 {
+        // SAFETY: It has no preconditions.
+        unsafe { shim::rmp_bio_age_us(self.started) }
+    }
+
     pub(crate) fn end(self, result: Result) {
         // SAFETY: The bio is ours, and is consumed.
         unsafe {
@@ -78,6 +84,41 @@ impl Bio {
                 result.map_or_else(Error::to_errno, |()| 0),
             )
         }
+    }
+}
+
+/// Any number of bios, first in and first out. It takes no memory for them.
+///
+/// # Invariants
+///
+/// It owns the `len` bios on the line.
+#[derive(Default)]
+pub(crate) struct BioLine {
+    line: shim::rmp_bio_line,
+    len: u32,
+}
+
+// SAFETY: As for a `Bio`.
+unsafe impl Send for BioLine {}
+
+impl BioLine {
+    pub(crate) fn len(&self) -> u32 {
+        self.len
+    }
+
+    /// The bio must have an [`Extent`] within a device, or it comes back with another.
+    pub(crate) fn push(&mut self, bio: Bio) {
+        // SAFETY: The bio is ours, and so on no list, and is consumed.
+        unsafe { shim::rmp_bio_park(&mut self.line, bio.bio.as_ptr(), bio.started) };
+        self.len += 1;
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<Bio> {
+        let mut started = 0;
+        // SAFETY: The line is valid by the type's invariant.
+        let bio = NonNull::new(unsafe { shim::rmp_bio_unpark(&mut self.line, &mut started) })?;
+        self.len -= 1;
+        Some(Bio { bio, started })
     }
 }
 

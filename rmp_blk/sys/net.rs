@@ -49,6 +49,9 @@ impl Drop for Reserves {
     }
 }
 
+/// A socket's running totals, which wrap, and whether it holds any bytes.
+pub(crate) type Reading = shim::rmp_socket_reading;
+
 /// Some bytes to send.
 #[derive(Clone, Copy, Default)]
 #[repr(transparent)]
@@ -223,7 +226,16 @@ impl Socket {
         to_result(unsafe { shim::rmp_socket_error(self.socket) })
     }
 
-    /// Copies out as much as fits, and returns how much that was.
+    /// It takes no lock.
+    pub(crate) fn look(&self) -> Reading {
+        let mut reading = Reading::default();
+        // SAFETY: The socket is valid by the type's invariant.
+        unsafe { shim::rmp_socket_look(self.socket, &mut reading) };
+        reading
+    }
+
+    /// Copies out as much as fits, and returns how much that was. It never sleeps, and sends nothing
+    /// while [`Self::with_inbox`] runs.
     ///
     /// # Safety
     ///

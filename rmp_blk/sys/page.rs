@@ -50,7 +50,7 @@ impl PageRef {
 
     /// # Safety
     ///
-    /// As for `copy_from`, and the caller must be a softirq, or a task that may sleep.
+    /// As for `copy_from`, and the caller must be a softirq, or a task that has interrupts and softirqs on.
     pub(crate) unsafe fn xor_from(self, from: Self) {
         // SAFETY: The caller may change one page and read the other, in a context that suits.
         unsafe { shim::rmp_page_xor(self.as_ptr(), from.as_ptr()) }

@@ -32,6 +32,37 @@ pub(crate) fn cpu_is_free() -> bool {
     unsafe { shim::rmp_cpu_is_free() }
 }
 
+/// While this lives the task is not preempted, and must not sleep. Otherwise one of low priority
+/// could be kept off the CPU while it holds what others' pages need.
+pub(crate) struct CpuHold(core::marker::PhantomData<*mut ()>);
+
+impl CpuHold {
+    pub(crate) fn new() -> Self {
+        // SAFETY: It has no preconditions.
+        unsafe { shim::rmp_hold_cpu() };
+        Self(Default::default())
+    }
+
+    /// Whether another task should have the CPU.
+    pub(crate) fn is_contested(&self) -> bool {
+        // SAFETY: It has no preconditions.
+        unsafe { shim::rmp_need_resched() }
+    }
+
+    /// Sleeps until every hold that has begun has ended.
+    pub(crate) fn wait_for_all() {
+        // SAFETY: Its one caller may sleep.
+        unsafe { shim::rmp_wait_for_cpu_holders() }
+    }
+}
+
+impl Drop for CpuHold {
+    fn drop(&mut self) {
+        // SAFETY: It matches the call in `new`, which this task made.
+        unsafe { shim::rmp_release_cpu() }
+    }
+}
+
 /// Whether the module is within its rate of log messages.
 pub(crate) fn may_log() -> bool {
     // SAFETY: It has no preconditions.

@@ -2,8 +2,9 @@
 
 //! The fallback disk, as a store that leases extents of itself.
 //!
-//! A bio that is submitted from within `submit_bio` is held back until that returns, so all of the
-//! disk's go through one thread.
+//! A request that hangs cannot be called back, so the disk is only ever given pages of its own. Its
+//! thread alone copies them, and never waits for it. When the disk is late, its flights are
+//! interrupted, and it starts a new epoch once the old requests have ended.
 
 use super::{Queue, Transport};
 use crate::device::Device;
@@ -11,21 +12,30 @@ use crate::flights::{Chain, Flight};
 use crate::state::{Port, State, LANES};
 use crate::sys::backing::{Backing, REQUESTS};
 use crate::sys::task::{self, Bell, Scope, MS};
-use crate::sys::{self, page::PageRef, verbs::BATCH_PAGES};
+use crate::sys::{self, page::OwnedPage, page::PageRef, verbs::BATCH_PAGES};
 use kernel::prelude::*;
 use kernel::sync::{atomic::Relaxed, Arc};
 use rmp_pager::{Kind, Lane, Micros, Order, StoreId};
 use rmp_proto::abi::{self, FALLBACK_LABEL_BYTES};
-use rmp_proto::control::{Load, HEARTBEAT_MS};
+use rmp_proto::control::{Load, HEARTBEAT_MS, KEEP_SPAN};
+use rmp_proto::data::{SCRATCH_PAGES, SCRATCH_SLAB};
 use rmp_proto::{Text, PAGE_SIZE};
 
-/// Requests that writes and repair may have in flight. The rest are kept for faults.
+/// Pages that the disk may have at once.
+const PAGES: usize = 384;
+pub(crate) const BUFFER_BYTES: u64 = (PAGES * PAGE_SIZE) as u64;
+/// Requests that writes and repair may have in flight, and pages that they must leave for faults.
 const BULK_REQUESTS: usize = REQUESTS / 4;
+const FAULTS_PAGES: usize = PAGES / 3;
+/// Probes write zeros where the label has them.
+const SCRATCH_OFFSET: u64 = FALLBACK_LABEL_BYTES - SCRATCH_PAGES as u64 * PAGE_SIZE as u64;
+/// Orders that are obeyed under one hold of the lock.
+const ORDERS_IN_TURN: usize = 16;
 /// What the disk's latency is taken to be until it is measured: that of a hard disk.
 const ASSUMED_LATENCY: Micros = 8 * MS;
 
-/// What other threads have of the disk: the bell of its own.
-struct Waker(Arc<Bell>);
+/// What other threads have of the disk: the bell of its own, and a page that stands for its probes'.
+struct Waker(Arc<Bell>, OwnedPage);
 
 impl Transport for Waker {
     fn kind(&self, _port: &Port) -> abi::Transport {
@@ -40,6 +50,10 @@ impl Transport for Waker {
         self.wake();
     }
 
+    fn scratch(&self, _lane: Lane) -> PageRef {
+        self.1.get()
+    }
+
     fn wake(&self) {
         self.0.ring();
     }
@@ -47,18 +61,23 @@ impl Transport for Waker {
 
 #[derive(Clone, Copy)]
 struct Io {
-    flights: Chain,
-    began: Micros,
+    /// `None` once they have been interrupted.
+    flights: Option<Chain>,
+    pages: [PageRef; BATCH_PAGES],
+    len: usize,
 }
 
 pub(crate) struct Fallback {
-    id: StoreId,
+    pub(crate) id: StoreId,
+    connected: bool,
     backing: Backing,
     slab_bytes: u64,
     /// The extent of each slab, and the extents that none has.
     extents: KVVec<Option<u32>>,
     free: KVVec<u32>,
     in_flight: KVVec<Option<Io>>,
+    free_pages: KVVec<PageRef>,
+    _pages: KVVec<OwnedPage>,
     latency: Micros,
 }
 
@@ -78,17 +97,25 @@ impl Fallback {
         let count = (backing.bytes().saturating_sub(FALLBACK_LABEL_BYTES) / slab_bytes)
             .min(slab_ids.into()) as u32;
         let mut extents = (0..count).rev();
+        let pages = sys::array(PAGES, OwnedPage::new)?;
+        let mut addresses = pages.iter().map(OwnedPage::get);
         let mut disk = Self {
             id: 0,
+            connected: true,
             backing,
             slab_bytes,
             extents: sys::array(slab_ids as usize, || Ok(None))?,
             free: sys::array(count as usize, || extents.next().ok_or(EINVAL))?,
             in_flight: sys::array(REQUESTS, || Ok(None))?,
+            free_pages: sys::array(PAGES, || addresses.next().ok_or(EINVAL))?,
+            _pages: pages,
             latency: ASSUMED_LATENCY,
         };
         (count > 0).then_some(()).ok_or(ENOSPC)?;
-        let waker = Arc::new(Waker(device.disk_bell.clone()), GFP_KERNEL)?;
+        let waker = Arc::new(
+            Waker(device.disk_bell.clone(), OwnedPage::new()?),
+            GFP_KERNEL,
+        )?;
 
         let mut state = device.lock();
         disk.id = state.pager.add_store(Kind::Disk).ok_or(ENOSPC)?;
@@ -123,12 +150,16 @@ impl Fallback {
                 next_report = now + Micros::from(HEARTBEAT_MS) * MS;
                 state.pager.report(self.id, &self.load(), self.latency);
             }
-            self.obey(&mut state);
+            if !self.connected && self.is_idle() {
+                self.connected = true;
+                state.pager.store_up(self.id, u64::MAX, true, &self.load());
+            }
             drop(state);
+            self.obey(device);
             LANES
                 .into_iter()
                 .for_each(|lane| device.pump(device.lock(), lane));
-            if stopping && self.in_flight.iter().all(Option::is_none) {
+            if stopping && self.is_idle() {
                 return;
             }
             while !stopping
@@ -142,40 +173,70 @@ impl Fallback {
         }
     }
 
-    fn obey(&mut self, state: &mut State) {
-        while let Some(order) = state.pager.poll_order(self.id) {
-            match order {
-                Order::Lease(slab) => {
-                    let extent = self.free.pop();
+    fn is_idle(&self) -> bool {
+        self.in_flight.iter().all(Option::is_none)
+    }
+
+    fn obey(&mut self, device: &Device) {
+        let mut state = device.lock();
+        for _ in 0..ORDERS_IN_TURN {
+            match state.pager.poll_order(self.id) {
+                None => return,
+                Some(Order::Lease(slab)) => {
+                    let extent = self.extents[slab as usize].or_else(|| self.free.pop());
                     self.extents[slab as usize] = extent;
-                    state
-                        .pager
-                        .leased(self.id, slab, extent.is_some(), &self.load());
+                    (state.pager).leased(self.id, slab, extent.is_some(), &self.load());
                 }
-                Order::Release(slab) => {
-                    if let Some(extent) = self.extents[slab as usize].take() {
-                        // It came from this array, so there is room.
-                        let _ = self.free.push_within_capacity(extent);
-                    }
+                Some(Order::Release(slab)) => self.release(slab),
+                Some(Order::Keep { first, bits }) => (0..KEEP_SPAN)
+                    .filter(|offset| bits[*offset as usize / 8] & (1 << (offset % 8)) == 0)
+                    .for_each(|offset| self.release(first + offset)),
+                Some(Order::Disconnect) => {
+                    self.connected = false;
+                    self.in_flight
+                        .iter_mut()
+                        .flatten()
+                        .for_each(|io| io.flights = None);
+                    state.pager.store_down(self.id);
+                    state.interrupt(self.id, true);
                 }
-                Order::Keep { .. } | Order::Disconnect => {}
+                Some(Order::DropQueuePairs) => {}
             }
         }
+        device.disk_bell.ring();
+    }
+
+    fn release(&mut self, slab: u32) {
+        if let Some(extent) = self.extents.get_mut(slab as usize).and_then(Option::take) {
+            // It came from this array, so there is room.
+            let _ = self.free.push_within_capacity(extent);
+        }
+    }
+
+    fn offset_of(&self, flight: &Flight) -> Option<u64> {
+        let slab = match flight.slab {
+            SCRATCH_SLAB => SCRATCH_OFFSET,
+            slab => {
+                FALLBACK_LABEL_BYTES + u64::from(self.extents[slab as usize]?) * self.slab_bytes
+            }
+        };
+        Some(slab + u64::from(flight.row) * PAGE_SIZE as u64)
     }
 
     /// Starts one request, for as many consecutive frames as are waiting.
     fn submit(&mut self, device: &Device, lane: Lane) -> Option<()> {
-        let allowed = if lane == Lane::Fault {
-            REQUESTS
-        } else {
-            BULK_REQUESTS
+        let (allowed, kept) = match lane {
+            Lane::Fault => (REQUESTS, 0),
+            Lane::Bulk => (BULK_REQUESTS, FAULTS_PAGES),
         };
         let request = self.in_flight[..allowed]
             .iter()
             .rposition(Option::is_none)?;
+        self.free_pages.len().checked_sub(kept + BATCH_PAGES)?;
         let mut state = device.lock();
         let (outbox, flights) = state.outbox(self.id, lane);
-        let first = flights[outbox.direct.first()?];
+        let leader = outbox.direct.first()?;
+        let first = flights[leader];
         let (mut pages, mut len) = ([PageRef::NONE; BATCH_PAGES], 0);
         for (page, (_, next)) in pages.iter_mut().zip(flights.iter(outbox.direct)) {
             if (next.write, next.slab, next.row)
@@ -186,20 +247,30 @@ impl Fallback {
             (*page, len) = (next.page, len + 1);
         }
         let chain = outbox.direct.split_off(flights, len);
-        let Some(extent) = self.extents[first.slab as usize] else {
+        let Some(offset) = self.offset_of(&first) else {
             device.finish_direct(state, chain, false);
             return Some(());
         };
+        state.start_clock(leader);
         drop(state);
-        let offset = FALLBACK_LABEL_BYTES
-            + u64::from(extent) * self.slab_bytes
-            + u64::from(first.row) * PAGE_SIZE as u64;
+        for page in &mut pages[..len] {
+            let own = self.free_pages.pop()?;
+            // SAFETY: Only this thread finishes the disk's flights, and the other page was free.
+            unsafe {
+                match (first.write, first.slab) {
+                    (false, _) => {}
+                    (true, SCRATCH_SLAB) => own.zero(),
+                    (true, _) => own.copy_from(*page),
+                }
+            }
+            *page = own;
+        }
         self.in_flight[request] = Some(Io {
-            flights: chain,
-            began: task::now(),
+            flights: Some(chain),
+            pages,
+            len,
         });
-        // SAFETY: The request was free. Only `reap` finishes the disk's flights, and `serve` goes on
-        // until it has.
+        // SAFETY: The request was free. Only `reap` frees its pages, and `serve` goes on until it has.
         unsafe {
             self.backing
                 .submit(request, first.write, offset, &pages[..len])
@@ -208,14 +279,38 @@ impl Fallback {
     }
 
     fn reap(&mut self, device: &Device) {
-        for (request, slot) in self.in_flight.iter_mut().enumerate() {
-            if let Some((io, succeeded)) =
-                slot.and_then(|io| Some((io, self.backing.poll(request)?)))
-            {
-                *slot = None;
-                self.latency = (7 * self.latency + task::now().saturating_sub(io.began)) / 8;
-                device.finish_direct(device.lock(), io.flights, succeeded);
+        for request in 0..REQUESTS {
+            let ended = self.in_flight[request]
+                .as_ref()
+                .and_then(|_| self.backing.poll(request));
+            let Some((succeeded, io)) =
+                ended.and_then(|it| Some((it, self.in_flight[request].take()?)))
+            else {
+                continue;
+            };
+            if let Some(chain) = io.flights {
+                self.finish(device, chain, succeeded, &io.pages);
+            }
+            for &page in &io.pages[..io.len] {
+                // It came from this array, so there is room.
+                let _ = self.free_pages.push_within_capacity(page);
             }
         }
+    }
+
+    fn finish(&mut self, device: &Device, chain: Chain, succeeded: bool, own: &[PageRef]) {
+        let (mut reads, mut state) = ([None; BATCH_PAGES], device.lock());
+        if let Some(took) = state.stop_clock(chain) {
+            self.latency = (7 * self.latency + Micros::from(took)) / 8;
+        }
+        for (read, (_, flight)) in reads.iter_mut().zip(state.flights.iter(chain)) {
+            *read = (succeeded && !flight.write).then_some(flight.page);
+        }
+        drop(state);
+        for (into, &from) in reads.into_iter().flatten().zip(own) {
+            // SAFETY: The flight is not finished, and the disk is done with the other page.
+            unsafe { into.copy_from(from) };
+        }
+        device.finish_direct(device.lock(), chain, succeeded);
     }
 }

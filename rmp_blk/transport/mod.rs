@@ -9,7 +9,7 @@ pub(crate) mod tcp;
 use crate::device::Device;
 use crate::flights::Flight;
 use crate::state::{Port, State};
-use crate::sys::{self, crypto::Secret, net::Socket};
+use crate::sys::{self, crypto::Secret, net::Socket, page::PageRef};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros};
 use rmp_proto::abi;
@@ -23,13 +23,16 @@ pub(crate) enum Queue {
     Direct,
 }
 
-/// Carries one store's flights. Only `flush` may sleep; the rest are called under the device's lock.
+/// Carries one store's flights. Nothing may sleep, and all but `flush` are called under the
+/// device's lock.
 pub(crate) trait Transport: Send + Sync {
     /// How pages travel at the moment.
     fn kind(&self, port: &Port) -> abi::Transport;
     fn queue(&self, state: &State, flight: &Flight) -> Queue;
     /// Starts what waits in a lane's outbox, or has a thread do so.
     fn flush(&self, device: &Device, lane: Lane);
+    /// A page for probes, which lives as long as this does.
+    fn scratch(&self, lane: Lane) -> PageRef;
     /// The pager has orders for the store.
     fn wake(&self);
 }
@@ -40,6 +43,7 @@ pub(crate) struct Epoch<'a> {
     pub(crate) sockets: &'a [Arc<Socket>; 2],
     pub(crate) key: &'a Secret,
     pub(crate) donor_has_rdma: bool,
+    pub(crate) donor_has_scratch: bool,
 }
 
 /// A transport to a donor, as the threads of its session drive it. They may sleep.
@@ -54,6 +58,9 @@ pub(crate) trait Remote: Transport {
     fn outcome(&self) -> Option<Result> {
         Some(Ok(()))
     }
+
+    /// Has its pages take TCP, if they do not.
+    fn drop_queue_pairs(&self) {}
 
     /// Its own messages on the control connection.
     fn take_message(&self, _device: &Device, _message: ToClient) -> Result {

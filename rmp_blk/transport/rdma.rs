@@ -12,13 +12,14 @@ use crate::flights::{Flight, Phase};
 use crate::link::Link;
 use crate::state::{Port, RemoteKey, State, LANES};
 use crate::sys::crypto::{Hmac, Secret};
-use crate::sys::lock::{class, IrqLock, Mutex};
+use crate::sys::lock::{class, Guard, IrqLock, Mutex, Sleeping};
 use crate::sys::task::{self, Scope, MS, SECOND};
 use crate::sys::verbs::{Move, QueuePair, Verbs, BATCH_PAGES};
-use crate::sys::{self, page::PageRef};
+use crate::sys::{self, page::OwnedPage, page::PageRef};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros, StoreId};
 use rmp_proto::abi::{self, Endpoint};
+use rmp_proto::data::SCRATCH_SLAB;
 use rmp_proto::handshake::Channel;
 use rmp_proto::rdma::{Nonce, Pass, ToClient, ToDonor};
 use rmp_proto::Wire;
@@ -29,6 +30,9 @@ const FIRST_BACK_OFF: Micros = 250 * MS;
 const LONGEST_BACK_OFF: Micros = 8 * SECOND;
 /// How long a donor may take to answer an `Invite`.
 const INVITE_LIMIT: Micros = 5 * SECOND;
+/// How long a new queue pair may take over a page, and how often it is polled meanwhile.
+const PROOF_LIMIT: Micros = 3 * SECOND;
+const PROOF_POLL: Micros = 2 * MS;
 
 /// What the control thread and the connecting thread tell each other. It lasts for one epoch.
 #[derive(Default)]
@@ -41,6 +45,10 @@ struct Mail {
     awaited: u32,
     invitation: Option<(Nonce, u16)>,
     connected_due: bool,
+    /// The name of the queue pairs that the donor's keys are for, from before they are in use.
+    pairs: Option<u32>,
+    has_scratch: bool,
+    scratch_key: Option<u32>,
     /// An `Unmap` to confirm once each lane has landed so many flights.
     unmap: Option<(u64, [u64; 2])>,
     /// How the first attempt ended.
@@ -51,6 +59,8 @@ pub(crate) struct Rdma {
     link: Arc<Link>,
     tcp: Tcp,
     verbs: Arc<Verbs>,
+    /// Only the connecting thread uses it, and only with queue pairs that it alone has.
+    proof_page: OwnedPage,
     /// It is taken before the device's lock.
     mail: IrqLock<Mail>,
     /// Held while queue pairs are put in use or out of it.
@@ -65,6 +75,7 @@ impl Rdma {
             link: link.clone(),
             tcp,
             verbs,
+            proof_page: OwnedPage::new()?,
             mail: IrqLock::new(Mail::default(), class!(c"rmp_mail"))?,
             switch: Mutex::new([None, None], class!(c"rmp_switch"))?,
             pairs: [
@@ -78,16 +89,37 @@ impl Rdma {
         &self.pairs[lane as usize]
     }
 
+    /// The connecting thread outlives the removal of its store, whose id may be another's by now.
+    /// Returns whether it is still this one's.
+    fn with_port(&self, state: &mut State, change: impl FnOnce(&mut Port)) -> bool {
+        let port = state.port(self.link.id);
+        let is_ours = (port.link.as_ref()).is_some_and(|owner| Arc::ptr_eq(owner, &self.link));
+        is_ours.then(|| change(port)).is_some()
+    }
+
+    /// Locks a lane's queue pair. A task that may not wait for it leaves its work to the lane's thread.
+    fn lock_pair(
+        &self,
+        lane: Lane,
+        may_wait: bool,
+    ) -> Option<Guard<'_, Option<QueuePair>, Sleeping>> {
+        let pair = match may_wait {
+            true => Some(self.pair(lane).lock()),
+            false => self.pair(lane).try_lock(),
+        };
+        if pair.is_none() {
+            self.link.lane_bell(lane).ring();
+        }
+        pair
+    }
+
     /// Takes the queue pairs out of use, and leaves them for the connecting thread to free.
     fn halt(&self, device: &Device) {
         let id = self.link.id;
         let _scope = Scope::no_reclaim();
         let mut halted = self.switch.lock();
         let mut state = device.lock();
-        // The connecting thread outlives the removal of its store, whose id may be another's by now.
-        let owner = state.port(id).link.as_ref();
-        if owner.is_some_and(|owner| Arc::ptr_eq(owner, &self.link)) {
-            state.port(id).pairs = None;
+        if self.with_port(&mut state, |port| port.pairs = None) {
             for lane in LANES {
                 let mut unposted = core::mem::take(&mut state.outbox(id, lane).0.direct);
                 while let Some(ticket) = unposted.pop(&state.flights) {
@@ -106,9 +138,11 @@ impl Rdma {
     }
 
     /// Posts what is in a lane's outbox, as far as the queue pair has room. Says if it did any.
-    fn post(&self, device: &Device, lane: Lane) -> bool {
+    fn post(&self, device: &Device, lane: Lane, may_wait: bool) -> bool {
         let _scope = Scope::no_reclaim();
-        let (mut pair, mut posted) = (self.pair(lane).lock(), false);
+        let (Some(mut pair), mut posted) = (self.lock_pair(lane, may_wait), false) else {
+            return false;
+        };
         while let Some(pair) = (*pair).as_mut().filter(|pair| pair.has_room()) {
             let mut moves = [Move {
                 page: PageRef::NONE,
@@ -130,13 +164,13 @@ impl Rdma {
     }
 
     /// Finishes the transfers that have completed.
-    fn poll(&self, device: &Device, lane: Lane) {
+    fn poll(&self, device: &Device, lane: Lane, may_wait: bool) {
         let id = self.link.id;
         let (spin_until, mut armed, mut reaped) = (task::now() + SPIN, false, false);
         loop {
-            let mut pair = self.pair(lane).lock();
-            let Some(pair) = &mut *pair else {
-                return;
+            let mut pair = self.lock_pair(lane, may_wait);
+            let Some(Some(pair)) = pair.as_deref_mut() else {
+                break;
             };
             match pair.poll() {
                 Ok(0) if armed => break,
@@ -171,7 +205,7 @@ impl Rdma {
             let (key, round) = {
                 let mut mail = self.mail.lock();
                 (mail.round, mail.invitation, mail.connected_due) = (mail.round + 1, None, false);
-                mail.invite_due = mail.key.is_some();
+                (mail.pairs, mail.scratch_key, mail.invite_due) = (None, None, mail.key.is_some());
                 (mail.key.clone(), mail.round)
             };
             link.bell.ring();
@@ -187,6 +221,9 @@ impl Rdma {
             link.rdma_bell
                 .wait_for(Some(task::now() + back_off), || (!current()).then_some(()));
             let (result, began) = (self.connect(device, &key, current), task::now());
+            if current() {
+                self.with_port(&mut device.lock(), |port| port.rdma_error = result.err());
+            }
             self.mail.lock().outcome.get_or_insert(result);
             link.attempt_bell.ring();
             let is_news = core::mem::replace(&mut last_result, result) != result;
@@ -234,18 +271,7 @@ impl Rdma {
 
     fn connect(&self, device: &Device, key: &Secret, current: impl Fn() -> bool) -> Result {
         let link = &self.link;
-        let invited = || {
-            if current() {
-                self.mail.lock().invitation.map(Some)
-            } else {
-                Some(None)
-            }
-        };
-        let invitation = link
-            .rdma_bell
-            .wait_for(Some(task::now() + INVITE_LIMIT), invited)
-            .flatten();
-        let (nonce, port) = invitation.ok_or_else(|| sys::error(bindings::ETIMEDOUT))?;
+        let (nonce, port) = self.wait_for_mail(&current, |mail| mail.invitation)?;
         let open = |lane: Lane, channel| {
             let pass: [u8; Pass::SIZE] = Pass::new::<Hmac>(key, nonce, channel).encode();
             let bells = [&link.rdma_bell, link.lane_bell(lane)];
@@ -262,10 +288,24 @@ impl Rdma {
                 &current,
             )
         };
-        let pairs = [
+        let mut pairs = [
             open(Lane::Fault, Channel::Fault)?,
             open(Lane::Bulk, Channel::Bulk)?,
         ];
+        let (name, has_scratch) = {
+            let (mut mail, mut state) = (self.mail.lock(), device.lock());
+            state.newest_pairs = state.newest_pairs.wrapping_add(1).max(1);
+            (mail.pairs, mail.connected_due) =
+                (Some(state.newest_pairs), mail.invitation.is_some());
+            (state.newest_pairs, mail.has_scratch)
+        };
+        link.bell.ring();
+        if has_scratch {
+            let key = self.wait_for_mail(&current, |mail| mail.scratch_key)?;
+            pairs
+                .iter_mut()
+                .try_for_each(|pair| self.prove(pair, key, &current))?;
+        }
 
         // If the epoch ends from here on, `end` waits for this and then halts the pairs.
         let _switch = self.switch.lock();
@@ -274,13 +314,46 @@ impl Rdma {
             .into_iter()
             .zip(pairs)
             .for_each(|(lane, pair)| *self.pair(lane).lock() = Some(pair));
-        let (mut mail, mut state) = (self.mail.lock(), device.lock());
-        state.newest_pairs = state.newest_pairs.wrapping_add(1).max(1);
-        state.port(link.id).pairs = Some(state.newest_pairs);
-        mail.connected_due = mail.key.is_some();
-        link.bell.ring();
-        drop(state);
+        self.with_port(&mut device.lock(), |port| port.pairs = Some(name));
         Ok(())
+    }
+
+    fn wait_for_mail<T>(
+        &self,
+        current: &impl Fn() -> bool,
+        find: impl Fn(&Mail) -> Option<T>,
+    ) -> Result<T> {
+        let found = || match current() {
+            true => find(&self.mail.lock()).map(Some),
+            false => Some(None),
+        };
+        let found = (self.link.rdma_bell).wait_for(Some(task::now() + INVITE_LIMIT), found);
+        found
+            .flatten()
+            .ok_or_else(|| sys::error(bindings::ETIMEDOUT))
+    }
+
+    /// Moves a page each way. Connecting takes only small packets, which pass where MTUs differ.
+    fn prove(&self, pair: &mut QueuePair, key: u32, current: &impl Fn() -> bool) -> Result {
+        let (bell, no_page) = (&self.link.rdma_bell, sys::error(bindings::EMSGSIZE));
+        for write in [true, false] {
+            let (page, deadline) = (self.proof_page.get(), task::now() + PROOF_LIMIT);
+            // SAFETY: The page outlives the pair, which is dropped unless the transfer completes.
+            unsafe {
+                pair.post(&[Move {
+                    page,
+                    write,
+                    key,
+                    row: 0,
+                }])
+            }?;
+            while pair.poll().map_err(|_| no_page)? == 0 {
+                current().then_some(()).ok_or(EINTR)?;
+                (task::now() < deadline).then_some(()).ok_or(no_page)?;
+                bell.wait(bell.rings(), Some(PROOF_POLL));
+            }
+        }
+        pair.arm()
     }
 }
 
@@ -300,10 +373,14 @@ impl Transport for Rdma {
     }
 
     fn flush(&self, device: &Device, lane: Lane) {
-        if self.post(device, lane) && lane == Lane::Fault {
-            self.poll(device, lane);
+        if self.post(device, lane, false) && lane == Lane::Fault {
+            self.poll(device, lane, false);
         }
         self.tcp.flush(device, lane);
+    }
+
+    fn scratch(&self, lane: Lane) -> PageRef {
+        self.tcp.scratch(lane)
     }
 
     fn wake(&self) {
@@ -315,7 +392,8 @@ impl Remote for Rdma {
     fn begin(&self, device: &Arc<Device>, epoch: &Epoch<'_>) -> Result {
         self.tcp.begin(device, epoch)?;
         if epoch.donor_has_rdma {
-            self.mail.lock().key = Some(epoch.key.clone());
+            let mut mail = self.mail.lock();
+            (mail.key, mail.has_scratch) = (Some(epoch.key.clone()), epoch.donor_has_scratch);
             self.link.rdma_bell.ring();
         }
         Ok(())
@@ -338,8 +416,17 @@ impl Remote for Rdma {
 
     fn reap(&self, device: &Device, lane: Lane) -> Option<Micros> {
         let retry = self.tcp.reap(device, lane);
-        self.poll(device, lane);
+        self.post(device, lane, true);
+        self.poll(device, lane, true);
         retry
+    }
+
+    fn drop_queue_pairs(&self) {
+        for lane in LANES {
+            if let Some(pair) = &*self.pair(lane).lock() {
+                pair.fail(sys::error(bindings::ETIMEDOUT));
+            }
+        }
     }
 
     fn outcome(&self) -> Option<Result> {
@@ -349,7 +436,7 @@ impl Remote for Rdma {
     fn take_message(&self, device: &Device, message: ToClient) -> Result {
         let id = self.link.id;
         let (mut mail, mut state) = (self.mail.lock(), device.lock());
-        let pairs = state.port(id).pairs.filter(|_| mail.awaited == 0);
+        let pairs = mail.pairs.filter(|_| mail.awaited == 0);
         match message {
             ToClient::Invitation { nonce, port } => {
                 mail.awaited = mail
@@ -363,6 +450,13 @@ impl Remote for Rdma {
                         .for_each(|lane| repeat_over_tcp(&mut state, id, lane));
                     self.link.rdma_bell.ring();
                 }
+            }
+            ToClient::Map {
+                slab: SCRATCH_SLAB,
+                key,
+            } => {
+                mail.scratch_key = pairs.and(Some(key));
+                self.link.rdma_bell.ring();
             }
             ToClient::Map { slab, key } => {
                 if let (Some(pairs), Some(entry)) =
@@ -443,9 +537,10 @@ fn take_batch(
             }
             continue;
         }
+        let sent_at = task::now() as u32;
         for _ in 0..len {
             if let Some(ticket) = outbox.direct.pop(flights) {
-                flights[ticket].phase = Phase::Posted;
+                (flights[ticket].phase, flights[ticket].sent_at) = (Phase::Posted, sent_at);
                 outbox.posted.push(flights, ticket);
             }
         }
@@ -462,6 +557,7 @@ fn land(device: &Device, id: StoreId, lane: Lane, count: usize) {
     if outbox.direct.len() > 0 {
         state.due[lane as usize].insert(id);
     }
+    state.stop_clock(landed);
     device.finish_direct(state, landed, true);
 }
 

@@ -417,9 +417,9 @@ impl<H: Host> Pager<H> {
     pub fn store_condition(&self, id: StoreId) -> Option<StoreCondition> {
         let store = self.known_store(id)?;
         let states = [
-            (store.is_failing(), StoreState::Probation),
-            (!store.up, StoreState::Unreachable),
+            (!store.up && !store.is_failing(), StoreState::Unreachable),
             (store.is_draining(), StoreState::Draining),
+            (store.is_failing(), StoreState::Probation),
             (store.slowness != Ailment::None, StoreState::Slow),
             (store.on_probation || store.shunned, StoreState::Probation),
             (store.busy, StoreState::Busy),

@@ -14,7 +14,7 @@ use crate::link::Link;
 use crate::state::{Port, State};
 use crate::sys::lock::{class, Mutex, SoftirqLock};
 use crate::sys::net::{Inbox, Listener, Socket};
-use crate::sys::task::MS;
+use crate::sys::{page::PageRef, task::MS};
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros};
@@ -54,6 +54,10 @@ impl Transport for Tcp {
 
     fn flush(&self, device: &Device, lane: Lane) {
         self.connections[lane as usize].send(device);
+    }
+
+    fn scratch(&self, lane: Lane) -> PageRef {
+        self.link.scratch[lane as usize].get()
     }
 
     fn wake(&self) {
@@ -154,10 +158,11 @@ impl Connection {
                 .send(device, link.id, lane)
                 .inspect_err(|&error| link.fail(error));
             let backed_up = sent == Ok(false);
-            if self.backed_up.xchg(backed_up, Relaxed) != backed_up && backed_up {
+            let is_news = self.backed_up.xchg(backed_up, Relaxed) != backed_up;
+            drop(sender);
+            if is_news && backed_up {
                 link.lane_bell(lane).ring();
             }
-            drop(sender);
             // A thread that found the mutex held has left its transfers to this one.
             if sent != Ok(true) || !stream::is_sendable(&mut device.lock(), link.id, lane) {
                 return;

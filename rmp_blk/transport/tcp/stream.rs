@@ -4,7 +4,7 @@
 
 use crate::device::Device;
 use crate::flights::{Chain, Phase};
-use crate::state::State;
+use crate::state::{Outbox, State};
 use crate::sys::net::{Packet, Socket, Span};
 use crate::sys::{self, page::PageRef};
 use kernel::{bindings, prelude::*, sync::Arc};
@@ -17,16 +17,19 @@ use rmp_proto::{Wire, PAGE_SIZE};
 const WINDOW: u8 = 4;
 /// No program waits for the bulk lane, so while it has any unanswered, this many pages must gather.
 const BULK_BATCH: usize = 16;
+/// A send keeps softirqs off, so it copies no more than a head and this many pages.
+const PAGES_IN_SEND: usize = 32;
 
 /// Whether a lane's outbox has something that could be sent now.
 pub(super) fn is_sendable(state: &mut State, id: StoreId, lane: Lane) -> bool {
     let port = state.port(id);
     let outbox = &port.outboxes[lane as usize];
-    let least = if lane == Lane::Bulk && outbox.unanswered > 0 {
-        BULK_BATCH
-    } else {
-        1
-    };
+    let least =
+        if lane == Lane::Bulk && outbox.unanswered > 0 && outbox.tcp[Outbox::PROBES].len() == 0 {
+            BULK_BATCH
+        } else {
+            1
+        };
     port.up && outbox.unanswered < WINDOW && outbox.tcp_waiting() >= least
 }
 
@@ -38,6 +41,7 @@ fn answer(
     message: Chain,
     outcome: impl Fn(usize) -> Outcome,
 ) {
+    state.stop_clock(message);
     state.finish_all(message, outcome);
     state.outbox(id, lane).0.unanswered -= 1;
     if is_sendable(state, id, lane) {
@@ -85,8 +89,9 @@ impl Sender {
                 return Ok(true);
             };
             while self.next < self.end {
+                let spans = &self.spans[self.next..self.end.min(self.next.max(1) + PAGES_IN_SEND)];
                 // SAFETY: The spans are alive by the type's invariant.
-                let mut sent = unsafe { socket.send_spans(&self.spans[self.next..self.end]) }?;
+                let mut sent = unsafe { socket.send_spans(spans) }?;
                 if sent == 0 {
                     return Ok(false);
                 }
@@ -95,6 +100,7 @@ impl Sender {
                 }
             }
             let state = &mut *device.lock();
+            state.outbox(id, lane).0.sending = false;
             if let Some(leader) = self.leader.take() {
                 match state.flights[leader].phase {
                     Phase::Answered(message, outcome) => {
@@ -113,11 +119,16 @@ impl Sender {
     fn compose(&mut self, state: &mut State, id: StoreId, lane: Lane) -> Option<()> {
         let most = state.pager.message_pages(id);
         let (outbox, flights) = state.outbox(id, lane);
-        let write = outbox.tcp[0].len() == 0 || (self.writes_first && outbox.tcp[1].len() > 0);
-        self.writes_first = !write;
-        let message = outbox.tcp[usize::from(write)].split_off(flights, most);
+        let message = if outbox.tcp[Outbox::PROBES].len() > 0 {
+            outbox.tcp[Outbox::PROBES].split_off(flights, MAX_PAGES)
+        } else {
+            let write = outbox.tcp[0].len() == 0 || (self.writes_first && outbox.tcp[1].len() > 0);
+            self.writes_first = !write;
+            outbox.tcp[usize::from(write)].split_off(flights, most)
+        };
         let (leader, pages) = (message.first()?, Count::new(message.len())?);
-        outbox.unanswered += 1;
+        let write = flights[leader].write;
+        (outbox.unanswered, outbox.sending) = (outbox.unanswered + 1, true);
 
         let out = &mut &mut self.head[..];
         Request {
@@ -143,6 +154,7 @@ impl Sender {
             Phase::Sent(message)
         };
         self.leader = write.then_some(leader);
+        state.start_clock(leader);
         Some(())
     }
 }
