@@ -156,7 +156,7 @@ impl Work<'_> {
         } else if is_real || plan.new.is_empty() {
             plan::obstacle(
                 &device.status()?.settings,
-                &device.donors()?,
+                &device.describe_donors()?,
                 &plan.unlisted,
             )
         } else {

@@ -27,24 +27,33 @@ pub trait Control: Send + Sync {
 /// An answer, or the module's reason for refusing.
 pub type Answer<T> = std::result::Result<T, Refusal>;
 
+pub const MISMATCH: &str =
+    "rmpctl and the loaded rmp_blk do not understand each other; install matching versions";
+
 impl dyn Control {
     pub fn call<C: Call>(&self, request: &C) -> Result<Answer<C::Answer>> {
-        const MISMATCH: &str =
-            "rmpctl and the loaded rmp_blk do not understand each other; install matching versions";
+        let answer = self.call_if_known(request)?;
+        answer.ok_or_else(|| anyhow!("{CONTROL_PATH}: {MISMATCH}"))
+    }
+
+    /// Gives nothing if the module is older than the call.
+    pub fn call_if_known<C: Call>(&self, request: &C) -> Result<Option<Answer<C::Answer>>> {
         // A request may hold a key.
         let mut buffer = Zeroizing::new(vec![0; C::BUFFER]);
         request.put(&mut &mut buffer[..]);
-        self.exchange(C::IOCTL, &mut buffer)
-            .map_err(|error| match error.raw_os_error() {
-                Some(libc::ENOTTY | libc::E2BIG) => anyhow!("{CONTROL_PATH}: {MISMATCH}"),
-                _ => unusable(&error),
-            })?;
+        if let Err(error) = self.exchange(C::IOCTL, &mut buffer) {
+            return match error.raw_os_error() {
+                Some(libc::ENOTTY) => Ok(None),
+                Some(libc::E2BIG) => Err(anyhow!("{CONTROL_PATH}: {MISMATCH}")),
+                _ => Err(unusable(&error)),
+            };
+        }
         let mut input = &buffer[..];
         let refusal = Refusal::take(&mut input).context(MISMATCH)?;
         if refusal.cause != Cause::None {
-            return Ok(Err(refusal));
+            return Ok(Some(Err(refusal)));
         }
-        Ok(Ok(C::Answer::take(&mut input).context(MISMATCH)?))
+        Ok(Some(Ok(C::Answer::take(&mut input).context(MISMATCH)?)))
     }
 }
 

@@ -7,10 +7,7 @@ use crate::{
     records, refusal,
 };
 use anyhow::{anyhow, bail, Result};
-use rmp_proto::abi::{
-    Call, Cause, DeviceStatus, Endpoint, GetDevice, GetStore, ListDevices, StoreStatus, Transport,
-    MAX_DEVICES,
-};
+use rmp_proto::abi::{Call, Endpoint, ListDevices, MAX_DEVICES};
 use std::{
     fmt,
     net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6},
@@ -109,34 +106,6 @@ impl Device {
     pub fn call<C: Call>(&self, request: &C) -> Result<C::Answer> {
         self.try_call(request)?
             .map_err(|why| anyhow!("{self}: {}", refusal::explain(&why)))
-    }
-
-    pub fn status(&self) -> Result<DeviceStatus> {
-        self.call(&GetDevice {
-            device: self.number,
-        })
-    }
-
-    /// Its donors and its fallback disk.
-    pub fn stores(&self) -> Result<Vec<StoreStatus>> {
-        let mut stores: Vec<StoreStatus> = Vec::new();
-        loop {
-            let request = GetStore {
-                device: self.number,
-                first: stores.last().map_or(0, |last| last.store + 1),
-            };
-            match self.try_call(&request)? {
-                Ok(store) => stores.push(store),
-                Err(why) if why.cause == Cause::NoSuchStore => return Ok(stores),
-                Err(why) => bail!("{self}: {}", refusal::explain(&why)),
-            }
-        }
-    }
-
-    pub fn donors(&self) -> Result<Vec<StoreStatus>> {
-        let mut stores = self.stores()?;
-        stores.retain(|store| store.transport != Transport::Disk);
-        Ok(stores)
     }
 }
 

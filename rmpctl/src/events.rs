@@ -4,10 +4,10 @@
 
 use crate::{
     device::Device,
-    report::{pages, Named, Report, Store, SCHEMA},
+    report::{pages, Named, Report, State, Store, SCHEMA},
 };
 use anyhow::Result;
-use rmp_proto::abi::{Activity, StoreState};
+use rmp_proto::abi::{Activity, Ailment};
 use serde::Serialize;
 use std::{
     thread,
@@ -99,7 +99,7 @@ fn changes(before: &[Report], now: &[Report], time: &str) -> Vec<Event> {
 
 /// A donor that is still being tried may never be added.
 fn members(report: &Report) -> impl Iterator<Item = &Store> {
-    let is_on_trial = |s: &Store| s.state == StoreState::Unreachable && s.domain.is_empty();
+    let is_on_trial = |s: &Store| s.state == State::Unreachable && s.domain.is_empty();
     report.stores().filter(move |store| !is_on_trial(store))
 }
 
@@ -172,24 +172,36 @@ impl Log<'_> {
         }
     }
 
+    fn ailment(&mut self, was: Option<Ailment>, new: &Store) {
+        let message = match (new.ailment.and(new.diagnosis.as_ref()), was) {
+            (Some(why), _) => format!("is unwell: {why}"),
+            (None, Some(was)) => format!("no longer has the ailment {}", was.name()),
+            (None, None) => return,
+        };
+        let (from, to) = (was.unwrap_or_default(), new.ailment.unwrap_or_default());
+        self.change("donor_ailment", Some(new), (Some(from), to), message);
+    }
+
     fn store(&mut self, old: Option<&Store>, new: &Store) {
         let (store, state) = (Some(new), new.state.name());
         let Some(old) = old else {
             let message = format!("is added, and is {state}");
-            return self.change("donor_added", store, (None, new.state), message);
+            self.change("donor_added", store, (None, new.state), message);
+            return self.ailment(None, new);
         };
         let mut was = old.state;
         if new.outages > old.outages && old.problem.is_none() && new.problem.is_none() {
             // It went and came back between two looks.
-            was = StoreState::Unreachable;
+            was = State::Unreachable;
             let message = "was unreachable for a moment".into();
             self.change("donor_state", store, (Some(old.state), was), message);
         }
-        let message = match &new.problem {
-            Some(problem) => format!("is {state}: {problem}"),
-            None => format!("is {}", state.replace("probation", "on probation")),
+        let message = match new.trouble() {
+            Some(why) => format!("is {}: {why}", new.state.in_words()),
+            None => format!("is {}", new.state.in_words()),
         };
         self.change("donor_state", store, (Some(was), new.state), message);
+        self.ailment(old.ailment, new);
         if old.problem.is_none() && new.problem.is_none() {
             let transports = (Some(old.transport), new.transport);
             let message = format!("is reached by {}", new.transport.name().to_uppercase());
@@ -209,7 +221,7 @@ impl Log<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{hostile_report, is_harmless, report};
+    use crate::fixtures::{fail, hostile_report, is_harmless, report};
     use rmp_proto::abi::Health;
 
     fn told(before: &[Report], now: &[Report]) -> Vec<String> {
@@ -228,10 +240,13 @@ mod tests {
         ];
         assert_eq!(told(&[], &calm), start);
         assert!(told(&calm, &calm).is_empty());
-        let troubled = [report(|status, donors| {
-            status.condition.health = Health::Degraded;
-            status.condition.activity = Activity::Rebuilding;
-            (donors[0].condition.outages, donors[0].condition.restarts) = (1, 1);
+        let troubled = [report(|device, donors| {
+            device.status.condition.health = Health::Degraded;
+            device.status.condition.activity = Activity::Rebuilding;
+            (
+                donors[0].status.condition.outages,
+                donors[0].status.condition.restarts,
+            ) = (1, 1);
             donors.pop();
         })];
         let expected = [
@@ -256,5 +271,29 @@ mod tests {
     fn times_are_utc() {
         let time = UNIX_EPOCH + Duration::from_millis(951_782_400_007);
         assert_eq!(timestamp(time), "2000-02-29T00:00:00.007Z");
+    }
+
+    #[test]
+    fn an_ailment_is_told_when_it_begins_changes_and_ends() {
+        let sick = |ailment| [report(|_, donors| fail(&mut donors[0], ailment))];
+        let (calm, slow, wrong) = (
+            [report(|_, _| {})],
+            sick(Ailment::Sluggish),
+            sick(Ailment::Corrupt),
+        );
+        assert_eq!(
+            told(&calm, &slow),
+            ["donor_state failing", "donor_ailment sluggish"]
+        );
+        assert!(changes(&calm, &slow, "")[0]
+            .message
+            .contains("failing: it takes over"));
+        assert_eq!(told(&slow, &wrong), ["donor_ailment corrupt"]);
+        assert!(told(&wrong, &wrong).is_empty());
+        assert_eq!(
+            told(&wrong, &calm),
+            ["donor_state up", "donor_ailment none"]
+        );
+        assert!(told(&[], &wrong).contains(&"donor_ailment corrupt".into()));
     }
 }

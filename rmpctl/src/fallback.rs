@@ -112,6 +112,11 @@ impl Fallback {
         })
     }
 
+    /// What it can hold besides the label.
+    pub fn room(&self) -> u64 {
+        self.bytes - FALLBACK_LABEL_BYTES
+    }
+
     pub fn attach(&self) -> Result<Disk> {
         let shown = self.path.display();
         if !self.is_file {

@@ -1,12 +1,29 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Devices and donors for tests.
+//! Devices, donors and a module for tests.
 
-use crate::{device::to_endpoint, report::Report, settings::Choices};
+use crate::{
+    control::Control,
+    describe::from_fixed_record,
+    device::{to_endpoint, Device},
+    report::Report,
+    settings::Choices,
+};
 use rmp_config::Size;
 use rmp_proto::{
-    abi::{DeviceStatus, Settings, StoreState, StoreStatus},
-    Text,
+    abi::{
+        Ailment, Call, Cause, DescribeDevice, DescribeStore, DeviceReport, GetDevice, GetStore,
+        Refusal, Scrub, Settings, StoreReport, StoreState, StoreStatus, Transport, MAX_DEVICES,
+    },
+    handshake::Features,
+    Text, Wire,
+};
+use std::{
+    io,
+    sync::{
+        atomic::{AtomicUsize, Ordering::Relaxed},
+        Arc,
+    },
 };
 
 /// A name that would clear a terminal, end a line and leave a quoted string.
@@ -43,24 +60,125 @@ pub fn donor(number: u8) -> StoreStatus {
     donor
 }
 
+/// The same, as a module of today describes it.
+pub fn described(number: u8) -> StoreReport {
+    StoreReport {
+        status: donor(number),
+        protocol: 2,
+        features: Features::ALL,
+        ..StoreReport::default()
+    }
+}
+
+/// An empty fallback disk.
+pub fn disk(bytes: u64) -> StoreReport {
+    let mut disk = StoreReport::default();
+    let status = &mut disk.status;
+    (status.store, status.label) = (255, Text::new("/dev/fallback").unwrap());
+    (status.transport, status.wanted_transport) = (Transport::Disk, Transport::Disk);
+    status.condition.state = StoreState::Up;
+    status.condition.load.offer_bytes = bytes;
+    disk
+}
+
+pub fn fail(donor: &mut StoreReport, ailment: Ailment) {
+    donor.status.condition.state = StoreState::Probation;
+    (donor.failing, donor.ailment) = (true, ailment);
+}
+
+/// Makes a store unreachable, since well before the grace.
+pub fn lose(store: &mut StoreReport) {
+    store.status.condition.state = StoreState::Unreachable;
+    store.status.condition.since_ms = 60_000;
+}
+
+pub type Snapshot = (DeviceReport, Vec<StoreReport>);
+
 /// A healthy device with two donors, after `change`.
-pub fn report(change: impl FnOnce(&mut DeviceStatus, &mut Vec<StoreStatus>)) -> Report {
-    let mut status = DeviceStatus {
-        settings: settings(),
-        ..DeviceStatus::default()
-    };
-    status.condition.census.protected = 1000;
-    status.condition.room_pages = 1 << 20;
-    let mut donors = vec![donor(1), donor(2)];
-    change(&mut status, &mut donors);
-    Report::new("/dev/rmp0".into(), None, &status, &donors)
+pub fn state(change: impl FnOnce(&mut DeviceReport, &mut Vec<StoreReport>)) -> Snapshot {
+    let mut device = DeviceReport::default();
+    device.status.settings = settings();
+    device.status.condition.census.protected = 1000;
+    device.status.condition.room_pages = 1 << 20;
+    device.survives_one_loss = true;
+    let mut donors = vec![described(1), described(2)];
+    change(&mut device, &mut donors);
+    device.survives_one_loss &=
+        device.overdue == 0 && from_fixed_record(device.status).survives_one_loss;
+    (device, donors)
+}
+
+/// The report of that.
+pub fn report(change: impl FnOnce(&mut DeviceReport, &mut Vec<StoreReport>)) -> Report {
+    let (device, stores) = state(change);
+    Report::new("/dev/rmp0".into(), None, &device, &stores)
 }
 
 /// A device whose first donor has [`HOSTILE`] as its name and its failure domain.
 pub fn hostile_report() -> Report {
     report(|_, donors| {
-        donors[0].label = Text::new(HOSTILE).unwrap();
-        donors[0].domain = Text::new(HOSTILE).unwrap();
-        donors[0].condition.corrupt = 1;
+        donors[0].status.label = Text::new(HOSTILE).unwrap();
+        donors[0].status.domain = Text::new(HOSTILE).unwrap();
+        donors[0].status.condition.corrupt = 1;
     })
+}
+
+/// Stands in for the module. Each look at the device finds the next state, until the last.
+pub struct Module {
+    states: Vec<Snapshot>,
+    looks: AtomicUsize,
+    describes: bool,
+}
+
+impl Module {
+    pub fn new(states: impl Into<Vec<Snapshot>>) -> Self {
+        Self {
+            states: states.into(),
+            looks: AtomicUsize::new(0),
+            describes: true,
+        }
+    }
+
+    /// One that has only the fixed records.
+    pub fn released(states: impl Into<Vec<Snapshot>>) -> Self {
+        Self {
+            describes: false,
+            ..Self::new(states)
+        }
+    }
+
+    pub fn device(self) -> Device {
+        Device {
+            control: Arc::new(self),
+            number: MAX_DEVICES - 1,
+        }
+    }
+
+    fn at(&self, look: usize) -> &Snapshot {
+        &self.states[look.min(self.states.len() - 1)]
+    }
+}
+
+impl Control for Module {
+    fn exchange(&self, ioctl: u32, buffer: &mut [u8]) -> io::Result<()> {
+        fn answer(mut out: &mut [u8], found: Option<impl Wire>) {
+            let cause = found.as_ref().map_or(Cause::NoSuchStore, |_| Cause::None);
+            Refusal { cause, detail: 0 }.put(&mut out);
+            found.inspect(|found| found.put(&mut out));
+        }
+        let device = || self.at(self.looks.fetch_add(1, Relaxed)).0;
+        let store = GetStore::decode(buffer).ok().and_then(|request| {
+            let stores = &self.at(self.looks.load(Relaxed).saturating_sub(1)).1;
+            stores.iter().find(|one| one.status.store >= request.first)
+        });
+        match ioctl {
+            DescribeDevice::IOCTL if self.describes => answer(buffer, Some(device())),
+            DescribeStore::IOCTL if self.describes => answer(buffer, store.copied()),
+            GetDevice::IOCTL => answer(buffer, Some(device().status)),
+            GetStore::IOCTL => answer(buffer, store.map(|store| store.status)),
+            Scrub::IOCTL => answer(buffer, Some([0u8; 0])),
+            _ => return Err(io::Error::from_raw_os_error(libc::ENOTTY)),
+        }
+        Ok(())
+    }
 }

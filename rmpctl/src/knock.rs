@@ -2,131 +2,273 @@
 
 //! Asking a donor about itself from user space, without adding it to a device.
 
-use crate::control::Answer;
-use rmp_config::{random, Hmac};
+use crate::{
+    call::{bytes, refusal, stranger, Call},
+    control::Answer,
+    settings::PAGE,
+};
+use rmp_config::Hmac;
 use rmp_proto::{
-    abi::{Cause, Refusal},
-    control::{Signer, ToDonor},
-    handshake::{
-        Challenge, Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Version,
-        Welcome, MAGIC,
-    },
-    Crypto, Key, Tag, Text, Wire, MIN_SLAB_PAGES,
+    abi::Cause,
+    control::{Signer, ToDonor, FRAME_SIZE},
+    data::{Address, Count, Op, Reply, Request, Status, SCRATCH_PAGES, SCRATCH_SLAB},
+    handshake::{Channel, Features, Hello, Version, Welcome},
+    Key,
 };
 use std::{
-    io::{self, ErrorKind, Read, Write},
-    net::{SocketAddr, TcpStream},
+    net::SocketAddr,
     time::{Duration, Instant},
 };
+
+/// For the pages of a probe to go out and come back, and then for each last word.
+const PROBE_LIMIT: Duration = Duration::from_secs(if cfg!(test) { 1 } else { 3 });
+const PROBE_BYTES: usize = SCRATCH_PAGES as usize * PAGE as usize;
 
 /// Stands for one run of a daemon, at whichever of its addresses.
 pub type Instance = [u8; 16];
 
-fn refusal(cause: Cause, detail: u64) -> Refusal {
-    Refusal { cause, detail }
-}
-
-fn unreachable(error: io::Error) -> Refusal {
-    let errno = match error.kind() {
-        ErrorKind::UnexpectedEof => libc::ECONNRESET,
-        ErrorKind::WouldBlock | ErrorKind::TimedOut => libc::ETIMEDOUT,
-        _ => error.raw_os_error().unwrap_or(libc::EIO),
-    };
-    refusal(Cause::Unreachable, errno as u64)
-}
-
-struct Call {
-    socket: TcpStream,
-    deadline: Instant,
-}
-
-impl Call {
-    /// Goes as far as the challenge. A donor takes no note of a caller that hangs up then.
-    fn open(at: SocketAddr, limit: Duration) -> Answer<(Self, Hello, Challenge)> {
-        let deadline = Instant::now() + limit;
-        let socket = TcpStream::connect_timeout(&at, limit).map_err(unreachable)?;
-        let _ = socket.set_nodelay(true);
-        let mut call = Self { socket, deadline };
-        let no_random = |_| unreachable(ErrorKind::Other.into());
-        // With this machine's own identity, it would put a live device's session in doubt.
-        let stranger = random().map_err(no_random)?;
-        let hello = Hello {
-            nonce: random().map_err(no_random)?,
-            channel: Channel::Control,
-            identity: Identity {
-                machine: stranger,
-                device: 0,
-                incarnation: stranger,
-            },
-            epoch: 1,
-            session: 0,
-            slab_pages: MIN_SLAB_PAGES,
-            name: Text::new("rmpctl doctor").unwrap_or_default(),
-        };
-        call.send(&[bytes(&Version::First.preamble()), bytes(&hello)].concat())?;
-        match call.receive()? {
-            Preamble {
-                magic: MAGIC,
-                version: 1,
-            } => {}
-            Preamble {
-                magic: MAGIC,
-                version,
-            } => return Err(refusal(Cause::WrongVersion, version.into())),
-            _ => return Err(refusal(Cause::NotADonor, 0)),
-        }
-        let challenge = call.receive()?;
-        Ok((call, hello, challenge))
-    }
-
-    fn send(&mut self, bytes: &[u8]) -> Answer<()> {
-        self.socket.write_all(bytes).map_err(unreachable)
-    }
-
-    fn receive<T: Wire>(&mut self) -> Answer<T> {
-        let (mut bytes, mut filled) = (vec![0; T::SIZE], 0);
-        while filled < bytes.len() {
-            let left = self.deadline.saturating_duration_since(Instant::now());
-            let limit = Some(left.max(Duration::from_millis(1)));
-            self.socket.set_read_timeout(limit).map_err(unreachable)?;
-            match self.socket.read(&mut bytes[filled..]) {
-                Ok(0) => return Err(unreachable(ErrorKind::UnexpectedEof.into())),
-                Ok(count) => filled += count,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(unreachable(error)),
-            }
-        }
-        T::decode(&bytes).map_err(|_| refusal(Cause::NotADonor, 0))
-    }
-}
-
-fn bytes<T: Wire>(message: &T) -> Vec<u8> {
-    let mut bytes = vec![0; T::SIZE];
-    message.put(&mut &mut bytes[..]);
-    bytes
-}
-
 /// Whether a donor answers, and which. Nothing is proved either way.
 pub fn knock(at: SocketAddr, limit: Duration) -> Answer<Instance> {
-    Call::open(at, limit).map(|(_, _, challenge)| challenge.instance)
+    let (_, opening) = Call::open(at, stranger()?, Version::Second, Instant::now() + limit)?;
+    Ok(opening.challenge.instance)
 }
 
-/// Proves the key to a donor, hears what it offers, and leaves.
-pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<(Instance, Welcome)> {
-    let (mut call, hello, challenge) = Call::open(at, limit)?;
-    let transcript = Transcript::new(&hello, &challenge, None);
-    call.send(&bytes(&Proof {
-        current: transcript.client_proof::<Hmac>(key),
-        previous: Tag::default(),
-    }))?;
-    let (welcome, tag): (Welcome, Tag) = (call.receive()?, call.receive()?);
-    if !Hmac::equal(&tag, &transcript.donor_proof::<Hmac>(key, &welcome)) {
-        return Err(refusal(Cause::WrongKey, 0));
+#[derive(Debug)]
+pub struct Visit {
+    pub instance: Instance,
+    pub welcome: Welcome,
+    pub features: Features,
+}
+
+/// Proves the key to a donor, hears what it offers, sees that pages get through, and leaves.
+pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<Visit> {
+    let hello = stranger()?;
+    let (mut control, opening) = Call::open(at, hello, Version::Second, Instant::now() + limit)?;
+    let welcome = control.prove(&opening.transcript, key)?;
+    let features = opening.transcript.features();
+    let mut signer = Signer::new(opening.transcript.session_key::<Hmac>(key));
+
+    let hello = Hello {
+        channel: Channel::Bulk,
+        session: welcome.session,
+        ..hello
+    };
+    let mut bulk = Call::open(at, hello, opening.version, Instant::now() + limit);
+    let mut outcome = bulk
+        .as_mut()
+        .map_err(|why| *why)
+        .and_then(|(call, opening)| {
+            call.prove(&opening.transcript, key)?;
+            call.deadline = Instant::now() + PROBE_LIMIT;
+            probe(call, features)
+        });
+    control.deadline = Instant::now() + PROBE_LIMIT;
+    if outcome == Err(refusal(Cause::Unreachable, libc::ETIMEDOUT as u64)) {
+        // The path is to blame only if small packets still get through.
+        let ping = control.send(&signer.seal::<Hmac>(&ToDonor::Ping { token: 0 }));
+        if ping
+            .and_then(|()| control.receive::<[u8; FRAME_SIZE]>())
+            .is_ok()
+        {
+            outcome = Err(refusal(Cause::Unreachable, libc::EMSGSIZE as u64));
+        }
     }
-    if welcome.verdict != Verdict::Accepted {
-        return Err(refusal(Cause::TurnedAway, welcome.verdict as u64));
+    // If the bulk connection closed first, the donor would keep the session for a reconnection.
+    if control
+        .send(&signer.seal::<Hmac>(&ToDonor::Goodbye))
+        .is_ok()
+    {
+        let _hung_up = control.receive::<u8>();
     }
-    let mut signer = Signer::new(transcript.session_key::<Hmac>(key));
-    call.send(&signer.seal::<Hmac>(&ToDonor::Goodbye))?;
-    Ok((challenge.instance, welcome))
+    drop(bulk);
+    outcome.map(|()| Visit {
+        instance: opening.challenge.instance,
+        welcome,
+        features,
+    })
+}
+
+/// Sends pages each way. A donor without a scratch slab refuses them, but only once it has them all.
+fn probe(call: &mut Call, features: Features) -> Answer<()> {
+    let is_kept = features.has(Features::PROBES);
+    let expected = if is_kept {
+        Status::Done
+    } else {
+        Status::NoSuchFrame
+    };
+    let mut transfer = |op, pages: &[u8]| {
+        let mut message = bytes(&Request {
+            id: 0,
+            pages: Count::new(SCRATCH_PAGES as usize).unwrap_or(Count::ONE),
+            op,
+            reserved: 0,
+        });
+        let slab = SCRATCH_SLAB;
+        message.extend((0..SCRATCH_PAGES).flat_map(|row| bytes(&Address { slab, row })));
+        call.send(&[&message, pages].concat())?;
+        match call.receive::<Reply>()? {
+            reply if reply.op == op && reply.status == expected => Ok(()),
+            _ => Err(refusal(Cause::Unreachable, libc::EPROTO as u64)),
+        }
+    };
+    transfer(Op::Write, &[0; PROBE_BYTES])?;
+    if is_kept {
+        transfer(Op::Read, &[])?;
+        call.receive::<[u8; PROBE_BYTES]>()?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use rmp_proto::{
+        handshake::{Challenge, Preamble, Proof, Terms, Transcript, Verdict},
+        Text, Wire,
+    };
+    use std::{
+        io::{self, Read, Write},
+        net::{TcpListener, TcpStream},
+        sync::mpsc::{channel, Receiver, Sender},
+        thread,
+    };
+
+    const KEY: Key = [7; 32];
+    const LIMIT: Duration = Duration::from_secs(20);
+
+    #[derive(Clone, Copy, PartialEq)]
+    enum Path {
+        Clear,
+        DropsWrites,
+        DropsReads,
+        /// It passes nothing after the handshakes.
+        Dies,
+    }
+
+    fn take<T: Wire>(socket: &mut TcpStream) -> io::Result<T> {
+        let mut bytes = vec![0; T::SIZE];
+        socket.read_exact(&mut bytes)?;
+        Ok(T::decode(&bytes).unwrap())
+    }
+
+    /// A donor of one version behind a path. It tells of each goodbye.
+    fn donor(version: Version, path: Path) -> (SocketAddr, Receiver<()>) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (at, (left, goodbyes)) = (listener.local_addr().unwrap(), channel());
+        thread::spawn(move || {
+            for socket in listener.incoming().flatten() {
+                let left = left.clone();
+                thread::spawn(move || serve(socket, version, path, left));
+            }
+        });
+        (at, goodbyes)
+    }
+
+    fn serve(
+        mut stream: TcpStream,
+        version: Version,
+        path: Path,
+        left: Sender<()>,
+    ) -> io::Result<()> {
+        let socket = &mut stream;
+        let (preamble, hello): (Preamble, Hello) = (take(socket)?, take(socket)?);
+        let theirs = (preamble.version > 1)
+            .then(|| take::<Terms>(socket))
+            .transpose()?;
+        socket.write_all(&bytes(&version.preamble()))?;
+        if preamble != version.preamble() {
+            return Ok(());
+        }
+        assert_eq!(hello.has_fallen_back(), version == Version::First);
+        let challenge = Challenge {
+            nonce: [1; 32],
+            instance: [2; 16],
+        };
+        socket.write_all(&bytes(&challenge))?;
+        socket.write_all(&bytes(&Terms::OURS)[..version.terms_size()])?;
+        let transcript = Transcript::new(&hello, &challenge, theirs.map(|t| [t, Terms::OURS]));
+        assert_eq!(
+            take::<Proof>(socket)?.current,
+            transcript.client_proof::<Hmac>(&KEY)
+        );
+        let welcome = Welcome {
+            verdict: Verdict::Accepted,
+            session: 5,
+            domain: Text::default(),
+            rdma: false,
+            load: Default::default(),
+        };
+        socket.write_all(&bytes(&welcome))?;
+        socket.write_all(&transcript.donor_proof::<Hmac>(&KEY, &welcome))?;
+        let mut signer = Signer::new(transcript.session_key::<Hmac>(&KEY));
+        while path != Path::Dies && hello.channel == Channel::Control {
+            match signer.open::<Hmac>(&take(socket)?).unwrap() {
+                ToDonor::Goodbye => return left.send(()).map_err(io::Error::other),
+                _ => socket.write_all(&[0; FRAME_SIZE])?,
+            }
+        }
+        if !matches!(path, Path::Dies | Path::DropsWrites) {
+            assert_eq!((hello.channel, hello.session), (Channel::Bulk, 5));
+            serve_pages(socket, version, path)?;
+        }
+        io::copy(socket, &mut io::sink()).map(drop)
+    }
+
+    fn serve_pages(socket: &mut TcpStream, version: Version, path: Path) -> io::Result<()> {
+        loop {
+            let Request { id, pages, op, .. } = take(socket)?;
+            for _ in 0..pages.get() {
+                assert_eq!(take::<Address>(socket)?.slab, SCRATCH_SLAB);
+            }
+            if op == Op::Write {
+                take::<[u8; PROBE_BYTES]>(socket)?;
+            }
+            let status = match version {
+                Version::First => Status::NoSuchFrame,
+                Version::Second => Status::Done,
+            };
+            socket.write_all(&bytes(&Reply {
+                id,
+                pages,
+                op,
+                status,
+            }))?;
+            if op == Op::Read && path == Path::Clear {
+                socket.write_all(&[0; PROBE_BYTES])?;
+            }
+        }
+    }
+
+    #[test]
+    fn a_donor_of_either_version_is_visited_and_left() {
+        for (version, features) in [
+            (Version::Second, Features::ALL),
+            (Version::First, Features::default()),
+        ] {
+            let (at, goodbyes) = donor(version, Path::Clear);
+            assert_eq!(knock(at, LIMIT), Ok([2; 16]));
+            assert_eq!(visit(at, &KEY, LIMIT).unwrap().features, features);
+            goodbyes.recv_timeout(LIMIT).unwrap();
+        }
+    }
+
+    #[test]
+    fn a_path_that_drops_pages_either_way_is_noticed() {
+        for (version, path) in [
+            (Version::Second, Path::DropsWrites),
+            (Version::Second, Path::DropsReads),
+            (Version::First, Path::DropsWrites),
+        ] {
+            let (at, goodbyes) = donor(version, path);
+            let why = visit(at, &KEY, LIMIT).unwrap_err();
+            assert_eq!(why, refusal(Cause::Unreachable, libc::EMSGSIZE as u64));
+            goodbyes.recv_timeout(LIMIT).unwrap();
+        }
+    }
+
+    #[test]
+    fn a_donor_that_falls_silent_is_not_blamed_on_the_mtu() {
+        let why = visit(donor(Version::Second, Path::Dies).0, &KEY, LIMIT).unwrap_err();
+        assert_eq!(why, refusal(Cause::Unreachable, libc::ETIMEDOUT as u64));
+    }
 }

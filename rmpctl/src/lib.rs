@@ -3,11 +3,15 @@
 //! Sets up, watches and repairs rmp's remote swap devices.
 
 mod advice;
+mod ailment;
 mod apply;
+mod call;
+mod capacity;
 pub mod cli;
 mod config;
 mod control;
 mod create;
+mod describe;
 mod device;
 mod dns;
 mod doctor;
@@ -25,7 +29,9 @@ mod progress;
 mod records;
 mod refusal;
 mod report;
+mod room;
 mod roster;
+mod scrub;
 mod servers;
 mod settings;
 mod status;
@@ -34,6 +40,7 @@ mod table;
 mod terminal;
 mod top;
 mod up;
+mod verdict;
 mod wait;
 mod watch;
 
@@ -99,7 +106,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::AddServer { servers } => servers::add(&device()?, &servers),
         Command::RemoveServer(args) => servers::remove(&device()?, &args),
         Command::Wait { timeout } => wait::until_protected(&device()?, timeout),
-        Command::Scrub { no_wait } => wait::scrub(&device()?, no_wait),
+        Command::Scrub { no_wait } => scrub::run(&device()?, no_wait),
         Command::SetKey(key) => create::set_key(&device()?, &key.load()?),
         Command::Donor { listen, command } => donor::run(listen.as_deref(), &command),
         Command::Destroy => create::destroy(&device()?),

@@ -3,16 +3,16 @@
 //! `rmpctl metrics`, in Prometheus's text format.
 
 use crate::{
-    config,
+    ailment, config,
     control::Kernel,
     device::Device,
     process::describe,
-    report::{Latency, Named, Report, Store},
+    report::{Latencies, Named, Report, State, Store},
     settings::PAGE,
 };
 use anyhow::{anyhow, Result};
 use rmp_config::{metrics::Exposition, version};
-use rmp_proto::abi::{Health, StoreState, Transport, BUCKETS};
+use rmp_proto::abi::{Health, Transport, BUCKETS};
 use std::{
     fs::{self, File},
     io::{self, Write},
@@ -70,8 +70,8 @@ fn render(reports: &[Report], configured: &[String], module: Option<&str>) -> St
         let name = report.name.as_deref().unwrap_or_default();
         let labels = [("device", &*report.device), ("name", name)];
         device(&mut out, &labels, report);
-        latency(&mut out, &labels, "read", &report.latency.read);
-        latency(&mut out, &labels, "write", &report.latency.write);
+        let (metric, help) = ("rmp_device_latency_seconds", "How long requests take.");
+        latencies(&mut out, metric, help, &labels, &report.latency);
         for one in report.stores() {
             let own = [("donor", &*one.name), ("address", &*one.address)];
             store(&mut out, &[labels, own].concat(), one);
@@ -87,10 +87,11 @@ fn device(out: &mut Exposition, labels: &Labels, report: &Report) {
         ("size_bytes", "The device's size.", report.size_bytes),
         ("room_bytes", "What more the donors could hold as the policy promises.", report.room_bytes),
         ("oversized", "Whether the device is larger than its donors allow.", report.oversized.into()),
-        ("survives_one_loss", "Whether any one donor could be lost.", report.survives_one_loss.into()),
+        ("survives_one_loss", "Whether any one donor, or the fallback disk, could be lost.", report.survives_one_loss.into()),
         ("watched", "Whether rmpctl watch runs for it.", report.watched.into()),
         ("on_disk_bytes", "What has a copy or its parity on the fallback disk.", pages.on_disk * PAGE),
-        ("waiting_pages", "Reads and writes that wait for donors or for room.", report.waiting.into()),
+        ("waiting_pages", "Reads and writes that wait for donors or for room, or are overdue.", report.waiting.into()),
+        ("overdue_requests", "Those of them that began over a second ago.", report.overdue.into()),
         ("repair_left_bytes", "What background work has yet to deal with.", report.repair.left_pages * PAGE),
         ("local_memory_bytes", "This machine's memory in tables and buffers.", memory.table_bytes + memory.buffer_bytes),
         ("read_pages_total", "Pages read.", counters.reads),
@@ -124,11 +125,12 @@ fn device(out: &mut Exposition, labels: &Labels, report: &Report) {
     }
 }
 
-fn latency(out: &mut Exposition, labels: &Labels, operation: &str, latency: &Latency) {
-    let labels = [labels, &[("operation", operation)]].concat();
+fn latencies(out: &mut Exposition, name: &str, help: &str, labels: &Labels, both: &Latencies) {
     let bounds: Vec<_> = (0..BUCKETS - 1).map(|i| f64::from(1 << i) / 1e6).collect();
-    let (name, help) = ("rmp_device_latency_seconds", "How long requests take.");
-    out.add_histogram(name, help, &labels, &bounds, &latency.buckets);
+    for (operation, latency) in [("read", &both.read), ("write", &both.write)] {
+        let labels = [labels, &[("operation", operation)]].concat();
+        out.add_histogram(name, help, &labels, &bounds, &latency.buckets);
+    }
 }
 
 #[rustfmt::skip]
@@ -136,7 +138,10 @@ fn store(out: &mut Exposition, labels: &Labels, store: &Store) {
     let on_tcp_instead = store.wanted_transport == Transport::Rdma && store.transport == Transport::Tcp;
     for (name, help, value) in [
         ("reachable", "Whether a donor or the fallback disk can be reached.", store.problem.is_none().into()),
-        ("taking_pages", "Whether its state is up.", (store.state == StoreState::Up).into()),
+        ("taking_pages", "Whether its state is up.", (store.state == State::Up).into()),
+        ("failing", "Whether it is connected, but is no protection.", (store.state == State::Failing).into()),
+        ("lacking_features", "Features of the protocol that it lacks.", store.lacks.len() as u64),
+        ("retransmissions_total", "TCP segments that either side has sent again.", store.retransmissions),
         ("rdma_down", "Whether its pages take TCP though RDMA is wanted.", on_tcp_instead.into()),
         ("drain_blocked", "Whether its pages should leave and cannot.", store.drain_blocked.into()),
         ("held_bytes", "What it holds for this device.", store.held_bytes),
@@ -152,17 +157,26 @@ fn store(out: &mut Exposition, labels: &Labels, store: &Store) {
     }
     let seconds = f64::from(store.latency_us) / 1e6;
     out.add("rmp_store_ping_seconds", "Its shortest recent round trip.", labels, seconds);
+    for one in ailment::ALL {
+        let labels = [labels, &[("ailment", one.name())]].concat();
+        let value = u8::from(store.ailment == Some(one)).into();
+        out.add("rmp_store_ailment", "1 for what ails it, and 0 for the rest.", &labels, value);
+    }
+    latencies(out, "rmp_store_latency_seconds", "How long its transfers take.", labels, &store.latency);
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{hostile_report, is_harmless, report};
+    use crate::fixtures::{fail, hostile_report, is_harmless, report};
 
     #[test]
     fn figures_are_in_base_units_and_buckets_add_up() {
-        let report = report(|status, _| {
-            (status.read_latency.0[3], status.read_latency.0[BUCKETS - 1]) = (5, 2);
+        let report = report(|device, _| {
+            (
+                device.status.read_latency.0[3],
+                device.status.read_latency.0[BUCKETS - 1],
+            ) = (5, 2);
         });
         let text = render(&[report], &["absent".into()], Some("1.2.3"))
             .replace("device=\"/dev/rmp0\",name=\"\",", "");
@@ -197,5 +211,29 @@ mod tests {
         assert!(replace(&link, "other").is_err());
         assert_eq!(fs::read_to_string(link).unwrap(), "new");
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
+    }
+
+    #[test]
+    fn a_failing_donor_is_reachable_and_has_one_ailment() {
+        let report = report(|device, donors| {
+            device.overdue = 4;
+            fail(&mut donors[0], rmp_proto::abi::Ailment::Corrupt);
+            (donors[0].retransmissions, donors[0].write_latency.0[3]) = (9, 2);
+        });
+        let text = render(&[report], &[], None)
+            .replace("device=\"/dev/rmp0\",name=\"\"", "")
+            .replace(",donor=\"donor1\",address=\"192.0.2.1:19960\"", "1");
+        for line in [
+            "rmp_device_overdue_requests{} 4",
+            "rmp_store_reachable{1} 1",
+            "rmp_store_failing{1} 1",
+            "rmp_store_taking_pages{1} 0",
+            "rmp_store_ailment{1,ailment=\"corrupt\"} 1",
+            "rmp_store_ailment{1,ailment=\"far\"} 0",
+            "rmp_store_retransmissions_total{1} 9",
+            "rmp_store_latency_seconds_count{1,operation=\"write\"} 2",
+        ] {
+            assert!(text.lines().any(|other| other == line), "{line}\n{text}");
+        }
     }
 }

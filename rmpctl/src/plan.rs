@@ -13,7 +13,7 @@ use crate::{
     settings::PAGE,
 };
 use anyhow::{bail, Result};
-use rmp_proto::abi::{Cause, Policy, Settings, StoreState, StoreStatus, Transport};
+use rmp_proto::abi::{Cause, Policy, Settings, StoreReport, StoreState, StoreStatus, Transport};
 use std::{collections::HashSet, net::SocketAddr, time::Duration};
 
 #[derive(Default)]
@@ -138,10 +138,15 @@ fn add(device: &Device, one: &Candidate) -> Result<()> {
 /// A donor that drains takes no new pages, so even trying would do harm.
 pub fn obstacle(
     settings: &Settings,
-    donors: &[StoreStatus],
+    donors: &[StoreReport],
     leaving: &[StoreStatus],
 ) -> Option<&'static str> {
-    let reachable = || donors.iter().filter(|donor| is_reachable(donor));
+    let reachable = || {
+        donors
+            .iter()
+            .map(|donor| &donor.status)
+            .filter(|donor| is_reachable(donor))
+    };
     let (leavers, mut stayers): (Vec<&StoreStatus>, Vec<_>) =
         reachable().partition(|donor| leaving.iter().any(|other| other.store == donor.store));
     stayers.retain(|donor| !donor.condition.load.draining);
@@ -153,6 +158,12 @@ pub fn obstacle(
         Policy::Mirror | Policy::Parity => domains(&[&leavers[..], &stayers].concat()).min(2),
         Policy::None | Policy::WriteThrough => 1,
     };
+    // A failing donor takes no pages, but it may recover, so it has counted towards what is needed.
+    stayers.retain(|stayer| {
+        !donors
+            .iter()
+            .any(|one| one.failing && one.status.store == stayer.store)
+    });
     let slabs: u64 = leavers.iter().map(|d| u64::from(d.condition.slabs)).sum();
     let offers = stayers.iter().map(|donor| donor.condition.load.offer_bytes);
     if leavers.is_empty() {
@@ -169,8 +180,8 @@ pub fn obstacle(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{donor, settings};
-    use rmp_proto::abi::Refusal;
+    use crate::fixtures::{described, donor, fail, settings};
+    use rmp_proto::abi::{Ailment, Refusal};
 
     fn candidate(label: &str, ip: &str) -> Candidate {
         Candidate {
@@ -206,13 +217,33 @@ mod tests {
 
     #[test]
     fn no_donor_leaves_unless_others_can_stand_in() {
-        let mut donors = [donor(1), donor(2), donor(3)];
-        let why = |donors: &[StoreStatus], count| obstacle(&settings(), donors, &donors[..count]);
+        let mut donors = [1, 2, 3].map(described);
         assert_eq!(why(&donors, 1), None);
         assert!(why(&donors, 2).unwrap().contains("failure domains"));
-        donors[0].condition.slabs = 1 << 20;
+        donors[0].status.condition.slabs = 1 << 20;
         assert!(why(&donors, 1).unwrap().contains("no room"));
-        donors[0].condition.state = StoreState::Unreachable;
+        donors[0].status.condition.state = StoreState::Unreachable;
         assert_eq!(why(&donors, 1), None);
+    }
+
+    #[test]
+    fn a_failing_donor_stands_in_for_none_and_is_not_added_again() {
+        let mut donors = [1, 2, 3].map(described);
+        fail(&mut donors[2], Ailment::Errors);
+        assert!(why(&donors, 1).unwrap().contains("failure domains"));
+        donors.reverse();
+        assert_eq!(why(&donors, 1), None);
+        let listed = [candidate("three", "192.0.2.3")];
+        let plan = Plan::from(vec![donors[0].status], &listed, |_| Ok([3; 16]));
+        assert_eq!(
+            (plan.listed.len(), plan.new.len(), plan.unlisted.len()),
+            (1, 0, 0)
+        );
+    }
+
+    /// Why the first few could not leave.
+    fn why(donors: &[StoreReport], count: usize) -> Option<&'static str> {
+        let leaving: Vec<_> = donors[..count].iter().map(|donor| donor.status).collect();
+        obstacle(&settings(), donors, &leaving)
     }
 }

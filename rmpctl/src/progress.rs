@@ -42,6 +42,18 @@ impl Progress {
         }
     }
 
+    /// A line that stays, above the bar.
+    pub fn note(&mut self, line: &str) {
+        self.erase();
+        crate::say(line);
+    }
+
+    fn erase(&mut self) {
+        if std::mem::take(&mut self.drawn) {
+            eprint!("\r\x1b[K");
+        }
+    }
+
     pub fn show(&mut self, what: &str, done: u64, total: u64) {
         let (since, done_before) = *self.first.get_or_insert((Instant::now(), done));
         let pause = Duration::from_millis(if self.on_terminal { 200 } else { 10_000 });
@@ -64,8 +76,6 @@ impl Progress {
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        if self.drawn {
-            eprint!("\r\x1b[K");
-        }
+        self.erase();
     }
 }

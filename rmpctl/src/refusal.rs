@@ -2,10 +2,10 @@
 
 //! The module's refusals in words: the cause, then the next step.
 
-use crate::process::describe_errno;
+use crate::{ailment, process::describe_errno};
 use rmp_config::Size;
 use rmp_proto::{
-    abi::{Cause, Refusal, StoreStatus, MAX_DEVICES, MAX_STORES},
+    abi::{Cause, Refusal, StoreReport, StoreStatus, Transport, MAX_DEVICES, MAX_STORES},
     handshake::Verdict,
     Wire,
 };
@@ -32,6 +32,7 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
             "it is in use; stop what has it open (see `fuser -v`), and try again".into()
         }
         Cause::Exists => "it exists already; see `rmpctl status`".into(),
+        Cause::Unreachable if is(libc::EMSGSIZE) => ailment::DROPS_PAGES.into(),
         Cause::Unreachable => format!(
             "{errno}; check that rmp_server listens at that address, and that no firewall is in \
              the way"
@@ -65,6 +66,12 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
              iWARP; use tcp://"
                 .into()
         }
+        Cause::RdmaFailed if is(libc::EMSGSIZE) => {
+            "RDMA connects, but moves no page, most likely because the MTUs differ; compare \
+             active_mtu in `ibv_devinfo` on both machines, test the path with `ping -M do -s 8972 \
+             DONOR` (the interface's MTU less 28), or use tcp://"
+                .into()
+        }
         Cause::RdmaFailed => format!(
             "no RDMA connection could be made ({errno}); check `rdma link` on both machines, or \
              use tcp://"
@@ -76,9 +83,52 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
     }
 }
 
+/// Whether nothing answered at all.
+pub fn is_silence(why: &Refusal) -> bool {
+    why.cause == Cause::Unreachable && (why.detail as i32).wrapping_abs() != libc::EMSGSIZE
+}
+
 /// Why a store is unreachable.
-pub fn of_store(&StoreStatus { cause, detail, .. }: &StoreStatus) -> String {
-    explain(&Refusal { cause, detail })
+pub fn of_store(store: &StoreReport) -> String {
+    let StoreStatus { cause, detail, .. } = store.status;
+    match (cause, ailment::diagnosis(store)) {
+        (Cause::None, Some(diagnosis)) => diagnosis,
+        (Cause::None, None) if store.status.transport == Transport::Disk => {
+            "the disk fails or does not answer; see the kernel's log (dmesg)".into()
+        }
+        _ => explain(&Refusal { cause, detail }),
+    }
+}
+
+#[test]
+fn a_path_that_moves_no_page_is_blamed_on_the_mtu() {
+    for (cause, part) in [
+        (Cause::Unreachable, "switch"),
+        (Cause::RdmaFailed, "ibv_devinfo"),
+    ] {
+        let detail = libc::EMSGSIZE as u64;
+        let text = explain(&Refusal { cause, detail });
+        let (why, step) = text.split_once("; ").unwrap();
+        assert!(why.contains("MTU") && step.contains("ping -M do -s") && step.contains(part));
+    }
+}
+
+#[test]
+fn a_disk_is_not_spoken_of_as_a_machine() {
+    use rmp_proto::abi::Ailment;
+    for (ailment, start) in [
+        (Ailment::Hung, "the disk does not answer"),
+        (Ailment::Errors, "the disk answers with errors"),
+        (Ailment::None, "the disk fails or"),
+    ] {
+        let mut disk = crate::fixtures::disk(1 << 30);
+        disk.ailment = ailment;
+        let text = of_store(&disk);
+        assert!(
+            text.starts_with(start) && !text.contains("network"),
+            "{text}"
+        );
+    }
 }
 
 #[test]

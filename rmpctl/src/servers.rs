@@ -3,7 +3,7 @@
 //! Adding and removing donors.
 
 use crate::{
-    cli, config,
+    ailment, cli, config,
     control::Answer,
     device::{from_endpoint, list, to_endpoint, Device},
     dns, process,
@@ -72,9 +72,7 @@ fn add_one(device: &Device, address: &Address) -> Result<()> {
         }
     }
     // An address at which something answered says more than one at which nothing did.
-    let why = refusals
-        .iter()
-        .min_by_key(|why| why.cause == Cause::Unreachable);
+    let why = refusals.iter().min_by_key(|why| refusal::is_silence(why));
     Err(anyhow!(refusal::explain(why.context("it has no address")?)))
 }
 
@@ -89,9 +87,15 @@ pub fn numbered(device: &Device, store: u16) -> Result<Option<StoreStatus>> {
 fn accept_existing(device: &Device, address: &Address, store: u16) -> Result<()> {
     let deadline = Instant::now() + PATIENCE;
     loop {
-        let donor = numbered(device, store)?.context("it is being added or removed; try again")?;
+        let mut all = device.describe_donors()?.into_iter();
+        let found = all.find(|donor| donor.status.store == store);
+        let found = found.context("it is being added or removed; try again")?;
+        let donor = found.status;
         if (donor.wanted_transport == Transport::Rdma) != address.rdma {
             bail!("it is already a donor over another transport; run `rmpctl remove-server` first");
+        }
+        if let Some(why) = ailment::diagnosis(&found).filter(|_| found.failing) {
+            bail!("it is already a donor, but is failing: {why}");
         }
         if donor.condition.state != StoreState::Unreachable {
             eprintln!(
@@ -101,7 +105,7 @@ fn accept_existing(device: &Device, address: &Address, store: u16) -> Result<()>
             return Ok(());
         }
         if Instant::now() >= deadline {
-            let why = refusal::of_store(&donor);
+            let why = refusal::of_store(&found);
             bail!("it is already a donor, but is unreachable: {why}");
         }
         thread::sleep(POLL);
@@ -247,4 +251,17 @@ fn remove_when_empty(device: &Device, donor: &StoreStatus, deadline: Deadline) -
         thread::sleep(POLL);
     }
     Ok(())
+}
+
+#[test]
+fn adding_a_failing_donor_again_does_not_call_it_usable() {
+    use crate::fixtures::{fail, state, Module};
+    let sick = state(|_, donors| fail(&mut donors[0], rmp_proto::abi::Ailment::Errors));
+    let (device, address) = (Module::new([sick]).device(), "donor".parse().unwrap());
+    let error = accept_existing(&device, &address, 1).unwrap_err();
+    assert!(
+        error.to_string().contains("is failing: it answers"),
+        "{error}"
+    );
+    accept_existing(&device, &address, 2).unwrap();
 }

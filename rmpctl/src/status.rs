@@ -8,7 +8,7 @@ use crate::{
     control::Kernel,
     device::Device,
     progress::{bar, percent},
-    report::{pages, Named, Report, Store},
+    report::{pages, Latency, Named, Report, Store},
     settings::PAGE,
     table::table,
 };
@@ -74,10 +74,12 @@ pub fn headline(report: &Report, colour: bool) -> String {
         let shade = [32, 33, 31][usize::from(check_code(report.health))];
         health = format!("\x1b[1;{shade}m{health}\x1b[0m");
     }
-    let outlook = match (report.survives_one_loss, report.has_redundancy()) {
-        (true, _) => "It would survive the loss of any one donor.",
-        (false, true) => "It would NOT survive the loss of one more donor.",
-        (false, false) => "It would NOT survive the loss of a donor: the policy is none.",
+    let outlook = match (&report.risk, &report.fallback) {
+        (None, Some(disk)) if disk.counts() => {
+            "It would survive the loss of any one donor, or of the fallback disk.".into()
+        }
+        (None, _) => "It would survive the loss of any one donor.".into(),
+        (Some(why), _) => format!("It would NOT survive one more loss: {why}."),
     };
     format!(
         "{}: {health}: {}\n{outlook}\n",
@@ -156,6 +158,36 @@ fn row(store: &Store) -> [String; 7] {
     ]
 }
 
+/// One of a latency's figures, unless nothing has been counted.
+pub fn percentile(latency: &Latency, figure: u64) -> String {
+    match latency.is_empty() {
+        true => "-".into(),
+        false => microseconds(figure),
+    }
+}
+
+fn timing_row(store: &Store) -> [String; 8] {
+    let (read, write) = (&store.latency.read, &store.latency.write);
+    [
+        store.name.clone(),
+        percentile(read, read.p50_us),
+        percentile(read, read.p99_us),
+        percentile(read, read.longest_us),
+        percentile(write, write.p50_us),
+        percentile(write, write.p99_us),
+        percentile(write, write.longest_us),
+        (store.protocol).map_or("-".into(), |_| store.retransmissions.to_string()),
+    ]
+}
+
+pub fn waiting(report: &Report) -> Option<String> {
+    let count = pages(report.waiting.into());
+    match report.overdue {
+        0 => (report.waiting > 0).then(|| format!("{count}, for donors or for room")),
+        overdue => Some(format!("{count}, {overdue} of them for over a second")),
+    }
+}
+
 pub fn render(report: &Report, colour: bool) -> String {
     let mut text = headline(report, colour);
     for step in &report.advice {
@@ -194,10 +226,7 @@ pub fn render(report: &Report, colour: bool) -> String {
         ),
         ("on disk", on_disk(report)),
         ("repair", repair(report)),
-        (
-            "waiting",
-            (report.waiting > 0).then(|| pages(report.waiting.into())),
-        ),
+        ("waiting", waiting(report)),
         ("failures", has_failed.then_some(failures)),
         (
             "longest wait",
@@ -222,22 +251,38 @@ pub fn render(report: &Report, colour: bool) -> String {
         ];
         text += &format!("\n{}", table(headings, report.stores().map(row)));
     }
+    // A released module times no store.
+    let is_timed = |store: &Store| store.protocol.is_some() || !store.latency.write.is_empty();
+    if report.stores().any(is_timed) {
+        let headings = [
+            "DONOR",
+            ">READ P50",
+            ">P99",
+            ">MAX",
+            ">WRITE P50",
+            ">P99",
+            ">MAX",
+            ">RESENT",
+        ];
+        text += &format!("\n{}", table(headings, report.stores().map(timing_row)));
+    }
     text
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{hostile_report, is_harmless, report};
-    use rmp_proto::abi::{Cause, StoreState};
+    use crate::fixtures::{fail, hostile_report, is_harmless, report};
+    use rmp_proto::abi::{Ailment, Cause, StoreState};
 
     #[test]
     fn trouble_comes_first_with_its_cause_and_the_next_step() {
-        let report = report(|status, donors| {
-            status.condition.health = Health::Stalled;
-            status.condition.census.unreachable = 256;
-            donors[1].condition.state = StoreState::Unreachable;
-            (donors[1].cause, donors[1].detail) = (Cause::Unreachable, libc::ECONNREFUSED as u64);
+        let report = report(|device, donors| {
+            device.status.condition.health = Health::Stalled;
+            device.status.condition.census.unreachable = 256;
+            donors[1].status.condition.state = StoreState::Unreachable;
+            (donors[1].status.cause, donors[1].status.detail) =
+                (Cause::Unreachable, libc::ECONNREFUSED as u64);
         });
         let text = render(&report, false);
         let lines: Vec<_> = text.lines().collect();
@@ -254,6 +299,28 @@ mod tests {
         let json: serde_json::Value = serde_json::from_str(&json).unwrap();
         for path in ["/donors/0/name", "/donors/0/domain", "/advice/0"] {
             assert!(is_harmless(json.pointer(path).unwrap().as_str().unwrap()));
+        }
+    }
+
+    #[test]
+    fn a_failing_donor_is_shown_with_its_reason_and_its_figures() {
+        let report = report(|device, donors| {
+            (device.status.condition.waiting, device.overdue) = (5, 2);
+            device.status.condition.health = Health::Degraded;
+            fail(&mut donors[1], Ailment::Errors);
+            (donors[1].read_latency.0[7], donors[1].read_latency.0[10]) = (95, 5);
+            (donors[1].longest_read_us, donors[1].retransmissions) = (900, 41);
+        });
+        let text = render(&report, false);
+        let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
+        for part in [
+            "NOT survive one more loss: 2 requests have waited for over a second.",
+            "donor2 is failing: it answers transfers with errors;",
+            "waiting 5 pages (20 KiB), 2 of them for over a second",
+            "donor2 failing tcp",
+            "donor2 128us 900us 900us - - - 41",
+        ] {
+            assert!(words.contains(part), "{part}\n{text}");
         }
     }
 }

@@ -7,8 +7,16 @@ pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
-    let top = headings.map(|heading| heading.trim_start_matches('>').to_string());
-    let rows: Vec<_> = [top].into_iter().chain(rows).collect();
+    table_of(&headings, &Vec::from_iter(rows))
+}
+
+/// The same, with only as many columns as there are headings.
+pub fn table_of<const N: usize>(headings: &[&str], rows: &[[String; N]]) -> String {
+    let top = std::array::from_fn(|column| {
+        let heading = headings.get(column).copied().unwrap_or_default();
+        heading.trim_start_matches('>').to_string()
+    });
+    let rows: Vec<_> = [&top].into_iter().chain(rows).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         let lengths = rows.iter().map(|row| row[column].chars().count());
         lengths.max().unwrap_or(0)

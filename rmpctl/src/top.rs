@@ -8,15 +8,14 @@ use crate::{
     device::Device,
     process,
     progress::{bar, percent},
-    report::{pages, Latency, Named, Report, Store},
+    report::{Named, Report, State, Store},
     settings::PAGE,
-    status::{self, microseconds},
-    table::table,
+    status::{self, microseconds, percentile},
+    table::{table, table_of},
     terminal::{has_unicode, Screen},
 };
 use anyhow::{ensure, Result};
 use rmp_config::Size;
-use rmp_proto::abi::StoreState;
 use std::{
     collections::VecDeque,
     thread,
@@ -24,6 +23,7 @@ use std::{
 };
 
 const HISTORY: usize = 28;
+const ESSENTIAL_COLUMNS: usize = 8;
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 
 struct Look {
@@ -122,12 +122,8 @@ impl View {
         ];
         let row = |lane: usize| {
             let (name, before, now) = lanes[lane];
-            let counts = std::array::from_fn(|i| now.buckets[i].saturating_sub(before.buckets[i]));
-            let recent = Latency::new(counts, now.longest_us);
-            let time = |count| match counts.iter().any(|&count| count > 0) {
-                true => microseconds(count),
-                false => "-".into(),
-            };
+            let recent = now.since(before);
+            let time = |figure| percentile(&recent, figure);
             let history: Vec<_> = self.history.iter().map(|rates| rates[lane]).collect();
             [
                 format!("{name:6}"),
@@ -142,7 +138,7 @@ impl View {
         bold_heading(table(headings, [0, 1].map(row)), look)
     }
 
-    fn donor(&self, store: &Store) -> [String; 8] {
+    fn donor(&self, store: &Store) -> [String; 11] {
         let mut earlier = self.before.stores();
         let before = earlier.find(|other| other.address == store.address);
         let before = before.unwrap_or(store);
@@ -151,6 +147,11 @@ impl View {
             None => text,
             Some(_) => "-".into(),
         };
+        let [read, write] = [
+            store.latency.read.since(&before.latency.read),
+            store.latency.write.since(&before.latency.write),
+        ];
+        let resent = store.retransmissions.saturating_sub(before.retransmissions);
         [
             store.name.clone(),
             store.state.name().into(),
@@ -160,6 +161,11 @@ impl View {
             short(self.rate(before.reads, store.reads)),
             short(self.rate(before.writes, store.writes)),
             if_reachable(microseconds(store.latency_us.into())),
+            percentile(&read, read.p99_us),
+            percentile(&write, write.p99_us),
+            (store.protocol).map_or("-".into(), |_| {
+                format!("{:.0}", resent as f64 / self.seconds)
+            }),
         ]
     }
 
@@ -167,17 +173,39 @@ impl View {
         let mut stores: Vec<_> = self.now.stores().collect();
         let mut rest = String::new();
         if stores.len() >= rows {
-            stores.sort_by_key(|store| store.state == StoreState::Up);
+            stores.sort_by_key(|store| store.state == State::Up);
             let hidden = stores.split_off(rows.saturating_sub(2));
             rest = format!("and {} more\n", hidden.len());
         }
         let headings = [
-            "DONOR", "STATE", "FILL", ">", ">HOLDS", ">READ/s", ">WRITE/s", ">PING",
+            "DONOR",
+            "STATE",
+            "FILL",
+            ">",
+            ">HOLDS",
+            ">READ/s",
+            ">WRITE/s",
+            ">PING",
+            ">READ P99",
+            ">WRITE P99",
+            ">RESENT/s",
         ];
-        let lines = table(headings, stores.iter().map(|store| self.donor(store)));
+        let cells: Vec<_> = stores.iter().map(|store| self.donor(store)).collect();
+        // The last columns go first where the screen is narrow.
+        let with = |count| table_of(&headings[..count], &cells);
+        let fits = |lines: &String| {
+            lines
+                .lines()
+                .all(|line| line.chars().count() <= look.columns)
+        };
+        let widest = (ESSENTIAL_COLUMNS..=headings.len())
+            .rev()
+            .map(with)
+            .find(fits);
+        let lines = widest.unwrap_or_else(|| with(ESSENTIAL_COLUMNS));
         let shades = stores.iter().map(|store| match store.state {
-            StoreState::Up => None,
-            StoreState::Unreachable => Some(31),
+            State::Up => None,
+            State::Unreachable | State::Failing => Some(31),
             _ => Some(33),
         });
         let painted = lines.lines().zip([Some(1)].into_iter().chain(shades));
@@ -186,7 +214,9 @@ impl View {
 
     fn render(&self, look: &Look) -> String {
         let report = &self.now;
-        let mut text = status::headline(report, look.colour);
+        let headline = status::headline(report, look.colour);
+        let (health, outlook) = headline.trim_end().split_once('\n').unwrap_or_default();
+        let mut text = format!("{health}\n{}", wrap(outlook, look.columns));
         text.extend(report.advice.first().map(|step| wrap(step, look.columns)));
         let (stored, size) = (report.pages.stored * PAGE, report.size_bytes);
         let transfers = |report: &Report| report.counters.repair_transfers;
@@ -201,10 +231,7 @@ impl View {
             repair.as_deref().unwrap_or("idle"),
         );
         text.extend(status::on_disk(report).map(|state| format!("disk    {state}\n")));
-        if report.waiting > 0 {
-            let count = pages(report.waiting.into());
-            text += &format!("waiting {count}, for donors or for room\n");
-        }
+        text.extend(status::waiting(report).map(|state| format!("waiting {state}\n")));
         text += &format!("\n{}\n", self.traffic(look));
         let rows = look.rows.saturating_sub(text.lines().count());
         text + &self.donors(look, rows)
@@ -256,7 +283,8 @@ fn wrap(text: &str, columns: usize) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{donor, hostile_report, is_harmless, report};
+    use crate::fixtures::{described, hostile_report, is_harmless, report};
+    use rmp_proto::abi::StoreState;
 
     const LOOK: Look = Look {
         columns: 80,
@@ -266,6 +294,10 @@ mod tests {
     };
 
     fn frame(before: Report, now: Report) -> String {
+        frame_in(&LOOK, before, now)
+    }
+
+    fn frame_in(look: &Look, before: Report, now: Report) -> String {
         let mut view = View {
             before: report(|_, _| {}),
             now: before,
@@ -273,7 +305,7 @@ mod tests {
             history: VecDeque::new(),
         };
         view.advance(now, Duration::from_secs(2));
-        view.render(&LOOK)
+        view.render(look)
     }
 
     fn words<'a>(frame: &'a str, start: &str) -> Vec<&'a str> {
@@ -283,12 +315,18 @@ mod tests {
 
     #[test]
     fn rates_and_percentiles_are_those_of_the_interval() {
-        let before = report(|status, _| status.read_latency.0[20] = 9000);
-        let now = report(|status, donors| {
-            status.condition.counters.reads = 1024;
-            (status.read_latency.0[20], status.longest_read_us) = (9000, 1 << 20);
-            (status.read_latency.0[7], status.read_latency.0[9]) = (95, 5);
-            donors[0].condition.writes = 512;
+        let before = report(|device, _| device.status.read_latency.0[20] = 9000);
+        let now = report(|device, donors| {
+            device.status.condition.counters.reads = 1024;
+            (
+                device.status.read_latency.0[20],
+                device.status.longest_read_us,
+            ) = (9000, 1 << 20);
+            (
+                device.status.read_latency.0[7],
+                device.status.read_latency.0[9],
+            ) = (95, 5);
+            donors[0].status.condition.writes = 512;
         });
         let frame = frame(before, now);
         let read = ["2", "MiB/s", "128us", "512us", "512us", "#"];
@@ -304,8 +342,8 @@ mod tests {
     fn a_crowd_fits_the_screen_with_the_sick_first() {
         let crowd = || {
             report(|_, donors| {
-                *donors = (1..=200).map(donor).collect();
-                donors[199].condition.state = StoreState::Unreachable;
+                *donors = (1..=200).map(described).collect();
+                donors[199].status.condition.state = StoreState::Unreachable;
             })
         };
         let frame = frame(crowd(), crowd());
@@ -317,5 +355,23 @@ mod tests {
     #[test]
     fn a_peers_names_stay_text() {
         assert!(is_harmless(&frame(hostile_report(), hostile_report())));
+    }
+
+    #[test]
+    fn a_wide_screen_has_each_donors_percentiles_and_retransmissions() {
+        let before = report(|_, donors| donors[0].retransmissions = 100);
+        let now = report(|_, donors| {
+            (donors[0].read_latency.0[9], donors[0].longest_read_us) = (1, 9000);
+            donors[0].retransmissions = 120;
+        });
+        let frame = frame_in(
+            &Look {
+                columns: 120,
+                ..LOOK
+            },
+            before,
+            now,
+        );
+        assert_eq!(words(&frame, "donor1")[8..], ["512us", "-", "10"]);
     }
 }

@@ -146,6 +146,9 @@ fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
         Size(report.size_bytes),
         report::donors(report.donors.len()),
         match report.donors.len() {
+            0 if report.has_only_the_disk() => {
+                "pages go to the fallback disk alone, and `rmpctl doctor` says why"
+            }
             0 => "`rmpctl doctor` says why",
             _ => &report.summary,
         }
@@ -217,8 +220,7 @@ fn leave_swap(device: &Device) -> Result<()> {
     let deadline = Instant::now() + OUTAGE_PATIENCE;
     while device.status()?.condition.census.unreachable > 0 {
         if Instant::now() >= deadline {
-            let report = Report::read(device)?;
-            bail!([vec![report.summary], report.advice].concat().join("\n"));
+            bail!(Report::read(device)?.explanation());
         }
         thread::sleep(POLL);
     }

@@ -2,14 +2,10 @@
 
 //! Waiting for the module's background work.
 
-use crate::{
-    device::Device,
-    progress::Progress,
-    report::{pages, Report},
-};
+use crate::{device::Device, progress::Progress, report::Report, warn};
 use anyhow::{bail, Result};
 use rmp_config::Interval;
-use rmp_proto::abi::{Activity, Condition, Health, Scrub};
+use rmp_proto::abi::{Activity, Health};
 use std::{
     thread,
     time::{Duration, Instant},
@@ -32,17 +28,13 @@ impl Deadline {
     }
 }
 
-/// The summary, then what to do, a line each.
-fn diagnosis(device: &Device) -> Result<String> {
-    let report = Report::read(device)?;
-    Ok([vec![report.summary], report.advice].concat().join("\n"))
-}
-
-fn is_protected(condition: &Condition) -> bool {
-    match condition.health {
+fn is_protected(report: &Report) -> bool {
+    let is_stranded = report.pages.disk_only > 0 && report.has_only_the_disk();
+    match report.health {
         Health::Healthy => true,
-        // Only new pages would go unprotected.
-        Health::Degraded => condition.census.unprotected == 0,
+        // Only new pages would go unprotected. But overdue requests may be the first sign of a
+        // loss that the count of pages does not show yet.
+        Health::Degraded => report.pages.unprotected == 0 && report.overdue == 0 && !is_stranded,
         Health::Stalled | Health::DataLost => false,
     }
 }
@@ -51,60 +43,61 @@ pub fn until_protected(device: &Device, timeout: Interval) -> Result<()> {
     let deadline = Deadline::after(Some(timeout));
     let mut progress = Progress::new();
     loop {
-        let condition = device.status()?.condition;
-        if is_protected(&condition) {
+        let report = Report::read(device)?;
+        let repair = &report.repair;
+        if is_protected(&report) {
+            drop(progress);
+            if let Some(why) = report.risk.as_ref().filter(|_| report.has_redundancy()) {
+                warn(format_args!(
+                    "{device} would not survive one more loss: {why}"
+                ));
+            }
             return Ok(());
         }
-        if condition.health == Health::DataLost && condition.activity != Activity::Rebuilding {
-            bail!("{device}: {}", diagnosis(device)?);
+        if report.health == Health::DataLost && repair.activity != Activity::Rebuilding {
+            bail!("{device}: {}", report.explanation());
         }
         if deadline.has_passed() {
             bail!(
                 "{device} is not protected after {timeout}: {}",
-                diagnosis(device)?
+                report.explanation()
             );
         }
-        let done = condition.work_done;
-        match condition.activity {
+        let done = repair.done_pages;
+        match repair.activity {
+            Activity::Idle if report.overdue > 0 => progress.show("waiting for requests", 0, 1),
             Activity::Idle => progress.show("waiting for donors", 0, 1),
-            _ => progress.show("rebuilding", done, done + condition.work_left),
+            _ => progress.show("rebuilding", done, done + repair.left_pages),
         }
         thread::sleep(POLL);
     }
 }
 
-pub fn scrub(device: &Device, no_wait: bool) -> Result<()> {
-    let before = device.status()?.condition.counters;
-    device.call(&Scrub {
-        device: device.number,
-    })?;
-    if no_wait {
-        return Ok(());
-    }
-    let (mut progress, mut total) = (Progress::new(), 0);
-    let after = loop {
-        let condition = device.status()?.condition;
-        if condition.scrub_left == 0 && condition.activity != Activity::Scrubbing {
-            break condition;
-        }
-        if condition.census.unreachable > 0 {
-            bail!(
-                "{device}: the scrub cannot finish yet: {}",
-                diagnosis(device)?
-            );
-        }
-        total = condition.scrub_left.max(total);
-        progress.show("scrubbing", total - condition.scrub_left, total);
-        thread::sleep(POLL);
+#[test]
+fn overdue_requests_and_a_lone_disk_are_waited_out() {
+    use crate::fixtures::{disk, lose, state, Module};
+    let degraded = |overdue, disk_only, has_donors: bool| {
+        state(|device, stores| {
+            let condition = &mut device.status.condition;
+            (condition.health, condition.census.disk_only) = (Health::Degraded, disk_only);
+            device.overdue = overdue;
+            stores.iter_mut().filter(|_| !has_donors).for_each(lose);
+            stores.push(disk(1 << 30));
+        })
     };
-    drop(progress);
-    println!(
-        "Checked {} of {device}, and repaired {}.",
-        pages(after.counters.scrubbed - before.scrubbed),
-        after.counters.healed - before.healed
+    let wait = |states: Vec<_>, milliseconds| {
+        let timeout = Interval(Duration::from_millis(milliseconds));
+        until_protected(&Module::new(states).device(), timeout).map_err(|error| error.to_string())
+    };
+    let (late, alone) = (degraded(1, 0, true), degraded(0, 9, false));
+    assert!(wait(vec![late.clone()], 5)
+        .unwrap_err()
+        .contains("over a second"));
+    assert!(wait(vec![alone.clone()], 5)
+        .unwrap_err()
+        .contains("disk alone"));
+    assert_eq!(
+        wait(vec![late, alone, degraded(0, 9, true)], 60_000),
+        Ok(())
     );
-    if after.health == Health::DataLost {
-        bail!("{device}: {}", diagnosis(device)?);
-    }
-    Ok(())
 }

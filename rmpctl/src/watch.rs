@@ -6,6 +6,7 @@
 //! locked in memory, and leaves to other threads whatever may wait for a file or a name server.
 
 use crate::{
+    ailment,
     config::{self, Config},
     device::{list, Device},
     plan::{self, address, is_reachable, Plan},
@@ -14,7 +15,7 @@ use crate::{
     say, servers,
 };
 use anyhow::{ensure, Context, Result};
-use rmp_proto::abi::{Removal, StoreState, StoreStatus};
+use rmp_proto::abi::{Removal, StoreReport, StoreState, StoreStatus};
 use std::{
     collections::{HashMap, HashSet},
     env,
@@ -108,6 +109,7 @@ pub fn run(name: &str) -> Result<()> {
         following: Following::default(),
         draining: HashSet::new(),
         problems: Vec::new(),
+        stores: Vec::new(),
     };
     let mut next_round = Instant::now();
     while !process::interrupted() && watcher.device_exists() {
@@ -115,7 +117,9 @@ pub fn run(name: &str) -> Result<()> {
             watcher.reload();
             next_round = Instant::now();
         }
-        let mut outcome = watcher.remove_drained();
+        let mut outcome = watcher
+            .log_ailments()
+            .and_then(|()| watcher.remove_drained());
         if outcome.is_ok() && Instant::now() >= next_round {
             outcome = watcher
                 .round()
@@ -169,6 +173,8 @@ struct Watcher {
     draining: HashSet<SocketAddr>,
     /// Those of the last round, so that each is logged once.
     problems: Vec<String>,
+    /// As they were at the last look, so that each ailment is logged once.
+    stores: Vec<StoreReport>,
 }
 
 impl Watcher {
@@ -180,6 +186,13 @@ impl Watcher {
         let is_new = |problem: &&String| !self.problems.contains(problem);
         problems.iter().filter(is_new).for_each(|new| self.log(new));
         self.problems = problems;
+    }
+
+    fn log_ailments(&mut self) -> Result<()> {
+        let now = self.device.describe_stores()?;
+        (ailment::changes(&self.stores, &now).iter()).for_each(|line| self.log(line));
+        self.stores = now;
+        Ok(())
     }
 
     fn device_exists(&self) -> bool {
@@ -207,13 +220,13 @@ impl Watcher {
         self.following.update(&roster, &plan);
         let mut problems = [roster.problems, plan.missing, failures].concat();
 
-        let (donors, mut leaving) = (self.device.donors()?, plan.unlisted);
+        let (donors, mut leaving) = (self.device.describe_donors()?, plan.unlisted);
         leaving.retain(|donor| self.following.should_leave(donor));
         if let Some(why) = plan::obstacle(&self.device.status()?.settings, &donors, &leaving) {
             let kept = list(leaving.extract_if(.., |d| is_reachable(d)).map(|d| d.label));
             problems.push(format!("keeping {kept}, though unlisted, as {why}"));
         }
-        self.drain(&donors, &leaving)?;
+        self.drain(&Vec::from_iter(donors.iter().map(|d| d.status)), &leaving)?;
         let refresh = self.config.refresh;
         let pause = match problems.is_empty() {
             true => refresh,

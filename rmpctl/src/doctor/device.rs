@@ -2,10 +2,11 @@
 
 //! Whether a device has what it needs: a key, and enough donors in enough failure domains.
 
-use super::{Findings, Level};
+use super::{live, Findings, Level};
 use crate::{
     advice,
     apply::{fixed_differences, DONOR_PATIENCE, LOOK_UP_PATIENCE},
+    capacity::{self, Shortage, Supply},
     config::{self, Config},
     create::UNENCRYPTED,
     device::{list, Device},
@@ -13,29 +14,22 @@ use crate::{
     knock::visit,
     process::side_by_side,
     records, refusal,
-    report::{Named, Report},
+    report::{lacking, Report},
+    room::Offer,
     roster::Directory,
-    settings::PAGE,
 };
 use rmp_config::{NamedKey, Size};
-use rmp_proto::abi::{Cause, Health, Policy, Refusal, Settings};
+use rmp_proto::abi::{Cause, Policy, Refusal, Settings};
 use std::{
     collections::{BTreeMap, HashSet},
     fs,
 };
 
-/// A donor that could take pages.
-struct Offer {
-    name: String,
-    domain: String,
-    bytes: u64,
-}
-
 pub fn examine_named(found: &mut Findings, name: &str, live: Option<&Device>) {
     found.subject = format!("device {name}");
     let report = live.and_then(|device| found.expect("state", Report::read(device)));
     match &report {
-        Some(report) => state(found, report),
+        Some(report) => live::examine(found, report),
         None => found.warn("state", format!("it is not up; run `rmpctl up {name}`")),
     }
     let Some(config) = found.expect("config", Config::load(name)) else {
@@ -49,9 +43,11 @@ pub fn examine_named(found: &mut Findings, name: &str, live: Option<&Device>) {
     if !config.settings.encrypt {
         found.warn("encryption", format!("{UNENCRYPTED}; set encrypt = true"));
     }
+    let mut disk_bytes = (report.as_ref()).and_then(|report| capacity::supply(report).disk_bytes);
     if let (Some(path), None) = (&config.fallback, live) {
         let outcome = Fallback::inspect(path, &config.settings, false);
-        if found.expect("fallback", outcome).is_some() {
+        if let Some(disk) = found.expect("fallback", outcome) {
+            disk_bytes = Some(disk.room());
             found.ok("fallback", path.display());
         }
     }
@@ -65,55 +61,61 @@ pub fn examine_named(found: &mut Findings, name: &str, live: Option<&Device>) {
             "the device has another than its file; run `rmpctl apply`",
         ),
     }
-    let offers = visit_donors(found, &config, &key);
+    let listed = Supply {
+        disk_bytes,
+        ..visit_donors(found, &config, &key)
+    };
     // The module knows better, and knows the donors that were added by hand.
     match report.filter(|report| !report.donors.is_empty()) {
-        Some(report) => live_donors(found, &report),
-        None => {
-            domains(found, needs_two(config.settings.policy), &offers);
-            capacity(found, &config, &offers);
+        Some(report) => {
+            let shortage = with_listed(&config.settings, &report, &listed);
+            live_donors(found, &report, shortage);
         }
+        None => {
+            domains(found, needs_two(config.settings.policy), &listed);
+            estimate(found, &config.settings, &listed);
+        }
+    }
+}
+
+/// A live device's shortage, given that listed donors may never have been added.
+fn with_listed(settings: &Settings, report: &Report, listed: &Supply) -> Option<Shortage> {
+    let mut supply = capacity::supply(report);
+    let is_member = |name: &&String| report.donors.iter().any(|donor| donor.name == **name);
+    let missing: Vec<_> = listed
+        .absent
+        .iter()
+        .filter(|name| !is_member(name))
+        .cloned()
+        .collect();
+    if missing.is_empty() {
+        return report.shortage.clone();
+    }
+    supply.absent.extend(missing);
+    Some(supply.explain(settings, capacity::short_room(report)?))
+}
+
+fn outdated(found: &mut Findings, donor: &str, lacks: &[&str]) {
+    if !lacks.is_empty() {
+        found.warn("donor", advice::outdated(donor, lacks));
     }
 }
 
 pub fn examine_unnamed(found: &mut Findings, device: &Device) {
     found.subject = format!("device {device}");
     if let Some(report) = found.expect("state", Report::read(device)) {
-        state(found, &report);
+        live::examine(found, &report);
         for donor in &report.donors {
-            match &donor.problem {
-                Some(problem) => found.fail("donor", format_args!("{}: {problem}", donor.name)),
-                None => found.ok("donor", format_args!("{} is connected", donor.name)),
+            if donor.trouble().is_none() {
+                found.ok("donor", format_args!("{} is connected", donor.name));
             }
+            outdated(found, &donor.name, &donor.lacks);
         }
-        live_donors(found, &report);
+        live_donors(found, &report, report.shortage.clone());
     }
 }
 
-fn state(found: &mut Findings, report: &Report) {
-    let (device, health) = (&report.device, report.health.name().replace('_', " "));
-    let message = format!("{device}: {health}: {}", report.summary);
-    let fix = match report.advice.first().filter(|_| !report.donors.is_empty()) {
-        Some(step) => step,
-        None => "give it donors that answer",
-    };
-    match report.health {
-        Health::Healthy => found.ok("state", message),
-        _ => found.add(Level::Failure, "state", &message, Some(fix)),
-    }
-    if let Some(name) = &report.name {
-        for (holds, problem) in [
-            (report.in_use, "it is not swap"),
-            (report.watched, "nothing adds donors that appear"),
-        ] {
-            if !holds {
-                found.warn("state", format!("{problem}; run `rmpctl up {name}`"));
-            }
-        }
-    }
-}
-
-fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Vec<Offer> {
+fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Supply {
     let roster = Directory::new().look_up(&config.sources, LOOK_UP_PATIENCE);
     (roster.problems.iter()).for_each(|problem| found.fail("look-up", problem));
     let candidates = &roster.candidates;
@@ -128,68 +130,75 @@ fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Vec<Of
     }
     let answers = side_by_side(candidates, |one| {
         match visit(one.at, key.secret(), DONOR_PATIENCE)? {
-            (_, welcome) if one.rdma && !welcome.rdma => Err(Refusal {
+            answer if one.rdma && !answer.welcome.rdma => Err(Refusal {
                 cause: Cause::DonorLacksRdma,
                 detail: 0,
             }),
             answer => Ok(answer),
         }
     });
-    let (mut offers, mut daemons, mut told) = (Vec::new(), HashSet::new(), HashSet::new());
+    let (mut supply, mut daemons, mut told) = (Supply::default(), HashSet::new(), HashSet::new());
     let mut all: Vec<_> = candidates.iter().zip(answers).collect();
     // A host need answer at only one of its addresses.
-    all.sort_by_key(|(_, answer)| answer.is_err());
+    all.sort_by_key(|(_, answer)| answer.as_ref().err().map(refusal::is_silence));
     for (one, answer) in all {
         let (name, is_news) = (one.label.clone(), told.insert(&one.label));
         match answer {
-            Ok((instance, welcome)) if daemons.insert(instance) => {
+            Ok(answer) if daemons.insert(answer.instance) => {
+                let welcome = answer.welcome;
                 let (domain, bytes) = (welcome.domain.to_string(), welcome.load.offer_bytes);
                 let offer = Size(bytes);
                 found.ok("donor", format!("{name} takes the key, and offers {offer}"));
-                offers.push(Offer {
+                outdated(found, &name, &lacking(answer.features));
+                supply.offers.push(Offer {
                     name,
                     domain,
                     bytes,
                 });
             }
             Err(why) if is_news => {
-                found.fail("donor", format!("{name}: {}", refusal::explain(&why)))
+                found.fail("donor", format!("{name}: {}", refusal::explain(&why)));
+                supply.absent.push(name);
             }
             _ => {}
         }
     }
-    offers
+    if !roster.problems.is_empty() {
+        supply
+            .absent
+            .push("the donors that cannot be looked up".into());
+    }
+    supply
 }
 
 fn needs_two(policy: Policy) -> bool {
     matches!(policy, Policy::Mirror | Policy::Parity)
 }
 
-fn live_donors(found: &mut Findings, report: &Report) {
-    let reachable = report.donors.iter().filter(|d| d.problem.is_none());
-    let offers = reachable.map(|donor| Offer {
-        name: donor.name.clone(),
-        domain: donor.domain.clone(),
-        bytes: donor.offer_bytes,
-    });
+fn live_donors(found: &mut Findings, report: &Report, shortage: Option<Shortage>) {
     let needs_two = matches!(report.policy, "mirror" | "parity");
-    domains(found, needs_two, &offers.collect::<Vec<_>>());
-    match advice::donors_limit(report) {
-        Some(limit) => too_small(found, limit, Size(report.size_bytes)),
+    domains(found, needs_two, &capacity::supply(report));
+    match shortage {
+        Some(shortage) => too_small(found, &shortage),
         None if report.donors.is_empty() => {}
         None => found.ok("capacity", "the donors have room for the whole device"),
     }
 }
 
-fn domains(found: &mut Findings, needs_two: bool, offers: &[Offer]) {
+fn domains(found: &mut Findings, needs_two: bool, supply: &Supply) {
     let mut domains: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
-    for offer in offers {
+    for offer in &supply.offers {
         domains.entry(&offer.domain).or_default().push(&offer.name);
     }
     match domains.len() {
         0 => found.fail(
             "domains",
             "no donor can be used; mend those above, or list one",
+        ),
+        1 if needs_two && !supply.absent.is_empty() => found.fail(
+            "domains",
+            "protection needs two failure domains, and one can be used; mend the donors above, or \
+             add one in another",
         ),
         1 if needs_two => found.fail(
             "domains",
@@ -205,70 +214,56 @@ fn domains(found: &mut Findings, needs_two: bool, offers: &[Offer]) {
     }
 }
 
-fn too_small(found: &mut Findings, limit: Size, size: Size) {
-    let problem = format!(
-        "the donors have room for about {limit} of the device's {size}; add donors, let them lend \
-         more, or make the device smaller"
+fn too_small(found: &mut Findings, shortage: &Shortage) {
+    found.add(
+        Level::Warning,
+        "capacity",
+        &shortage.cause,
+        Some(&shortage.fix),
     );
-    found.warn("capacity", problem);
 }
 
-fn capacity(found: &mut Findings, config: &Config, offers: &[Offer]) {
-    let (room, size) = (room(&config.settings, offers), config.settings.pages * PAGE);
-    if room >= size {
-        let room = Size(room);
-        found.ok("capacity", format!("the donors have room for about {room}"));
-    } else if !offers.is_empty() {
-        too_small(found, Size(room), Size(size));
+fn estimate(found: &mut Findings, settings: &Settings, supply: &Supply) {
+    match supply.estimate(settings).map(Size) {
+        Ok(room) => found.ok("capacity", format!("the donors have room for about {room}")),
+        Err(_) if supply.offers.is_empty() => {}
+        Err(shortage) => too_small(found, &shortage),
     }
 }
 
-/// Roughly what the donors could store as the policy promises.
-fn room(settings: &Settings, offers: &[Offer]) -> u64 {
-    let mut domains: BTreeMap<&str, u128> = BTreeMap::new();
-    for offer in offers {
-        *domains.entry(&offer.domain).or_default() += u128::from(offer.bytes);
-    }
-    let mut sizes: Vec<_> = domains.into_values().collect();
-    sizes.sort();
-    let (data, parity, overflow) = match settings.policy {
-        Policy::None | Policy::WriteThrough => (1, 0, 0),
-        Policy::Mirror => (1, 1, 0),
-        Policy::Parity => {
-            let widest = sizes.len().saturating_sub(1).min(settings.stripe.into());
-            (widest.max(1), 1, settings.overflow_percent)
-        }
-    };
-    // A stripe takes one slab from a domain, so the smaller ones must fill all of its other columns.
-    let width = data + parity;
-    let column = (0..width).map(|largest| {
-        let smaller = &sizes[..sizes.len().saturating_sub(largest)];
-        smaller.iter().sum::<u128>() / (width - largest) as u128
-    });
-    let bytes = column.min().unwrap_or(0) * data as u128 * 100 / (100 + u128::from(overflow));
-    bytes.try_into().unwrap_or(u64::MAX)
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{report, settings};
 
-#[test]
-fn room_depends_on_the_policy_and_the_smaller_domains() {
-    for (policy, donors, expected) in [
-        (Policy::None, &[("a", 10), ("a", 20)][..], 30),
-        (Policy::Mirror, &[("a", 10), ("a", 20)], 0),
-        (Policy::Mirror, &[("a", 10), ("b", 10), ("c", 10)], 15),
-        (Policy::Mirror, &[("a", 10), ("b", 10), ("c", 900)], 20),
-        (Policy::Parity, &[("a", 10), ("b", 10), ("c", 900)], 16),
-        (Policy::Parity, &[], 0),
-    ] {
-        let offer = |&(domain, bytes): &(&str, u64)| Offer {
-            name: String::new(),
-            domain: domain.into(),
-            bytes,
+    #[test]
+    fn a_listed_donor_that_does_not_answer_is_no_reason_to_shrink() {
+        let report = report(|device, _| device.status.condition.room_pages = 0);
+        let mut listed = capacity::supply(&report);
+        let fixes = |listed: &Supply| {
+            let mut found = Findings::default();
+            live_donors(
+                &mut found,
+                &report,
+                with_listed(&settings(), &report, listed),
+            );
+            estimate(&mut found, &settings(), listed);
+            Vec::from_iter(found.findings.into_iter().filter_map(|one| one.fix))
         };
-        let settings = Settings {
-            policy,
-            ..crate::fixtures::settings()
-        };
-        let offers: Vec<_> = donors.iter().map(offer).collect();
-        assert_eq!(room(&settings, &offers), expected, "{donors:?}");
+        assert!(fixes(&listed)[0].ends_with("device smaller"));
+        listed.absent.push("donor3".into());
+        let fixes = fixes(&listed);
+        assert!(fixes.len() == 2 && fixes.iter().all(|fix| fix.starts_with("bring back")));
+    }
+
+    #[test]
+    fn an_old_donor_is_only_a_warning() {
+        let mut found = Findings::default();
+        outdated(&mut found, "new", &[]);
+        outdated(&mut found, "old", &["probes"]);
+        assert_eq!(
+            [Level::Warning, Level::Failure].map(|level| found.count(level)),
+            [1, 0]
+        );
     }
 }

@@ -4,6 +4,7 @@
 
 mod device;
 mod donor;
+mod live;
 mod machine;
 mod module;
 

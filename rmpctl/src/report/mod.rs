@@ -4,61 +4,34 @@
 //!
 //! Fields may be added under one [`SCHEMA`], but none changes its name or meaning.
 
+mod latency;
+mod names;
+mod store;
+
+pub use latency::{Latencies, Latency};
+pub use names::Named;
+pub use store::{lacking, State, Store};
+
 use crate::{
     advice,
+    capacity::{self, Limit, Shortage},
     control::Kernel,
-    device::{from_endpoint, Device},
-    loop_device,
+    device::Device,
     progress::time_left,
-    records, refusal,
+    records,
     settings::{policy_name, PAGE},
+    verdict,
 };
 use anyhow::Result;
+use names::{by_name, by_name_or_null};
 use rmp_config::{version, Size};
 use rmp_proto::abi::{
-    self, Activity, DeviceStatus, DiskReason, Health, Policy, StoreState, StoreStatus, Transport,
-    BUCKETS,
+    self, Activity, DeviceReport, DiskReason, Health, Policy, StoreReport, Transport,
 };
-use serde::{Serialize, Serializer};
-use std::{path::Path, time::Duration};
+use serde::Serialize;
+use std::time::Duration;
 
 pub const SCHEMA: u32 = 1;
-
-/// A state with a name that scripts may rely on.
-pub trait Named: Copy + PartialEq + 'static {
-    fn name(self) -> &'static str;
-}
-
-macro_rules! names {
-    ($($type:ident { $($variant:ident: $name:literal),* })*) => {$(
-        impl Named for $type {
-            fn name(self) -> &'static str {
-                match self { $(Self::$variant => $name),* }
-            }
-        }
-    )*};
-}
-
-names! {
-    Health { Healthy: "healthy", Degraded: "degraded", Stalled: "stalled", DataLost: "data_lost" }
-    Transport { Tcp: "tcp", Rdma: "rdma", Disk: "disk" }
-    Activity {
-        Idle: "idle", Rebuilding: "rebuilding", Scrubbing: "scrubbing", Migrating: "migrating",
-        Compacting: "compacting"
-    }
-    DiskReason {
-        None: "none", Policy: "policy", DonorsFull: "donors_full", DonorsGone: "donors_gone",
-        DonorsSlow: "donors_slow"
-    }
-    StoreState {
-        Up: "up", Unreachable: "unreachable", Slow: "slow", Busy: "busy", Probation: "probation",
-        Draining: "draining"
-    }
-}
-
-fn by_name<S: Serializer>(value: &impl Named, out: S) -> Result<S::Ok, S::Error> {
-    out.serialize_str(value.name())
-}
 
 #[derive(Serialize)]
 pub struct Report {
@@ -71,6 +44,7 @@ pub struct Report {
     #[serde(serialize_with = "by_name")]
     pub health: Health,
     pub survives_one_loss: bool,
+    pub risk: Option<String>,
     pub summary: String,
     pub advice: Vec<String>,
     pub size_bytes: u64,
@@ -90,8 +64,13 @@ pub struct Report {
     pub disk_reason: DiskReason,
     pub room_bytes: u64,
     pub oversized: bool,
+    #[serde(serialize_with = "by_name_or_null")]
+    pub limit: Option<Limit>,
+    #[serde(skip)]
+    pub shortage: Option<Shortage>,
     pub frames: u64,
     pub waiting: u32,
+    pub overdue: u32,
     pub repair: Repair,
     #[serde(with = "Counters")]
     pub counters: abi::Counters,
@@ -157,128 +136,14 @@ struct Prefetches {
 }
 
 #[derive(Serialize)]
-pub struct Latencies {
-    pub read: Latency,
-    pub write: Latency,
-}
-
-#[derive(Serialize)]
-pub struct Latency {
-    pub p50_us: u64,
-    pub p99_us: u64,
-    pub p999_us: u64,
-    pub longest_us: u64,
-    pub buckets: [u64; BUCKETS],
-}
-
-impl Latency {
-    /// Each percentile is the top of its bucket, so it is high by less than a factor of two.
-    pub fn new(buckets: [u64; BUCKETS], longest_us: u64) -> Self {
-        let total: u64 = buckets.iter().sum();
-        let quantile = |thousandths: u64| {
-            let (rank, mut seen) = ((total * thousandths).div_ceil(1000), 0);
-            let bucket = buckets[..BUCKETS - 1].iter().position(|count| {
-                seen += count;
-                seen >= rank
-            });
-            match bucket {
-                _ if total == 0 => 0,
-                Some(bucket) => longest_us.min(1 << bucket),
-                None => longest_us,
-            }
-        };
-        Self {
-            p50_us: quantile(500),
-            p99_us: quantile(990),
-            p999_us: quantile(999),
-            longest_us,
-            buckets,
-        }
-    }
-}
-
-#[derive(Serialize)]
 pub struct Memory {
     pub table_bytes: u64,
     pub buffer_bytes: u64,
 }
 
-/// A donor or the fallback disk. Its text holds no control characters.
-#[derive(Serialize)]
-pub struct Store {
-    pub name: String,
-    pub address: String,
-    pub domain: String,
-    #[serde(serialize_with = "by_name")]
-    pub state: StoreState,
-    pub since_ms: u64,
-    #[serde(serialize_with = "by_name")]
-    pub transport: Transport,
-    #[serde(serialize_with = "by_name")]
-    pub wanted_transport: Transport,
-    pub previous_key: bool,
-    pub problem: Option<String>,
-    pub slabs: u32,
-    pub held_bytes: u64,
-    pub offer_bytes: u64,
-    pub wanted_bytes: u64,
-    pub spilled_bytes: u64,
-    pub cpu_percent: u8,
-    pub pressure_percent: u8,
-    pub latency_us: u32,
-    pub reads: u64,
-    pub writes: u64,
-    pub corrupt: u64,
-    pub errors: u64,
-    pub outages: u32,
-    pub restarts: u32,
-    pub drain_blocked: bool,
-}
-
-impl Store {
-    fn new(status: &StoreStatus, slab_bytes: u64) -> Self {
-        let (condition, load) = (&status.condition, &status.condition.load);
-        let label = status.label.to_string();
-        let (name, address) = match status.transport {
-            Transport::Disk => match loop_device::backing_file(Path::new(&label)) {
-                Some(file) => (rmp_config::plain(&file.to_string_lossy()), label),
-                None => (label.clone(), label),
-            },
-            _ => (label, from_endpoint(&status.endpoint).to_string()),
-        };
-        Self {
-            name,
-            address,
-            domain: status.domain.to_string(),
-            state: condition.state,
-            since_ms: condition.since_ms,
-            transport: status.transport,
-            wanted_transport: status.wanted_transport,
-            previous_key: status.previous_key,
-            problem: (condition.state == StoreState::Unreachable)
-                .then(|| refusal::of_store(status)),
-            slabs: condition.slabs,
-            held_bytes: u64::from(condition.slabs) * slab_bytes,
-            offer_bytes: load.offer_bytes,
-            wanted_bytes: load.wanted_bytes,
-            spilled_bytes: load.spilled_bytes,
-            cpu_percent: load.cpu_percent,
-            pressure_percent: load.pressure_percent,
-            latency_us: condition.latency_us,
-            reads: condition.reads,
-            writes: condition.writes,
-            corrupt: condition.corrupt,
-            errors: condition.errors,
-            outages: condition.outages,
-            restarts: condition.restarts,
-            drain_blocked: condition.drain_blocked,
-        }
-    }
-}
-
 impl Report {
     pub fn read(device: &Device) -> Result<Self> {
-        let (status, stores) = (device.status()?, device.stores()?);
+        let (status, stores) = (device.describe()?, device.describe_stores()?);
         Ok(Self {
             module_version: Kernel::version(),
             ..Self::new(device.to_string(), device.name(), &status, &stores)
@@ -288,9 +153,10 @@ impl Report {
     pub fn new(
         device: String,
         name: Option<String>,
-        status: &DeviceStatus,
-        stores: &[StoreStatus],
+        described: &DeviceReport,
+        stores: &[StoreReport],
     ) -> Self {
+        let status = &described.status;
         let (settings, condition) = (&status.settings, &status.condition);
         let census = &condition.census;
         let slab_bytes = u64::from(settings.slab_pages) * PAGE;
@@ -300,7 +166,6 @@ impl Report {
             .partition(|store| store.transport == Transport::Disk);
         let at_risk = census.unprotected + census.unreachable;
         let stored = census.protected + census.disk_only + at_risk + census.lost;
-        let on_donors = stored - census.disk_only - census.lost;
         let elapsed = Duration::from_millis(condition.work_ms);
         let eta = time_left(condition.work_done, condition.work_left, elapsed);
         let mut report = Self {
@@ -311,9 +176,8 @@ impl Report {
             watched: name.as_deref().and_then(records::watcher).is_some(),
             name,
             health: condition.health,
-            survives_one_loss: settings.policy != Policy::None
-                && at_risk == 0
-                && (stored > census.lost || condition.health == Health::Healthy),
+            survives_one_loss: described.survives_one_loss,
+            risk: None,
             summary: String::new(),
             advice: Vec::new(),
             size_bytes: settings.pages * PAGE,
@@ -342,10 +206,12 @@ impl Report {
             },
             disk_reason: condition.disk_reason,
             room_bytes: condition.room_pages.saturating_mul(PAGE),
-            // Page 0 stays in the client.
-            oversized: on_donors.saturating_add(condition.room_pages) < settings.pages - 1,
+            oversized: false,
+            limit: None,
+            shortage: None,
             frames: condition.frames,
             waiting: condition.waiting,
+            overdue: described.overdue,
             repair: Repair {
                 activity: condition.activity,
                 done_pages: condition.work_done,
@@ -369,7 +235,11 @@ impl Report {
             donors,
             fallback: disks.pop(),
         };
-        report.summary = advice::summary(&report);
+        report.shortage = capacity::of_device(settings, &report);
+        report.limit = report.shortage.as_ref().map(|shortage| shortage.limit);
+        report.oversized = report.shortage.as_ref().is_some_and(|one| one.would_last);
+        report.risk = verdict::risk(&report);
+        report.summary = verdict::summary(&report);
         report.advice = advice::next_steps(&report);
         report
     }
@@ -377,6 +247,18 @@ impl Report {
     /// The donors, then the fallback disk.
     pub fn stores(&self) -> impl Iterator<Item = &Store> {
         self.donors.iter().chain(&self.fallback)
+    }
+
+    /// Whether the fallback disk is all that is left to write to.
+    pub fn has_only_the_disk(&self) -> bool {
+        self.fallback.as_ref().is_some_and(Store::counts) && !self.donors.iter().any(Store::counts)
+    }
+
+    /// The summary, then what to do, a line each.
+    pub fn explanation(&self) -> String {
+        [std::slice::from_ref(&self.summary), &self.advice]
+            .concat()
+            .join("\n")
     }
 
     pub fn has_redundancy(&self) -> bool {
@@ -396,4 +278,9 @@ pub fn pages(count: u64) -> String {
 /// `3 donors`.
 pub fn donors(count: usize) -> String {
     format!("{count} donor{}", if count == 1 { "" } else { "s" })
+}
+
+/// `3 requests`.
+pub fn requests(count: u32) -> String {
+    format!("{count} request{}", if count == 1 { "" } else { "s" })
 }

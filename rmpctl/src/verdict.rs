@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! What a device's state means, in a sentence.
+
+use crate::report::{pages, requests, Report, Store};
+use rmp_proto::abi::Health;
+use std::collections::HashSet;
+
+/// On the health.
+pub fn summary(report: &Report) -> String {
+    let count = &report.pages;
+    match report.health {
+        Health::DataLost => format!("{} lost for good", pages(count.lost)),
+        Health::Stalled if count.unreachable > 0 => {
+            let store = match &report.fallback {
+                Some(disk) if !disk.counts() => match report.donors.iter().all(Store::counts) {
+                    true => "the fallback disk",
+                    false => "a donor or the fallback disk",
+                },
+                _ => "a donor",
+            };
+            format!(
+                "{} cannot be read until {store} returns",
+                pages(count.unreachable)
+            )
+        }
+        _ if report.stores().next().is_none() => "it has no donors".into(),
+        Health::Stalled => "there is nowhere to write new pages".into(),
+        Health::Degraded if count.unprotected > 0 && report.has_redundancy() => {
+            format!("{} readable, but not protected", pages(count.unprotected))
+        }
+        Health::Degraded if report.overdue > 0 => overdue(report),
+        _ if report.has_only_the_disk() => {
+            "no donor can be used, so pages go to the fallback disk alone".into()
+        }
+        Health::Degraded => "new pages cannot be stored as the policy promises".into(),
+        Health::Healthy if !report.has_redundancy() => "every page can be read".into(),
+        Health::Healthy if count.disk_only > 0 => {
+            format!("{}, and any others are protected", disk_only(report))
+        }
+        Health::Healthy => "every page is protected".into(),
+    }
+}
+
+pub fn overdue(report: &Report) -> String {
+    let verb = if report.overdue == 1 { "has" } else { "have" };
+    format!(
+        "{} {verb} waited for over a second",
+        requests(report.overdue)
+    )
+}
+
+fn are(count: u64) -> String {
+    format!("{} {}", pages(count), if count == 1 { "is" } else { "are" })
+}
+
+fn disk_only(report: &Report) -> String {
+    format!("{} on the fallback disk alone", are(report.pages.disk_only))
+}
+
+/// Why it would not survive a loss, if it would not.
+pub fn risk(report: &Report) -> Option<String> {
+    let count = &report.pages;
+    Some(match () {
+        _ if report.survives_one_loss => return None,
+        _ if !report.has_redundancy() => "the policy is none".into(),
+        _ if count.unreachable > 0 => format!("{} out of reach already", are(count.unreachable)),
+        _ if count.unprotected > 0 => format!("{} not protected", are(count.unprotected)),
+        _ if count.disk_only > 0 => disk_only(report),
+        _ if report.overdue > 0 => overdue(report),
+        _ if report.has_only_the_disk() => "only the fallback disk is left".into(),
+        _ if !report.stores().any(Store::counts) => "no donor can be used".into(),
+        _ if needs_a_third_domain(report) => {
+            "it is strict, and fewer than three failure domains have room, so writes would fail"
+                .into()
+        }
+        _ => "new pages would not be protected".into(),
+    })
+}
+
+/// Whether a strict device could not go on writing after a loss.
+pub fn needs_a_third_domain(report: &Report) -> bool {
+    let has_room = |store: &&Store| store.counts() && store.offer_bytes >= report.slab_bytes;
+    let domains: HashSet<_> = report
+        .stores()
+        .filter(has_room)
+        .map(|s| &s.domain)
+        .collect();
+    let is_short = report.health == Health::Healthy && report.pages.disk_only == 0;
+    report.strict
+        && report.has_redundancy()
+        && !report.survives_one_loss
+        && (is_short || domains.len() < 3)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{disk, lose, report};
+    use rmp_proto::abi::{DeviceReport, Policy};
+
+    #[test]
+    fn a_risk_is_given_its_real_reason() {
+        type Change = fn(&mut DeviceReport);
+        let cases: [(Change, &str); 5] = [
+            (
+                |d| d.status.settings.policy = Policy::None,
+                "the policy is none",
+            ),
+            (
+                |d| d.status.condition.census.unprotected = 1,
+                "1 page is not protected",
+            ),
+            (
+                |d| d.status.condition.census.disk_only = 1,
+                "1 page is on the fallback disk alone",
+            ),
+            (
+                |d| d.overdue = 3,
+                "3 requests have waited for over a second",
+            ),
+            (
+                |d| (d.status.settings.strict, d.survives_one_loss) = (true, false),
+                "it is strict",
+            ),
+        ];
+        for (change, start) in cases {
+            let risk = report(|device, _| change(device)).risk.unwrap();
+            assert!(risk.starts_with(start), "{risk}");
+        }
+        assert_eq!(report(|_, _| {}).risk, None);
+    }
+
+    #[test]
+    fn pages_on_the_disk_alone_are_not_called_protected() {
+        let full = report(|device, stores| {
+            device.status.condition.census.disk_only = 1;
+            stores.push(disk(1 << 30));
+        });
+        assert!(full
+            .summary
+            .starts_with("1 page is on the fallback disk alone"));
+        let down = report(|device, stores| {
+            device.status.condition.health = Health::Stalled;
+            device.status.condition.census.unreachable = 1;
+            stores.push(disk(1 << 30));
+            lose(&mut stores[2]);
+        });
+        assert!(down.summary.ends_with("until the fallback disk returns"));
+    }
+}
