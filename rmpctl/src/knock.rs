@@ -90,8 +90,8 @@ pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<Visit> {
 
 /// Sends pages each way. A donor without a scratch slab refuses them, but only once it has them all.
 fn probe(call: &mut Call, features: Features) -> Answer<()> {
-    let is_kept = features.has(Features::PROBES);
-    let expected = if is_kept {
+    let has_scratch = features.has(Features::PROBES);
+    let expected = if has_scratch {
         Status::Done
     } else {
         Status::NoSuchFrame
@@ -112,7 +112,7 @@ fn probe(call: &mut Call, features: Features) -> Answer<()> {
         }
     };
     transfer(Op::Write, &[0; PROBE_BYTES])?;
-    if is_kept {
+    if has_scratch {
         transfer(Op::Read, &[])?;
         call.receive::<[u8; PROBE_BYTES]>()?;
     }
@@ -201,11 +201,14 @@ mod tests {
         socket.write_all(&bytes(&welcome))?;
         socket.write_all(&transcript.donor_proof::<Hmac>(&KEY, &welcome))?;
         let mut signer = Signer::new(transcript.session_key::<Hmac>(&KEY));
-        while path != Path::Dies && hello.channel == Channel::Control {
-            match signer.open::<Hmac>(&take(socket)?).unwrap() {
-                ToDonor::Goodbye => return left.send(()).map_err(io::Error::other),
-                _ => socket.write_all(&[0; FRAME_SIZE])?,
+        if path != Path::Dies && hello.channel == Channel::Control {
+            while !matches!(
+                signer.open::<Hmac>(&take(socket)?).unwrap(),
+                ToDonor::Goodbye
+            ) {
+                socket.write_all(&[0; FRAME_SIZE])?;
             }
+            return left.send(()).map_err(io::Error::other);
         }
         if !matches!(path, Path::Dies | Path::DropsWrites) {
             assert_eq!((hello.channel, hello.session), (Channel::Bulk, 5));

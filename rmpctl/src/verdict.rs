@@ -86,11 +86,10 @@ pub fn needs_a_third_domain(report: &Report) -> bool {
         .filter(has_room)
         .map(|s| &s.domain)
         .collect();
-    let is_short = report.health == Health::Healthy && report.pages.disk_only == 0;
-    report.strict
-        && report.has_redundancy()
-        && !report.survives_one_loss
-        && (is_short || domains.len() < 3)
+    // The module also counts free frames and the reserve, so its verdict outranks the offers.
+    let has_no_other_reason = report.health == Health::Healthy && report.pages.disk_only == 0;
+    let is_at_risk = report.has_redundancy() && !report.survives_one_loss;
+    report.strict && is_at_risk && (has_no_other_reason || domains.len() < 3)
 }
 
 #[cfg(test)]
