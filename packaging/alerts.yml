@@ -25,8 +25,28 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.device }} on {{ $labels.instance }} is not protected"
+          summary: "{{ $labels.device }} on {{ $labels.instance }} is degraded"
           action: See rmpctl status. It may need another donor.
+
+      - alert: RmpRequestsOverdue
+        expr: rmp_device_overdue_requests > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Requests to {{ $labels.device }} on {{ $labels.instance }} wait for over a second"
+          action: See in rmpctl top which store is slow or has stopped.
+
+      # A policy of none protects no page, and promises nothing.
+      - alert: RmpWouldNotSurviveALoss
+        expr: >-
+          rmp_device_survives_one_loss == 0
+          and ignoring(health) rmp_device_health{health="healthy"} == 1
+          and ignoring(safety) rmp_device_stored_bytes{safety="protected"} > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} would not survive one more loss"
+          action: See rmpctl status, which says why.
 
       - alert: RmpDeviceDown
         expr: rmp_device_up == 0
@@ -44,13 +64,14 @@ groups:
           summary: "Nothing adds donors to {{ $labels.name }} on {{ $labels.instance }}"
           action: Run rmpctl up.
 
+      # Donors that are merely away do not make a device oversized.
       - alert: RmpDonorsNearlyFull
         expr: rmp_device_room_bytes < 0.1 * rmp_device_size_bytes and rmp_device_oversized == 1
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "The donors of {{ $labels.device }} on {{ $labels.instance }} are nearly full"
-          action: Add a donor, or let one lend more.
+          summary: "{{ $labels.device }} on {{ $labels.instance }} is nearly out of room"
+          action: See rmpctl status, which names the limit. It may need another donor.
 
       - alert: RmpDonorUnreachable
         expr: rmp_store_reachable == 0
@@ -58,7 +79,26 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot reach {{ $labels.donor }}"
-          action: Bring it back, or take it off the list.
+          action: See rmpctl status, which says why. Bring it back, or take it off the list.
+
+      - alert: RmpDonorFailing
+        expr: rmp_store_failing == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.donor }} is connected to {{ $labels.instance }}, but is no protection"
+          action: See rmpctl status, which says why. Mend it, or take it off the list.
+
+      - alert: RmpStoreAiling
+        expr: >-
+          rmp_store_ailment == 1
+          and ignoring(ailment) rmp_store_reachable == 1
+          unless ignoring(ailment) rmp_store_failing == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.donor }} is unwell for {{ $labels.instance }}: {{ $labels.ailment }}"
+          action: See rmpctl status, and check its link and its load.
 
       - alert: RmpDonorCorruptsPages
         expr: increase(rmp_store_corrupt_pages_total[1h]) > 0

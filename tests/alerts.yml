@@ -16,6 +16,12 @@ tests:
       - {series: rmp_device_room_bytes, values: 50x20 5x20}
       - {series: rmp_device_oversized, values: 1x41}
       - {series: rmp_store_reachable, values: 1x18 0 1 0x20}
+      - {series: rmp_device_overdue_requests, values: 0x17 1 0x1 3x20}
+      - {series: rmp_store_failing, values: 0x17 1 0x1 1x20}
+      - {series: 'rmp_store_reachable{donor="far"}', values: 1x41}
+      - {series: 'rmp_store_ailment{donor="far", ailment="far"}', values: 0x20 1x20}
+      # An unreachable store has an alert already.
+      - {series: 'rmp_store_ailment{ailment="drops_pages"}', values: 0x20 1x20}
       - {series: rmp_store_corrupt_pages_total, values: 0x20 1x20}
       - {series: 'node_textfile_mtime_seconds{file="/a/rmp.prom"}', values: 0+60x20 1200x20}
       - {series: rmp_donor_wanted_bytes, values: 0x20 1x20}
@@ -26,4 +32,24 @@ tests:
         exp_samples: []
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 40m
-        exp_samples: [{labels: '{}', value: 11}]
+        exp_samples: [{labels: '{}', value: 14}]
+
+  # Of a device that has lost its margin, one that is degraded and one whose policy is none.
+  - interval: 1m
+    input_series:
+      - {series: 'rmp_device_survives_one_loss{device="a"}', values: 1x20 0x40}
+      - {series: 'rmp_device_health{device="a", health="healthy"}', values: 1x61}
+      - {series: 'rmp_device_stored_bytes{device="a", safety="protected"}', values: 9x61}
+      - {series: 'rmp_device_survives_one_loss{device="b"}', values: 0x61}
+      - {series: 'rmp_device_health{device="b", health="healthy"}', values: 0x61}
+      - {series: 'rmp_device_stored_bytes{device="b", safety="protected"}', values: 9x61}
+      - {series: 'rmp_device_survives_one_loss{device="c"}', values: 0x61}
+      - {series: 'rmp_device_health{device="c", health="healthy"}', values: 1x61}
+      - {series: 'rmp_device_stored_bytes{device="c", safety="protected"}', values: 0x61}
+    promql_expr_test:
+      - expr: ALERTS{alertstate="firing"}
+        eval_time: 45m
+        exp_samples: []
+      - expr: count by (alertname, device) (ALERTS{alertstate="firing"})
+        eval_time: 60m
+        exp_samples: [{labels: '{alertname="RmpWouldNotSurviveALoss", device="a"}', value: 1}]
