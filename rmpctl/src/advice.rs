@@ -116,8 +116,12 @@ fn protection(report: &Report) -> Option<String> {
             "Keep the other donors running until the rebuild ends: `rmpctl wait` returns then."
                 .into()
         }
-        // More donors would not help, and the overdue requests have a step of their own.
-        Health::Degraded if report.overdue > 0 && !is_exposed && report.room_bytes > 0 => {
+        // More donors would not help, and these have steps of their own.
+        Health::Degraded
+            if (report.overdue > 0 || verdict::shaky(report).is_some())
+                && !is_exposed
+                && report.room_bytes > 0 =>
+        {
             return None
         }
         Health::Degraded if report.donors.iter().any(in_grace) => {
@@ -162,7 +166,10 @@ fn about_store(store: &Store) -> Vec<String> {
         let state = store.state.in_words();
         notes.extend(store.trouble().map(|why| format!("is {state}: {why}")));
         if store.transport != store.wanted_transport {
-            notes.push("is on TCP until RDMA is back; check `rdma link` on both machines".into());
+            notes.push(match &store.rdma_problem {
+                Some(why) => format!("is on TCP until RDMA is back: {why}"),
+                None => "is on TCP until RDMA is back; check `rdma link` on both machines".into(),
+            });
         }
     }
     notes.extend(spill_warning(store).map(String::from));

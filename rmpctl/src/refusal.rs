@@ -88,6 +88,19 @@ pub fn is_silence(why: &Refusal) -> bool {
     why.cause == Cause::Unreachable && (why.detail as i32).wrapping_abs() != libc::EMSGSIZE
 }
 
+/// Why a donor's pages take TCP though RDMA was asked for, if the module says.
+pub fn of_rdma(
+    &StoreStatus {
+        cause,
+        detail,
+        transport,
+        ..
+    }: &StoreStatus,
+) -> Option<String> {
+    (cause == Cause::RdmaFailed && transport == Transport::Tcp)
+        .then(|| explain(&Refusal { cause, detail }))
+}
+
 /// Why a store is unreachable.
 pub fn of_store(store: &StoreReport) -> String {
     let StoreStatus { cause, detail, .. } = store.status;

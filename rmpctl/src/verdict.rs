@@ -3,7 +3,7 @@
 //! What a device's state means, in a sentence.
 
 use crate::report::{pages, requests, Report, Store};
-use rmp_proto::abi::Health;
+use rmp_proto::abi::{Ailment, Health};
 use std::collections::HashSet;
 
 /// On the health.
@@ -33,7 +33,9 @@ pub fn summary(report: &Report) -> String {
         _ if report.has_only_the_disk() => {
             "no donor can be used, so pages go to the fallback disk alone".into()
         }
-        Health::Degraded => "new pages cannot be stored as the policy promises".into(),
+        Health::Degraded => {
+            shaky(report).unwrap_or("new pages cannot be stored as the policy promises".into())
+        }
         Health::Healthy if !report.has_redundancy() => "every page can be read".into(),
         Health::Healthy if count.disk_only > 0 => {
             format!("{}, and any others are protected", disk_only(report))
@@ -48,6 +50,22 @@ pub fn overdue(report: &Report) -> String {
         "{} {verb} waited for over a second",
         requests(report.overdue)
     )
+}
+
+/// Names a donor that counts, though a read that needed it might well wait.
+pub fn shaky(report: &Report) -> Option<String> {
+    let mut holders = report
+        .donors
+        .iter()
+        .filter(|it| it.counts() && it.slabs > 0);
+    holders.find_map(|donor| {
+        let fault = match donor.ailment? {
+            Ailment::Flapping => "keeps going away",
+            Ailment::LosesPackets => "loses packets",
+            _ => return None,
+        };
+        Some(format!("some pages rely on {}, which {fault}", donor.name))
+    })
 }
 
 fn are(count: u64) -> String {
@@ -70,6 +88,7 @@ pub fn risk(report: &Report) -> Option<String> {
         _ if report.overdue > 0 => overdue(report),
         _ if report.has_only_the_disk() => "only the fallback disk is left".into(),
         _ if !report.stores().any(Store::counts) => "no donor can be used".into(),
+        _ if report.health == Health::Degraded && shaky(report).is_some() => return shaky(report),
         _ if needs_a_third_domain(report) => {
             "it is strict, and fewer than three failure domains have room, so writes would fail"
                 .into()
@@ -97,6 +116,19 @@ mod tests {
     use super::*;
     use crate::fixtures::{disk, lose, report};
     use rmp_proto::abi::{DeviceReport, Policy};
+
+    #[test]
+    fn a_donor_that_loses_packets_is_named() {
+        let report = report(|device, donors| {
+            (device.status.condition.health, device.survives_one_loss) = (Health::Degraded, false);
+            (donors[1].ailment, donors[1].status.condition.slabs) = (Ailment::LosesPackets, 1);
+        });
+        assert_eq!(
+            report.summary,
+            "some pages rely on donor2, which loses packets"
+        );
+        assert_eq!(report.risk, Some(report.summary));
+    }
 
     #[test]
     fn a_risk_is_given_its_real_reason() {

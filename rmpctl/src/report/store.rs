@@ -79,6 +79,7 @@ pub struct Store {
     #[serde(serialize_with = "by_name_or_null")]
     pub ailment: Option<Ailment>,
     pub diagnosis: Option<String>,
+    pub rdma_problem: Option<String>,
     #[serde(serialize_with = "by_name_or_null")]
     pub spill: Option<SpillHealth>,
     pub protocol: Option<u16>,
@@ -127,6 +128,7 @@ impl Store {
             problem: (state == State::Unreachable).then(|| refusal::of_store(store)),
             ailment: Some(store.ailment).filter(|&ailment| ailment != Ailment::None),
             diagnosis: ailment::diagnosis(store),
+            rdma_problem: refusal::of_rdma(status),
             spill: store.features.has(Features::VITALS).then_some(store.spill),
             protocol,
             lacks: protocol.map_or(Vec::new(), |_| lacking(store.features)),

@@ -9,6 +9,7 @@ mod disk;
 mod donors;
 mod failures;
 mod harness;
+mod health;
 mod hints;
 mod install;
 mod kernels;
@@ -34,6 +35,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("cluster", cluster::SCENARIOS),
     ("disk", disk::SCENARIOS),
     ("spill", spill::SCENARIOS),
+    ("health", health::SCENARIOS),
     ("hints", hints::SCENARIOS),
     ("secrets", secrets::SCENARIOS),
     ("kernels", kernels::SCENARIOS),

@@ -2,6 +2,7 @@
 
 //! RDMA between two guests, over SoftRoCE.
 
+use super::health::{drop_packets, MEND};
 use super::{donors::grow, has_function, swapping};
 use crate::scenario::Scenario;
 use anyhow::Result;
@@ -11,6 +12,7 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::alone("policies-and-keys", policies_and_keys).short(),
     Scenario::alone("faults", faults),
     Scenario::alone("spill", spill),
+    Scenario::alone("no-page-passes", no_page_passes),
 ];
 
 fn usual(lab: &Lab, count: u16) -> Result<Fabric> {
@@ -155,6 +157,39 @@ fn faults(lab: &Lab) -> Result<()> {
             status.number("counters.reconstructed")
         ),
         (0, 0)
+    );
+    Ok(())
+}
+
+/// Queue pairs connect with small packets, and so also where their pages' packets are dropped.
+fn no_page_passes(lab: &Lab) -> Result<()> {
+    let fabric = usual(lab, 2)?;
+    let client = &fabric.client;
+    let drop_large = || drop_packets(client, "input", "udp dport 4791 meta length > 600");
+    let names_the_mtu = |status: &Status| {
+        let says_so = |donor: &Status| {
+            donor.text("transport") == "tcp"
+                && donor.get("rdma_problem").to_string().contains("MTU")
+        };
+        status.list("donors").iter().all(says_so)
+    };
+    drop_large()?;
+    let device = Device::create(client, "--policy mirror", &fabric.addresses)?;
+    assert!(names_the_mtu(&device.status()?));
+    let swap = rmp_qemu::LiveSwap::on(device, "--size 2M --limit 1M")?;
+    swap.load.passes(1)?;
+    client.run(MEND)?;
+    wait_for_transport(&swap, "rdma")?;
+    drop_large()?;
+    swap.wait_for("pages to take TCP again", names_the_mtu)?;
+    swap.load.passes(1)?;
+    let (_, status) = swap.finish()?;
+    assert!(
+        status
+            .list("donors")
+            .iter()
+            .all(|donor| donor.number("outages") == 0),
+        "{status}"
     );
     Ok(())
 }

@@ -100,6 +100,15 @@ fn hand_over(lab: &Lab, guest: &Guest, module: Age) -> Result<()> {
         if second == Age::New {
             assert_eq!(status.text("module_version"), module.version(lab)?);
         }
+        if (second, module) == (Age::New, Age::New) {
+            let spoken = [&old, &new].map(|it| {
+                (
+                    status.donor(it).number("protocol"),
+                    status.donor(it).list("lacks").len(),
+                )
+            });
+            assert_eq!(spoken, [(1, 2), (2, 0)], "{status}");
+        }
         // The last check of every page needs the parity that the others hold.
         device.wait_until_protected()?;
         coming.kill()?;
