@@ -16,7 +16,9 @@ const PAGES_IN_BURST: u32 = 128;
 const SLOTS_IN_DISCARD_STEP: u32 = 256;
 /// For each lane.
 pub(crate) const BOUNCE_PAGES: usize = 512;
-const LIMITS: [usize; 2] = [READS, WRITES];
+/// Pages in flight. Reclaim waits for room here, but calls the OOM killer once all of a cgroup is
+/// being written, so fewer writes let a smaller cgroup sit out the loss of a store.
+const LIMITS: [usize; 2] = [READS, WRITES / 2];
 /// Stands for [`Completion::Postponed`]. No bio ends with it.
 const POSTPONED: Error = EAGAIN;
 
