@@ -260,9 +260,12 @@ fn idle_connections(lab: &Lab, guest: &Guest) -> Result<()> {
     let first = received()?;
     assert_eq!(first.len(), 3);
     lab.wait_until("two pages on each data connection", || {
-        let mut both = first.iter().zip(received()?);
-        Ok(both.all(|(first, now)| now > first + 8192)
-            || device.status()?.number("donors.0.outages") > 0)
+        // Heartbeats alone would take far longer to come to as much.
+        let grown = first
+            .iter()
+            .zip(received()?)
+            .filter(|(&first, now)| *now > first + 8192);
+        Ok(grown.count() >= 2)
     })?;
     assert_eq!(device.status()?.number("donors.0.outages"), 0);
     device.destroy()
