@@ -16,7 +16,7 @@ const SLAB: u64 = 256 << 10;
 const LINEAR: &str = "linear /dev/ram0 0";
 /// Without `--nolockfs` the file system would be frozen, and still be readable.
 const SUSPEND: &str = "dmsetup suspend --nolockfs --noudevsync spill";
-const RESUME: &str = "dmsetup resume --noudevsync spill";
+const RESUME: &str = "dmsetup resume --nolockfs --noudevsync spill";
 
 struct Tenant {
     client: Client,
