@@ -132,3 +132,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps clients' pages on its disk"
           action: Free memory there, or evict the clients that are gone for good.
+
+      - alert: RmpDonorSpillDiskBad
+        expr: rmp_donor_spill_disk_failing + rmp_donor_spill_disk_hung > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The spill disk of {{ $labels.instance }} fails or hangs"
+          action: See dmesg there, and mend or replace that disk.

@@ -13,7 +13,8 @@ use rmp_proto::abi::Histogram;
 /// Pages that are prepared between two holds of the lock, and given to the pager between sends.
 const BATCH: usize = 16;
 const PAGES_IN_BURST: u32 = 128;
-const SLOTS_IN_DISCARD_STEP: u32 = 256;
+/// Slots that are looked at under one hold of the lock.
+const SLOTS_IN_STEP: u32 = 256;
 /// For each lane.
 pub(crate) const BOUNCE_PAGES: usize = 512;
 /// Pages in flight. Reclaim waits for room here, but calls the OOM killer once all of a cgroup is
@@ -212,7 +213,8 @@ impl Device {
         let (extent, waited) = (bio.extent(), bio.age());
         let must_wait = |extent: &Extent| {
             let first = extent.first as u32;
-            (first..first + extent.pages).any(|slot| state.pager.must_wait(slot, waited))
+            (first..first + extent.pages.min(SLOTS_IN_STEP))
+                .any(|slot| state.pager.must_wait(slot, waited))
         };
         if extent.as_ref().is_ok_and(must_wait) {
             state.requests.lanes[Lane::Fault as usize]
@@ -229,13 +231,13 @@ impl Device {
     }
 
     fn discard(&self, first: u32, pages: u32) {
-        for start in (first..first + pages).step_by(SLOTS_IN_DISCARD_STEP as usize) {
+        for start in (first..first + pages).step_by(SLOTS_IN_STEP as usize) {
             let mut state = self.lock();
             if start == 0 {
                 // SAFETY: The lock guards the header.
                 unsafe { self.header.get().zero() };
             }
-            (start..(first + pages).min(start + SLOTS_IN_DISCARD_STEP))
+            (start..(first + pages).min(start + SLOTS_IN_STEP))
                 .for_each(|slot| state.pager.free(slot));
             self.hand_off(state);
             task::yield_cpu();

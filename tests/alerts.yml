@@ -26,13 +26,15 @@ tests:
       - {series: 'node_textfile_mtime_seconds{file="/a/rmp.prom"}', values: 0+60x20 1200x20}
       - {series: rmp_donor_wanted_bytes, values: 0x20 1x20}
       - {series: rmp_donor_spilled_bytes, values: 0x20 1x20}
+      - {series: rmp_donor_spill_disk_failing, values: 0x41}
+      - {series: rmp_donor_spill_disk_hung, values: 0x20 1x20}
     promql_expr_test:
       - expr: count_over_time(ALERTS{alertstate="firing"}[20m])
         eval_time: 20m
         exp_samples: []
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 40m
-        exp_samples: [{labels: '{}', value: 14}]
+        exp_samples: [{labels: '{}', value: 15}]
 
   # Of a device that has lost its margin, one that is degraded and one whose policy is none.
   - interval: 1m

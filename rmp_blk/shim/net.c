@@ -128,7 +128,8 @@ void rmp_socket_look(struct socket *socket, struct rmp_socket_reading *reading)
 	reading->retransmissions = READ_ONCE(tp->total_retrans);
 	reading->packet_bytes = max_t(u32, READ_ONCE(tp->mss_cache), READ_ONCE(tp->advmss));
 	reading->has_unacked = READ_ONCE(tp->write_seq) != reading->acked;
-	reading->has_unread = reading->received != reading->taken ||
+	/* Reading stops for good at an urgent byte, and that is the peer's doing. */
+	reading->has_unread = (reading->received != reading->taken && !READ_ONCE(tp->urg_data)) ||
 			      READ_ONCE(socket->sk->sk_backlog.tail);
 }
 

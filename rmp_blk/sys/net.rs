@@ -2,7 +2,7 @@
 
 //! TCP sockets that never block, and that work when memory has run out.
 
-use super::{page::PageRef, shim, task::Bell, task::Scope};
+use super::{page::PageRef, shim, task::Bell};
 use core::cell::UnsafeCell;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, prelude::*, sync::Arc};
@@ -241,7 +241,6 @@ impl Socket {
     ///
     /// The spans' bytes must be alive.
     pub(crate) unsafe fn send_spans(&self, spans: &[Span]) -> Result<usize> {
-        let _scope = Scope::no_reclaim();
         let len = spans.iter().map(|span| span.0.len).sum();
         // SAFETY: The socket is valid, and the caller vouches for the spans.
         progress(unsafe {

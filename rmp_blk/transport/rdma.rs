@@ -26,6 +26,8 @@ use rmp_proto::Wire;
 
 /// How long the fault lane polls for a completion before it sleeps.
 const SPIN: Micros = 30;
+/// Polls that find completions, after which a task leaves the rest to the lane's thread.
+const MOST_POLLS: u32 = 4;
 const FIRST_BACK_OFF: Micros = 250 * MS;
 const LONGEST_BACK_OFF: Micros = 8 * SECOND;
 /// How long a donor may take to answer an `Invite`.
@@ -166,8 +168,12 @@ impl Rdma {
     /// Finishes the transfers that have completed.
     fn poll(&self, device: &Device, lane: Lane, may_wait: bool) {
         let id = self.link.id;
-        let (spin_until, mut armed, mut reaped) = (task::now() + SPIN, false, false);
+        let (spin_until, mut armed, mut reaped) = (task::now() + SPIN, false, 0);
         loop {
+            if !may_wait && reaped == MOST_POLLS {
+                self.link.lane_bell(lane).ring();
+                break;
+            }
             let mut pair = self.lock_pair(lane, may_wait);
             let Some(Some(pair)) = pair.as_deref_mut() else {
                 break;
@@ -176,14 +182,14 @@ impl Rdma {
                 Ok(0) if armed => break,
                 Ok(0) => {
                     let awaited =
-                        lane == Lane::Fault && !reaped && !pair.is_idle() && !pair.software;
+                        lane == Lane::Fault && reaped == 0 && !pair.is_idle() && !pair.software;
                     if !(awaited && task::now() < spin_until && task::cpu_is_free()) {
                         armed = true;
                         let _ = pair.arm().inspect_err(|&error| pair.fail(error));
                     }
                 }
                 Ok(pages) => {
-                    reaped = true;
+                    reaped += 1;
                     (0..pages)
                         .step_by(BATCH_PAGES)
                         .for_each(|first| land(device, id, lane, BATCH_PAGES.min(pages - first)));
@@ -191,7 +197,7 @@ impl Rdma {
                 Err(error) => return pair.fail(error),
             }
         }
-        if reaped && self.mail.lock().unmap.is_some() {
+        if reaped > 0 && self.mail.lock().unmap.is_some() {
             self.link.bell.ring();
         }
     }

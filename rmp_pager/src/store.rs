@@ -245,7 +245,7 @@ impl<H: Host> Pager<H> {
     /// when it has.
     pub fn is_proving(&self, id: StoreId) -> bool {
         self.known_store(id)
-            .is_some_and(|store| store.connected && !store.proven)
+            .is_some_and(|store| store.connected && !store.proven && !self.abandoned)
     }
 
     /// Whether a store was last dropped because it answered heartbeats, but moved no page.

@@ -64,7 +64,7 @@ fn add_one(device: &Device, address: &Address) -> Result<()> {
     let mut refusals = Vec::new();
     for at in address.resolve()? {
         match connect(device, at, address.rdma, &address.to_string())? {
-            Ok(store) => return warn_of_shared_domain(device, store),
+            Ok(store) => return warn_of_flaws(device, store),
             Err(why) if why.cause == Cause::Exists => {
                 return accept_existing(device, address, why.detail as u16)
             }
@@ -112,13 +112,19 @@ fn accept_existing(device: &Device, address: &Address, store: u16) -> Result<()>
     }
 }
 
-fn warn_of_shared_domain(device: &Device, store: u16) -> Result<()> {
+fn warn_of_flaws(device: &Device, store: u16) -> Result<()> {
     let donors = device.donors()?;
     let (new, others): (Vec<&StoreStatus>, Vec<_>) =
         donors.iter().partition(|donor| donor.store == store);
     let Some(new) = new.first() else {
         return Ok(());
     };
+    if let Some(why) = refusal::of_rdma(new) {
+        eprintln!(
+            "rmpctl: warning: the pages of {} take TCP for now: {why}",
+            new.label
+        );
+    }
     if let Some(twin) = others.iter().find(|other| other.domain == new.domain) {
         eprintln!(
             "rmpctl: warning: {} and {} are in one failure domain ({}), so they do not protect \

@@ -150,23 +150,25 @@ impl Connection {
             .inspect_err(|&error| link.fail(error));
     }
 
-    /// Sends what is in the lane's outbox, unless another thread is doing so.
+    /// Sends from the lane's outbox, unless another thread is doing so. The caller pumps afterwards.
     fn send(&self, device: &Device) {
         let (link, lane) = (&self.link, self.lane);
-        while let Some(mut sender) = self.sender.try_lock() {
-            let sent = sender
-                .send(device, link.id, lane)
-                .inspect_err(|&error| link.fail(error));
-            let backed_up = sent == Ok(false);
-            let is_news = self.backed_up.xchg(backed_up, Relaxed) != backed_up;
-            drop(sender);
-            if is_news && backed_up {
-                link.lane_bell(lane).ring();
-            }
-            // A thread that found the mutex held has left its transfers to this one.
-            if sent != Ok(true) || !stream::is_sendable(&mut device.lock(), link.id, lane) {
-                return;
-            }
+        let Some(mut sender) = self.sender.try_lock() else {
+            return;
+        };
+        let sent = sender
+            .send(device, link.id, lane)
+            .inspect_err(|&error| link.fail(error));
+        let backed_up = sent == Ok(false);
+        let is_news = self.backed_up.xchg(backed_up, Relaxed) != backed_up;
+        drop(sender);
+        if is_news && backed_up {
+            link.lane_bell(lane).ring();
+        }
+        // A thread that found the mutex held has left its transfers to this one.
+        let mut state = device.lock();
+        if sent == Ok(true) && stream::is_sendable(&mut state, link.id, lane) {
+            state.due[lane as usize].insert(link.id);
         }
     }
 }

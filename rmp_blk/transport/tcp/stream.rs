@@ -82,8 +82,9 @@ impl Sender {
         (self.socket, self.next, self.end, self.leader) = (socket, 0, 0, None);
     }
 
-    /// Sends what it can, and returns whether that was all.
+    /// Sends what it can, up to a window of messages, and returns whether it has no part of one left.
     pub(super) fn send(&mut self, device: &Device, id: StoreId, lane: Lane) -> Result<bool> {
+        let mut turns = 0..WINDOW;
         loop {
             let Some(socket) = &self.socket else {
                 return Ok(true);
@@ -110,7 +111,10 @@ impl Sender {
                     _ => {}
                 }
             }
-            if !is_sendable(state, id, lane) || self.compose(state, id, lane).is_none() {
+            if turns.next().is_none()
+                || !is_sendable(state, id, lane)
+                || self.compose(state, id, lane).is_none()
+            {
                 return Ok(true);
             }
         }

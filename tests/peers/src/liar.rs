@@ -38,11 +38,12 @@ pub enum Lie {
     Unasked,
     /// It answers pings and nothing else.
     NoLease,
-}
+/// It puts an urgent byte before a reply, at which the kernel stops reading.
+Urgent, }
 
 impl Lie {
     /// Every one.
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::WrongPages,
         Self::WrongLength,
         Self::UnknownId,
@@ -53,8 +54,7 @@ impl Lie {
         Self::Garbage,
         Self::AbsurdLoad,
         Self::Unasked,
-        Self::NoLease,
-    ];
+        Self::NoLease, Self::Urgent, ];
 }
 
 /// It serves until it is dropped.
@@ -271,8 +271,7 @@ impl Liar {
             } else if op == Op::Read && self.tells(Lie::Truncated) {
                 socket.write_all(&bytes[..bytes.len() / 2])?;
                 return Ok(std::io::copy(&mut socket, &mut std::io::sink()).map(drop)?);
-            } else if op == Op::Read {
-                self.tells(Lie::WrongPages);
+            } else if self.tells(Lie::Urgent) { socket2::SockRef::from(socket).send_out_of_band(&[0])?; } else if op == Op::Read { self.tells(Lie::WrongPages);
             }
             if !early {
                 socket.write_all(&bytes)?;
