@@ -54,7 +54,8 @@ impl<H: Host> Pager<H> {
     pub(crate) fn open_group(&mut self, spot: Spot, repair: bool) -> Option<()> {
         let width = self.stripes[spot.stripe].width;
         let spot = spot.at(width);
-        let store = self.slabs[self.slab_at(spot)].store?;
+        let store_at = |spot| self.slabs[self.slab_at(spot)].store;
+        let store = store_at(spot).or_else(|| store_at(spot.at(0)))?;
         // A store that stalls keeps its groups open, so none gets more than half of what is left.
         (self.open_on_store[store] < MOST_OPEN - self.open_count).then_some(())?;
         let id = self.take_buffer(Role::Group, Step::Seed, Lane::Bulk, repair)?;
@@ -126,7 +127,12 @@ impl<H: Host> Pager<H> {
         let OpenGroup { spot, kept, .. } = self.open_groups[buffer_of(id)];
         // The old parity without the dead pages is the same, and may be fewer frames.
         let subtracted = (self.members(spot) & !kept) | spot.bit();
-        let positions = if subtracted.count_ones() < kept.count_ones() {
+        let gone = match self.stripes[spot.stripe].sound {
+            true => 0,
+            false => self.slabs_where(spot.stripe, |slab| self.is_gone(slab)),
+        };
+        let cost = |positions: u32| (positions & gone != 0, positions.count_ones());
+        let positions = if cost(subtracted) < cost(kept) {
             subtracted
         } else {
             kept
@@ -224,6 +230,10 @@ impl<H: Host> Pager<H> {
         if task.trouble == Trouble::None
             && slab == self.slab_at(task.to)
             && self.reach(slab) <= Reach::Slow
+        {
+            return self.close_group(id);
+        }
+        if self.stripes[task.to.stripe].grade == Grade::Bare && self.is_gone(self.slab_at(task.to))
         {
             return self.close_group(id);
         }

@@ -35,7 +35,9 @@ pub(crate) enum Method {
 pub(crate) struct Job {
     pub(crate) stripe: StripeId,
     pub(crate) concern: Concern,
-    method: Method,
+    pub(crate) method: Method,
+    /// The room that callers could have at the start.
+    pub(crate) slack: u64,
     new_slab: Option<SlabId>,
     /// The stripe's live pages at the start.
     pages: u32,
@@ -62,8 +64,17 @@ impl Job {
             )
     }
 
+    pub(crate) fn is_relog(&self) -> bool {
+        matches!(self.method, Method::Relog { .. })
+    }
+
+    /// The part of `whole` that matches the work that it has yet to do.
+    pub(crate) fn share_left(&self, whole: u64) -> u64 {
+        whole - whole * u64::from(self.cursor) / u64::from(self.frames.max(1))
+    }
+
     pub(crate) fn pages_done(&self) -> u64 {
-        u64::from(self.pages) * u64::from(self.cursor) / u64::from(self.frames.max(1))
+        u64::from(self.pages) - self.share_left(self.pages.into())
     }
 }
 
@@ -79,10 +90,11 @@ impl<H: Host> Pager<H> {
             Method::Scrub => (slabs, None),
             Method::Mourn | Method::Relog { .. } => (width, None),
         };
-        let job = Job {
+        let mut job = Job {
             stripe: id,
             concern,
             method,
+            slack: 0,
             new_slab,
             pages,
             cursor: 0,
@@ -97,6 +109,8 @@ impl<H: Host> Pager<H> {
             self.dissolve(reserve);
         }
         self.regrade(id);
+        job.slack = self.slack(&job);
+        self.job = Some(job);
     }
 
     /// Called when a stripe has one user fewer.
@@ -241,38 +255,24 @@ impl<H: Host> Pager<H> {
         else {
             return Placement::NoRoom;
         };
-        let claimant = if concern == Concern::Compact {
+        let claimant = if matches!(concern, Concern::Compact | Concern::Pack) {
             Claimant::Compaction
         } else {
             Claimant::Repair
         };
-        let placement = self.search(best, worst, claimant);
+        let mut placement = self.search(best, worst, claimant);
+        if matches!(placement, Placement::NoRoom) && best == Grade::Bare && self.shed() {
+            placement = self.search(best, worst, claimant);
+        }
         if let (Placement::NoRoom, Some(job)) = (&placement, &mut self.job) {
             job.stopped = true;
         }
         placement
     }
 
-    /// Whether callers must wait, as a job that they depend on could not finish otherwise.
-    pub(crate) fn job_needs_the_room(&mut self) -> bool {
-        let Some(Job {
-            method: Method::Relog { best, worst },
-            concern,
-            stripe,
-            stopped: false,
-            ..
-        }) = self.job
-        else {
-            return false;
-        };
-        let left = u64::from(self.stripes[stripe].live);
-        let margin = self.layout.frames_in(self.layout.width + 1);
-        concern.is_urgent() && left > 0 && self.room_with_reserve(best, worst) < left + margin
-    }
-
     fn end_job(&mut self, job: Job) {
         let stripe = &mut self.stripes[job.stripe];
-        let relog = matches!(job.method, Method::Relog { .. });
+        let relog = job.is_relog();
         let done = if relog {
             stripe.live == 0
         } else {

@@ -58,7 +58,7 @@ impl<H: Host> Pager<H> {
         if self.lease.is_some_and(|lease| lease.grade == grade) {
             return Growth::Coming;
         }
-        if self.offers().at(grade) == 0 || !self.may_lease(claimant) {
+        if self.offers().at(grade) == 0 || !self.may_lease(grade, claimant) {
             return Growth::Impossible;
         }
         if self.lease.is_none() {
@@ -67,10 +67,19 @@ impl<H: Host> Pager<H> {
         Growth::Coming
     }
 
+    pub(crate) fn callers_can_grow(&mut self) -> bool {
+        let is_coming = |lease: Lease| !lease.for_reserve && lease.grade <= Grade::WORST_SAFE;
+        self.lease.is_some_and(is_coming)
+            || (self.reserve.is_some() && self.may_take_reserve(Claimant::Caller))
+            || Grade::Good
+                .to(Grade::WORST_SAFE)
+                .any(|grade| self.offers().at(grade) > 0 && self.may_lease(grade, Claimant::Caller))
+    }
+
     fn may_take_reserve(&mut self, claimant: Claimant) -> bool {
-        let replaceable = self.offers().between(Grade::Good, Grade::WORST_SAFE) > 0
-            && self.has_columns_to_spare();
-        replaceable
+        let replaceable = self.offers().between(Grade::Good, Grade::WORST_SAFE) > 0;
+        let dispensable = self.planner.ration.behind_gaps > 0;
+        ((replaceable || dispensable) && self.has_columns_to_spare())
             || matches!(
                 claimant,
                 Claimant::Repair | Claimant::LastResort { overwrite: true }
@@ -79,9 +88,12 @@ impl<H: Host> Pager<H> {
             || self.frames_in_use() == 0
     }
 
-    fn may_lease(&mut self, claimant: Claimant) -> bool {
+    fn may_lease(&mut self, grade: Grade, claimant: Claimant) -> bool {
         if claimant == Claimant::Repair {
             return self.column_ids.available() > 0;
+        }
+        if claimant == Claimant::Caller && grade != Grade::Disk && self.is_owed_to_rebuild() {
+            return false;
         }
         // Without a reserve, the last slabs on offer are what repair needs to clean closed stripes.
         let offers = self.offers();
@@ -95,8 +107,14 @@ impl<H: Host> Pager<H> {
                 || claimant != Claimant::Caller)
     }
 
+    /// Whether a new stripe would take slabs that a rebuild needs.
+    fn is_owed_to_rebuild(&mut self) -> bool {
+        let owed = self.planner.ration.owed;
+        owed > 0 && self.offers().from_donors <= owed + u32::from(self.layout.width)
+    }
+
     /// Whether the tables have room for another stripe, and then for one of repair's.
-    fn has_columns_to_spare(&self) -> bool {
+    pub(crate) fn has_columns_to_spare(&self) -> bool {
         self.column_ids.available() >= 2 * u32::from(self.layout.width)
     }
 
@@ -129,6 +147,7 @@ impl<H: Host> Pager<H> {
         if needed
             && self.lease.is_none()
             && self.has_columns_to_spare()
+            && !self.is_owed_to_rebuild()
             && self.offers().at(Grade::Good) > 0
         {
             self.start_lease(Grade::Good, true);
@@ -176,6 +195,11 @@ impl<H: Host> Pager<H> {
         self.retry_placement();
     }
 
+    pub(crate) fn free_frames(&self, best: Grade, worst: Grade) -> u64 {
+        let tallies = best.to(worst).map(|grade| self.tallies[grade as usize]);
+        tallies.map(|tally| tally.free()).sum()
+    }
+
     /// The frames of some grades that are free or could be leased, leaving out the reserve.
     pub(crate) fn room(&mut self, best: Grade, worst: Grade) -> u64 {
         let coming = self
@@ -187,11 +211,7 @@ impl<H: Host> Pager<H> {
             .between(best, worst)
             .saturating_add(coming)
             .min(self.column_ids.available());
-        let free: u64 = best
-            .to(worst)
-            .map(|grade| self.tallies[grade as usize].free())
-            .sum();
-        free + self.layout.frames_in(slabs)
+        self.free_frames(best, worst) + self.layout.frames_in(slabs)
     }
 
     /// The same, with what the reserve would add.

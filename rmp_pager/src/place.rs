@@ -7,7 +7,7 @@ use crate::map::Spot;
 use crate::stripe::Grade;
 use crate::task::{Ending, Role, Step, TaskId};
 use crate::{Host, Micros, Pager, MS, SECOND};
-use rmp_proto::abi::{Ailment, Policy};
+use rmp_proto::abi::Ailment;
 
 /// How long writes wait for protected room before they go on without: enough for a reconnect.
 const BEFORE_GOING_BARE: Micros = 250 * MS;
@@ -33,6 +33,8 @@ pub(crate) struct Shortage {
     pub(crate) incurable: bool,
     /// When something last happened that may bring room.
     hope_at: Micros,
+    /// No slab is shed before then.
+    pub(crate) shed_at: Micros,
     failures_in_tick: u8,
 }
 
@@ -107,8 +109,12 @@ impl<H: Host> Pager<H> {
     }
 
     fn place_for_caller(&mut self, id: TaskId) -> Placement {
-        if self.job.is_some() && self.job_needs_the_room() {
-            return Placement::Wait;
+        let frames = |grade: Grade| self.tallies[grade as usize].frames;
+        if frames(Grade::Bare) | frames(Grade::Closed) != 0 {
+            self.watch_room();
+            if self.is_rationed() {
+                return self.place_in_shortage(id);
+            }
         }
         match self.search(Grade::Good, Grade::WORST_SAFE, Claimant::Caller) {
             Placement::NoRoom => self.place_in_shortage(id),
@@ -121,36 +127,67 @@ impl<H: Host> Pager<H> {
             (self.shortage.hope_at, self.planner.due_at) = (self.now, 0);
         }
         self.shortage.met_at = self.now;
-        let settled = self.now >= *self.shortage.since.get_or_insert(self.now) + BEFORE_GOING_BARE;
-        let may_go_bare = !self.settings.strict && self.settings.policy != Policy::None;
+        if self.now < *self.shortage.since.get_or_insert(self.now) + BEFORE_GOING_BARE {
+            self.plan();
+            return Placement::Wait;
+        }
         // There is protected room after all if the stores offer some, or a job has closed some.
         let withheld = self.offers().between(Grade::Good, Grade::WORST_SAFE) > 0
             || self.job.is_some_and(|job| {
                 self.merit(job.stripe) <= Grade::WORST_SAFE && self.has_free_frames(job.stripe)
             });
-        if settled && may_go_bare && !withheld {
+        let goes_bare = self.may_go_bare() && !withheld;
+        // Waiting a little for a job is better than what follows.
+        let impatient = self.waited(id) >= BEFORE_GOING_BARE
+            || (goes_bare && self.tallies[Grade::Bare as usize].free() > 0);
+        let overtakes_job = impatient
+            && (self.job).is_some_and(|job| !job.is_relog() || (goes_bare && self.job_can_yield()));
+        let rationed = self.is_rationed();
+        let brings_room = self.job.is_some_and(|job| self.has_free_frames(job.stripe));
+        if (rationed || brings_room) && !overtakes_job {
+            return Placement::Wait;
+        }
+        if goes_bare {
             match self.search(Grade::Bare, Grade::Bare, Claimant::Caller) {
+                Placement::NoRoom if rationed && self.shed() => return self.place_in_shed_stripe(),
                 Placement::NoRoom => {}
                 found => return found,
             }
         }
-        if settled && !core::mem::replace(&mut self.shortage.total, true) {
+        if !core::mem::replace(&mut self.shortage.total, true) {
             (self.shortage.incurable, self.planner.due_at) = (false, 0);
         }
         self.plan();
-        if !settled || (self.job.is_some() && !self.shortage.incurable) {
+        let job_helps = self.job.is_some() && (rationed || !self.shortage.incurable);
+        if job_helps && !overtakes_job {
             return Placement::Wait;
         }
         let overwrite = self.slots[self.tasks[id].slot].frame().is_some();
-        let worst = if may_go_bare {
-            Grade::Bare
-        } else {
-            Grade::WORST_SAFE
+        let claimant = Claimant::LastResort { overwrite };
+        let worst = match job_helps && withheld {
+            true => Grade::WORST_SAFE,
+            false => self.worst_grade(),
         };
-        match self.search(Grade::Good, worst, Claimant::LastResort { overwrite }) {
-            Placement::NoRoom if self.is_room_to_be_expected(id) => Placement::Wait,
+        match self.search(Grade::Good, worst, claimant) {
+            Placement::NoRoom if goes_bare && self.shed() => self.place_in_shed_stripe(),
+            Placement::NoRoom if job_helps || self.is_room_to_be_expected(id) => Placement::Wait,
             Placement::NoRoom => self.fail_slowly(),
             found => found,
+        }
+    }
+
+    fn place_in_shed_stripe(&mut self) -> Placement {
+        match self.search(Grade::Bare, Grade::Bare, Claimant::Caller) {
+            // Writes that began before it was closed have its free frames.
+            Placement::NoRoom => Placement::Wait,
+            found => found,
+        }
+    }
+
+    fn worst_grade(&self) -> Grade {
+        match self.may_go_bare() {
+            true => Grade::Bare,
+            false => Grade::WORST_SAFE,
         }
     }
 
@@ -176,22 +213,33 @@ impl<H: Host> Pager<H> {
                 .any(|(_, store)| !store.proven && store.slabs > 0)
     }
 
-    fn is_room_to_be_expected(&self, id: TaskId) -> bool {
+    /// Whether the stores have room, but closed stripes fill the tables.
+    fn lacks_only_columns(&mut self) -> bool {
+        self.offers().between(Grade::Good, self.worst_grade()) > 0
+            && !self.has_columns_to_spare()
+            && self.tallies[Grade::Closed as usize].frames > 0
+    }
+
+    fn is_room_to_be_expected(&mut self, id: TaskId) -> bool {
+        if self.is_cut_off() || self.lacks_only_columns() {
+            return true;
+        }
         let task = &self.tasks[id];
         let patient = self.now < task.began_at + FOR_A_REFUSING_STORE;
+        // A donor's grace runs only while some other is up.
+        let grace_runs = self.all_stores().any(|(_, store)| store.is_live_donor());
         let may_recover = |store: &crate::store::Store| match store.up {
             true => store.shunned && patient,
             false => {
-                (store.exists && store.failure == Ailment::None)
-                    && (self.now < store.changed_at + self.grace() && !self.is_overdue(store))
+                (store.exists && store.failure == Ailment::None && !self.is_overdue(store))
+                    && (grace_runs || self.now < store.changed_at + self.grace())
             }
         };
-        self.is_cut_off()
-            || task.retries < REFUSALS
-                && (self.claims > 0
-                    || self.lease.is_some()
-                    || self.now < self.shortage.hope_at + BEFORE_FAILING
-                    || self.all_stores().any(|(_, store)| may_recover(store)))
+        task.retries < REFUSALS
+            && (self.claims > 0
+                || self.lease.is_some()
+                || self.now < self.shortage.hope_at + BEFORE_FAILING
+                || self.all_stores().any(|(_, store)| may_recover(store)))
     }
 
     /// Claims a frame in the best grade that has one, or soon will.

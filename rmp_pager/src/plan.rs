@@ -4,10 +4,11 @@
 
 use crate::job::Method;
 use crate::offers::{Offers, Shape, Standing};
+use crate::ration::Ration;
 use crate::slab::Reach;
 use crate::store::Store;
 use crate::stripe::{Grade, StripeId};
-use crate::{bits, Host, Micros, Pager, StoreId, SECOND, TICK};
+use crate::{bits, Host, Kind, Micros, Pager, StoreId, SECOND, TICK};
 use rmp_proto::abi::{Activity, Ailment, Policy};
 
 /// How long stores must have been steady, or frames in surplus, before optional work starts.
@@ -33,13 +34,15 @@ pub(crate) enum Concern {
     /// Its pages could be in memory, or as the policy asks.
     Promote,
     Compact,
+    /// There is no room to protect its pages, but would be if unprotected ones were packed closer.
+    Pack,
     Widen,
     /// A donor has far less than its share, or has room that it lacks partners for.
     Balance,
 }
 
 impl Concern {
-    const ALL: [Self; 10] = [
+    const ALL: [Self; 11] = [
         Self::MakeRoom,
         Self::Protect,
         Self::Mourn,
@@ -48,6 +51,7 @@ impl Concern {
         Self::Scrub,
         Self::Promote,
         Self::Compact,
+        Self::Pack,
         Self::Widen,
         Self::Balance,
     ];
@@ -59,7 +63,7 @@ impl Concern {
 
     fn activity(self) -> Activity {
         match self {
-            Self::MakeRoom | Self::Protect | Self::Mourn => Activity::Rebuilding,
+            Self::MakeRoom | Self::Protect | Self::Mourn | Self::Pack => Activity::Rebuilding,
             Self::Heal | Self::Scrub => Activity::Scrubbing,
             Self::Leave | Self::Promote | Self::Balance => Activity::Migrating,
             Self::Compact | Self::Widen => Activity::Compacting,
@@ -72,6 +76,7 @@ pub(crate) struct Planner {
     pub(crate) due_at: Micros,
     /// When a store last came, went or changed its standing.
     pub(crate) unsettled_at: Micros,
+    pub(crate) ration: Ration,
     surplus_since: Option<Micros>,
     idle_jobs: u8,
     pub(crate) activity: Activity,
@@ -97,7 +102,11 @@ impl Planner {
 struct Outlook {
     offers: Offers,
     calm: bool,
+    /// A donor may be back in a moment, and whatever is moved now would then be moved again.
+    awaits_donor: bool,
     surplus_has_lasted: bool,
+    /// The donors are large enough to protect every page.
+    all_would_fit: bool,
     imbalance: Option<Imbalance>,
 }
 
@@ -146,6 +155,7 @@ impl<H: Host> Pager<H> {
         let limit = self.column_ids.high_water;
         self.planner.due_at = self.now + TICK / 2 + TICK * Micros::from(limit / STRIPES_IN_TICK);
         let outlook = self.outlook();
+        self.review_ration();
         let mut pages = [0; Concern::ALL.len()];
         let (mut best, mut surplus) = (None, false);
         for id in 0..limit {
@@ -198,9 +208,16 @@ impl<H: Host> Pager<H> {
                 return self.dissolve(id);
             }
             pages[concern as usize] += u64::from(live);
-            if rested && best.is_none_or(|(other, _, _)| (concern, rank) < other) {
+            let beats = |rank| best.is_none_or(|(other, _, _)| (concern, rank) < other);
+            if rested && beats(rank) {
                 if let Some(method) = self.method(id, concern, &gaps, outlook) {
-                    *best = Some(((concern, rank), id, method));
+                    // Re-logging could spend the slabs that other stripes need on narrower ones.
+                    let is_last =
+                        concern == Concern::Protect && matches!(method, Method::Relog { .. });
+                    let rank = rank + u32::from(is_last) * (self.layout.rows + 1);
+                    if beats(rank) {
+                        *best = Some(((concern, rank), id, method));
+                    }
                 }
             }
         }
@@ -214,6 +231,7 @@ impl<H: Host> Pager<H> {
         };
         let slabs: u64 = donors().map(|store| u64::from(store.slabs)).sum();
         let capacity: u64 = donors().map(Store::capacity).sum();
+        let width = (donors().count().saturating_sub(1) as u64).min(self.layout.width.into());
         let poorest = self
             .best_donor(Standing::Well, &Shape::default())
             .filter(|&id| {
@@ -237,9 +255,15 @@ impl<H: Host> Pager<H> {
             slabs,
             capacity,
         });
+        let pages: u64 = self.tallies.iter().map(|tally| tally.used).sum();
         Outlook {
+            all_would_fit: self.layout.frames_in(capacity * width / (width + 1)) > pages,
             offers,
             calm,
+            awaits_donor: self.all_stores().any(|(_, it)| it.is_live_donor())
+                && self.all_stores().any(|(_, it)| {
+                    it.exists && it.kind == Kind::Donor && !it.up && !self.is_overdue(it)
+                }),
             surplus_has_lasted: self
                 .planner
                 .surplus_since
@@ -288,8 +312,9 @@ impl<H: Host> Pager<H> {
     fn has_concern(&self, id: StripeId, concern: Concern, gaps: &Gaps, outlook: &Outlook) -> bool {
         let stripe = &self.stripes[id];
         match concern {
+            _ if concern >= Concern::Promote && outlook.awaits_donor => false,
             Concern::MakeRoom => {
-                self.shortage.since.is_some() && gaps.missing != 0 && self.has_free_frames(id)
+                self.planner.ration.room_wanted && gaps.missing != 0 && self.has_free_frames(id)
             }
             Concern::Protect => {
                 self.settings.policy != Policy::None
@@ -307,6 +332,9 @@ impl<H: Host> Pager<H> {
                         || (gaps.overdue != 0 && self.is_safe(id)))
             }
             Concern::Compact => outlook.surplus_has_lasted && self.is_surplus(id),
+            Concern::Pack => {
+                outlook.all_would_fit && gaps.overdue != 0 && self.sole_gap(id).is_some()
+            }
             Concern::Widen => {
                 outlook.calm && stripe.grade == Grade::Good && stripe.width < outlook.offers.width
             }
@@ -342,12 +370,15 @@ impl<H: Host> Pager<H> {
         };
         let scrub = (gaps.missing == 0).then_some(Method::Scrub);
         match concern {
+            Concern::MakeRoom if !self.relog_makes_room(id) => {
+                self.replacement(id, gaps.missing, gaps)
+            }
             Concern::MakeRoom => either(self.replacement(id, gaps.missing, gaps), to_safety)
                 .or_else(|| {
-                    let desperate =
-                        self.shortage.total && !self.settings.strict && !self.is_safe(id);
+                    let desperate = (self.shortage.total && self.may_go_bare())
+                        && (!self.is_safe(id) && self.sole_gap(id).is_none());
                     self.relog(id, concern, Grade::Bare, Grade::Bare)
-                        .filter(|_| desperate && self.settings.policy != Policy::None)
+                        .filter(|_| desperate)
                 }),
             Concern::Protect => either(self.replacement(id, gaps.overdue, gaps), to_safety),
             Concern::Mourn => Some(Method::Mourn),
@@ -362,6 +393,12 @@ impl<H: Host> Pager<H> {
                 best: grade,
                 worst: grade,
             }),
+            Concern::Pack => {
+                (self.planner.ration.behind_gaps >= self.frames_of(id)).then_some(Method::Relog {
+                    best: Grade::Bare,
+                    worst: Grade::Bare,
+                })
+            }
             Concern::Widen => self.relog(id, concern, Grade::Good, Grade::Good),
             Concern::Balance => self.rebalancing(id, outlook.imbalance?),
         }
@@ -405,10 +442,16 @@ impl<H: Host> Pager<H> {
         let possible = gaps.missing.count_ones() <= stripe.parities.into()
             && !self.is_on_disk(stripe.slabs[usize::from(position)])
             && self.offers.from_donors > 0
+            && (gaps.missing == 0 || self.can_spare_a_slab())
             && self.slab_names.available() > 0;
         possible.then_some(())?;
         let store = self.best_donor(Standing::Avoided, &self.neighbours(id, position))?;
         Some(Method::Replace { position, store })
+    }
+
+    pub(crate) fn can_rebuild(&self, id: StripeId) -> bool {
+        let gaps = self.gaps(id);
+        self.replacement(id, gaps.missing, &gaps).is_some()
     }
 
     fn rebalancing(&self, id: StripeId, imbalance: Imbalance) -> Option<Method> {

@@ -108,6 +108,16 @@ impl<H: Host> Pager<H> {
         slab
     }
 
+    /// Makes a slab that is gone from the start. The caller has checked that there is an id for it.
+    pub(crate) fn name_a_gap(&mut self) -> SlabId {
+        let slab = self.slab_names.take();
+        self.slabs[slab] = Slab {
+            tenure: Tenure::Held,
+            ..Slab::default()
+        };
+        slab
+    }
+
     /// Takes in the answer to an [`Order::Lease`]. Any other is ignored.
     pub fn leased(&mut self, id: StoreId, slab: SlabId, granted: bool, load: &Load) {
         let asked = |slab: Slab| slab.store == Some(id) && slab.tenure == Tenure::Asked;

@@ -24,7 +24,7 @@ pub(crate) enum Grade {
     Disk,
     /// Protected, but with a donor that is slow or on probation.
     Slow,
-    /// One donor, though the policy asks for more.
+    /// One donor, though the policy asks for more, or a stripe of which one slab is gone.
     Bare,
     /// Not to be written: a store is away or refuses, a frame was wrong, or a job is at work.
     Closed,
@@ -183,18 +183,20 @@ impl<H: Host> Pager<H> {
     /// The grade that a stripe's stores give it.
     pub(crate) fn merit(&self, id: StripeId) -> Grade {
         let stripe = &self.stripes[id];
-        let (mut disk, mut slow) = (false, false);
+        let (mut disk, mut slow, mut gap) = (false, false, false);
         for &slab in stripe.slabs() {
             match self.store_of(slab) {
                 Some(store) if store.up && !store.shunned => {
                     disk |= store.kind == Kind::Disk;
                     slow |= store.is_avoided();
                 }
+                None if self.sole_gap(id).is_some() => gap = true,
                 _ => return Grade::Closed,
             }
         }
         let policy = self.settings.policy;
         match stripe.parities {
+            _ if gap => Grade::Bare,
             0 if disk => Grade::Disk,
             0 if policy != Policy::None => Grade::Bare,
             _ if slow => Grade::Slow,

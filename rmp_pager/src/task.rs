@@ -115,6 +115,8 @@ pub(crate) struct Task<P> {
     pub(crate) pinned: bool,
     /// The frame that it writes.
     pub(crate) to: Spot,
+    /// That frame was unprotected when it was claimed.
+    pub(crate) bare: bool,
     /// The slab of each of its two tickets, and which of those are with the host as transfers.
     pub(crate) slabs: [SlabId; 2],
     pub(crate) sent: u8,
@@ -150,6 +152,7 @@ impl<P> Task<P> {
             from: Spot::default(),
             pinned: false,
             to: Spot::default(),
+            bare: false,
             slabs: [0; 2],
             sent: 0,
             cohorts: Default::default(),

@@ -4,6 +4,7 @@
 
 use crate::group::Phase;
 use crate::map::{Entry, Spot};
+use crate::stripe::Grade;
 use crate::task::{Ending, Role, Step, TaskId, Trouble};
 use crate::{Action, Busy, Data, Host, Lane, Pager, Seal};
 
@@ -35,7 +36,7 @@ impl<H: Host> Pager<H> {
         stripe.writing += 1;
         self.tallies[stripe.grade as usize].used += 1;
         self.claims += 1;
-        self.tasks[id].to = spot;
+        (self.tasks[id].to, self.tasks[id].bare) = (spot, stripe.grade == Grade::Bare);
         if self.tasks[id].role == Role::Write {
             // The old page's group is about to be emptier, and reopening it now would waste a read.
             let old = self.slots[self.tasks[id].slot]
@@ -86,11 +87,20 @@ impl<H: Host> Pager<H> {
             return match self.open_groups[buffer].phase {
                 Phase::Seeding => self.wait_on_group(id, buffer),
                 Phase::Void => self.try_elsewhere(id),
+                // The page goes into the parity alone.
+                Phase::Holding if self.tasks[id].bare && self.is_gone(slab) => {
+                    (self.tasks[id].step, self.tasks[id].expected) = (Step::Fold, None);
+                    self.fold(id)
+                }
                 Phase::Holding => self.write_frame(id, slab, Step::Fold),
             };
         }
         if self.stripes[spot.stripe].parities == 0 {
             return self.write_frame(id, slab, Step::Commit);
+        }
+        if self.tasks[id].bare {
+            let copy = self.slab_at(spot.at(self.is_gone(slab).into()));
+            return self.write_frame(id, copy, Step::Commit);
         }
         // The parity of one page is that page, so both go out at once.
         self.tasks[id].pending = 1;
@@ -108,7 +118,9 @@ impl<H: Host> Pager<H> {
     /// A store may have failed since it acknowledged the page, and then the page is not protected.
     fn has_landed(&self, id: TaskId) -> bool {
         let task = &self.tasks[id];
-        task.trouble == Trouble::None && self.stripes[task.to.stripe].sound
+        let stripe = &self.stripes[task.to.stripe];
+        task.trouble == Trouble::None
+            && (stripe.sound || (task.bare && stripe.grade == Grade::Bare))
     }
 
     pub(crate) fn fold(&mut self, id: TaskId) -> Option<Action<H::Page>> {

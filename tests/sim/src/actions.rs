@@ -176,6 +176,10 @@ impl World {
                 let rubbish = self.rng.u64(..);
                 self.fill(data, rubbish);
             }
+            if access == Access::Change {
+                let watchers = std::mem::take(&mut self.cell(data).watchers);
+                self.affected.extend(watchers);
+            }
             self.cell(data).release(access);
         }
         let is_probe = flight.work.pages().next().is_none();

@@ -7,7 +7,7 @@
 
 use crate::page::Page;
 use crate::world::World;
-use rmp_pager::{Frame, Kind, Location, Micros, Safety};
+use rmp_pager::{Frame, Kind, Location, Micros, Safety, TICK};
 use rmp_proto::abi::{Census, Policy};
 
 /// Steps between checks of everything, for each page of the device.
@@ -27,6 +27,10 @@ enum Evidence {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Sighting {
     frame: Option<Frame>,
+    /// The pager knew of a way round that frame.
+    had_redundancy: bool,
+    /// It was in an open group's buffer alone.
+    in_buffer: bool,
     /// When it was protected, with no write in progress.
     protected_at: Option<Micros>,
 }
@@ -140,6 +144,20 @@ impl World {
             // The pager has moved the page, or its redundancy, onto damage that it cannot know of.
             (_, Evidence::Damaged) => self.doom(slot),
             (Evidence::Damaged, _) if location.frame != before.frame => self.doom(slot),
+            // Or it has given up the redundancy, not knowing of a second fault.
+            (Evidence::Damaged, Evidence::Absent)
+                if before.had_redundancy
+                    && safety >= Safety::Unprotected
+                    && !self.settings.strict =>
+            {
+                self.doom(slot)
+            }
+            // Or a neighbour was being XORed in when its store was given up.
+            (Evidence::Absent, Evidence::Absent)
+                if before.in_buffer && self.now() < self.trouble_at + 3 * TICK =>
+            {
+                self.doom(slot)
+            }
             _ => assert!(
                 self.model.current(slot).any(|version| version.doomed),
                 "slot {slot} is lost though no fault destroyed it: {location:?}"
@@ -151,12 +169,14 @@ impl World {
         let settled = self.model.current(slot).count() == 1;
         if let Some(then) = before.protected_at.filter(|_| settled && !safe) {
             assert!(
-                self.trouble_at >= then,
+                self.trouble_at >= then || self.has_judged_since(then),
                 "slot {slot} lost its protection without a fault: {location:?}"
             );
         }
         self.sightings[slot as usize] = Sighting {
             frame: location.frame,
+            in_buffer: location.frame.is_none() && location.buffer.is_some(),
+            had_redundancy: rebuilt != Evidence::Absent,
             protected_at: (safe && settled).then_some(self.now()),
         };
         Some(safety)

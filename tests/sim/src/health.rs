@@ -2,12 +2,12 @@
 
 //! Holds what the status says against which stores can really deliver.
 
-use crate::clock::SECOND;
+use crate::clock::{MS, SECOND};
 use crate::link::Link;
 use crate::path::Rdma;
 use crate::world::World;
 use rmp_pager::{Micros, StoreId, Survey, TICK};
-use rmp_proto::abi::{DeviceReport, Health, StoreReport, StoreState};
+use rmp_proto::abi::{Ailment, DeviceReport, Health, StoreReport, StoreState};
 use rmp_proto::control::SpillHealth;
 
 /// How long a silent fault may take to show.
@@ -55,7 +55,8 @@ impl World {
             store.ignores > 0
                 || store.path.loss_percent > 0
                 || (1..100).contains(&store.error_percent)
-                || (store.held() == 0
+                // Only a page that it holds can show these.
+                || (self.now() < link.empty_at + DETECTION
                     && (store.error_percent > 0
                         || store.path.drops_pages_in
                         || store.path.rdma == Rdma::Stuck))
@@ -65,12 +66,29 @@ impl World {
             || self.links.iter().flatten().any(lies_in_wait)
     }
 
+    /// Whether the pager may have acted on bad answers since some time. It does so at its next
+    /// look, but goes on counting a corrupt store until it has others.
+    pub(crate) fn has_judged_since(&self, then: Micros) -> bool {
+        self.store_ids().into_iter().any(|id| {
+            let link = self.links[usize::from(id)].as_ref();
+            let (bad_at, report) = (link.map_or(0, |it| it.bad_answer_at), self.store_report(id));
+            let changed_at = self
+                .now()
+                .saturating_sub(report.status.condition.since_ms * MS);
+            bad_at + 3 * TICK > then
+                || (bad_at > 0 && report.ailment == Ailment::Corrupt && changed_at + TICK >= then)
+        })
+    }
+
     /// Whether the stores that count have room for more pages, without one of them.
     pub(crate) fn has_room_without(&self, victim: StoreId) -> bool {
         let slabs = self.pages().div_ceil(self.settings.slab_pages);
         let is_roomy = |(id, link): (StoreId, &Option<Link>)| {
             link.as_ref().is_some_and(|link| {
-                id != victim && self.counts(id) && link.store.spare() >= slabs.min(4)
+                id != victim
+                    && self.counts(id)
+                    && self.store_condition(id).state != StoreState::Draining
+                    && link.store.spare() >= slabs.min(4)
             })
         };
         (0..).zip(&self.links).filter(|&it| is_roomy(it)).count()
@@ -84,6 +102,9 @@ impl World {
         for (id, link) in (0..).zip(&mut self.links) {
             let Some(link) = link else { continue };
             link.useless_since = link.is_useless().then(|| link.useless_since.unwrap_or(now));
+            if link.store.held() == 0 {
+                link.empty_at = now;
+            }
             if link
                 .useless_since
                 .is_some_and(|since| now > since + DETECTION)

@@ -34,4 +34,4 @@ pub use path::{Path, Rdma};
 pub use seeded::{run_seed, run_seeds, Coverage};
 pub use store::{Damage, Store};
 pub use workload::{Op, Pattern, Slots};
-pub use world::{settings, Heap, Options, World};
+pub use world::{settings, slabs_by_the_manual, Heap, Options, World};

@@ -65,8 +65,10 @@ pub(crate) struct Link {
     /// When the store last had no room, refused something or was slow.
     pub unfit_at: Micros,
     pub refused_at: Micros,
-    /// When it last refused something or returned wrong bytes.
+    /// When it last refused something, returned wrong bytes or reported a failing disk.
     pub bad_answer_at: Micros,
+    /// When it last held nothing.
+    pub empty_at: Micros,
     pub useless_since: Option<Micros>,
     /// For each lane, when its connection was last used, and whether that is blocked for good.
     used_at: [Micros; 2],
@@ -112,6 +114,7 @@ impl World {
             unfit_at: 0,
             refused_at: 0,
             bad_answer_at: 0,
+            empty_at: 0,
             useless_since: None,
             used_at: [0; 2],
             blocked: [false; 2],
@@ -354,6 +357,9 @@ impl World {
             _ if !client_listens => {}
             (Message::NextReply, _) => match link.replies.pop_front().expect("a reply was sent") {
                 (Reply::Pong(sent), load) => {
+                    if link.store.spill != SpillHealth::Working {
+                        link.bad_answer_at = now;
+                    }
                     let vitals = Vitals {
                         spill: link.store.spill,
                         retransmissions: 0,

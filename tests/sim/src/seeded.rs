@@ -223,6 +223,9 @@ impl Run<'_> {
     /// Once faults have stopped and there is room, every page that is left must be protected.
     fn recover(&mut self) {
         self.world.note(format_args!("the faults stop"));
+        for id in self.world.store_ids() {
+            self.world.store(id).ignores = 0;
+        }
         self.world
             .run_until("the faults are over", RECOVERY, |world| {
                 world.remedies_due == 0

@@ -43,6 +43,17 @@ pub fn settings(policy: Policy, pages: u32) -> Settings {
     }
 }
 
+/// The slabs that docs/policies.md asks of each donor, if so many share the device.
+pub fn slabs_by_the_manual(settings: &Settings, donors: u32) -> u32 {
+    let (width, overflow) = match settings.policy {
+        Policy::Parity => (settings.stripe.into(), settings.overflow_percent.into()),
+        _ => (1, 0u64),
+    };
+    let pages = settings.pages * (width + 1) * (100 + overflow) / (100 * width);
+    // A donor lends only whole slabs.
+    (pages / u64::from(donors * settings.slab_pages)) as u32 + 2
+}
+
 /// How a run is carried out and watched.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Options {

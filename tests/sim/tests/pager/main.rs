@@ -3,6 +3,7 @@
 //! The pager's promises, in simulated time. Every test also runs under all of the simulator's checks.
 
 mod announce;
+mod blips;
 mod disk;
 mod health;
 mod migration;
@@ -12,6 +13,7 @@ mod repair;
 mod seeds;
 mod silence;
 mod sizes;
+mod sizing;
 mod traffic;
 
 use rmp_pager::{Micros, StoreId};
