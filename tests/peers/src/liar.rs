@@ -38,8 +38,9 @@ pub enum Lie {
     Unasked,
     /// It answers pings and nothing else.
     NoLease,
-/// It puts an urgent byte before a reply, at which the kernel stops reading.
-Urgent, }
+    /// It puts an urgent byte before a reply, at which the kernel stops reading.
+    Urgent,
+}
 
 impl Lie {
     /// Every one.
@@ -54,7 +55,9 @@ impl Lie {
         Self::Garbage,
         Self::AbsurdLoad,
         Self::Unasked,
-        Self::NoLease, Self::Urgent, ];
+        Self::NoLease,
+        Self::Urgent,
+    ];
 }
 
 /// It serves until it is dropped.
@@ -271,7 +274,10 @@ impl Liar {
             } else if op == Op::Read && self.tells(Lie::Truncated) {
                 socket.write_all(&bytes[..bytes.len() / 2])?;
                 return Ok(std::io::copy(&mut socket, &mut std::io::sink()).map(drop)?);
-            } else if self.tells(Lie::Urgent) { socket2::SockRef::from(socket).send_out_of_band(&[0])?; } else if op == Op::Read { self.tells(Lie::WrongPages);
+            } else if self.tells(Lie::Urgent) {
+                socket2::SockRef::from(socket).send_out_of_band(&[0])?;
+            } else if op == Op::Read {
+                self.tells(Lie::WrongPages);
             }
             if !early {
                 socket.write_all(&bytes)?;

@@ -107,9 +107,11 @@ fn lying_donor(lab: &Lab, guest: &Guest) -> Result<()> {
             donors[0]
         ))?;
         lab.wait_until(&format!("the lie {lie:?}"), || Ok(liar.told() > 0))?;
-if lie == Lie::Urgent {
-swap.wait_for("it to be dropped", |status| status.donor(liar.address).number("outages") > 0)?;
-}
+        if lie == Lie::Urgent {
+            swap.wait_for("it to be dropped", |status| {
+                status.donor(liar.address).number("outages") > 0
+            })?;
+        }
         lab.host(&format!(
             "rmpctl donor drain --listen {} --cancel",
             donors[0]
