@@ -6,6 +6,7 @@ use crate::state::Outbox;
 use crate::sys::net::{Reading, Socket};
 use kernel::sync::Arc;
 use rmp_pager::{Flow, Gauge};
+use rmp_proto::control::Resends;
 
 /// The session has references to the sockets too, so none is closed under the device's lock.
 pub(crate) struct Gauges {
@@ -17,6 +18,14 @@ pub(crate) struct Gauges {
 /// Whether bytes have lain unread since the last look.
 fn is_neglected(last: &Reading, now: &Reading) -> bool {
     now.has_unread && now.taken == last.taken
+}
+
+fn resends(readings: &[Reading]) -> Resends {
+    let each = readings.iter().map(|it| Resends {
+        all: it.resent,
+        needless: it.resent_needlessly,
+    });
+    each.fold(Resends::default(), Resends::plus)
 }
 
 impl Gauges {
@@ -40,14 +49,12 @@ impl Gauges {
                 one_sided: posted && has_pairs,
             }
         };
-        let more = |(last, now): (&Reading, &Reading)| {
-            now.retransmissions.wrapping_sub(last.retransmissions)
-        };
+
         Gauge {
             lanes: [flow(0), flow(1)],
             heartbeat_unread: is_neglected(&last[2], &now[2]),
             packet_bytes: now[0].packet_bytes.max(now[1].packet_bytes),
-            retransmissions: last.iter().zip(&now).map(more).fold(0, u32::saturating_add),
+            resends: resends(&now).since(resends(&last)),
         }
     }
 }

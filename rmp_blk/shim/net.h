@@ -24,7 +24,8 @@ struct rmp_socket_reading {
 	u32 acked;
 	u32 received;
 	u32 taken;
-	u32 retransmissions;
+	u32 resent;
+	u32 resent_needlessly;
 	u32 packet_bytes;
 	bool has_unacked;
 	bool has_unread;

@@ -3,6 +3,7 @@
 //! The vocabulary between the pager and whatever moves bytes for it.
 
 use core::ops::DerefMut;
+use rmp_proto::control::Resends;
 
 /// Microseconds on a clock that never goes back.
 pub type Micros = u64;
@@ -181,7 +182,7 @@ pub struct Gauge {
     /// The most data in one packet.
     pub packet_bytes: u32,
     /// Segments that the client has sent again since the last look.
-    pub retransmissions: u32,
+    pub resends: Resends,
 }
 
 /// What kind of store is being added.

@@ -146,7 +146,7 @@ impl<H: Host> Pager<H> {
         if gauge.heartbeat_unread {
             store.heard_at = now;
         }
-        store.speed.retransmitted(gauge.retransmissions);
+        store.speed.resent(gauge.resends);
         store.probe_pages =
             (gauge.packet_bytes.div_ceil(PAGE_SIZE as u32)).clamp(1, SCRATCH_PAGES) as u8;
     }
@@ -155,8 +155,8 @@ impl<H: Host> Pager<H> {
     pub fn vitals(&mut self, id: StoreId, vitals: &Vitals) {
         if self.is_connected(id) {
             let store = &mut self.stores[id];
-            let before = core::mem::replace(&mut store.vitals, *vitals).retransmissions;
-            (store.speed).retransmitted(vitals.retransmissions.wrapping_sub(before));
+            let before = core::mem::replace(&mut store.vitals, *vitals).resends;
+            store.speed.resent(vitals.resends.since(before));
         }
     }
 

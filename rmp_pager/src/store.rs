@@ -232,7 +232,7 @@ impl<H: Host> Pager<H> {
         (store.connected, store.domain, store.domain_name) = (true, number, Some(domain));
         (store.heard_at, store.released_at, store.doubted_until) = (now, None, 0);
         store.paces.iter_mut().for_each(|pace| pace.excuse(now));
-        store.vitals.retransmissions = 0;
+        store.vitals.resends = Default::default();
         if resumed {
             self.confirm_leases(id);
         }

@@ -58,8 +58,37 @@ record! {
     pub struct Vitals {
         /// How its spill disk is doing.
         pub spill: SpillHealth,
-        /// TCP segments that it has sent again in this epoch. The count wraps.
-        pub retransmissions: u32,
+        /// On this epoch's connections.
+        pub resends: Resends,
+    }
+}
+
+record! {
+    /// Counts of TCP segments, which wrap.
+    #[derive(Debug, Default)]
+    pub struct Resends {
+        /// Those that were sent again.
+        pub all: u32,
+        /// Those of them that turned out to have been only late, as on a busy machine.
+        pub needless: u32,
+    }
+}
+
+impl Resends {
+    /// Those of both.
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            all: self.all.wrapping_add(other.all),
+            needless: self.needless.wrapping_add(other.needless),
+        }
+    }
+
+    /// Those since an earlier count.
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            all: self.all.wrapping_sub(earlier.all),
+            needless: self.needless.wrapping_sub(earlier.needless),
+        }
     }
 }
 

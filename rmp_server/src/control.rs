@@ -79,7 +79,7 @@ fn vitals(donor: &Donor, epoch: &Epoch) -> Vitals {
     }
     Vitals {
         spill: donor.ledger().spill,
-        retransmissions: epoch.retransmissions(),
+        resends: epoch.resends(),
     }
 }
 

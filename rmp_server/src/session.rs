@@ -9,7 +9,7 @@ use crate::slab::Slab;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use rmp_config::Hmac;
 use rmp_datapath::{Frames, Resident};
-use rmp_proto::control::{Signer, ToClient};
+use rmp_proto::control::{Resends, Signer, ToClient};
 use rmp_proto::handshake::{Channel, Features, Hello, Identity};
 use rmp_proto::{Key, Text, PAGE_SIZE};
 use std::collections::BTreeMap;
@@ -32,7 +32,7 @@ pub fn send(mut socket: &TcpStream, bytes: &[u8]) -> io::Result<()> {
 }
 
 /// The segments that a socket has sent again.
-fn retransmissions(socket: &TcpStream) -> u32 {
+fn resends(socket: &TcpStream) -> Resends {
     let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
     // SAFETY: The descriptor is open, and the call fills at most `length` bytes of a `tcp_info`,
     // for which zeros are valid.
@@ -40,7 +40,10 @@ fn retransmissions(socket: &TcpStream) -> u32 {
         let mut info: libc::tcp_info = std::mem::zeroed();
         let (socket, into) = (socket.as_raw_fd(), (&raw mut info).cast());
         libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, into, &mut length);
-        info.tcpi_total_retrans
+        Resends {
+            all: info.tcpi_total_retrans,
+            needless: info.tcpi_dsack_dups,
+        }
     }
 }
 
@@ -94,10 +97,10 @@ impl Epoch {
         self.cut.load(Relaxed)
     }
 
-    pub fn retransmissions(&self) -> u32 {
+    pub fn resends(&self) -> Resends {
         let sockets = self.sockets.lock();
-        let counts = sockets.iter().map(|(_, socket)| retransmissions(socket));
-        counts.fold(0, u32::wrapping_add)
+        let counts = sockets.iter().map(|(_, socket)| resends(socket));
+        counts.fold(Resends::default(), Resends::plus)
     }
 
     /// Has every connection's thread return soon.

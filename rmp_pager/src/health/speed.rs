@@ -5,14 +5,16 @@
 use super::conduct::Sentence;
 use crate::{Lane, Micros, MS, SECOND};
 use rmp_proto::abi::{Ailment, Histogram};
+use rmp_proto::control::Resends;
 
 /// Heartbeats over which its distance is judged.
 const HEARTBEATS: usize = 8;
 /// Faults are judged over the last one to two of these, and only if there were this many.
 const WINDOW: Micros = 2 * SECOND;
 const FEWEST_FAULTS: u32 = 4;
-/// So many segments sent again in that time are loss, and not a timer that fired early.
+/// So many lost segments in that time make a link lossy. One counts after one to two of these.
 const LOSS: u32 = 3;
+const DOUBT: Micros = 500 * MS;
 /// A store is slower than another if it takes over this long, and this many times as long.
 const FAR: (Micros, Micros) = (4 * MS, 4);
 const LOSSY: (Micros, Micros) = (MS, 4);
@@ -28,7 +30,7 @@ struct Window {
     /// Of their times for each page.
     total: Micros,
     longest: Micros,
-    retransmissions: u32,
+    losses: u32,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -36,6 +38,9 @@ pub(crate) struct Speed {
     round_trips: [u32; HEARTBEATS],
     windows: [Window; 2],
     turned_at: Micros,
+    /// Segments that were sent again, newer and older, and may yet turn out not to have been lost.
+    in_doubt: [u32; 2],
+    doubted_at: Micros,
     avoidance: Sentence,
     avoided_for: Ailment,
     pub(crate) retransmissions: u64,
@@ -68,16 +73,34 @@ impl Speed {
         }
     }
 
-    pub(crate) fn retransmitted(&mut self, segments: u32) {
-        self.retransmissions = self.retransmissions.saturating_add(segments.into());
-        let count = &mut self.windows[0].retransmissions;
-        *count = count.saturating_add(segments);
+    pub(crate) fn resent(&mut self, resends: Resends) {
+        self.retransmissions = self.retransmissions.saturating_add(resends.all.into());
+        let [newer, older] = &mut self.in_doubt;
+        *newer = newer.saturating_add(resends.all);
+        let mut needless = resends.needless;
+        for count in [older, newer, &mut self.windows[0].losses] {
+            (*count, needless) = (
+                count.saturating_sub(needless),
+                needless.saturating_sub(*count),
+            );
+        }
     }
 
     pub(crate) fn tick(&mut self, now: Micros) {
+        if now >= self.doubted_at + DOUBT {
+            let losses = &mut self.windows[0].losses;
+            *losses = losses.saturating_add(self.in_doubt[1]);
+            (self.in_doubt, self.doubted_at) = ([0, self.in_doubt[0]], now);
+        }
         if now >= self.turned_at + WINDOW {
             (self.windows, self.turned_at) = ([Window::default(), self.windows[0]], now);
         }
+    }
+
+    /// Their mean without the longest, which has those delays in it if they are common.
+    fn usual_round_trip(&self) -> Micros {
+        let all = self.round_trips.into_iter().map(Micros::from);
+        (all.clone().sum::<Micros>() - all.max().unwrap_or(0)) / (HEARTBEATS as Micros - 1)
     }
 
     /// The shortest of its recent round trips, which leaves out the client's own delays.
@@ -97,7 +120,7 @@ impl Speed {
 
     fn loses_packets(&self) -> bool {
         let [new, old] = &self.windows;
-        new.retransmissions.saturating_add(old.retransmissions) >= LOSS
+        new.losses.saturating_add(old.losses) >= LOSS
     }
 
     /// Why it is far slower than at least half of the other donors, or than the disk, if it is.
@@ -121,8 +144,16 @@ impl Speed {
             false => (Ailment::Sluggish, SLUGGISH),
         };
         match self.page_time(FEWEST_FAULTS) {
-            _ if is_outdone(self.round_trip(), FAR, |it| Some(it.round_trip())) => Ailment::Far,
-            Some(own) if is_outdone(own, limits, |it| it.page_time(1)) => ailment,
+            _ if is_outdone(self.round_trip(), FAR, |it| Some(it.usual_round_trip())) => {
+                Ailment::Far
+            }
+            Some(own)
+                if is_outdone(own, limits, |it| {
+                    Some(it.page_time(1)?.max(it.usual_round_trip()))
+                }) =>
+            {
+                ailment
+            }
             _ => Ailment::None,
         }
     }
@@ -149,11 +180,35 @@ impl Speed {
 mod tests {
     use super::*;
 
-    fn with_faults(times: &[u32], retransmissions: u32) -> Speed {
+    fn with_faults(times: &[u32], all: u32) -> Speed {
         let mut speed = Speed::default();
         (times.iter()).for_each(|&took| speed.answered(Lane::Fault, false, 1, took));
-        speed.retransmitted(retransmissions);
+        speed.resent(Resends { all, needless: 0 });
+        [DOUBT, 2 * DOUBT]
+            .into_iter()
+            .for_each(|now| speed.tick(now));
         speed
+    }
+
+    #[test]
+    fn a_busy_client_blames_no_store() {
+        let (mut own, mut peer) = (with_faults(&[5000; 9], 0), with_faults(&[90], 0));
+        own.resent(Resends {
+            all: 9,
+            needless: 0,
+        });
+        own.tick(3 * DOUBT);
+        own.resent(Resends {
+            all: 0,
+            needless: 8,
+        });
+        own.tick(4 * DOUBT);
+        assert_eq!(own.compare([peer].iter(), None), Ailment::None);
+        for round_trip in [900, 7000, 30_000, 4000, 9000, 6000, 20_000, 8000] {
+            peer.heartbeat(round_trip);
+            own.heartbeat(round_trip + 6000);
+        }
+        assert_eq!(own.compare([peer].iter(), None), Ailment::None);
     }
 
     #[test]

@@ -4,7 +4,7 @@
 
 use crate::{ab, bytes, codes, pin, Vector};
 use rmp_config::Hmac;
-use rmp_proto::control::{Frames, Load, Signer, SpillHealth, ToClient, ToDonor, Vitals};
+use rmp_proto::control::{Frames, Load, Resends, Signer, SpillHealth, ToClient, ToDonor, Vitals};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{
     Challenge, Channel, Features, Hello, Identity, Proof, Terms, Transcript, Verdict, Version,
@@ -134,13 +134,17 @@ fn control() {
         pong(Vitals::default()),
         format!("01 09/8 {load_bytes} 00/28"),
     ));
+    let resends = record!(Resends {
+        all: 7 => "07/4",
+        needless: 6 => "06/4",
+    });
     let (vitals, vitals_bytes) = record!(Vitals {
         spill: SpillHealth::Hung => "02",
-        retransmissions: 7 => "07/4",
+        resends: resends,
     });
     pin((
         pong(vitals),
-        format!("01 09/8 {load_bytes} {vitals_bytes} 00/23"),
+        format!("01 09/8 {load_bytes} {vitals_bytes} 00/19"),
     ));
     codes(
         0,

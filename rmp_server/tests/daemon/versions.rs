@@ -127,10 +127,10 @@ fn a_heartbeat_counts_the_segments_that_were_sent_again_in_its_epoch() -> Result
     deaf.attach_filter(&[drop_all])?;
     tenant.data.send(&Data::request(Op::Read, 0, 0))?;
     until("retransmissions", || {
-        Ok(tenant.control.vitals()?.retransmissions >= 3)
+        Ok(tenant.control.vitals()?.resends.all >= 3)
     })?;
     tenant.reconnect()?;
-    assert!(tenant.control.vitals()?.retransmissions < 3);
+    assert!(tenant.control.vitals()?.resends.all < 3);
     Ok(())
 }
 

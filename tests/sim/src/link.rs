@@ -13,7 +13,7 @@ use crate::path::Rdma;
 use crate::store::{Damage, Store};
 use crate::world::{Event, World};
 use rmp_pager::{Flow, Gauge, Lane, Micros, Order, Outcome, SlabId, StoreId, Ticket, Transfer};
-use rmp_proto::control::{Load, SpillHealth, Vitals, HEARTBEAT_MS};
+use rmp_proto::control::{Load, Resends, SpillHealth, Vitals, HEARTBEAT_MS};
 use rmp_proto::data::SCRATCH_SLAB;
 use std::collections::VecDeque;
 
@@ -274,7 +274,10 @@ impl World {
                 lanes: [Lane::Fault, Lane::Bulk].map(flow),
                 heartbeat_unread: false,
                 packet_bytes: 1448,
-                retransmissions: std::mem::take(&mut link.retransmissions),
+                resends: Resends {
+                    all: std::mem::take(&mut link.retransmissions),
+                    needless: 0,
+                },
             };
             self.pager.observe(id, &gauge);
         }
@@ -362,7 +365,7 @@ impl World {
                     }
                     let vitals = Vitals {
                         spill: link.store.spill,
-                        retransmissions: 0,
+                        ..Vitals::default()
                     };
                     self.pager.vitals(id, &vitals);
                     self.pager.report(id, &load, now - sent);

@@ -13,7 +13,9 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("each-in-turn", each_in_turn),
     Scenario::shared("second-during-grace", second_during_grace),
     Scenario::shared("freeze-when-full", freeze_when_full),
+    Scenario::shared("loss-when-full", loss_when_full),
     Scenario::shared("cut-and-restore", cut_and_restore),
+    Scenario::shared("blip", blip),
     Scenario::shared("slow-link", slow_link),
     Scenario::shared("power-off", power_off),
     Scenario::shared("altered-memory", |lab, guest| {
@@ -103,6 +105,55 @@ fn freeze_when_full(lab: &Lab, guest: &Guest) -> Result<()> {
     swap.wait_until_protected()?;
     assert_eq!(swap.finish()?.1.number("counters.failed_writes"), 0);
     report!("longest wait {} ms", longest_wait_ms(&frozen));
+    Ok(())
+}
+
+/// The donors have just what the manual asks for, and so no room to protect all pages without one.
+fn loss_when_full(lab: &Lab, guest: &Guest) -> Result<()> {
+    for (overflow, memory) in [(25, "10752K"), (0, "8704K")] {
+        let donors = lab.donors(5, &["--memory", memory])?;
+        let options = format!("--size 32M --overflow {overflow} --grace 2s");
+        let device = Device::create(guest, &options, &donors)?;
+        let fio = |options: &str| {
+            guest.run(&format!(
+                "fio --name=x --filename={device} --direct=1 --ioengine=libaio --iodepth=8 --verify=crc32c --verify_state_save=0 {options}"
+            ))
+        };
+        fio("--rw=write --bs=256k --do_verify=0")?;
+        donors[2].kill()?;
+        fio("--rw=randwrite --bs=32k")?;
+        donors[2].restart()?;
+        let status = device.wait_for_health("healthy")?;
+        assert_eq!(status.number("counters.failed_writes"), 0);
+        donors[0].kill()?;
+        fio("--rw=randwrite --bs=32k --verify_only")?;
+        report!(
+            "overflow {overflow}: longest wait {} ms",
+            longest_wait_ms(&status)
+        );
+        device.destroy()?;
+    }
+    Ok(())
+}
+
+/// As when a switch restarts, and its ports return one by one.
+fn blip(lab: &Lab, guest: &Guest) -> Result<()> {
+    let donors = lab.donors(5, &[])?;
+    let swap = swapping(guest, "", &donors)?;
+    donors.iter().try_for_each(Donor::cut_link)?;
+    swap.wait_for_health("stalled")?;
+    for donor in &donors {
+        donor.restore_link()?;
+        std::thread::sleep(std::time::Duration::from_millis(300));
+    }
+    swap.wait_for_health("healthy")?;
+    swap.load.passes(2)?;
+    let (_, status) = swap.finish()?;
+    assert_eq!(status.number("counters.failed_writes"), 0);
+    report!(
+        "{} repair transfers",
+        status.number("counters.repair_transfers")
+    );
     Ok(())
 }
 
