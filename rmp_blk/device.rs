@@ -126,7 +126,8 @@ impl Device {
                     self.retry_bell.ring();
                 }
                 drop(state);
-                if ticks % TICKS_IN_REVIEW == 0 {
+                // Pages that go with a device that is being destroyed are not lost.
+                if ticks % TICKS_IN_REVIEW == 0 && !self.lock().closing {
                     journal.review(self);
                 }
             }

@@ -15,11 +15,11 @@ const FEWEST_FAULTS: u32 = 4;
 /// So many lost segments in that time make a link lossy. One counts after one to two of these.
 const LOSS: u32 = 3;
 const DOUBT: Micros = 500 * MS;
-/// A store is slower than another if it takes over this long, and this many times as long.
-const FAR: (Micros, Micros) = (4 * MS, 4);
-const LOSSY: (Micros, Micros) = (MS, 4);
-const SLUGGISH: (Micros, Micros) = (10 * MS, 8);
-const SLOWER_THAN_A_DISK: (Micros, Micros) = (20 * MS, 4);
+const FAR: Limits = Limits::new(4 * MS, 4, 2);
+const STILL_FAR: Limits = Limits::new(3 * MS, 3, 0);
+const LOSSY: Limits = Limits::new(MS, 4, 0);
+const SLUGGISH: Limits = Limits::new(10 * MS, 8, 2);
+const DISK: Limits = Limits::new(20 * MS, 4, 0);
 /// Nothing is learnt of a store while reads go round it, so it is tried again after this long.
 const AVOIDANCE: Micros = 10 * SECOND;
 const MOST_DOUBLINGS: u8 = 3;
@@ -41,6 +41,7 @@ pub(crate) struct Speed {
     /// Segments that were sent again, newer and older, and may yet turn out not to have been lost.
     in_doubt: [u32; 2],
     doubted_at: Micros,
+    is_far: bool,
     avoidance: Sentence,
     avoided_for: Ailment,
     pub(crate) retransmissions: u64,
@@ -49,8 +50,29 @@ pub(crate) struct Speed {
     pub(crate) longest: [Micros; 2],
 }
 
-fn exceeds(own: Micros, other: Micros, (floor, factor): (Micros, Micros)) -> bool {
-    own > floor && own > other.saturating_mul(factor)
+/// When a store is slower than another.
+#[derive(Clone, Copy)]
+struct Limits {
+    floor: Micros,
+    /// Multiples of the other's time, and of its usual round trip. A busy client makes that long.
+    of_time: Micros,
+    of_noise: Micros,
+}
+
+impl Limits {
+    const fn new(floor: Micros, of_time: Micros, of_noise: Micros) -> Self {
+        Self {
+            floor,
+            of_time,
+            of_noise,
+        }
+    }
+
+    fn is_exceeded(self, own: Micros, time: Micros, other: &Speed) -> bool {
+        own > (self.floor)
+            .max(time * self.of_time)
+            .max(other.usual_round_trip() * self.of_noise)
+    }
 }
 
 impl Speed {
@@ -129,37 +151,34 @@ impl Speed {
         donors: impl Iterator<Item = &'a Self> + Clone,
         disk: Option<&Self>,
     ) -> Ailment {
-        let is_outdone =
-            |own: Micros, limits: (Micros, Micros), measure: fn(&Self) -> Option<Micros>| {
-                let peers = || donors.clone().filter_map(measure);
-                own > limits.0 && {
-                    let faster = peers().filter(|&other| exceeds(own, other, limits)).count();
-                    2 * faster > peers().count()
-                        || (disk.and_then(measure))
-                            .is_some_and(|disk| exceeds(own, disk, SLOWER_THAN_A_DISK))
-                }
+        let is_outdone = |own: Micros, limits: Limits, measure: fn(&Self) -> Option<Micros>| {
+            let peers = || {
+                donors
+                    .clone()
+                    .filter_map(|peer| Some((peer, measure(peer)?)))
             };
+            let outdoes = |&(peer, time): &(&Self, Micros)| limits.is_exceeded(own, time, peer);
+            own > limits.floor
+                && (2 * peers().filter(outdoes).count() > peers().count()
+                    || disk.is_some_and(|disk| {
+                        measure(disk).is_some_and(|time| DISK.is_exceeded(own, time, disk))
+                    }))
+        };
         let (ailment, limits) = match self.loses_packets() {
             true => (Ailment::LosesPackets, LOSSY),
             false => (Ailment::Sluggish, SLUGGISH),
         };
+        let far = if self.is_far { STILL_FAR } else { FAR };
         match self.page_time(FEWEST_FAULTS) {
-            _ if is_outdone(self.round_trip(), FAR, |it| Some(it.usual_round_trip())) => {
-                Ailment::Far
-            }
-            Some(own)
-                if is_outdone(own, limits, |it| {
-                    Some(it.page_time(1)?.max(it.usual_round_trip()))
-                }) =>
-            {
-                ailment
-            }
+            _ if is_outdone(self.round_trip(), far, |it| Some(it.round_trip())) => Ailment::Far,
+            Some(own) if is_outdone(own, limits, |it| it.page_time(1)) => ailment,
             _ => Ailment::None,
         }
     }
 
     /// Takes in a comparison, and returns why reads should go round the store now.
     pub(crate) fn conclude(&mut self, found: Ailment, now: Micros) -> Ailment {
+        self.is_far = found == Ailment::Far;
         match found {
             // Heartbeats go on, and will tell when that is over.
             Ailment::Far => found,

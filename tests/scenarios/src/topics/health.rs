@@ -209,8 +209,8 @@ fn sick_link(lab: &Lab, guest: &Guest) -> Result<()> {
         ))
     };
     for (donor, how, ailment) in [
-        (&donors[0], "delay 25ms", "far"),
-        (&donors[1], "loss 8%", "loses_packets"),
+        (&donors[0], "delay 60ms", "far"),
+        (&donors[1], "loss 12%", "loses_packets"),
     ] {
         swap.wait_for("all to be well", |status| {
             status
