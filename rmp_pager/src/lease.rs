@@ -5,9 +5,10 @@
 //! The reserve hides a lease's round trip from writers. When the stores have nothing more to offer
 //! it is kept for repair, which needs somewhere to put pages before it can free anything.
 
+use crate::offers::{Shape, Standing};
 use crate::slab::Reach;
-use crate::stripe::{Grade, MAX_SLABS_IN_STRIPE};
-use crate::{Host, Pager, SlabId};
+use crate::stripe::{Grade, StripeId, MAX_SLABS_IN_STRIPE};
+use crate::{Host, Pager, SlabId, StoreId};
 use rmp_proto::abi::Policy;
 
 /// A stripe whose stores have yet to answer.
@@ -136,6 +137,7 @@ impl<H: Host> Pager<H> {
             if leaving == 0
                 && self.merit(id) == Grade::Good
                 && offers.width <= self.stripes[id].width
+                && !self.could_be_wider(id)
             {
                 return;
             }
@@ -152,6 +154,21 @@ impl<H: Host> Pager<H> {
         {
             self.start_lease(Grade::Good, true);
         }
+    }
+
+    /// Whether the reserve's own slabs and one more would make a wider stripe.
+    fn could_be_wider(&self, id: StripeId) -> bool {
+        let stripe = &self.stripes[id];
+        if stripe.width == self.layout.width || !self.has_columns_to_spare() {
+            return false;
+        }
+        let stores = stripe
+            .slabs()
+            .iter()
+            .filter_map(|&slab| self.slabs[slab].store);
+        let shape = stores.fold(Shape::default(), Shape::with);
+        let is_well = |&store: &StoreId| self.stores[store].standing() == Standing::Well;
+        shape.stores().iter().all(is_well) && self.best_donor(Standing::Well, &shape).is_some()
     }
 
     fn start_lease(&mut self, grade: Grade, for_reserve: bool) {

@@ -11,6 +11,8 @@ use rmp_proto::abi::Ailment;
 
 /// How long writes wait for protected room before they go on without: enough for a reconnect.
 const BEFORE_GOING_BARE: Micros = 250 * MS;
+/// Less is left of that for one that has waited for a late store. It must still end within a second.
+const LONGEST_BEFORE_GOING_BARE: Micros = 650 * MS;
 /// How long they wait for any room before they fail: enough for the stores' next reports.
 const BEFORE_FAILING: Micros = 500 * MS;
 /// How long a write waits for a store that has been refusing writes, and how often it tries one.
@@ -127,7 +129,8 @@ impl<H: Host> Pager<H> {
             (self.shortage.hope_at, self.planner.due_at) = (self.now, 0);
         }
         self.shortage.met_at = self.now;
-        if self.now < *self.shortage.since.get_or_insert(self.now) + BEFORE_GOING_BARE {
+        let settled = self.now >= *self.shortage.since.get_or_insert(self.now) + BEFORE_GOING_BARE;
+        if !settled && self.waited(id) < LONGEST_BEFORE_GOING_BARE {
             self.plan();
             return Placement::Wait;
         }

@@ -336,7 +336,9 @@ impl<H: Host> Pager<H> {
                 outlook.all_would_fit && gaps.overdue != 0 && self.sole_gap(id).is_some()
             }
             Concern::Widen => {
-                outlook.calm && stripe.grade == Grade::Good && stripe.width < outlook.offers.width
+                let reserve = self.reserve.map_or(0, |id| self.stripes[id].width);
+                (outlook.calm && stripe.grade == Grade::Good)
+                    && stripe.width < outlook.offers.width.max(reserve)
             }
             Concern::Balance => stripe.grade == Grade::Good && outlook.imbalance.is_some(),
         }
@@ -411,7 +413,8 @@ impl<H: Host> Pager<H> {
         best: Grade,
         worst: Grade,
     ) -> Option<Method> {
-        let room = if concern.is_urgent() {
+        // Widening may have the reserve too, as it frees more slabs than its pages take.
+        let room = if concern.is_urgent() || concern == Concern::Widen {
             self.room_with_reserve(best, worst)
         } else {
             self.room(best, worst)

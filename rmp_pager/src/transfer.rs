@@ -125,7 +125,8 @@ impl<H: Host> Pager<H> {
         let spot = if task.writes { task.to } else { task.from };
         if trouble == Trouble::Corrupt {
             store.record.corrupt += 1;
-            store.conduct.returned_wrong((slab, spot.row), self.now);
+            let is_news = !self.stripes[spot.stripe].suspect;
+            (store.conduct).returned_wrong((slab, spot.row), is_news, self.now);
         } else {
             store.record.errors += 1;
             store.conduct.refused((slab, spot.row), self.now);

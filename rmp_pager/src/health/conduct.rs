@@ -147,14 +147,16 @@ impl Conduct {
         self.errors_in_a_row >= HOPELESS
     }
 
-    pub(crate) fn returned_wrong(&mut self, place: Place, now: Micros) {
+    /// A frame that was in doubt already is no new bout, or finding old damage would renew the
+    /// sentence that keeps it from being healed.
+    pub(crate) fn returned_wrong(&mut self, place: Place, is_news: bool, now: Micros) {
         let Some(enough) = self.wrong_frames.add(place, now) else {
             return;
         };
         if enough && self.swept_at.is_none_or(|then| now > then + TRIAL) {
             (self.sweep_due, self.swept_at) = (true, Some(now));
         }
-        if self.bouts == 0 || now >= self.bout_at + SECOND {
+        if is_news && (self.bouts == 0 || now >= self.bout_at + SECOND) {
             let goes_on = now < core::mem::replace(&mut self.bout_at, now) + BOUTS_APART;
             self.bouts = if goes_on {
                 self.bouts.saturating_add(1)
@@ -214,11 +216,11 @@ mod tests {
     #[test]
     fn one_bout_of_corruption_is_swept_and_a_third_is_a_failure() {
         let mut conduct = Conduct::default();
-        (0..50).for_each(|row| conduct.returned_wrong((1, row), SECOND));
+        (0..50).for_each(|row| conduct.returned_wrong((1, row), true, SECOND));
         assert!(conduct.take_sweep() && !conduct.take_sweep());
-        conduct.returned_wrong((2, 0), 100 * SECOND);
+        conduct.returned_wrong((2, 0), true, 100 * SECOND);
         assert_eq!(conduct.failure(100 * SECOND), Ailment::None);
-        conduct.returned_wrong((3, 0), 200 * SECOND);
+        conduct.returned_wrong((3, 0), true, 200 * SECOND);
         assert_eq!(conduct.failure(200 * SECOND), Ailment::Corrupt);
     }
 }
