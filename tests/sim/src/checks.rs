@@ -29,7 +29,7 @@ pub(crate) struct Sighting {
     frame: Option<Frame>,
     /// The pager knew of a way round that frame.
     had_redundancy: bool,
-    /// It was in an open group's buffer alone.
+    /// That way led through an open group's buffer.
     in_buffer: bool,
     /// When it was protected, with no write in progress.
     protected_at: Option<Micros>,
@@ -175,7 +175,7 @@ impl World {
         }
         self.sightings[slot as usize] = Sighting {
             frame: location.frame,
-            in_buffer: location.frame.is_none() && location.buffer.is_some(),
+            in_buffer: location.buffer.is_some(),
             had_redundancy: rebuilt != Evidence::Absent,
             protected_at: (safe && settled).then_some(self.now()),
         };

@@ -133,6 +133,9 @@ impl World {
         self.remedies_due -= 1;
         self.relapses_due -= u32::from(remedy.is_relapse());
         let now = self.now();
+        if remedy.is_relapse() {
+            self.relapsed_at = now;
+        }
         let Some(link) = self.find_link(id).filter(|link| link.identity == identity) else {
             return;
         };

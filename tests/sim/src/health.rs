@@ -62,6 +62,7 @@ impl World {
                         || store.path.rdma == Rdma::Stuck))
         };
         self.relapses_due > 0
+            || self.now() < self.relapsed_at + DETECTION
             || self.open_requests() > 0
             || self.links.iter().flatten().any(lies_in_wait)
     }

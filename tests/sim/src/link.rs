@@ -343,7 +343,16 @@ impl World {
             // This drops a crashed store's last answers too. To the pager, one that arrived after
             // the crash would be the same as one that arrived just before.
             _ if !store_listens => {}
-            (message, Some(held_up)) => held_up.push((epoch, message)),
+            // The host itself leases the disk's slabs, even if the disk hangs.
+            (message, Some(held_up))
+                if link.store.kind == rmp_pager::Kind::Donor
+                    || !matches!(
+                        message,
+                        Message::NextOrder | Message::NextReply | Message::Ping(_)
+                    ) =>
+            {
+                held_up.push((epoch, message))
+            }
             (Message::Ping(sent), _) => self.reply(id, epoch, Reply::Pong(sent)),
             (Message::NextOrder, _) => self.obey(id, epoch),
             (

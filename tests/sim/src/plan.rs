@@ -4,7 +4,7 @@
 
 use crate::clock::MS;
 use crate::store::Store;
-use crate::world::settings;
+use crate::world::{settings, slabs_by_the_manual};
 use fastrand::Rng;
 use rmp_pager::Micros;
 use rmp_proto::abi::{Policy, Settings};
@@ -85,6 +85,8 @@ pub(crate) struct Plan {
     pub domains: u32,
     /// The slabs of an average donor.
     pub donor_slabs: u32,
+    /// Every donor has just that, which is what docs/policies.md asks.
+    pub by_the_manual: bool,
     pub disk_slabs: Option<u32>,
     pub latency: Micros,
     pub jitter: Micros,
@@ -104,6 +106,45 @@ pub(crate) fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 
 impl Plan {
     pub fn draw(rng: &mut Rng) -> Self {
+        let plan = Self::draw_small(rng);
+        let is_protected = matches!(plan.settings.policy, Policy::Mirror | Policy::Parity);
+        match is_protected && rng.u8(..8) == 0 {
+            true => plan.by_the_manual(rng),
+            false => plan,
+        }
+    }
+
+    /// Makes it a device such as people have. Large ones are rare, as they take long.
+    fn by_the_manual(self, rng: &mut Rng) -> Self {
+        let (most_pages, most_doublings) = match rng.u8(..64) {
+            0 => (100_000, 6),
+            1..=8 => (16_000, 6),
+            _ => (3000, 3),
+        };
+        let settings = Settings {
+            pages: rng.u64(most_pages / 4..=most_pages),
+            slab_pages: self.settings.slab_pages << rng.u32(..=most_doublings),
+            ..self.settings
+        };
+        let columns = match settings.policy {
+            Policy::Parity => u32::from(settings.stripe) + 1,
+            _ => 2,
+        };
+        let sharing = columns + pick(rng, &[0, 0, 0, 1, 3]);
+        let donors = sharing + pick(rng, &[0, 0, 1]);
+        let slabs = (settings.pages as u32).div_ceil(settings.slab_pages);
+        Self {
+            settings,
+            donors,
+            domains: donors,
+            donor_slabs: slabs_by_the_manual(&settings, sharing),
+            by_the_manual: true,
+            disk_slabs: self.disk_slabs.map(|_| slabs * pick(rng, &[1, 4]) / 2 + 1),
+            ..self
+        }
+    }
+
+    fn draw_small(rng: &mut Rng) -> Self {
         use Policy::{Mirror, Parity, WriteThrough};
         let policy = pick(
             rng,
@@ -155,6 +196,7 @@ impl Plan {
                 donors
             },
             donor_slabs: (slabs * pick(rng, &[1, 2, 3, 6, 12])).div_ceil(donors) + rng.u32(..3),
+            by_the_manual: false,
             disk_slabs: has_disk.then(|| slabs * pick(rng, &[1, 2, 4, 8]) / 2 + 1),
             latency: pick(rng, &[5, 50, 50, 500, 3 * MS]),
             jitter: pick(rng, &[0, 10, 100, MS]),
@@ -173,7 +215,10 @@ impl Plan {
         } else {
             index
         };
-        let capacity = self.donor_slabs * pick(rng, &[1, 2, 2, 2, 2, 6]) / 2;
+        let capacity = match self.by_the_manual {
+            true => self.donor_slabs,
+            false => self.donor_slabs * pick(rng, &[1, 2, 2, 2, 2, 6]) / 2,
+        };
         let mut donor = Store::donor(domain.into(), capacity);
         donor.latency = self.latency;
         donor.has_scratch = rng.u8(..8) > 0;

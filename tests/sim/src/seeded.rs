@@ -5,14 +5,15 @@
 use crate::clock::{MS, SECOND};
 
 use crate::faults::Remedy;
+use crate::health::DETECTION;
 use crate::plan::{pick, Plan};
 use crate::store::Store;
 use crate::trouble::Trouble;
 use crate::workload::{Op, Pattern};
 use crate::world::{Options, World};
 use fastrand::Rng;
-use rmp_pager::{Kind, Micros, Safety};
-use rmp_proto::abi::{Activity, Policy};
+use rmp_pager::{Kind, Micros, Safety, StoreId};
+use rmp_proto::abi::{Activity, Policy, StoreState};
 use std::ops::Range;
 use std::panic::catch_unwind;
 
@@ -46,6 +47,10 @@ pub struct Coverage {
     pub doomed: u64,
     /// Runs in which a store was killed because the status said that this would be survived.
     pub promises_tested: u64,
+    /// Those in which a device sized by the manual was then overwritten.
+    pub sizings_tested: u64,
+    /// The pages of the largest device.
+    pub most_pages: u32,
 }
 
 struct Run<'a> {
@@ -54,6 +59,7 @@ struct Run<'a> {
     rng: Rng,
     trouble: Trouble<'a>,
     promise_tested: bool,
+    overwritten: bool,
 }
 
 /// Carries out one run, adds to `coverage`, and panics if a check fails.
@@ -68,6 +74,7 @@ pub fn run_seed(seed: u64, options: Options, coverage: &mut Coverage) {
         trouble: Trouble::new(&plan, rng.fork()),
         rng,
         promise_tested: false,
+        overwritten: false,
     };
     run.set_up();
     run.storm();
@@ -115,7 +122,7 @@ impl Run<'_> {
         for _ in 0..self.plan.donors {
             self.trouble.add_donor(&mut self.world);
         }
-        if self.rng.bool() {
+        if self.rng.bool() || self.plan.by_the_manual {
             let writes = (0..self.world.pages()).map(Op::Write);
             self.world.drive(writes, self.plan.depth.clamp(8, 256));
         }
@@ -170,16 +177,20 @@ impl Run<'_> {
     /// While the faults last, and once they have had time to show: if the status says that a loss
     /// would be survived, killing any store must cost no page and no wait over a second.
     fn test_promise(&mut self) {
-        let world = &mut self.world;
-        world.run_for(self.trouble.shown_at.saturating_sub(world.now()));
-        // Nothing can know of a wrong frame until it is read, or of a fault that has yet to strike.
-        if !world.report().survives_one_loss
-            || world.pages_on_damage() > 0
-            || world.has_faults_to_come()
-        {
+        let shown_at = (self.trouble.shown_at).max(self.world.relapsed_at + DETECTION);
+        (self.world).run_for(shown_at.saturating_sub(self.world.now()));
+        if self.is_promised() && self.is_sized_by_the_manual() {
+            let world = &mut self.world;
+            let mut slots: Vec<u32> = (0..world.pages()).collect();
+            slots.retain(|&slot| world.pager.locate(slot).is_none());
+            world.write(slots);
+        }
+        if !self.is_promised() {
             return;
         }
         self.promise_tested = true;
+        self.overwritten = self.is_sized_by_the_manual();
+        let world = &mut self.world;
         let (victim, doomed) = (pick(&mut self.rng, &world.store_ids()), world.tally.doomed);
         let has_room = world.has_room_without(victim);
         world.note(format_args!("the promise is tested on store {victim}"));
@@ -192,13 +203,22 @@ impl Run<'_> {
         }
         let failures = |world: &World| world.tally.failed_reads + world.tally.no_room;
         let (before, end) = (failures(world), world.now() + 3 * SECOND);
+        if self.overwritten {
+            self.overwrite_half();
+        }
+        let world = &mut self.world;
         let mut slots = world.slots(Pattern::Runs);
         while world.now() < end {
             let start = world.now();
             for slot in slots.by_ref().take(8) {
-                match world.pager.locate(slot).map(|location| location.safety) {
+                let safety = world.pager.locate(slot).map(|location| location.safety);
+                let may_write = match self.overwritten {
+                    true => safety.is_some(),
+                    false => has_room,
+                };
+                match safety {
                     Some(Safety::Lost) => Ok(()),
-                    _ if has_room && self.rng.bool() => world.submit(Op::Write(slot)),
+                    _ if may_write && self.rng.bool() => world.submit(Op::Write(slot)),
                     _ => world.submit(Op::Read(slot)),
                 }
                 .expect("the depth is within the pager's limits");
@@ -216,8 +236,55 @@ impl Run<'_> {
         assert_eq!(
             (world.tally.doomed, failures(world)),
             (doomed, before),
-            "the promise is broken"
+            "the promise is broken\n{}",
+            world.describe()
         );
+    }
+
+    /// Nothing can know of a wrong frame until it is read, or of a fault that has yet to strike.
+    fn is_promised(&mut self) -> bool {
+        self.world.report().survives_one_loss
+            && self.world.pages_on_damage() == 0
+            && !self.world.has_faults_to_come()
+    }
+
+    fn overwrite_half(&mut self) {
+        use Pattern::{InOrder, Runs, Skewed, Uniform};
+        let world = &mut self.world;
+        let slots = world.slots(pick(&mut self.rng, &[InOrder, Runs, Skewed, Uniform]));
+        let mut slots: Vec<u32> = slots.take(world.pages() as usize / 2).collect();
+        slots.retain(|&slot| {
+            world
+                .pager
+                .locate(slot)
+                .is_some_and(|it| it.frame.is_some())
+        });
+        world.tally.longest_write = 0;
+        world.drive(
+            slots.into_iter().map(Op::Write),
+            self.plan.depth.clamp(8, 64),
+        );
+        assert!(
+            world.tally.longest_write <= SECOND,
+            "the promise is broken by a write of {} ms\n{}",
+            world.tally.longest_write / MS,
+            world.describe()
+        );
+    }
+
+    /// Whether as many donors as at the start are well, and lend all that they did then. A strict
+    /// device would rather fail writes than go on unprotected.
+    fn is_sized_by_the_manual(&mut self) -> bool {
+        let (world, plan) = (&mut self.world, self.plan);
+        let ids = world.store_ids().into_iter();
+        let is_fit = |&id: &StoreId| {
+            world.store_condition(id).state == StoreState::Up
+                && world.store(id).kind == Kind::Donor
+                && world.store(id).capacity >= plan.donor_slabs
+        };
+        plan.by_the_manual
+            && !plan.settings.strict
+            && ids.filter(is_fit).count() >= plan.donors as usize
     }
 
     /// Once faults have stopped and there is room, every page that is left must be protected.
@@ -345,6 +412,8 @@ impl Run<'_> {
         coverage.steps += self.world.steps;
         coverage.faults += self.trouble.faults;
         coverage.promises_tested += u64::from(self.promise_tested);
+        coverage.sizings_tested += u64::from(self.overwritten);
+        coverage.most_pages = coverage.most_pages.max(self.world.pages());
         coverage.requests += tally.reads + tally.writes;
         coverage.no_room += tally.no_room;
         coverage.reconstructed += counters.reconstructed;

@@ -116,6 +116,7 @@ pub struct World {
     pub(crate) remedies_due: u32,
     /// Those of them that do more harm.
     pub(crate) relapses_due: u32,
+    pub(crate) relapsed_at: Micros,
     pub(crate) steps: u64,
     serial: u64,
 }
@@ -153,6 +154,7 @@ impl World {
             abandoned: false,
             remedies_due: 0,
             relapses_due: 0,
+            relapsed_at: 0,
             steps: 0,
             serial: 0,
             settings,

@@ -324,6 +324,31 @@ fn a_donor_that_keeps_returning_wrong_bytes_is_emptied() {
 }
 
 #[test]
+fn old_damage_is_healed_when_a_corrupt_donor_is_taken_back() {
+    let mut world = full(Policy::Mirror, 2);
+    let on_it = |slot| {
+        Some((
+            slot,
+            world.pager.locate(slot)?.frame.filter(|it| it.store == 0)?,
+        ))
+    };
+    let frames: Vec<_> = (0..4096).filter_map(on_it).step_by(64).collect();
+    for (index, &(slot, frame)) in frames.iter().enumerate() {
+        world.spoil(frame, Damage::Flipped);
+        if index < 3 {
+            world.drive([Op::Read(slot)], 1);
+            world.run_for(2 * SECOND);
+        }
+    }
+    assert_eq!(world.store_report(0).ailment, Ailment::Corrupt);
+    (0..2).for_each(|id| world.store(id).page_time = 200);
+    world.run_until("it is healed", 2 * MINUTE, |world| {
+        world.report().survives_one_loss
+    });
+    assert_eq!(world.pages_on_damage(), 0);
+}
+
+#[test]
 fn memory_that_has_all_gone_bad_is_found_though_nobody_reads() {
     let mut world = cluster(settings(Policy::Mirror, 256), &[20; 3]);
     fill(&mut world);

@@ -15,6 +15,7 @@ fn passes(seeds: Range<u64>) {
     assert!(coverage.reconstructed > 0 && coverage.healed > 0 && coverage.no_room > 0);
     assert!(coverage.prefetched > coverage.runs);
     assert!(coverage.promises_tested > coverage.runs / 10);
+    assert!(coverage.sizings_tested > coverage.runs / 100 && coverage.most_pages > 10_000);
     assert!(coverage.doomed > 0 && coverage.doomed < coverage.requests / 20);
 }
 

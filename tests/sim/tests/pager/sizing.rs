@@ -118,6 +118,20 @@ fn the_device_is_healthy_again_once_the_donor_returns() {
     }
 }
 
+#[test]
+fn stripes_that_were_narrowed_make_way_for_the_rest_of_the_device() {
+    let settings = sized(Policy::Parity, 8192, 64, 0);
+    let mut world = cluster(settings, &[slabs_by_the_manual(&settings, 5); 5]);
+    world.write(0..6000);
+    world.kill(1);
+    world.run_for(20 * SECOND);
+    assert_eq!(world.condition().census.protected, 6000);
+    world.restart(1);
+    world.run_until_quiet(10 * SECOND, 2 * MINUTE);
+    fill(&mut world);
+    assert_eq!(world.condition().census.protected, 8192);
+}
+
 /// A burst spreads a few pages over every column that the tables have, all on two donors.
 #[test]
 fn a_write_does_not_fail_because_closed_stripes_fill_the_tables() {
@@ -130,7 +144,6 @@ fn a_write_does_not_fail_because_closed_stripes_fill_the_tables() {
         (0..2).for_each(|id| world.store(id).error_percent = 100);
         (0..writes).for_each(|slot| world.submit(Op::Write(slot)).unwrap());
         world.run_for(10 * SECOND);
-        println!("{} are open: {:?}", world.open_requests(), world.tally);
         (0..2).for_each(|id| world.store(id).error_percent = 0);
         world.wait_for_requests(0);
         assert_eq!(world.tally.no_room, 0);
