@@ -218,7 +218,9 @@ impl<H: Host> Pager<H> {
 
     pub(crate) fn flush(&mut self, id: TaskId) -> Option<Action<H::Page>> {
         let OpenGroup { spot, phase, .. } = self.open_groups[buffer_of(id)];
-        if phase == Phase::Void || self.group(spot).live() == 0 {
+        // Whoever has pinned it may yet read the parity, even if its pages have died since.
+        let group = self.group(spot);
+        if phase == Phase::Void || (group.live() == 0 && group.pins == 0) {
             return self.close_group(id);
         }
         self.write_frame(id, self.slab_at(spot), Step::Flushed)

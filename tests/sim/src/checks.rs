@@ -170,7 +170,8 @@ impl World {
         if let Some(then) = before.protected_at.filter(|_| settled && !safe) {
             assert!(
                 self.trouble_at >= then || self.has_judged_since(then),
-                "slot {slot} lost its protection without a fault: {location:?}"
+                "slot {slot} lost its protection without a fault: {location:?}\n{}",
+                self.describe()
             );
         }
         self.sightings[slot as usize] = Sighting {

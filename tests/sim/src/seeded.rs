@@ -12,8 +12,8 @@ use crate::trouble::Trouble;
 use crate::workload::{Op, Pattern};
 use crate::world::{Options, World};
 use fastrand::Rng;
-use rmp_pager::{Kind, Micros, Safety, StoreId};
-use rmp_proto::abi::{Activity, Policy, StoreState};
+use rmp_pager::{Kind, Micros, Safety, StoreId, TICK};
+use rmp_proto::abi::{Activity, Ailment, Policy, StoreState};
 use std::ops::Range;
 use std::panic::catch_unwind;
 
@@ -309,7 +309,7 @@ impl Run<'_> {
             // However little room there is, the pager must not shuffle pages for ever.
             self.world.run_until_quiet(2 * SECOND, RECOVERY);
         }
-        self.make_room();
+        self.make_room(|_| true);
         self.world.wait_for_requests(0);
         self.wait_for_protection();
         self.world.pager.scrub();
@@ -336,24 +336,31 @@ impl Run<'_> {
                 "one fault at a time destroyed pages"
             );
         }
+        // The scrub may have shown a donor to be corrupt.
+        self.world.run_for(2 * TICK);
+        self.make_room(|ailment| ailment != Ailment::Corrupt);
+        self.world.run_for(SECOND);
         let before = self.world.tally.writes;
         let slots = self.world.slots(Pattern::Runs).take(100);
         self.world.write(slots);
         assert_eq!(
             self.world.tally.writes - before,
             100,
-            "writes fail after recovery"
+            "writes fail after recovery\n{}",
+            self.world.describe()
         );
     }
 
-    fn make_room(&mut self) {
+    /// Sees to it that two domains have ample room, on donors whose ailment `will_do`.
+    fn make_room(&mut self, will_do: fn(Ailment) -> bool) {
         let world = &mut self.world;
         let ample = 4 * world.pages().div_ceil(self.plan.settings.slab_pages) + 8;
         let mut domains = Vec::new();
         for id in world.store_ids() {
+            let counts = will_do(world.store_report(id).ailment);
             let store = world.store(id);
             store.capacity = store.capacity.max(ample);
-            if store.kind == Kind::Donor && !domains.contains(&store.domain) {
+            if store.kind == Kind::Donor && counts && !domains.contains(&store.domain) {
                 domains.push(store.domain);
             }
         }
