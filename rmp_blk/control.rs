@@ -135,6 +135,7 @@ fn describe_device(device: &Device) -> DeviceReport {
     (status.read_latency, status.write_latency) = (reads.latency, writes.latency);
     (status.longest_read_us, status.longest_write_us) = (reads.longest, writes.longest);
     status.condition.waiting += state.requests.postponed();
+    report.overdue += state.requests.postponed_overdue();
     report
 }
 

@@ -24,6 +24,7 @@ fn resends(readings: &[Reading]) -> Resends {
     let each = readings.iter().map(|it| Resends {
         all: it.resent,
         needless: it.resent_needlessly,
+        out_of: it.segments,
     });
     each.fold(Resends::default(), Resends::plus)
 }

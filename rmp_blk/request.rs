@@ -7,7 +7,7 @@ use crate::sys::block::{Bio, BioLine, Extent, Op, Pages};
 use crate::sys::page::{OwnedPage, PageRef};
 use crate::sys::{self, task, task::Scope};
 use kernel::{prelude::*, sync::atomic::Relaxed};
-use rmp_pager::{Completion, Lane, Micros, Seal, READS, WRITES};
+use rmp_pager::{Completion, Lane, Micros, Seal, OVERDUE, READS, WRITES};
 use rmp_proto::abi::Histogram;
 
 /// Pages that are prepared between two holds of the lock, and given to the pager between sends.
@@ -70,6 +70,8 @@ pub(crate) struct Pool {
     _bounces: KVVec<OwnedPage>,
     /// Bios of which the pager has postponed a page. They hold nothing that others need.
     postponed: BioLine,
+    /// Those of them that were overdue when they were last looked at.
+    postponed_overdue: u32,
     pub(crate) latency: Histogram,
     pub(crate) longest: Micros,
 }
@@ -90,6 +92,12 @@ impl Requests {
 
     pub(crate) fn postponed(&self) -> u32 {
         self.lanes[Lane::Fault as usize].postponed.len()
+    }
+
+    pub(crate) fn postponed_overdue(&self) -> u32 {
+        self.lanes[Lane::Fault as usize]
+            .postponed_overdue
+            .min(self.postponed())
     }
 
     pub(crate) fn are_all_ended(&self) -> bool {
@@ -114,6 +122,7 @@ impl Pool {
             })?,
             _bounces: bounces,
             postponed: BioLine::default(),
+            postponed_overdue: 0,
             latency: Histogram::default(),
             longest: 0,
         })
@@ -198,16 +207,21 @@ impl Device {
             if self.stopping.load(Relaxed) {
                 return;
             }
-            let count = self.lock().requests.postponed();
+            let (count, mut overdue) = (self.lock().requests.postponed(), 0);
             for _ in 0..count {
-                self.retry_first_read();
+                overdue += u32::from(
+                    self.retry_first_read()
+                        .is_some_and(|waited| waited > OVERDUE),
+                );
                 task::yield_cpu();
             }
+            self.lock().requests.lanes[Lane::Fault as usize].postponed_overdue = overdue;
             self.retry_bell.wait(rings, None);
         }
     }
 
-    fn retry_first_read(&self) -> Option<()> {
+    /// Returns how long it has waited, if it has to go on waiting.
+    fn retry_first_read(&self) -> Option<Micros> {
         let mut state = self.lock();
         let bio = state.requests.lanes[Lane::Fault as usize].postponed.pop()?;
         let (extent, waited) = (bio.extent(), bio.age());
@@ -220,14 +234,14 @@ impl Device {
             state.requests.lanes[Lane::Fault as usize]
                 .postponed
                 .push(bio);
-            return None;
+            return Some(waited);
         }
         drop(state);
         match extent {
             Ok(extent) => self.transfer(bio, &extent, Some(waited)),
             Err(error) => bio.end(Err(error)),
         }
-        Some(())
+        None
     }
 
     fn discard(&self, first: u32, pages: u32) {

@@ -125,6 +125,7 @@ void rmp_socket_look(struct socket *socket, struct rmp_socket_reading *reading)
 	reading->acked = READ_ONCE(tp->snd_una);
 	reading->taken = READ_ONCE(tp->copied_seq);
 	reading->received = READ_ONCE(tp->rcv_nxt);
+	reading->segments = READ_ONCE(tp->data_segs_out);
 	reading->resent = READ_ONCE(tp->total_retrans);
 	reading->resent_needlessly = READ_ONCE(tp->dsack_dups);
 	reading->packet_bytes = max_t(u32, READ_ONCE(tp->mss_cache), READ_ONCE(tp->advmss));

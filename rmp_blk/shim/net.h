@@ -24,6 +24,7 @@ struct rmp_socket_reading {
 	u32 acked;
 	u32 received;
 	u32 taken;
+	u32 segments;
 	u32 resent;
 	u32 resent_needlessly;
 	u32 packet_bytes;

@@ -18,6 +18,8 @@ pub type Seal = [u8; 24];
 
 /// How often [`Pager::tick`](crate::Pager::tick) is due.
 pub const TICK: Micros = 50_000;
+/// No request should take longer.
+pub const OVERDUE: Micros = 1_000_000;
 /// The most pages being read for callers at once.
 pub const READS: usize = 1024;
 /// The most pages being written for callers at once.

@@ -30,6 +30,8 @@ const LAGGING: Micros = 5 * SECOND;
 const FEWEST_MESSAGE_PAGES: usize = 2;
 /// How long a store gets no writes after it has refused one.
 const SHUN: Micros = 200 * MS;
+/// A disk whose reads all take this long is slower than any sound one.
+const SLOW_DISK: Micros = 100 * MS;
 /// A donor is compared with no more than this many.
 const MOST_PEERS: usize = 15;
 const SATURATED_PERCENT: u8 = 90;
@@ -207,9 +209,12 @@ impl<H: Host> Pager<H> {
             }
             store.size_messages(now);
             store.paces.iter_mut().for_each(|pace| pace.tick());
-            store.speed.tick(now);
+            store.speed.tick(now, store.is_fresh(now));
             let before = (store.is_avoided(), store.busy, store.shunned);
-            store.slowness = store.speed.conclude(found, now);
+            store.slowness = match store.kind {
+                Kind::Donor => store.speed.conclude(found, now),
+                Kind::Disk => found,
+            };
             store.busy = some_are_relaxed && store.record.load.cpu_percent >= SATURATED_PERCENT;
             store.on_probation = store.conduct.is_on_probation(now);
             store.shunned = now < store.shunned_until;
@@ -240,14 +245,23 @@ impl<H: Host> Pager<H> {
     }
 
     fn compare_speed(&self, id: StoreId, disk: Option<StoreId>) -> Ailment {
-        if !self.stores[id].is_live_donor() {
-            return Ailment::None;
-        }
-        let others = self
+        let store = &self.stores[id];
+        let mut others = self
             .all_stores()
             .filter(|(other, it)| *other != id && it.is_live_donor());
+        if !store.is_live_donor() {
+            let own = store.speed.best_page_time();
+            let is_slow = store.up
+                && own > SLOW_DISK
+                && others.any(|(_, it)| 8 * it.speed.best_page_time() < own);
+            return if is_slow {
+                Ailment::Sluggish
+            } else {
+                Ailment::None
+            };
+        }
         let peers = others.take(MOST_PEERS).map(|(_, it)| &it.speed);
-        (self.stores[id].speed).compare(peers, disk.map(|disk| &self.stores[disk].speed))
+        (store.speed).compare(peers, disk.map(|disk| &self.stores[disk].speed))
     }
 
     /// Decides whether a store counts, given what it has delivered.

@@ -7,13 +7,11 @@ use crate::offers::Offers;
 use crate::safety::Safety;
 use crate::stripe::{Grade, StripeId};
 use crate::task::Step;
-use crate::{Host, Lane, Micros, Pager, StoreId, MS, READS, SECOND, WRITES};
+use crate::{Host, Lane, Pager, StoreId, MS, OVERDUE, READS, WRITES};
 use rmp_proto::abi::{Activity, Census, Condition, DeviceReport, DiskReason, Health, Policy};
 
 /// Stripes in one step of a survey.
 const STRIPES_IN_STEP: u32 = 256;
-/// No request should take longer.
-const OVERDUE: Micros = SECOND;
 
 /// A count of all pages, made in short steps between which the host can drop its lock.
 #[derive(Clone, Copy, Debug, Default)]

@@ -4,6 +4,7 @@
 
 use crate::health::{Cohort, Conduct, Pace, Speed};
 use crate::liveness::LATE;
+use crate::map::Spot;
 use crate::slab::{Orders, Reach};
 use crate::{Host, Kind, Lane, Micros, Pager, SlabId, StoreId, SECOND, TICK};
 use rmp_proto::abi::{Ailment, StoreCondition, StoreReport, StoreState, MAX_STORES};
@@ -63,6 +64,9 @@ pub(crate) struct Store {
     /// `Micros::MAX` while a patrol is out.
     pub(crate) patrol_at: Micros,
     pub(crate) patrols: u8,
+    /// The frame that it last acknowledged, and when one may next be read back.
+    pub(crate) last_write: Option<(SlabId, Spot)>,
+    pub(crate) read_back_at: Micros,
     /// The most pages that one message may carry.
     pub(crate) message_pages: usize,
     /// A transfer has ended since the last tick.
@@ -110,6 +114,8 @@ impl Store {
             probe_pages: SCRATCH_PAGES as u8,
             patrol_at: 0,
             patrols: 0,
+            last_write: None,
+            read_back_at: 0,
             message_pages: MAX_PAGES,
             has_answered: false,
             orders: Orders::default(),
@@ -124,7 +130,7 @@ impl Store {
     /// Reads go round it, and it gets new pages only if no other store has room.
     #[inline]
     pub(crate) fn is_avoided(&self) -> bool {
-        self.slowness != Ailment::None || self.on_probation
+        (self.slowness != Ailment::None && self.kind == Kind::Donor) || self.on_probation
     }
 
     pub(crate) fn is_draining(&self) -> bool {
@@ -162,10 +168,11 @@ impl Store {
 
     fn ailment(&self) -> Ailment {
         let flapping = self.on_probation || (!self.up && self.conduct.is_repeat_offender());
-        let slowness = if self.up {
-            self.slowness
-        } else {
-            Ailment::None
+        let slowness = match self.slowness {
+            _ if !self.up => Ailment::None,
+            // So do the others, so there is no way round it.
+            Ailment::None if self.speed.is_lossy() => Ailment::LosesPackets,
+            slowness => slowness,
         };
         let ailments = [self.outage, self.failure, slowness];
         match ailments.into_iter().find(|&it| it != Ailment::None) {
@@ -177,7 +184,12 @@ impl Store {
     /// Whether its pages count, and yet a read that needed one might well wait over a second.
     pub(crate) fn is_shaky(&self) -> bool {
         let flaps = self.on_probation && self.conduct.absence() > SECOND;
-        self.up && self.slabs > 0 && (flaps || self.slowness == Ailment::LosesPackets)
+        let lags = match self.slowness {
+            Ailment::None => self.speed.is_lossy(),
+            Ailment::Far => self.speed.round_trip() > LATE / 5,
+            _ => true,
+        };
+        self.up && self.slabs > 0 && (flaps || lags)
     }
 
     /// Whether it is a donor that answers, but does not count.

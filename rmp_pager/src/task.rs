@@ -38,6 +38,8 @@ pub(crate) enum Role {
     Prefetch,
     /// Checks one frame of the store that its `slot` names.
     Patrol,
+    /// The same, for a frame that has just been written.
+    ReadBack,
 }
 
 /// What a task does when it is next polled.

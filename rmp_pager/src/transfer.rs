@@ -19,7 +19,7 @@ impl<H: Host> Pager<H> {
         let (task, store) = (&mut self.tasks[id], &mut self.stores[store_id]);
         (task.sent, task.writes) = (task.sent | (1 << leg), write);
         task.cohorts[usize::from(leg)] = store.paces[task.lane as usize].start(self.now);
-        let is_check = task.role == Role::Patrol;
+        let is_check = matches!(task.role, Role::Patrol | Role::ReadBack);
         *if write {
             &mut store.record.writes
         } else {
@@ -111,6 +111,9 @@ impl<H: Host> Pager<H> {
                 Trouble::None => {
                     store.conduct.delivered();
                     store.owes_a_page = false;
+                    if task.writes {
+                        store.last_write = Some((slab, task.to));
+                    }
                 }
                 Trouble::Interrupted => {}
                 Trouble::Refused | Trouble::Corrupt => self.blame(id, store_id, slab, trouble),
@@ -126,7 +129,12 @@ impl<H: Host> Pager<H> {
         if trouble == Trouble::Corrupt {
             store.record.corrupt += 1;
             let is_news = !self.stripes[spot.stripe].suspect;
-            (store.conduct).returned_wrong((slab, spot.row), is_news, self.now);
+            match task.role {
+                Role::ReadBack => store.conduct.lost_a_write(self.now),
+                _ => store
+                    .conduct
+                    .returned_wrong((slab, spot.row), is_news, self.now),
+            }
         } else {
             store.record.errors += 1;
             store.conduct.refused((slab, spot.row), self.now);
@@ -144,7 +152,7 @@ impl<H: Host> Pager<H> {
         if self.tasks[id].role == Role::Prefetch {
             return self.prefetched(id, trouble);
         }
-        if self.tasks[id].role == Role::Patrol {
+        if matches!(self.tasks[id].role, Role::Patrol | Role::ReadBack) {
             return self.patrolled(id, trouble >= Trouble::Refused);
         }
         if self.tasks[id].role == Role::Helper {

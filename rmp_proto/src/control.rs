@@ -71,6 +71,8 @@ record! {
         pub all: u32,
         /// Those of them that turned out to have been only late, as on a busy machine.
         pub needless: u32,
+        /// All that were sent with data.
+        pub out_of: u32,
     }
 }
 
@@ -80,6 +82,7 @@ impl Resends {
         Self {
             all: self.all.wrapping_add(other.all),
             needless: self.needless.wrapping_add(other.needless),
+            out_of: self.out_of.wrapping_add(other.out_of),
         }
     }
 
@@ -88,6 +91,7 @@ impl Resends {
         Self {
             all: self.all.wrapping_sub(earlier.all),
             needless: self.needless.wrapping_sub(earlier.needless),
+            out_of: self.out_of.wrapping_sub(earlier.out_of),
         }
     }
 }

@@ -43,6 +43,7 @@ fn resends(socket: &TcpStream) -> Resends {
         Resends {
             all: info.tcpi_total_retrans,
             needless: info.tcpi_dsack_dups,
+            out_of: info.tcpi_data_segs_out,
         }
     }
 }

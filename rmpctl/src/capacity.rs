@@ -13,6 +13,7 @@ use rmp_proto::{
     abi::{Policy, Settings, MAX_SLABS},
     MIN_SLAB_PAGES,
 };
+use std::collections::HashSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Limit {
@@ -127,6 +128,8 @@ impl Supply {
         let share = format!("about {} of the device's {}", Size(room), Size(size));
         let lent = (self.offers.iter()).fold(0, |sum, one| one.bytes.saturating_add(sum));
         let disk = self.copies_on_disk(settings);
+        let needs_two_domains = matches!(settings.policy, Policy::Mirror | Policy::Parity);
+        let domains: HashSet<_> = self.offers.iter().map(|one| &one.domain).collect();
         let (limit, cause, fix) = if disk.is_some() && self.disk_is_down {
             let cause = "write-through needs the fallback disk, which is down";
             let fix = "mend it, and the room returns";
@@ -142,6 +145,10 @@ impl Supply {
             let cause = format!("without {}, there is room for {share}", list(&self.absent));
             let fix = "bring back or replace the donors that are unreachable or failing";
             (Limit::DonorsAway, cause, fix.into())
+        } else if needs_two_domains && domains.len() == 1 {
+            let cause =
+                format!("the donors are all in one failure domain, so they can protect {share}");
+            (Limit::Donors, cause, "add a donor in another".into())
         } else if let Some(better) = self.better_slab(settings) {
             let slab = Size(u64::from(settings.slab_pages) * PAGE);
             let how = match self.offers.iter().all(|one| one.bytes < slab.0) {
@@ -187,6 +194,16 @@ mod tests {
             }
             change(stores);
         })
+    }
+
+    #[test]
+    fn one_failure_domain_is_not_met_with_more_memory() {
+        let report = short(Policy::Parity, 4096 * MIB, |stores| stores.truncate(1));
+        let advice = report.advice.concat();
+        assert!(
+            advice.contains("all in one failure domain") && !advice.contains("smaller"),
+            "{advice}"
+        );
     }
 
     #[track_caller]

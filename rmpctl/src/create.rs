@@ -14,7 +14,9 @@ use crate::{
 use anyhow::{anyhow, bail, Context, Result};
 use rmp_config::{KeyFile, NamedKey, Size};
 use rmp_proto::{
-    abi::{Cause, Create, Destroy, SetKey, Settings, ANY_DEVICE, MAX_DEVICES},
+    abi::{
+        Ailment, Cause, Create, Destroy, SetKey, Settings, StoreReport, ANY_DEVICE, MAX_DEVICES,
+    },
     Text,
 };
 use std::{sync::Arc, thread, time::Duration};
@@ -130,6 +132,10 @@ pub fn destroy(device: &Device) -> Result<()> {
     let request = Destroy {
         device: device.number,
     };
+    let is_hung = |store: &StoreReport| store.ailment == Ailment::Hung;
+    if let Some(disk) = device.describe_stores()?.into_iter().find(is_hung) {
+        eprintln!("rmpctl: warning: the fallback disk {} does not answer, and {device} cannot be destroyed until it does", disk.status.label);
+    }
     // udev holds a device open for a moment after it appears or changes.
     let mut patience = 0..20;
     while let Err(why) = device.try_call(&request)? {

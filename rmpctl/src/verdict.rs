@@ -6,6 +6,9 @@ use crate::report::{pages, requests, Report, Store};
 use rmp_proto::abi::{Ailment, Health};
 use std::collections::HashSet;
 
+/// The round trip from which the module no longer relies on a far donor.
+const FAR_ENOUGH_US: u32 = 100_000;
+
 /// On the health.
 pub fn summary(report: &Report) -> String {
     let count = &report.pages;
@@ -52,16 +55,15 @@ pub fn overdue(report: &Report) -> String {
     )
 }
 
-/// Names a donor that counts, though a read that needed it might well wait.
+/// Names a store that counts, though a read that needed it might well wait.
 pub fn shaky(report: &Report) -> Option<String> {
-    let mut holders = report
-        .donors
-        .iter()
-        .filter(|it| it.counts() && it.slabs > 0);
+    let mut holders = report.stores().filter(|it| it.counts() && it.slabs > 0);
     holders.find_map(|donor| {
         let fault = match donor.ailment? {
             Ailment::Flapping => "keeps going away",
             Ailment::LosesPackets => "loses packets",
+            Ailment::Sluggish => "is very slow",
+            Ailment::Far if donor.latency_us > FAR_ENOUGH_US => "is very far away",
             _ => return None,
         };
         Some(format!("some pages rely on {}, which {fault}", donor.name))

@@ -81,6 +81,7 @@ pub(crate) struct Conduct {
     wrong_frames: Strikes,
     bouts: u8,
     bout_at: Micros,
+    write_lost_at: Option<Micros>,
     for_corruption: Sentence,
     /// All that it holds should be checked, and when that was last decided.
     sweep_due: bool,
@@ -167,6 +168,18 @@ impl Conduct {
                 self.for_corruption
                     .pass(now, AFTER_CORRUPTION, MOST_DOUBLINGS);
             }
+        }
+    }
+
+    /// A frame was wrong just after it was written. Twice, that is more than chance.
+    pub(crate) fn lost_a_write(&mut self, now: Micros) {
+        if self
+            .write_lost_at
+            .replace(now)
+            .is_some_and(|then| now < then + BOUTS_APART)
+        {
+            self.for_corruption
+                .pass(now, AFTER_CORRUPTION, MOST_DOUBLINGS);
         }
     }
 

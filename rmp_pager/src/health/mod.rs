@@ -3,6 +3,7 @@
 //! What is known of each store's health. These parts keep records; `liveness` judges by them.
 
 mod conduct;
+mod loss;
 mod pace;
 mod probes;
 mod speed;

@@ -2,7 +2,7 @@
 
 //! How quickly a store has answered, lately and in all.
 
-use super::conduct::Sentence;
+use super::{conduct::Sentence, loss::Loss};
 use crate::{Lane, Micros, MS, SECOND};
 use rmp_proto::abi::{Ailment, Histogram};
 use rmp_proto::control::Resends;
@@ -12,14 +12,17 @@ const HEARTBEATS: usize = 8;
 /// Faults are judged over the last one to two of these, and only if there were this many.
 const WINDOW: Micros = 2 * SECOND;
 const FEWEST_FAULTS: u32 = 4;
-/// So many lost segments in that time make a link lossy. One counts after one to two of these.
+/// So many lost segments in that time explain why they are slow.
 const LOSS: u32 = 3;
-const DOUBT: Micros = 500 * MS;
 const FAR: Limits = Limits::new(4 * MS, 4, 2);
 const STILL_FAR: Limits = Limits::new(3 * MS, 3, 0);
 const LOSSY: Limits = Limits::new(MS, 4, 0);
 const SLUGGISH: Limits = Limits::new(10 * MS, 8, 2);
 const DISK: Limits = Limits::new(20 * MS, 4, 0);
+/// How long heartbeats must have been slow. On a busy link, any donor's are for a moment.
+const FAR_FOR: Micros = 1500 * MS;
+/// For this long, slow pages may yet be put down to distance or loss.
+const GUESS: Micros = 4 * SECOND;
 /// Nothing is learnt of a store while reads go round it, so it is tried again after this long.
 const AVOIDANCE: Micros = 10 * SECOND;
 const MOST_DOUBLINGS: u8 = 3;
@@ -38,10 +41,13 @@ pub(crate) struct Speed {
     round_trips: [u32; HEARTBEATS],
     windows: [Window; 2],
     turned_at: Micros,
-    /// Segments that were sent again, newer and older, and may yet turn out not to have been lost.
-    in_doubt: [u32; 2],
-    doubted_at: Micros,
-    is_far: bool,
+    /// The times for each page of its last faults, however long ago those were.
+    last_faults: [u32; FEWEST_FAULTS as usize],
+    turn: usize,
+    loss: Loss,
+    /// Since when its heartbeats have been slow.
+    far_since: Option<Micros>,
+    avoided_since: Micros,
     avoidance: Sentence,
     avoided_for: Ailment,
     pub(crate) retransmissions: u64,
@@ -92,28 +98,19 @@ impl Speed {
             let window = &mut self.windows[0];
             (window.faults, window.total) = (window.faults + 1, window.total + each);
             window.longest = window.longest.max(each);
+            self.last_faults[self.turn % FEWEST_FAULTS as usize] = each as u32;
+            self.turn = self.turn.wrapping_add(1);
         }
     }
 
     pub(crate) fn resent(&mut self, resends: Resends) {
         self.retransmissions = self.retransmissions.saturating_add(resends.all.into());
-        let [newer, older] = &mut self.in_doubt;
-        *newer = newer.saturating_add(resends.all);
-        let mut needless = resends.needless;
-        for count in [older, newer, &mut self.windows[0].losses] {
-            (*count, needless) = (
-                count.saturating_sub(needless),
-                needless.saturating_sub(*count),
-            );
-        }
+        self.loss.add(resends);
     }
 
-    pub(crate) fn tick(&mut self, now: Micros) {
-        if now >= self.doubted_at + DOUBT {
-            let losses = &mut self.windows[0].losses;
-            *losses = losses.saturating_add(self.in_doubt[1]);
-            (self.in_doubt, self.doubted_at) = ([0, self.in_doubt[0]], now);
-        }
+    pub(crate) fn tick(&mut self, now: Micros, is_heard: bool) {
+        let losses = &mut self.windows[0].losses;
+        *losses = losses.saturating_add(self.loss.tick(now, is_heard));
         if now >= self.turned_at + WINDOW {
             (self.windows, self.turned_at) = ([Window::default(), self.windows[0]], now);
         }
@@ -140,9 +137,13 @@ impl Speed {
         })
     }
 
-    fn loses_packets(&self) -> bool {
-        let [new, old] = &self.windows;
-        new.losses.saturating_add(old.losses) >= LOSS
+    /// The shortest of its last few faults' times for a page. Probes keep that up to date.
+    pub(crate) fn best_page_time(&self) -> Micros {
+        self.last_faults.into_iter().min().unwrap_or(0).into()
+    }
+
+    pub(crate) fn is_lossy(&self) -> bool {
+        self.loss.is_lossy
     }
 
     /// Why it is far slower than at least half of the other donors, or than the disk, if it is.
@@ -164,34 +165,54 @@ impl Speed {
                         measure(disk).is_some_and(|time| DISK.is_exceeded(own, time, disk))
                     }))
         };
-        let (ailment, limits) = match self.loses_packets() {
+        let [new, old] = &self.windows;
+        let (ailment, limits) = match new.losses.saturating_add(old.losses) >= LOSS {
             true => (Ailment::LosesPackets, LOSSY),
             false => (Ailment::Sluggish, SLUGGISH),
         };
-        let far = if self.is_far { STILL_FAR } else { FAR };
+        let far = if self.far_since.is_some() {
+            STILL_FAR
+        } else {
+            FAR
+        };
+        let lossy_peers = || donors.clone().filter(|peer| peer.is_lossy()).count();
         match self.page_time(FEWEST_FAULTS) {
+            _ if self.is_lossy() && 2 * lossy_peers() < donors.clone().count() => {
+                Ailment::LosesPackets
+            }
             _ if is_outdone(self.round_trip(), far, |it| Some(it.round_trip())) => Ailment::Far,
             Some(own) if is_outdone(own, limits, |it| it.page_time(1)) => ailment,
+            None if is_outdone(self.best_page_time(), SLUGGISH, |it| {
+                Some(it.best_page_time())
+            }) =>
+            {
+                Ailment::Sluggish
+            }
             _ => Ailment::None,
         }
     }
 
     /// Takes in a comparison, and returns why reads should go round the store now.
     pub(crate) fn conclude(&mut self, found: Ailment, now: Micros) -> Ailment {
-        self.is_far = found == Ailment::Far;
+        self.far_since = (found == Ailment::Far).then(|| self.far_since.unwrap_or(now));
+        let is_far = self.far_since.is_some_and(|since| now >= since + FAR_FOR);
+        let is_avoided = self.avoidance.runs(now);
+        let is_first_guess =
+            self.avoided_for == Ailment::Sluggish && now < self.avoided_since + GUESS;
         match found {
             // Heartbeats go on, and will tell when that is over.
-            Ailment::Far => found,
-            Ailment::None if !self.avoidance.runs(now) => found,
-            Ailment::None => self.avoided_for,
-            _ => {
-                if found == Ailment::LosesPackets || !self.avoidance.runs(now) {
-                    self.avoided_for = found;
-                }
-                self.avoidance.pass(now, AVOIDANCE, MOST_DOUBLINGS);
-                self.avoided_for
+            Ailment::Far if is_far && (!is_avoided || is_first_guess) => {
+                self.avoidance = Sentence::default();
+                return found;
             }
+            Ailment::None | Ailment::Far if !is_avoided => return Ailment::None,
+            Ailment::None | Ailment::Far => return self.avoided_for,
+            _ if !is_avoided => (self.avoided_for, self.avoided_since) = (found, now),
+            Ailment::LosesPackets if is_first_guess || self.is_lossy() => self.avoided_for = found,
+            _ => {}
         }
+        self.avoidance.pass(now, AVOIDANCE, MOST_DOUBLINGS);
+        self.avoided_for
     }
 }
 
@@ -199,30 +220,16 @@ impl Speed {
 mod tests {
     use super::*;
 
-    fn with_faults(times: &[u32], all: u32) -> Speed {
+    fn with_faults(times: &[u32], losses: u32) -> Speed {
         let mut speed = Speed::default();
         (times.iter()).for_each(|&took| speed.answered(Lane::Fault, false, 1, took));
-        speed.resent(Resends { all, needless: 0 });
-        [DOUBT, 2 * DOUBT]
-            .into_iter()
-            .for_each(|now| speed.tick(now));
+        speed.windows[0].losses = losses;
         speed
     }
 
     #[test]
     fn a_busy_client_blames_no_store() {
-        let (mut own, mut peer) = (with_faults(&[5000; 9], 0), with_faults(&[90], 0));
-        own.resent(Resends {
-            all: 9,
-            needless: 0,
-        });
-        own.tick(3 * DOUBT);
-        own.resent(Resends {
-            all: 0,
-            needless: 8,
-        });
-        own.tick(4 * DOUBT);
-        assert_eq!(own.compare([peer].iter(), None), Ailment::None);
+        let (mut own, mut peer) = (with_faults(&[11_000; 9], 0), with_faults(&[90], 0));
         for round_trip in [900, 7000, 30_000, 4000, 9000, 6000, 20_000, 8000] {
             peer.heartbeat(round_trip);
             own.heartbeat(round_trip + 6000);
@@ -242,6 +249,27 @@ mod tests {
         assert_eq!(among(with_faults(&[30_000; 4], 0), well), Ailment::Sluggish);
         assert_eq!(
             among(with_faults(&[90, 400_000, 90, 90], 3), well),
+            Ailment::None
+        );
+    }
+
+    #[test]
+    fn a_diagnosis_is_revised_only_at_first() {
+        use Ailment::{Far, Sluggish};
+        let told = |found: [Ailment; 8]| {
+            let (mut speed, mut now) = (Speed::default(), 0);
+            found.map(|it| {
+                now += SECOND;
+                speed.conclude(it, now)
+            })[7]
+        };
+        assert_eq!(told([Sluggish, Far, Far, Far, Far, Far, Far, Far]), Far);
+        assert_eq!(
+            told([Sluggish, Sluggish, Sluggish, Sluggish, Far, Far, Far, Far]),
+            Sluggish
+        );
+        assert_eq!(
+            told(core::array::from_fn(|n| [Ailment::None, Far][n % 2])),
             Ailment::None
         );
     }

@@ -137,6 +137,7 @@ fn control() {
     let resends = record!(Resends {
         all: 7 => "07/4",
         needless: 6 => "06/4",
+        out_of: 9 => "09/4",
     });
     let (vitals, vitals_bytes) = record!(Vitals {
         spill: SpillHealth::Hung => "02",
@@ -144,7 +145,7 @@ fn control() {
     });
     pin((
         pong(vitals),
-        format!("01 09/8 {load_bytes} {vitals_bytes} 00/19"),
+        format!("01 09/8 {load_bytes} {vitals_bytes} 00/15"),
     ));
     codes(
         0,

@@ -76,6 +76,7 @@ pub(crate) struct Link {
     /// Transfers that queue pairs have swallowed.
     posted: Vec<(Lane, Message)>,
     retransmissions: u32,
+    segments: u32,
     /// The store has lost the client's slabs, and the pager has yet to be told.
     pub wiped: bool,
     /// What a partition is holding up, if there is one.
@@ -120,6 +121,7 @@ impl World {
             blocked: [false; 2],
             posted: Vec::new(),
             retransmissions: 0,
+            segments: 0,
             wiped: true,
             held_up: None,
             unanswered: Vec::new(),
@@ -206,6 +208,16 @@ impl World {
         self.agenda.after(delay, Event::Link(id, epoch, message));
     }
 
+    /// Counts a packet, and returns how long it is held up by being lost.
+    fn resend_time(&mut self, id: StoreId) -> Micros {
+        let percent = self.store(id).path.loss_percent;
+        let is_lost = percent > 0 && self.rng.u8(..100) < percent;
+        let link = self.link(id);
+        link.segments += 1;
+        link.retransmissions += u32::from(is_lost);
+        RETRANSMISSION * Micros::from(is_lost)
+    }
+
     pub(crate) fn send_transfer(&mut self, lane: Lane, message: Message) {
         let Message::Transfer {
             transfer, serial, ..
@@ -245,11 +257,8 @@ impl World {
                 *busy_until = now.max(*busy_until) + *room as Micros * link.store.page_time;
             }
             *room -= 1;
-            let (mut wait, epoch) = (*busy_until - now, link.epoch);
-            if path.loss_percent > 0 && self.rng.u8(..100) < path.loss_percent {
-                self.link(transfer.store).retransmissions += 1;
-                wait += RETRANSMISSION;
-            }
+            let (wait, epoch) = (*busy_until - now, link.epoch);
+            let wait = wait + self.resend_time(transfer.store);
             self.send(transfer.store, epoch, wait, message);
         }
     }
@@ -277,6 +286,7 @@ impl World {
                 resends: Resends {
                     all: std::mem::take(&mut link.retransmissions),
                     needless: 0,
+                    out_of: std::mem::take(&mut link.segments),
                 },
             };
             self.pager.observe(id, &gauge);
@@ -339,7 +349,8 @@ impl World {
             (Message::Connect, _) => self.connect(id),
             (Message::Reset, _) => self.drop_link(id),
             (Message::Heartbeat, _) => {
-                self.send(id, epoch, 0, Message::Ping(now));
+                let wait = self.resend_time(id);
+                self.send(id, epoch, wait, Message::Ping(now));
                 let next = Event::Link(id, epoch, Message::Heartbeat);
                 self.agenda.after(Micros::from(HEARTBEAT_MS) * MS, next);
             }
@@ -357,6 +368,9 @@ impl World {
                 held_up.push((epoch, message))
             }
             (Message::Ping(sent), _) => self.reply(id, epoch, Reply::Pong(sent)),
+            (Message::NextOrder, _) if link.store.ignores_leases => self
+                .agenda
+                .after(100 * MS, Event::Link(id, epoch, Message::NextOrder)),
             (Message::NextOrder, _) => self.obey(id, epoch),
             (
                 Message::Transfer {
@@ -458,12 +472,18 @@ impl World {
             (store.spilled && store.spill != SpillHealth::Working)
                 || (store.error_percent > 0 && self.rng.u8(..100) < store.error_percent)
         };
-        let (mut damaged, mut spoilt) = (false, false);
+        let (mut damaged, mut spoilt, drops_writes) = (false, false, store.drops_writes);
         let bytes = match store.frame(transfer.slab, transfer.row) {
             None if is_probe => Some(sent),
             None => {
                 self.tally.strays += 1;
                 None
+            }
+            Some(frame) if transfer.write && drops_writes => {
+                frame.damage = (frame.bytes != sent).then_some(Damage::Flipped);
+                spoilt = !frame.watchers.is_empty();
+                self.affected.append(&mut frame.watchers);
+                Some(sent)
             }
             Some(frame) if transfer.write => {
                 // A write that fails may have been done in part, or not at all.

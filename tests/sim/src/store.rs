@@ -41,6 +41,10 @@ pub struct Store {
     pub gathers: bool,
     /// It will never answer this many of the next transfers.
     pub ignores: u32,
+    /// It obeys no order, though it answers heartbeats.
+    pub ignores_leases: bool,
+    /// It acknowledges writes, and does not do them.
+    pub drops_writes: bool,
     /// The load on its CPUs.
     pub cpu_percent: u8,
     /// It is about to stop, and wants everything back.
@@ -79,6 +83,8 @@ impl Store {
             page_time: 4,
             gathers: false,
             ignores: 0,
+            drops_writes: false,
+            ignores_leases: false,
             cpu_percent: 10,
             draining: false,
             spilled: false,

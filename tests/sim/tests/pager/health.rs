@@ -393,3 +393,111 @@ fn a_strict_device_promises_only_if_it_could_go_on_writing() {
     world.add(Store::donor(2, 20));
     assert_survives_loss_of(&mut world, 0);
 }
+
+#[test]
+fn a_slow_or_busy_donor_costs_a_device_that_is_sized_by_the_manual_no_room() {
+    type Burden = fn(&mut Store);
+    let burdens: [Burden; 2] = [
+        |donor| donor.latency = 7 * MS,
+        |donor| donor.cpu_percent = 100,
+    ];
+    for (overflow_percent, burden) in [0, 10, 25]
+        .into_iter()
+        .flat_map(|it| burdens.map(|burden| (it, burden)))
+    {
+        let settings = Settings {
+            overflow_percent,
+            ..settings(Policy::Parity, 8192)
+        };
+        let each = (32 * (100 + u32::from(overflow_percent))).div_ceil(100) + 2;
+        let mut world = cluster(settings, &[each; 5]);
+        burden(world.store(0));
+        world.run_for(3 * SECOND);
+        fill(&mut world);
+        wait_until_healthy(&mut world);
+        assert!(work_for(&mut world, 3 * SECOND) <= SECOND);
+        assert_eq!(world.tally.no_room, 0);
+    }
+}
+
+#[test]
+fn a_donor_that_answers_all_but_leases_holds_up_no_write() {
+    let mut world = cluster(settings(Policy::Parity, 4096), &[50; 6]);
+    world.store(0).ignores_leases = true;
+    fill(&mut world);
+    assert!(world.tally.longest_write <= SECOND, "{:?}", world.tally);
+    world.store(0).ignores_leases = false;
+    assert_intact(&mut world);
+    world.check_nothing_leaked();
+}
+
+#[test]
+fn a_link_that_is_lossy_or_thin_ends_the_promise_though_it_is_idle() {
+    type Burden = fn(&mut Store);
+    let burdens: [(Ailment, Burden); 2] = [
+        (Ailment::LosesPackets, |donor| donor.path.loss_percent = 20),
+        (Ailment::Sluggish, |donor| donor.page_time = 33 * MS),
+    ];
+    for (ailment, burden) in burdens {
+        let mut world = full(Policy::Parity, 5);
+        burden(world.store(0));
+        wait_for_ailment(&mut world, 0, ailment);
+        assert_eq!(
+            (world.condition().health, world.report().survives_one_loss),
+            (Health::Degraded, false)
+        );
+    }
+}
+
+#[test]
+fn so_does_loss_on_every_link() {
+    let mut world = full(Policy::Parity, 5);
+    (0..5).for_each(|id| world.store(id).path.loss_percent = 20);
+    world.run_until("the promise ends", DETECTION, |world| {
+        !world.report().survives_one_loss
+    });
+}
+
+#[test]
+fn a_store_that_drops_writes_is_found_out() {
+    for victim in [0, 3] {
+        let mut world = cluster(settings(Policy::WriteThrough, 4096), &[200; 3]);
+        world.add(Store::disk(200));
+        world.run_for(SECOND);
+        fill(&mut world);
+        world.store(victim).drops_writes = true;
+        world.write(0..256);
+        world.run_until("it does not count", DETECTION, |world| {
+            !world.counts(victim)
+        });
+        assert_survives_loss_of(&mut world, 1);
+    }
+}
+
+#[test]
+fn write_through_goes_round_a_very_slow_disk() {
+    let mut world = cluster(settings(Policy::WriteThrough, 4096), &[200; 3]);
+    let disk = world.add(Store::disk(100));
+    world.run_for(SECOND);
+    fill(&mut world);
+    world.store(disk).latency = 150 * MS;
+    wait_for_ailment(&mut world, disk, Ailment::Sluggish);
+    assert!(!world.report().survives_one_loss);
+    assert!(work_for(&mut world, 5 * SECOND) < 10 * MS);
+    world.store(disk).latency = 400;
+    world.run_until("the disk has every page again", MINUTE, |world| {
+        world.condition().pages_on_disk == 4096 && world.condition().health == Health::Healthy
+    });
+}
+
+#[test]
+fn pages_that_move_before_their_scrub_count_as_checked() {
+    let mut world = full(Policy::Parity, 5);
+    world.kill(0);
+    world.run_for(SECOND);
+    world.pager.scrub();
+    world.run_until("the scrub ends", MINUTE, |world| {
+        world.condition().scrub_left == 0
+    });
+    assert!(world.condition().counters.scrubbed >= 4096);
+}
