@@ -279,7 +279,9 @@ impl<H: Host> Pager<H> {
         };
         let store = &mut self.stores[id];
         let before = core::mem::replace(&mut store.failure, failure);
-        let counts = store.proven && failure == Ailment::None;
+        // Its errors may have stopped only because it hangs.
+        let answers = store.up || store.quiet(self.now) <= LATE;
+        let counts = store.proven && failure == Ailment::None && answers;
         if store.conduct.take_sweep() || (before == Ailment::Corrupt && failure != before) {
             self.suspect_all_on(id);
         }

@@ -70,6 +70,10 @@ impl World {
 
     /// Ends [`World::cut`]. What was held up arrives now, and races with any reconnection.
     pub fn mend(&mut self, id: StoreId) {
+        // It may prove itself before the next tick, however soon it is cut off again.
+        if self.link(id).held_up.is_some() {
+            self.link(id).useless_since = None;
+        }
         let spread = self.rng.u64(..=self.back_off);
         for (epoch, message) in self.link(id).held_up.take().unwrap_or_default() {
             let delay = self.rng.u64(..=spread);

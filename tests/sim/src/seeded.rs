@@ -336,9 +336,9 @@ impl Run<'_> {
                 "one fault at a time destroyed pages"
             );
         }
-        // The scrub may have shown a donor to be corrupt.
+        // Donors may still be serving their time, if only for what the scrub has found.
         self.world.run_for(2 * TICK);
-        self.make_room(|ailment| ailment != Ailment::Corrupt);
+        self.make_room(|ailment| !matches!(ailment, Ailment::Corrupt | Ailment::Errors));
         self.world.run_for(SECOND);
         let before = self.world.tally.writes;
         let slots = self.world.slots(Pattern::Runs).take(100);

@@ -121,6 +121,20 @@ fn a_disk_that_fails_or_hangs_is_done_without_and_taken_back() {
 }
 
 #[test]
+fn a_disk_whose_errors_stop_because_it_hangs_is_not_taken_back() {
+    let mut world = cluster(settings(Policy::Parity, 256), &[]);
+    let disk = world.add(Store::disk(20));
+    fill(&mut world);
+    world.store(disk).error_percent = 100;
+    wait_for_ailment(&mut world, disk, Ailment::Errors);
+    world.cut(disk);
+    for _ in 0..100 {
+        world.run_for(100 * MS);
+        assert!(!world.counts(disk));
+    }
+}
+
+#[test]
 fn nobody_waits_over_a_second_for_a_slow_donor_or_one_on_probation() {
     for (policy, donors) in [(Policy::Mirror, 2), (Policy::Parity, 5)] {
         for state in [StoreState::Slow, StoreState::Probation] {
