@@ -50,21 +50,28 @@ impl World {
 
     /// Whether a second fault could strike at any moment, or a request has yet to end.
     pub(crate) fn has_faults_to_come(&self) -> bool {
-        let lies_in_wait = |link: &Link| {
-            let store = &link.store;
-            store.ignores > 0
-                || store.path.loss_percent > 0
-                || (1..100).contains(&store.error_percent)
-                // Only a page that it holds can show these.
-                || (self.now() < link.empty_at + DETECTION
-                    && (store.error_percent > 0
-                        || store.path.drops_pages_in
-                        || store.path.rdma == Rdma::Stuck))
+        let lies_in_wait = |(id, link): (StoreId, &Option<Link>)| {
+            link.as_ref().is_some_and(|link| {
+                let store = &link.store;
+                let shows_only_in_pages = store.error_percent > 0
+                    || store.path.drops_pages_in
+                    || store.path.rdma == Rdma::Stuck;
+                store.ignores > 0
+                    || store.path.loss_percent > 0
+                    || (1..100).contains(&store.error_percent)
+                    || (shows_only_in_pages
+                        && (self.now() < link.empty_at + DETECTION || !self.has_pages_on(id)))
+            })
         };
         self.relapses_due > 0
             || self.now() < self.relapsed_at + DETECTION
             || self.open_requests() > 0
-            || self.links.iter().flatten().any(lies_in_wait)
+            || (0..).zip(&self.links).any(lies_in_wait)
+    }
+
+    fn has_pages_on(&self, id: StoreId) -> bool {
+        let mut locations = (0..self.pages()).filter_map(|slot| self.pager.locate(slot));
+        locations.any(|at| at.sources().chain(at.frame).any(|frame| frame.store == id))
     }
 
     /// Whether the pager may have acted on bad answers since some time. It does so at its next
@@ -84,12 +91,18 @@ impl World {
     /// Whether the stores that count have room for more pages, without one of them.
     pub(crate) fn has_room_without(&self, victim: StoreId) -> bool {
         let slabs = self.pages().div_ceil(self.settings.slab_pages);
+        // A rebuild may take all of a little room, and a strict device has no other.
+        let needed = if self.settings.strict {
+            slabs
+        } else {
+            slabs.min(4)
+        };
         let is_roomy = |(id, link): (StoreId, &Option<Link>)| {
             link.as_ref().is_some_and(|link| {
                 id != victim
                     && self.counts(id)
                     && self.store_condition(id).state != StoreState::Draining
-                    && link.store.spare() >= slabs.min(4)
+                    && link.store.spare() >= needed
             })
         };
         (0..).zip(&self.links).filter(|&it| is_roomy(it)).count()

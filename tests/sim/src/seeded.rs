@@ -338,8 +338,14 @@ impl Run<'_> {
         }
         // Donors may still be serving their time, if only for what the scrub has found.
         self.world.run_for(2 * TICK);
-        self.make_room(|ailment| !matches!(ailment, Ailment::Corrupt | Ailment::Errors));
+        let is_trusted = |ailment| !matches!(ailment, Ailment::Corrupt | Ailment::Errors);
+        self.make_room(is_trusted);
         self.world.run_for(SECOND);
+        self.world
+            .run_until("the other stores count", RECOVERY, |world| {
+                let mut ids = world.store_ids().into_iter();
+                ids.all(|id| world.counts(id) || !is_trusted(world.store_report(id).ailment))
+            });
         let before = self.world.tally.writes;
         let slots = self.world.slots(Pattern::Runs).take(100);
         self.world.write(slots);
