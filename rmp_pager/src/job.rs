@@ -205,6 +205,8 @@ impl<H: Host> Pager<H> {
         match (job.method, result, job.new_slab) {
             (Method::Relog { .. }, Ok(()), _) => match self.cell(spot).slot() {
                 Some(slot) => {
+                    // It has been checked, and is about to get new redundancy.
+                    self.counters.scrubbed += u64::from(self.stripes[job.stripe].scrub_wanted);
                     (self.tasks[id].slot, self.tasks[id].retries) = (slot, 0);
                     self.seek_frame(id, false);
                 }

@@ -5,10 +5,11 @@
 //! The reserve hides a lease's round trip from writers. When the stores have nothing more to offer
 //! it is kept for repair, which needs somewhere to put pages before it can free anything.
 
+use crate::liveness::LATE;
 use crate::offers::{Shape, Standing};
 use crate::slab::Reach;
 use crate::stripe::{Grade, StripeId, MAX_SLABS_IN_STRIPE};
-use crate::{Host, Pager, SlabId, StoreId};
+use crate::{Host, Micros, Pager, SlabId, StoreId};
 use rmp_proto::abi::Policy;
 
 /// A stripe whose stores have yet to answer.
@@ -17,6 +18,7 @@ pub(crate) struct Lease {
     pub(crate) grade: Grade,
     pub(crate) width: u8,
     for_reserve: bool,
+    began_at: Micros,
     len: u8,
     slabs: [SlabId; MAX_SLABS_IN_STRIPE],
 }
@@ -188,9 +190,38 @@ impl<H: Host> Pager<H> {
             grade,
             width,
             for_reserve,
+            began_at: self.now,
             len,
             slabs,
         });
+    }
+
+    /// Gives up a stripe that a store keeps writes waiting for, if others could make one.
+    pub(crate) fn give_up_late_lease(&mut self) {
+        let writes_wait = (self.unplaced[0].queue.first()).is_some_and(|id| self.waited(id) > LATE);
+        let Some(lease) = self
+            .lease
+            .filter(|it| writes_wait && self.now > it.began_at + LATE)
+        else {
+            return;
+        };
+        let slabs = &lease.slabs[..lease.len.into()];
+        let stores = slabs.iter().filter_map(|&slab| self.slabs[slab].store);
+        let outsider = self.best_donor(
+            Standing::Avoided,
+            &stores.fold(Shape::default(), Shape::with),
+        );
+        let answered = slabs.iter().filter(|&&slab| !self.is_awaited(slab)).count();
+        if answered + usize::from(outsider.is_some()) <= usize::from(lease.len - lease.width) {
+            return;
+        }
+        self.lease = None;
+        for &slab in slabs {
+            match self.is_awaited(slab) {
+                true => self.give_up_slab(slab),
+                false => self.retire(slab),
+            }
+        }
     }
 
     /// Called when a lease may have been answered, or will never be.

@@ -191,6 +191,7 @@ impl<H: Host> Pager<H> {
             donors().any(|it| it.up && it.record.load.cpu_percent <= RELAXED_PERCENT);
         // While the client itself is cut off nothing can be rebuilt, and afterwards each needs its grace.
         let is_heard = donors().any(|it| it.up && now <= it.heard_at + SECOND);
+        let needs_every_donor = self.needs_every_donor();
         let is_disk = |(_, it): &(StoreId, &Store)| it.up && it.kind == Kind::Disk;
         let (disk, mut changed) = (self.all_stores().find(is_disk).map(|it| it.0), false);
         for id in 0..self.store_limit {
@@ -210,7 +211,8 @@ impl<H: Host> Pager<H> {
             store.size_messages(now);
             store.paces.iter_mut().for_each(|pace| pace.tick());
             store.speed.tick(now, store.is_fresh(now));
-            let before = (store.is_avoided(), store.busy, store.shunned);
+            let before = (store.is_avoided(), store.standing(), store.shunned);
+            store.needed = needs_every_donor;
             store.slowness = match store.kind {
                 Kind::Donor => store.speed.conclude(found, now),
                 Kind::Disk => found,
@@ -218,8 +220,9 @@ impl<H: Host> Pager<H> {
             store.busy = some_are_relaxed && store.record.load.cpu_percent >= SATURATED_PERCENT;
             store.on_probation = store.conduct.is_on_probation(now);
             store.shunned = now < store.shunned_until;
-            changed |= before != (store.is_avoided(), store.busy, store.shunned);
+            changed |= before != (store.is_avoided(), store.standing(), store.shunned);
         }
+        self.slow_disk = disk.is_some_and(|id| self.stores[id].slowness != Ailment::None);
         if changed {
             self.planner.unsettled_at = now;
             self.stores_changed();

@@ -18,6 +18,7 @@ pub(crate) enum Standing {
 impl Store {
     pub(crate) fn standing(&self) -> Standing {
         match (self.is_avoided(), self.busy) {
+            _ if self.needed && !self.on_probation => Standing::Well,
             (true, _) => Standing::Avoided,
             (_, true) => Standing::Busy,
             _ => Standing::Well,
@@ -106,6 +107,27 @@ impl<H: Host> Pager<H> {
             from_disk: disk,
             width,
         }
+    }
+
+    /// Whether parity stripes would narrow without the donors that are slow or busy, and so waste room
+    /// that the device needs.
+    pub(crate) fn needs_every_donor(&self) -> bool {
+        let is_well = |it: &&Store| it.is_live_donor() && !it.is_avoided() && !it.busy;
+        let well = self.all_stores().map(|(_, store)| store).filter(is_well);
+        let (count, slabs) = well.fold((0, 0), |(count, slabs), it| {
+            (count + 1, slabs + it.capacity())
+        });
+        let width = u64::from(self.layout.width);
+        let frames = u64::from(self.layout.slots) * (100 + self.layout.overflow_percent) / 100;
+        (2..=width).contains(&count)
+            && self.layout.frames_in(slabs * (count - 1) / count)
+                < frames + self.layout.frames_in(2 * width)
+            && self.disk().is_none()
+    }
+
+    /// Whether writes should do without the disk for as long as donors can protect them.
+    pub(crate) fn disk_is_slow(&self) -> bool {
+        self.slow_disk && self.settings.policy == Policy::WriteThrough
     }
 
     /// The slabs that some donors offer, and how many of those could hold protected data.

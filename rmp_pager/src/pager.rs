@@ -63,6 +63,7 @@ pub struct Pager<H: Host> {
     pub(crate) ordered: Stores,
     pub(crate) offers: Offers,
     pub(crate) offers_stale: bool,
+    pub(crate) slow_disk: bool,
     pub(crate) probes: Probes<H>,
     pub(crate) patrol: Patrol,
 
@@ -135,6 +136,7 @@ impl<H: Host> Pager<H> {
             ordered: Default::default(),
             offers: Offers::default(),
             offers_stale: false,
+            slow_disk: false,
             probes: Probes::new()?,
             patrol: Patrol::default(),
             idle: [
@@ -274,6 +276,7 @@ impl<H: Host> Pager<H> {
         (self.now, self.clock) = (self.now + elapsed, clock);
         self.judge_stores(elapsed);
         self.patrol();
+        self.give_up_late_lease();
         self.keep_reserve();
         self.review_shortage();
         self.planner.tick();

@@ -118,6 +118,12 @@ impl<H: Host> Pager<H> {
                 return self.place_in_shortage(id);
             }
         }
+        if self.disk_is_slow() {
+            match self.search(Grade::Paired, Grade::Paired, Claimant::Caller) {
+                Placement::NoRoom => {}
+                found => return found,
+            }
+        }
         match self.search(Grade::Good, Grade::WORST_SAFE, Claimant::Caller) {
             Placement::NoRoom => self.place_in_shortage(id),
             found => found,

@@ -324,6 +324,7 @@ impl<H: Host> Pager<H> {
             Concern::Heal => stripe.suspect,
             Concern::Leave => gaps.leaving != 0,
             Concern::Scrub => stripe.scrub_wanted,
+            Concern::Promote if self.disk_is_slow() => false,
             Concern::Promote => {
                 let better = outlook.offers.between(Grade::Good, self.promotion(id)) > 0
                     || self.tallies[Grade::Good as usize].free() > 0;

@@ -8,6 +8,8 @@ use rmp_proto::control::{Load, KEEP_SPAN};
 
 /// How long a store's offers are disbelieved after it has refused a lease.
 const DOUBT: Micros = 500 * MS;
+/// The same after it has kept writes waiting for one.
+const LONG_DOUBT: Micros = 10_000 * MS;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Tenure {
@@ -29,6 +31,8 @@ pub(crate) struct Slab {
     pub(crate) store: Option<StoreId>,
     pub(crate) tenure: Tenure,
     parity: bool,
+    /// It was too long in coming, and goes back when it does.
+    unwanted: bool,
     /// Transfers that are planned or under way.
     users: u32,
     next_order: SlabId,
@@ -130,8 +134,20 @@ impl<H: Host> Pager<H> {
             self.stores[id].doubted_until = self.now + DOUBT;
             self.disown(slab);
         }
+        if self.slabs[slab].unwanted {
+            self.retire(slab);
+        }
         self.take_load(id, load);
         self.settle_lease();
+    }
+
+    /// Stops waiting for a slab, and asks its store for no other for a while.
+    pub(crate) fn give_up_slab(&mut self, slab: SlabId) {
+        self.slabs[slab].unwanted = true;
+        if let Some(id) = self.slabs[slab].store {
+            (self.stores[id].offer, self.stores[id].doubted_until) = (0, self.now + LONG_DOUBT);
+            self.offers_stale = true;
+        }
     }
 
     /// Stops counting a slab as its store's.
@@ -211,6 +227,11 @@ impl<H: Host> Pager<H> {
                 Slab { store, .. } if store != Some(id) => {}
                 Slab {
                     tenure: Tenure::Releasing,
+                    ..
+                }
+                | Slab {
+                    tenure: Tenure::Wanted | Tenure::Asked,
+                    unwanted: true,
                     ..
                 } => self.free_name(slab),
                 Slab {

@@ -47,6 +47,8 @@ pub(crate) struct Store {
     /// It was dropped while it answered heartbeats, and no page has come from it since.
     pub(crate) owes_a_page: bool,
     pub(crate) busy: bool,
+    /// Stripes without it would be too narrow for the device to fit, so it gets them if slow or busy.
+    pub(crate) needed: bool,
     pub(crate) on_probation: bool,
     /// It refused a write a moment ago.
     pub(crate) shunned: bool,
@@ -102,6 +104,7 @@ impl Store {
             too_slow: false,
             owes_a_page: false,
             busy: false,
+            needed: false,
             on_probation: false,
             shunned: false,
             shunned_until: 0,

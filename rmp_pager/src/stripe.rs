@@ -3,6 +3,7 @@
 //! Stripes, and how fit each is for new pages.
 
 use crate::map::{Column, Spot};
+use crate::offers::Standing;
 use crate::slab::Reach;
 use crate::{Host, Kind, Micros, Pager, SlabId, StoreId, SECOND};
 use rmp_proto::abi::{Policy, MAX_STRIPE};
@@ -188,7 +189,7 @@ impl<H: Host> Pager<H> {
             match self.store_of(slab) {
                 Some(store) if store.up && !store.shunned => {
                     disk |= store.kind == Kind::Disk;
-                    slow |= store.is_avoided();
+                    slow |= store.standing() == Standing::Avoided;
                 }
                 None if self.sole_gap(id).is_some() => gap = true,
                 _ => return Grade::Closed,
