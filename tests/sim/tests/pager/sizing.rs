@@ -135,16 +135,27 @@ fn stripes_that_were_narrowed_make_way_for_the_rest_of_the_device() {
 /// A burst spreads a few pages over every column that the tables have, all on two donors.
 #[test]
 fn a_write_does_not_fail_because_closed_stripes_fill_the_tables() {
-    for writes in [1, 64] {
-        let mut world = cluster(settings(Policy::Mirror, 224), &[20, 20]);
-        world.drive((0..1000).map(|count| Op::Write(count % 224)), 1000);
+    type Fault = fn(&mut World, StoreId);
+    let faults: [Fault; 2] = [|world, id| world.store(id).error_percent = 100, World::cut];
+    for fault in faults {
+        let settings = Settings {
+            grace_ms: 300,
+            ..settings(Policy::Mirror, 224)
+        };
+        let mut world = cluster(settings, &[20, 20]);
+        world.drive(
+            (0..224).flat_map(|slot| [slot, 0, 0, 0]).map(Op::Write),
+            1000,
+        );
         world.add(Store::donor(2, 20));
         world.run_for(2 * SECOND);
-        assert!(world.condition().frames >= 10 * 64);
-        (0..2).for_each(|id| world.store(id).error_percent = 100);
-        (0..writes).for_each(|slot| world.submit(Op::Write(slot)).unwrap());
+        (0..2).for_each(|id| fault(&mut world, id));
+        (0..224).for_each(|slot| world.submit(Op::Write(slot)).unwrap());
         world.run_for(10 * SECOND);
-        (0..2).for_each(|id| world.store(id).error_percent = 0);
+        for id in 0..2 {
+            world.store(id).error_percent = 0;
+            world.mend(id);
+        }
         world.wait_for_requests(0);
         assert_eq!(world.tally.no_room, 0);
     }
