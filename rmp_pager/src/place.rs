@@ -180,6 +180,11 @@ impl<H: Host> Pager<H> {
         match self.search(Grade::Good, worst, claimant) {
             Placement::NoRoom if goes_bare && self.shed() => self.place_in_shed_stripe(),
             Placement::NoRoom if job_helps || self.is_room_to_be_expected(id) => Placement::Wait,
+            // A store that is slow to lend is better than none.
+            Placement::NoRoom if self.forgive_late_leases() => {
+                self.shortage.hope_at = self.now;
+                Placement::Wait
+            }
             Placement::NoRoom => self.fail_slowly(),
             found => found,
         }

@@ -13,6 +13,8 @@ use rmp_proto::abi::{Activity, Ailment, Policy};
 
 /// How long stores must have been steady, or frames in surplus, before optional work starts.
 const CALM: Micros = 5 * SECOND;
+/// Narrow stripes may waste this much of roomy donors' slabs, as they go when their pages do.
+const WASTE_PERCENT: u64 = 2;
 /// Jobs that move no page can follow each other without the host getting a turn, up to this many.
 const IDLE_JOBS_IN_TICK: u8 = 16;
 /// With nothing to do, the planner looks at about this many stripes for each tick.
@@ -102,6 +104,8 @@ impl Planner {
 struct Outlook {
     offers: Offers,
     calm: bool,
+    /// Narrow stripes waste enough memory, or the device needs enough, to be worth moving pages.
+    narrowness_matters: bool,
     /// A donor may be back in a moment, and whatever is moved now would then be moved again.
     awaits_donor: bool,
     surplus_has_lasted: bool,
@@ -230,6 +234,7 @@ impl<H: Host> Pager<H> {
                 .filter(|store| store.is_live_donor())
         };
         let slabs: u64 = donors().map(|store| u64::from(store.slabs)).sum();
+        let parity: u64 = donors().map(|store| u64::from(store.parity_slabs)).sum();
         let capacity: u64 = donors().map(Store::capacity).sum();
         let width = (donors().count().saturating_sub(1) as u64).min(self.layout.width.into());
         let poorest = self
@@ -256,8 +261,12 @@ impl<H: Host> Pager<H> {
             capacity,
         });
         let pages: u64 = self.tallies.iter().map(|tally| tally.used).sum();
+        let wasted = parity.saturating_sub((slabs - parity) / width.max(1));
+        let usable = self.layout.frames_in(capacity * width / (width + 1));
         Outlook {
-            all_would_fit: self.layout.frames_in(capacity * width / (width + 1)) > pages,
+            narrowness_matters: wasted * 100 > slabs * WASTE_PERCENT
+                || usable < self.layout.frames().into(),
+            all_would_fit: usable > pages,
             offers,
             calm,
             awaits_donor: self.all_stores().any(|(_, it)| it.is_live_donor())
@@ -338,7 +347,7 @@ impl<H: Host> Pager<H> {
             }
             Concern::Widen => {
                 let reserve = self.reserve.map_or(0, |id| self.stripes[id].width);
-                (outlook.calm && stripe.grade == Grade::Good)
+                (outlook.calm && outlook.narrowness_matters && stripe.grade == Grade::Good)
                     && stripe.width < outlook.offers.width.max(reserve)
             }
             Concern::Balance => stripe.grade == Grade::Good && outlook.imbalance.is_some(),

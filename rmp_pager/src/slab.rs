@@ -150,6 +150,18 @@ impl<H: Host> Pager<H> {
         }
     }
 
+    /// Takes back [`Self::give_up_slab`]'s doubts, and returns whether there were any.
+    pub(crate) fn forgive_late_leases(&mut self) -> bool {
+        let (soon, mut any) = (self.now + DOUBT, false);
+        for id in 0..self.store_limit {
+            let store = &mut self.stores[id];
+            if store.up && store.doubted_until > soon {
+                (store.doubted_until, any) = (0, true);
+            }
+        }
+        any
+    }
+
     /// Stops counting a slab as its store's.
     fn disown(&mut self, slab: SlabId) {
         if let Some(id) = self.slabs[slab].store.take() {

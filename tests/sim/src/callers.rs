@@ -258,7 +258,8 @@ impl World {
             );
             assert!(
                 self.fit_domains(request) < 2,
-                "a write of slot {slot} completed as {safety:?} though stores could protect it"
+                "a write of slot {slot} completed as {safety:?} though stores could protect it\n{}",
+                self.describe()
             );
         }
     }

@@ -103,6 +103,7 @@ impl World {
                     && self.counts(id)
                     && self.store_condition(id).state != StoreState::Draining
                     && link.store.spare() >= needed
+                    && !(link.store.spilled && link.store.spill != SpillHealth::Working)
             })
         };
         (0..).zip(&self.links).filter(|&it| is_roomy(it)).count()

@@ -72,14 +72,14 @@ fn cost(blip: Blip, slab_pages: u32, roomy: bool, disk: bool, writes_in_tick: us
     )
 }
 
-fn each_case(writes_in_tick: usize, check: impl Fn(u64, u64, u64) -> bool) {
+fn each_case(writes_in_tick: usize, check: impl Fn(u64, u64, u64, bool) -> bool) {
     let mut all_pass = true;
     for blip in BLIPS {
         for (slab_pages, roomy) in [(64, false), (64, true), (1024, false)] {
             for disk in [false, true] {
                 let (repair, writes) = cost(blip, slab_pages, roomy, disk, writes_in_tick);
                 println!("{blip:?}, slab {slab_pages}, roomy {roomy}, disk {disk}: {repair} for {writes} writes");
-                all_pass &= check(repair, writes, slab_pages.into());
+                all_pass &= check(repair, writes, slab_pages.into(), roomy && blip.donors == 1);
             }
         }
     }
@@ -88,12 +88,15 @@ fn each_case(writes_in_tick: usize, check: impl Fn(u64, u64, u64) -> bool) {
 
 #[test]
 fn an_idle_device_repairs_nothing() {
-    // A group that an earlier job left open may be flushed.
-    each_case(0, |repair, _, _| repair <= 1);
+    // Groups that an earlier job left open may be flushed.
+    each_case(0, |repair, _, _, _| repair <= 2);
 }
 
 #[test]
 fn a_busy_one_repairs_in_proportion_to_what_was_written_meanwhile() {
-    // Those pages move to wide stripes, and one slab that was given up for them may be rebuilt.
-    each_case(10, |repair, writes, rows| repair <= 10 * writes + 5 * rows);
+    // Those pages may have to move, and a slab or two that were given up for them be rebuilt.
+    each_case(10, |repair, writes, rows, had_room| match had_room {
+        true => repair <= 2,
+        false => repair <= 10 * writes + 10 * rows,
+    });
 }

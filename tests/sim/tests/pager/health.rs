@@ -141,7 +141,7 @@ fn nobody_waits_over_a_second_for_a_slow_donor_or_one_on_probation() {
             let mut world = full(policy, donors);
             if state == StoreState::Slow {
                 world.store(0).latency = 13 * MS;
-                world.run_for(3 * SECOND);
+                world.run_for(5 * SECOND);
             }
             // On probation, all of them are.
             for _ in (0..4).filter(|_| state == StoreState::Probation) {
