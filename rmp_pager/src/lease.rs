@@ -9,7 +9,7 @@ use crate::liveness::LATE;
 use crate::offers::{Shape, Standing};
 use crate::slab::Reach;
 use crate::stripe::{Grade, StripeId, MAX_SLABS_IN_STRIPE};
-use crate::{Host, Micros, Pager, SlabId, StoreId, TICK};
+use crate::{Host, Micros, Pager, SlabId, StoreId};
 use rmp_proto::abi::Policy;
 
 /// A stripe whose stores have yet to answer.
@@ -18,8 +18,7 @@ pub(crate) struct Lease {
     pub(crate) grade: Grade,
     pub(crate) width: u8,
     for_reserve: bool,
-    /// Its age, in ticks, so that time in which the client stood still is not held against stores.
-    ticks: u32,
+    began_at: Micros,
     len: u8,
     slabs: [SlabId; MAX_SLABS_IN_STRIPE],
 }
@@ -191,7 +190,7 @@ impl<H: Host> Pager<H> {
             grade,
             width,
             for_reserve,
-            ticks: 0,
+            began_at: self.now,
             len,
             slabs,
         });
@@ -199,13 +198,10 @@ impl<H: Host> Pager<H> {
 
     /// Gives up a stripe that a store keeps writes waiting for, if others could make one.
     pub(crate) fn give_up_late_lease(&mut self) {
-        if let Some(lease) = &mut self.lease {
-            lease.ticks = lease.ticks.saturating_add(1);
-        }
         let writes_wait = (self.unplaced[0].queue.first()).is_some_and(|id| self.waited(id) > LATE);
         let Some(lease) = self
             .lease
-            .filter(|it| writes_wait && Micros::from(it.ticks) * TICK > LATE)
+            .filter(|it| writes_wait && self.now > it.began_at + LATE)
         else {
             return;
         };

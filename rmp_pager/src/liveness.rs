@@ -56,7 +56,7 @@ impl Store {
         self.paces[0].quiet(now).max(self.paces[1].quiet(now))
     }
 
-    fn is_fresh(&self, now: Micros) -> bool {
+    pub(crate) fn is_fresh(&self, now: Micros) -> bool {
         self.connected && now <= self.heard_at + FRESH
     }
 

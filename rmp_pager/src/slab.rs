@@ -145,7 +145,13 @@ impl<H: Host> Pager<H> {
     pub(crate) fn give_up_slab(&mut self, slab: SlabId) {
         self.slabs[slab].unwanted = true;
         if let Some(id) = self.slabs[slab].store {
-            (self.stores[id].offer, self.stores[id].doubted_until) = (0, self.now + LONG_DOUBT);
+            let store = &mut self.stores[id];
+            // If its heartbeats are missing too, it is the link, and the lease says nothing more.
+            let doubt = match store.is_fresh(self.now) {
+                true => LONG_DOUBT,
+                false => DOUBT,
+            };
+            (store.offer, store.doubted_until) = (0, self.now + doubt);
             self.offers_stale = true;
         }
     }
