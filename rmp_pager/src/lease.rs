@@ -72,8 +72,9 @@ impl<H: Host> Pager<H> {
 
     pub(crate) fn callers_can_grow(&mut self) -> bool {
         let is_coming = |lease: Lease| !lease.for_reserve && lease.grade <= Grade::WORST_SAFE;
+        let has_reserve = self.reserve.is_some() || self.lease.is_some_and(|it| it.for_reserve);
         self.lease.is_some_and(is_coming)
-            || (self.reserve.is_some() && self.may_take_reserve(Claimant::Caller))
+            || (has_reserve && self.may_take_reserve(Claimant::Caller))
             || Grade::Good
                 .to(Grade::WORST_SAFE)
                 .any(|grade| self.offers().at(grade) > 0 && self.may_lease(grade, Claimant::Caller))

@@ -5,7 +5,25 @@
 use crate::*;
 use rmp_sim::{slabs_by_the_manual, Op, Pattern, MS};
 
-const PAGES: u32 = 8192;
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Device {
+    pages: u32,
+    slab_pages: u32,
+    /// How many times what the manual asks each donor lends.
+    room: u32,
+}
+
+const TIGHT: Device = Device {
+    pages: 8192,
+    slab_pages: 64,
+    room: 1,
+};
+const ROOMY: Device = Device { room: 4, ..TIGHT };
+const DEFAULT_SLABS: Device = Device {
+    pages: 50_000,
+    slab_pages: 4096,
+    room: 1,
+};
 
 #[derive(Clone, Copy, Debug)]
 struct Blip {
@@ -31,19 +49,20 @@ const BLIPS: [Blip; 4] = [
 ];
 
 /// Returns the repair transfers that a blip causes, and the pages written until it is over.
-fn cost(blip: Blip, slab_pages: u32, roomy: bool, disk: bool, writes_in_tick: usize) -> (u64, u64) {
+fn cost(blip: Blip, device: Device, disk: bool, writes_in_tick: usize) -> (u64, u64) {
+    let (pages, slab_pages) = (device.pages, device.slab_pages);
     let settings = Settings {
         slab_pages,
-        ..settings(Policy::Parity, PAGES)
+        ..settings(Policy::Parity, pages)
     };
-    let slabs = slabs_by_the_manual(&settings, 5) * if roomy { 4 } else { 1 };
+    let slabs = slabs_by_the_manual(&settings, 5) * device.room;
     let mut world = cluster(settings, &[slabs; 5]);
     if disk {
-        world.add(Store::disk(2 * PAGES / slab_pages));
+        world.add(Store::disk(2 * pages / slab_pages));
     }
     fill(&mut world);
     let mut slots = world.slots(Pattern::Runs);
-    world.write(slots.by_ref().take(PAGES as usize));
+    world.write(slots.by_ref().take(pages as usize));
     world.run_until_quiet(6 * SECOND, MINUTE);
     let (before, start) = (world.condition().counters, world.now());
     (0..blip.donors).for_each(|id| world.cut(id));
@@ -72,14 +91,15 @@ fn cost(blip: Blip, slab_pages: u32, roomy: bool, disk: bool, writes_in_tick: us
     )
 }
 
-fn each_case(writes_in_tick: usize, check: impl Fn(u64, u64, u64, bool) -> bool) {
+/// Every blip on every device, with and without a disk, must cost no more than `most` allows.
+fn each_case(writes_in_tick: usize, most: impl Fn(Device, u64) -> u64) {
     let mut all_pass = true;
     for blip in BLIPS {
-        for (slab_pages, roomy) in [(64, false), (64, true), (1024, false)] {
+        for device in [TIGHT, ROOMY, DEFAULT_SLABS] {
             for disk in [false, true] {
-                let (repair, writes) = cost(blip, slab_pages, roomy, disk, writes_in_tick);
-                println!("{blip:?}, slab {slab_pages}, roomy {roomy}, disk {disk}: {repair} for {writes} writes");
-                all_pass &= check(repair, writes, slab_pages.into(), roomy && blip.donors == 1);
+                let (repair, writes) = cost(blip, device, disk, writes_in_tick);
+                println!("{blip:?}, {device:?}, disk {disk}: {repair} for {writes} writes");
+                all_pass &= repair <= most(device, writes);
             }
         }
     }
@@ -89,14 +109,13 @@ fn each_case(writes_in_tick: usize, check: impl Fn(u64, u64, u64, bool) -> bool)
 #[test]
 fn an_idle_device_repairs_nothing() {
     // Groups that an earlier job left open may be flushed.
-    each_case(0, |repair, _, _, _| repair <= 2);
+    each_case(0, |_, _| 2);
 }
 
 #[test]
 fn a_busy_one_repairs_in_proportion_to_what_was_written_meanwhile() {
-    // Those pages may have to move, and a slab or two that were given up for them be rebuilt.
-    each_case(10, |repair, writes, rows, had_room| match had_room {
-        true => repair <= 2,
-        false => repair <= 10 * writes + 10 * rows,
+    // Those pages move once or twice. If they outgrow the spare slabs, stripes are rebuilt too.
+    each_case(10, |device, writes| {
+        writes * if device == TIGHT { 8 } else { 5 }
     });
 }

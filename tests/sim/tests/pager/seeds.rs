@@ -30,6 +30,13 @@ fn the_second_thousand() {
 }
 
 #[test]
+fn two_in_which_a_late_lender_was_the_only_one_with_room() {
+    for seed in [100_619, 200_037] {
+        assert_eq!(run_seeds(seed..seed + 1, Options::default()).1, [0; 0]);
+    }
+}
+
+#[test]
 fn some_with_every_page_checked_after_every_step() {
     let (_, failed) = run_seeds(
         2000..2005,
