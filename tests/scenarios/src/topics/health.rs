@@ -12,7 +12,9 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("large-packets-dropped", large_packets_dropped),
     Scenario::shared("flapping", flapping),
     Scenario::shared("disk-fails-and-hangs", disk_fails_and_hangs).short(),
+    Scenario::shared("disk-lags-and-forgets", disk_lags_and_forgets),
     Scenario::shared("sick-link", sick_link),
+    Scenario::shared("sick-link-at-rest", sick_link_at_rest),
     Scenario::shared("idle-connections", idle_connections),
     Scenario::shared("idle-priority", idle_priority),
     Scenario::shared("all-cut-off", all_cut_off),
@@ -182,6 +184,46 @@ fn disk_fails_and_hangs(lab: &Lab, guest: &Guest) -> Result<()> {
     })
 }
 
+fn disk_lags_and_forgets(lab: &Lab, guest: &Guest) -> Result<()> {
+    with_mapped_disk(guest, || {
+        let donors = lab.donors(2, &[])?;
+        let options = "--size 24M --policy write-through --grace 1s --fallback /dev/dm-0";
+        let swap = swapping(guest, options, &donors)?;
+        for (target, ailment) in [
+            ("delay /dev/ram0 0 300", "sluggish"),
+            ("flakey /dev/ram0 0 0 1 1 drop_writes", "corrupt"),
+        ] {
+            swap.wait_for("the disk to have every page", |status| {
+                status.text("health") == "healthy"
+                    && status.number("pages.on_disk") == status.number("pages.stored")
+            })?;
+            guest.run(&remap(target))?;
+            let start = Instant::now();
+            swap.wait_for(ailment, |status| status.get("fallback.ailment") == ailment)?;
+            report!("{ailment} after {} ms", start.elapsed().as_millis());
+            swap.load.passes(1)?;
+            wait_for_promise(&swap)?;
+            donors[0].restart()?;
+            swap.load.passes(1)?;
+            guest.run(&remap(LINEAR))?;
+        }
+        swap.finish().map(drop)
+    })
+}
+
+/// Passes what the guest sends to a donor through netem, until [`UNSHAPE`].
+fn shape(guest: &Guest, donor: &Donor, how: &str) -> Result<()> {
+    let script = format!(
+        "tc qdisc add dev eth0 root handle 1: prio bands 4 priomap 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0
+        tc qdisc add dev eth0 parent 1:4 netem {how}
+        tc filter add dev eth0 parent 1: protocol ip u32 match ip dst {} flowid 1:4",
+        donor.ip()
+    );
+    guest.run(&script).map(drop)
+}
+
+const UNSHAPE: &str = "tc qdisc del dev eth0 root";
+
 fn sick_link(lab: &Lab, guest: &Guest) -> Result<()> {
     let donors = lab.donors(5, &[])?;
     let swap = LiveSwap::on(
@@ -200,14 +242,6 @@ fn sick_link(lab: &Lab, guest: &Guest) -> Result<()> {
         "{status}"
     );
 
-    let shape = |donor: &Donor, how: &str| {
-        guest.run(&format!(
-            "tc qdisc add dev eth0 root handle 1: prio bands 4 priomap 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0
-            tc qdisc add dev eth0 parent 1:4 netem {how}
-            tc filter add dev eth0 parent 1: protocol ip u32 match ip dst {} flowid 1:4",
-            donor.ip()
-        ))
-    };
     for (donor, how, ailment) in [
         (&donors[0], "delay 60ms", "far"),
         (&donors[1], "loss 12%", "loses_packets"),
@@ -218,7 +252,7 @@ fn sick_link(lab: &Lab, guest: &Guest) -> Result<()> {
                 .iter()
                 .all(|donor| donor.text("state") == "up")
         })?;
-        shape(donor, how)?;
+        shape(guest, donor, how)?;
         let found = wait_for_ailment(&swap, donor, ailment)?.donor(donor);
         assert!(
             found.get("diagnosis").is_string() && found.number("latency.read.p50_us") > 0,
@@ -238,9 +272,34 @@ fn sick_link(lab: &Lab, guest: &Guest) -> Result<()> {
             report!("longest wait {} ms", longest_wait_ms(&swap.status()?));
             donor.signal(libc::SIGCONT)?;
         }
-        guest.run("tc qdisc del dev eth0 root")?;
+        guest.run(UNSHAPE)?;
     }
     swap.finish().map(drop)
+}
+
+/// Only probes and heartbeats can show these.
+fn sick_link_at_rest(lab: &Lab, guest: &Guest) -> Result<()> {
+    for how in ["loss 20%", "rate 1mbit"] {
+        let donors = lab.donors(5, &[])?;
+        let swap = resting(guest, "", &donors)?;
+        wait_for_promise(&swap)?;
+        shape(guest, &donors[0], how)?;
+        let start = Instant::now();
+        let found = swap.wait_for("the promise to end", |status| {
+            status.get("survives_one_loss") == false
+                && status.donor(&donors[0]).text("state") != "up"
+        })?;
+        report!(
+            "{how}: {} after {} ms",
+            found.donor(&donors[0]).get("ailment"),
+            start.elapsed().as_millis()
+        );
+        assert_eq!(found.text("health"), "degraded");
+        guest.run(UNSHAPE)?;
+        swap.load.resume()?;
+        swap.finish()?;
+    }
+    Ok(())
 }
 
 fn idle_connections(lab: &Lab, guest: &Guest) -> Result<()> {
