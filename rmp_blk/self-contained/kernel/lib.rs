@@ -34,6 +34,7 @@ pub mod ffi {
 pub mod bindings {
     pub const EPROTO: u32 = 71;
     pub const EOPNOTSUPP: u32 = 95;
+    pub const EMSGSIZE: u32 = 90;
     pub const ECONNRESET: u32 = 104;
     pub const ETIMEDOUT: u32 = 110;
     pub const EINPROGRESS: u32 = 115;
