@@ -184,7 +184,8 @@ impl Store {
         }
     }
 
-    /// Whether its pages count, and yet a read that needed one might well wait over a second.
+    /// Whether it counts, and yet a request that needed it might well wait over a second. After a
+    /// loss writes may need the disk, though it is empty now.
     pub(crate) fn is_shaky(&self) -> bool {
         let flaps = self.on_probation && self.conduct.absence() > SECOND;
         let lags = match self.slowness {
@@ -192,7 +193,7 @@ impl Store {
             Ailment::Far => self.speed.round_trip() > LATE / 5,
             _ => true,
         };
-        self.up && self.slabs > 0 && (flaps || lags)
+        self.up && (self.slabs > 0 || self.kind == Kind::Disk) && (flaps || lags)
     }
 
     /// Whether it is a donor that answers, but does not count.

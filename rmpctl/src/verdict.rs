@@ -55,18 +55,27 @@ pub fn overdue(report: &Report) -> String {
     )
 }
 
-/// Names a store that counts, though a read that needed it might well wait.
+/// Names a store that counts, though a request that needed it might well wait.
 pub fn shaky(report: &Report) -> Option<String> {
-    let mut holders = report.stores().filter(|it| it.counts() && it.slabs > 0);
-    holders.find_map(|donor| {
-        let fault = match donor.ailment? {
+    const HOLDS_PAGES: &str = "some pages rely on";
+    let holders = report.donors.iter().filter(|it| it.slabs > 0);
+    let disk = report
+        .fallback
+        .iter()
+        .map(|disk| match report.pages.on_disk {
+            0 => (disk, "after a loss, writes could need"),
+            _ => (disk, HOLDS_PAGES),
+        });
+    let needed = holders.map(|donor| (donor, HOLDS_PAGES)).chain(disk);
+    needed.filter(|it| it.0.counts()).find_map(|(store, need)| {
+        let fault = match store.ailment? {
             Ailment::Flapping => "keeps going away",
             Ailment::LosesPackets => "loses packets",
             Ailment::Sluggish => "is very slow",
-            Ailment::Far if donor.latency_us > FAR_ENOUGH_US => "is very far away",
+            Ailment::Far if store.latency_us > FAR_ENOUGH_US => "is very far away",
             _ => return None,
         };
-        Some(format!("some pages rely on {}, which {fault}", donor.name))
+        Some(format!("{need} {}, which {fault}", store.name))
     })
 }
 
@@ -130,6 +139,19 @@ mod tests {
             "some pages rely on donor2, which loses packets"
         );
         assert_eq!(report.risk, Some(report.summary));
+    }
+
+    #[test]
+    fn no_page_is_said_to_rely_on_a_slow_disk_that_is_empty() {
+        for (on_disk, start) in [(0, "after a loss, writes"), (1, "some pages rely")] {
+            let report = report(|device, stores| {
+                let condition = &mut device.status.condition;
+                (condition.health, condition.pages_on_disk) = (Health::Degraded, on_disk);
+                stores.push(disk(1 << 30));
+                stores[2].ailment = Ailment::Sluggish;
+            });
+            assert!(report.summary.starts_with(start), "{}", report.summary);
+        }
     }
 
     #[test]

@@ -16,8 +16,9 @@ use rmp_proto::data::{SCRATCH_PAGES, SCRATCH_SLAB};
 pub(crate) const PROBE_TICKETS: usize = MAX_STORES * PAGES;
 const PAGES: usize = SCRATCH_PAGES as usize;
 const FIRST_TICKET: Ticket = (TICKETS - PROBE_TICKETS) as Ticket;
-/// The pause between probes, and so the longest that a data connection is idle.
-const PAUSE: Micros = 2 * SECOND;
+/// From the start of one probe to the next, and so the longest that a data connection is idle.
+/// It takes several to judge a store, so a slow one must not get fewer.
+const PERIOD: Micros = 2 * SECOND;
 /// The lane of each stage, and whether it writes: every way in which pages travel.
 const STAGES: [(Lane, bool); 3] = [
     (Lane::Bulk, true),
@@ -36,8 +37,8 @@ pub(crate) struct Proof {
 struct Probe {
     /// `None` between probes, and once its connections have gone.
     stage: Option<u8>,
-    /// When the stage began, or else when the next probe is due.
-    time: Micros,
+    stage_began_at: Micros,
+    next_at: Micros,
     pages: u8,
     sent: u8,
     /// For each ticket that is with the host, its cohort.
@@ -70,15 +71,15 @@ impl<H: Host> Probes<H> {
 
     pub(crate) fn start_if_due(&mut self, id: StoreId, pages: u8, now: Micros) {
         let probe = &mut self.probes[id];
-        if probe.stage.is_none() && probe.flying == [None; PAGES] && now >= probe.time {
-            (probe.pages, probe.proof) = (pages, Proof::default());
+        if probe.stage.is_none() && probe.flying == [None; PAGES] && now >= probe.next_at {
+            (probe.pages, probe.proof, probe.next_at) = (pages, Proof::default(), now + PERIOD);
             self.begin_stage(id, 0, now);
         }
     }
 
     fn begin_stage(&mut self, id: StoreId, stage: u8, now: Micros) {
         let probe = &mut self.probes[id];
-        (probe.stage, probe.time, probe.sent) = (Some(stage), now, 0);
+        (probe.stage, probe.stage_began_at, probe.sent) = (Some(stage), now, 0);
         self.ready[STAGES[usize::from(stage)].0 as usize].insert(id);
     }
 
@@ -86,7 +87,7 @@ impl<H: Host> Probes<H> {
     pub(crate) fn cancel(&mut self, id: StoreId) -> impl Iterator<Item = (Lane, Cohort)> + use<H> {
         self.ready.iter_mut().for_each(|stores| stores.remove(id));
         let probe = &mut self.probes[id];
-        probe.time = 0;
+        probe.next_at = 0;
         let lane = probe.stage.take().map(|stage| STAGES[usize::from(stage)].0);
         (probe.flying.into_iter()).filter_map(move |cohort| lane.zip(cohort))
     }
@@ -135,11 +136,11 @@ impl<H: Host> Probes<H> {
         probe.proof.refused |= !matches!(outcome, Outcome::Done(_));
         let mut proof = None;
         if probe.sent == probe.pages && probe.flying == [None; PAGES] {
-            probe.proof.longest_stage = probe.proof.longest_stage.max(now - probe.time);
+            probe.proof.longest_stage = probe.proof.longest_stage.max(now - probe.stage_began_at);
             if usize::from(stage) + 1 < STAGES.len() {
                 self.begin_stage(store, stage + 1, now);
             } else {
-                (probe.stage, probe.time, proof) = (None, now + PAUSE, Some(probe.proof));
+                (probe.stage, proof) = (None, Some(probe.proof));
             }
         }
         Some(Landing {

@@ -189,10 +189,7 @@ fn disk_lags_and_forgets(lab: &Lab, guest: &Guest) -> Result<()> {
         let donors = lab.donors(2, &[])?;
         let options = "--size 24M --policy write-through --grace 1s --fallback /dev/dm-0";
         let swap = swapping(guest, options, &donors)?;
-        for (target, ailment) in [
-            ("delay /dev/ram0 0 300", "sluggish"),
-            ("flakey /dev/ram0 0 0 1 1 drop_writes", "corrupt"),
-        ] {
+        let notice = |target: &str, ailment: &str| {
             swap.wait_for("the disk to have every page", |status| {
                 status.text("health") == "healthy"
                     && status.number("pages.on_disk") == status.number("pages.stored")
@@ -201,12 +198,19 @@ fn disk_lags_and_forgets(lab: &Lab, guest: &Guest) -> Result<()> {
             let start = Instant::now();
             swap.wait_for(ailment, |status| status.get("fallback.ailment") == ailment)?;
             report!("{ailment} after {} ms", start.elapsed().as_millis());
-            swap.load.passes(1)?;
-            wait_for_promise(&swap)?;
-            donors[0].restart()?;
-            swap.load.passes(1)?;
-            guest.run(&remap(LINEAR))?;
-        }
+            anyhow::Ok(())
+        };
+        notice("delay /dev/ram0 0 150", "sluggish")?;
+        let before = swap.status()?.number("pages.on_disk");
+        let avoided = swap.wait_for("writes to go round it", |status| {
+            status.number("pages.on_disk") < before / 2
+        })?;
+        assert_eq!(avoided.get("survives_one_loss"), false);
+        guest.run(&remap(LINEAR))?;
+
+        notice("flakey /dev/ram0 0 0 1 1 drop_writes", "corrupt")?;
+        wait_for_promise(&swap)?;
+        donors[0].restart()?;
         swap.finish().map(drop)
     })
 }

@@ -505,6 +505,21 @@ fn write_through_goes_round_a_very_slow_disk() {
 }
 
 #[test]
+fn no_promise_rests_on_a_slow_disk_though_it_is_empty() {
+    for latency in [150 * MS, 300 * MS, 450 * MS] {
+        let mut world = cluster(settings(Policy::Mirror, 4096), &[200; 2]);
+        let disk = world.add(Store::disk(100));
+        world.run_for(SECOND);
+        fill(&mut world);
+        world.run_for(10 * SECOND);
+        world.store(disk).latency = latency;
+        wait_for_ailment(&mut world, disk, Ailment::Sluggish);
+        assert_eq!(world.condition().pages_on_disk, 0);
+        assert!(!(world.counts(disk) && world.report().survives_one_loss));
+    }
+}
+
+#[test]
 fn pages_that_move_before_their_scrub_count_as_checked() {
     let mut world = full(Policy::Parity, 5);
     world.kill(0);
