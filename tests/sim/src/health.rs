@@ -88,26 +88,29 @@ impl World {
         })
     }
 
-    /// Whether the stores that count have room for more pages, without one of them.
+    /// Whether the stores that count have room for more pages, once one of them is rebuilt.
     pub(crate) fn has_room_without(&self, victim: StoreId) -> bool {
         let slabs = self.pages().div_ceil(self.settings.slab_pages);
-        // A rebuild may take all of a little room, and a strict device has no other.
+        // Repair may take all of a little room, and a strict device has no other.
         let needed = if self.settings.strict {
             slabs
         } else {
             slabs.min(4)
         };
-        let is_roomy = |(id, link): (StoreId, &Option<Link>)| {
-            link.as_ref().is_some_and(|link| {
-                id != victim
-                    && self.counts(id)
-                    && self.store_condition(id).state != StoreState::Draining
-                    && link.store.spare() >= needed
-                    && !(link.store.spilled && link.store.spill != SpillHealth::Working)
-            })
+        let store = |id: StoreId| self.links[usize::from(id)].as_ref().map(|link| &link.store);
+        let lends = |&id: &StoreId| {
+            id != victim
+                && self.counts(id)
+                && self.store_condition(id).state != StoreState::Draining
         };
-        (0..).zip(&self.links).filter(|&it| is_roomy(it)).count()
-            > usize::from(self.settings.strict)
+        let spares: Vec<u32> = (self.store_ids().into_iter().filter(lends))
+            .filter_map(store)
+            .filter(|it| !(it.spilled && it.spill != SpillHealth::Working))
+            .map(|it| it.spare())
+            .collect();
+        let roomy = spares.iter().filter(|&&spare| spare >= needed).count();
+        let rebuilt = store(victim).map_or(0, |it| it.held());
+        roomy > usize::from(self.settings.strict) && spares.iter().sum::<u32>() >= rebuilt + needed
     }
 
     /// Is called after each tick.
