@@ -30,7 +30,7 @@ const LAGGING: Micros = 5 * SECOND;
 const FEWEST_MESSAGE_PAGES: usize = 2;
 /// How long a store gets no writes after it has refused one.
 const SHUN: Micros = 200 * MS;
-/// A disk whose reads all take this long is slower than any sound one.
+/// A disk whose reads, or lone writes, all take this long is slower than any sound one.
 const SLOW_DISK: Micros = 100 * MS;
 /// A donor is compared with no more than this many.
 const MOST_PEERS: usize = 15;
@@ -165,7 +165,11 @@ impl<H: Host> Pager<H> {
     /// Takes in how long a store took to answer a message, from when it was sent.
     #[inline]
     pub fn timed(&mut self, id: StoreId, lane: Lane, write: bool, pages: usize, micros: u32) {
-        self.stores[id].speed.answered(lane, write, pages, micros);
+        let store = &mut self.stores[id];
+        store.speed.answered(lane, write, pages, micros);
+        if write && store.paces[lane as usize].had_only(pages.max(SCRATCH_PAGES as usize)) {
+            store.speed.wrote_alone(pages, micros);
+        }
     }
 
     /// The best that any store but each could do for it.
@@ -253,7 +257,7 @@ impl<H: Host> Pager<H> {
             .all_stores()
             .filter(|(other, it)| *other != id && it.is_live_donor());
         if !store.is_live_donor() {
-            let own = store.speed.best_page_time();
+            let own = (store.speed.best_page_time()).max(store.speed.best_write_time());
             let is_slow = store.up
                 && own > SLOW_DISK
                 && others.any(|(_, it)| 8 * it.speed.best_page_time() < own);

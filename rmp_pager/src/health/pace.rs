@@ -13,6 +13,8 @@ pub(crate) struct Pace {
     /// transfer that others keep overtaking would never be late.
     unfinished: [u32; 2],
     young: Cohort,
+    /// The transfers that have started since it was last idle.
+    burst: usize,
     progress_at: Micros,
     /// When any transfer last ended, or part of one was seen to move.
     moved_at: Micros,
@@ -35,9 +37,17 @@ impl Pace {
     pub(crate) fn start(&mut self, now: Micros) -> Cohort {
         if self.is_idle() {
             self.excuse(now);
+            self.burst = 0;
         }
+        self.burst += 1;
         self.unfinished[usize::from(self.young)] += 1;
         self.young
+    }
+
+    /// Whether a message of so many pages has had the lane to itself.
+    #[inline]
+    pub(crate) fn had_only(&self, pages: usize) -> bool {
+        self.burst <= pages
     }
 
     /// Returns for how long the lane had made no progress.

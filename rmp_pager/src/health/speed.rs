@@ -36,14 +36,32 @@ struct Window {
     losses: u32,
 }
 
+/// The times for each page of the last few messages of some kind, however long ago those were.
+#[derive(Clone, Copy, Default)]
+struct Latest {
+    times: [u32; FEWEST_FAULTS as usize],
+    turn: usize,
+}
+
+impl Latest {
+    #[inline]
+    fn add(&mut self, time: u32) {
+        self.times[self.turn % FEWEST_FAULTS as usize] = time;
+        self.turn = self.turn.wrapping_add(1);
+    }
+
+    fn best(&self) -> Micros {
+        self.times.into_iter().min().unwrap_or(0).into()
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Speed {
     round_trips: [u32; HEARTBEATS],
     windows: [Window; 2],
     turned_at: Micros,
-    /// The times for each page of its last faults, however long ago those were.
-    last_faults: [u32; FEWEST_FAULTS as usize],
-    turn: usize,
+    last_faults: Latest,
+    lone_writes: Latest,
     loss: Loss,
     /// Since when its heartbeats have been slow.
     far_since: Option<Micros>,
@@ -98,9 +116,14 @@ impl Speed {
             let window = &mut self.windows[0];
             (window.faults, window.total) = (window.faults + 1, window.total + each);
             window.longest = window.longest.max(each);
-            self.last_faults[self.turn % FEWEST_FAULTS as usize] = each as u32;
-            self.turn = self.turn.wrapping_add(1);
+            self.last_faults.add(each as u32);
         }
+    }
+
+    /// A write queued behind nothing. Only these show a link that is thin on the way out.
+    #[inline]
+    pub(crate) fn wrote_alone(&mut self, pages: usize, took: u32) {
+        self.lone_writes.add(took / pages.max(1) as u32);
     }
 
     pub(crate) fn resent(&mut self, resends: Resends) {
@@ -139,7 +162,12 @@ impl Speed {
 
     /// The shortest of its last few faults' times for a page. Probes keep that up to date.
     pub(crate) fn best_page_time(&self) -> Micros {
-        self.last_faults.into_iter().min().unwrap_or(0).into()
+        self.last_faults.best()
+    }
+
+    /// The same of its last few writes that queued behind nothing.
+    pub(crate) fn best_write_time(&self) -> Micros {
+        self.lone_writes.best()
     }
 
     pub(crate) fn is_lossy(&self) -> bool {
@@ -187,6 +215,12 @@ impl Speed {
             }) =>
             {
                 Ailment::Sluggish
+            }
+            _ if is_outdone(self.best_write_time(), SLUGGISH, |it| {
+                Some(it.best_write_time())
+            }) =>
+            {
+                ailment
             }
             _ => Ailment::None,
         }

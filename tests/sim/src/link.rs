@@ -254,7 +254,9 @@ impl World {
                 } else {
                     1
                 };
-                *busy_until = now.max(*busy_until) + *room as Micros * link.store.page_time;
+                let each =
+                    link.store.page_time + Micros::from(transfer.write) * link.store.write_time;
+                *busy_until = now.max(*busy_until) + *room as Micros * each;
             }
             *room -= 1;
             let (wait, epoch) = (*busy_until - now, link.epoch);

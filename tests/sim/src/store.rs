@@ -37,6 +37,8 @@ pub struct Store {
     pub latency: Micros,
     /// The time for which a page occupies its connection.
     pub page_time: Micros,
+    /// What a page that is written takes on top of that.
+    pub write_time: Micros,
     /// Pages that have to queue for its connection arrive together, in the longest messages allowed.
     pub gathers: bool,
     /// It will never answer this many of the next transfers.
@@ -81,6 +83,7 @@ impl Store {
             capacity,
             latency: 50,
             page_time: 4,
+            write_time: 0,
             gathers: false,
             ignores: 0,
             drops_writes: false,

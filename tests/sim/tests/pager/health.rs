@@ -448,8 +448,9 @@ fn a_donor_that_answers_all_but_leases_holds_up_no_write() {
 #[test]
 fn a_link_that_is_lossy_or_thin_ends_the_promise_though_it_is_idle() {
     type Burden = fn(&mut Store);
-    let burdens: [(Ailment, Burden); 2] = [
+    let burdens: [(Ailment, Burden); 3] = [
         (Ailment::LosesPackets, |donor| donor.path.loss_percent = 20),
+        (Ailment::Sluggish, |donor| donor.write_time = 33 * MS),
         (Ailment::Sluggish, |donor| donor.page_time = 33 * MS),
     ];
     for (ailment, burden) in burdens {
@@ -506,13 +507,13 @@ fn write_through_goes_round_a_very_slow_disk() {
 
 #[test]
 fn no_promise_rests_on_a_slow_disk_though_it_is_empty() {
-    for latency in [150 * MS, 300 * MS, 450 * MS] {
+    for (latency, write_time) in [(150, 0), (300, 0), (450, 0), (1, 200)] {
         let mut world = cluster(settings(Policy::Mirror, 4096), &[200; 2]);
         let disk = world.add(Store::disk(100));
         world.run_for(SECOND);
         fill(&mut world);
         world.run_for(10 * SECOND);
-        world.store(disk).latency = latency;
+        (world.store(disk).latency, world.store(disk).write_time) = (latency * MS, write_time * MS);
         wait_for_ailment(&mut world, disk, Ailment::Sluggish);
         assert_eq!(world.condition().pages_on_disk, 0);
         assert!(!(world.counts(disk) && world.report().survives_one_loss));
