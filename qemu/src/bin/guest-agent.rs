@@ -66,7 +66,7 @@ fn main() -> Result<()> {
 
     let mut requests = BufReader::new(file);
     let mut groups = HashMap::new();
-    let mut inputs: HashMap<u32, Arc<ChildStdin>> = HashMap::new();
+    let inputs: Arc<Mutex<HashMap<u32, Arc<ChildStdin>>>> = Arc::default();
     loop {
         let Message { kind, job, data } = message::receive(&mut requests)?;
         let reporter = Reporter {
@@ -77,8 +77,13 @@ fn main() -> Result<()> {
             Kind::Start => match start(&data) {
                 Ok(mut child) => {
                     groups.insert(job, child.id() as i32);
-                    inputs.extend(child.stdin.take().map(|input| (job, Arc::new(input))));
-                    in_background(move || follow(child, &reporter));
+                    lock(&inputs).extend(child.stdin.take().map(|input| (job, Arc::new(input))));
+                    let inputs = inputs.clone();
+                    in_background(move || {
+                        let outcome = follow(child, &reporter);
+                        lock(&inputs).remove(&job);
+                        outcome
+                    });
                 }
                 Err(error) => {
                     let cause = error.downcast_ref().map(io::Error::kind);
@@ -87,9 +92,9 @@ fn main() -> Result<()> {
                     reporter.send(Kind::Exit, &[if is_missing { 127 } else { 126 }]);
                 }
             },
-            Kind::Input if data.is_empty() => drop(inputs.remove(&job)),
+            Kind::Input if data.is_empty() => drop(lock(&inputs).remove(&job)),
             Kind::Input => {
-                let input = inputs.get(&job).cloned();
+                let input = lock(&inputs).get(&job).cloned();
                 in_background(move || {
                     // A job need not read its input.
                     let _ = input.map(|input| (&*input).write_all(&data));
