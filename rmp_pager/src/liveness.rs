@@ -166,8 +166,16 @@ impl<H: Host> Pager<H> {
     #[inline]
     pub fn timed(&mut self, id: StoreId, lane: Lane, write: bool, pages: usize, micros: u32) {
         let store = &mut self.stores[id];
+        let short = SCRATCH_PAGES as usize;
+        let is_alone = store.paces[lane as usize].had_only(pages.max(short));
+        // A disk is timed by the request, from when it gets that, so a short read of any lane tells.
+        let (lane, pages) = match store.kind {
+            Kind::Disk if !write && pages <= short => (Lane::Fault, 1),
+            Kind::Disk => (lane, 1),
+            Kind::Donor => (lane, pages),
+        };
         store.speed.answered(lane, write, pages, micros);
-        if write && store.paces[lane as usize].had_only(pages.max(SCRATCH_PAGES as usize)) {
+        if write && is_alone {
             store.speed.wrote_alone(pages, micros);
         }
     }
