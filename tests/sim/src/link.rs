@@ -416,6 +416,10 @@ impl World {
                 }
                 if damaged || refused {
                     (link.unfit_at, link.bad_answer_at) = (now, now);
+                    // Its pages' other way may have been given up since they were last checked.
+                    let frame = link.store.frame(transfer.slab, transfer.row);
+                    let watchers = frame.map(|frame| std::mem::take(&mut frame.watchers));
+                    self.affected.extend(watchers.into_iter().flatten());
                     self.trouble_at = now;
                     self.tally.bad_answers += 1;
                 }

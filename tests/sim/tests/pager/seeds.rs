@@ -37,6 +37,12 @@ fn two_in_which_a_late_lender_was_the_only_one_with_room() {
 }
 
 #[test]
+fn one_in_which_a_flipped_page_lost_its_mirror_unseen() {
+    let seed = 1_798_630_000_000_326;
+    assert_eq!(run_seeds(seed..seed + 1, Options::default()).1, [0; 0]);
+}
+
+#[test]
 fn some_with_every_page_checked_after_every_step() {
     let (_, failed) = run_seeds(
         2000..2005,
