@@ -107,10 +107,11 @@ impl<H: Host> Pager<H> {
         if let Some(store_id) = self.slabs[slab].store {
             let store = &mut self.stores[store_id];
             store.landed(task.lane, task.cohorts[leg], self.now);
+            // Even a wrong page shows that pages get through.
+            store.owes_a_page &= !matches!(trouble, Trouble::None | Trouble::Corrupt);
             match trouble {
                 Trouble::None => {
                     store.conduct.delivered();
-                    store.owes_a_page = false;
                     if task.writes {
                         store.last_write = Some((slab, task.to));
                     }
