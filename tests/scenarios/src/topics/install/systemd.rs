@@ -30,7 +30,7 @@ pub fn run(lab: &Lab) -> Result<()> {
         until grep -q paused /root/load; do sleep 0.2; done",
         SWAP_MIB / 2
     ))?;
-    fill_swap(guest, "/dev/shm")?;
+    fill_swap(guest, &swap, "/dev/shm")?;
     let started = Instant::now();
     guest.reboot()?;
     check_boot(guest)?;
@@ -43,7 +43,7 @@ pub fn run(lab: &Lab) -> Result<()> {
 
     // More in tmpfs than RAM can hold, so that swapoff alone would fail.
     guest.run("mkdir '/mnt/a b'; mount -t tmpfs -o size=1G big '/mnt/a b'")?;
-    fill_swap(guest, "/mnt/a b")?;
+    fill_swap(guest, &swap, "/mnt/a b")?;
     guest.run(&format!(
         r#"fallocate -l $(awk '/^MemAvailable/ {{ print $2 - {} }}' /proc/meminfo)K '/mnt/a b/more'"#,
         SWAP_MIB * 1024 * 3 / 4
@@ -119,17 +119,23 @@ fn upgrade_under_load(guest: &Guest, swap: &Device) -> Result<()> {
 }
 
 /// Pushes out every process, systemd among them, and then a file in `tmpfs`, until swap is full.
-fn fill_swap(guest: &Guest, tmpfs: &str) -> Result<()> {
-    let used = guest.run(&format!(
+fn fill_swap(guest: &Guest, swap: &Device, tmpfs: &str) -> Result<()> {
+    let script = format!(
         r#"push() {{ echo 1G swappiness=200 >/sys/fs/cgroup/memory.reclaim || :; }} 2>/dev/null
         push; grep VmSwap /proc/1/status >&2
         free=$(awk '/^SwapFree/ {{ print $2 + 1024 }}' /proc/meminfo)
-        head -c ${{free}}K <(yes) >'{tmpfs}/filler'; push
+        head -c ${{free}}K <(yes) >>'{tmpfs}/filler'; push
         awk '/^.dev.rmp/ {{ print $4 }}' /proc/swaps"#
-    ))?;
-    let is_full = used.parse::<u64>()? > SWAP_MIB * 1024 * 9 / 10;
-    assert!(is_full, "swap holds only {used} KiB");
-    Ok(())
+    );
+    // Processes that wake or end meanwhile free their swap, and reclaim may stop short.
+    for _ in 0..4 {
+        let used: u64 = guest.run(&script)?.parse()?;
+        if used > SWAP_MIB * 1024 * 9 / 10 {
+            assert_eq!(swap.status()?.number("counters.failed_writes"), 0);
+            return Ok(());
+        }
+    }
+    anyhow::bail!("swap does not fill: {}", swap.status()?)
 }
 
 /// Waits for the boot to end, with no failed unit and with swap on.
