@@ -18,6 +18,8 @@ const ARM64_CPU: &str = "max,pauth-impdef=on,sve=off";
 const COMMAND_LINE: &str = "quiet loglevel=5 panic=-1 oops=panic net.ifnames=0 \
     no_timer_check tsc=reliable cryptomgr.notests norandmaps printk.devkmsg=on \
     sysctl.net.ipv6.conf.default.accept_dad=0";
+/// An NMI from outside makes the kernel panic, and show the stack of every CPU.
+const ON_NMI: &str = "unknown_nmi_panic panic_print=0x40";
 
 /// What a guest asks of its CPUs.
 #[derive(Clone, Debug, Default)]
@@ -65,7 +67,7 @@ impl Processor {
         };
         // A booting kernel patches its code all the time, and another emulated CPU can miss that.
         // The initramfs starts the others.
-        let line = format!("console={console} maxcpus=1 {COMMAND_LINE}");
+        let line = format!("console={console} maxcpus=1 {COMMAND_LINE} {ON_NMI}");
         match self.has_mitigations(kernel) {
             true => line,
             false => line + " mitigations=off rodata=off",

@@ -4,6 +4,7 @@
 
 use crate::{
     job::{Agent, Sink},
+    machine::MONITOR,
     message::{self, Kind},
     payload,
     sys::{ip, lock, with_defaults},
@@ -13,8 +14,9 @@ use anyhow::{ensure, Context, Result};
 use std::{
     ffi::OsStr,
     fs,
-    io::{self, BufRead, BufReader, Read},
+    io::{self, BufRead, BufReader, Read, Write},
     os::{fd::OwnedFd, unix::net::UnixStream},
+    path::PathBuf,
     process::Child,
     sync::{
         atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
@@ -27,6 +29,7 @@ use std::{
 /// Stops at the first failure, also within a pipeline.
 const SHELL: [&str; 4] = ["/bin/bash", "-eo", "pipefail", "-c"];
 const CONSOLE_MARK: &str = "harness: the console is up to date";
+const TIME_TO_ANSWER: Duration = Duration::from_secs(10);
 
 /// What the threads that listen to a guest have heard.
 #[derive(Default)]
@@ -41,6 +44,7 @@ pub struct Guest {
     machine: Machine,
     number: u8,
     qemu: Mutex<Child>,
+    monitor: PathBuf,
     agent: Arc<Agent>,
     signs: Arc<Signs>,
 }
@@ -69,6 +73,7 @@ impl Guest {
             machine,
             number,
             qemu: Mutex::new(qemu),
+            monitor: folder.join(MONITOR),
             signs: Arc::default(),
         };
         let (agent, signs) = (guest.agent.clone(), guest.signs.clone());
@@ -235,21 +240,30 @@ impl Guest {
         }
     }
 
-    /// Logs the stacks of blocked tasks, if the guest still answers.
-    fn show_blocked_tasks(&self) {
+    /// Logs the stacks of its blocked tasks. If it no longer answers, an NMI makes its kernel panic
+    /// and log those of its CPUs instead, which raises the alarm. QEMU has no NMI for arm64.
+    pub fn show_stacks(&self) -> Result<()> {
         let script = ["sh", "-c", "echo w >/proc/sysrq-trigger"];
-        if let Ok(job) = self.agent.start(&script, Sink::Quiet) {
-            let _ = job.finish_within(Duration::from_secs(10));
+        let job = self.agent.start(&script, Sink::Quiet)?;
+        if job.finish_within(TIME_TO_ANSWER).is_ok() {
+            return Ok(());
         }
+        self.watch().check()?;
+        let mut monitor = UnixStream::connect(&self.monitor)?;
+        monitor.write_all(b"nmi\n")?;
+        self.watch().wait("a panic", TIME_TO_ANSWER, || Ok(None))
     }
 }
 
 impl Drop for Guest {
     fn drop(&mut self) {
         if !self.signs.is_off.load(SeqCst) && !self.watch().is_alarmed() {
+            let last_check = (!self.watch().has_timed_out()).then(|| self.check_kernel());
             if self.watch().has_timed_out() {
-                self.show_blocked_tasks();
-            } else if let Err(error) = self.check_kernel() {
+                // The run has failed already, and this only adds to its log.
+                let _ = self.show_stacks();
+            }
+            if let Some(Err(error)) = last_check {
                 self.watch().raise(format!("{error:#}"));
             }
         }

@@ -15,6 +15,9 @@ use std::{
     process::Command,
 };
 
+/// The socket of QEMU's monitor, in the guest's folder.
+pub(crate) const MONITOR: &str = "monitor";
+
 /// A guest that has yet to boot.
 #[derive(Clone, Debug)]
 pub struct Machine {
@@ -202,6 +205,8 @@ impl Machine {
             "-device",
             &format!("virtserialport,chardev=agent,name={PORT_NAME}"),
         ]);
+        let monitor = format!("unix:{},server=on,wait=off", escaped(&folder.join(MONITOR)));
+        qemu.args(["-monitor", &monitor]);
         if let Some(share) = &self.share {
             let options = "local,mount_tag=share,security_model=none,multidevs=remap";
             qemu.args(["-virtfs", &format!("{options},path={}", escaped(share))]);

@@ -10,6 +10,7 @@ use rmp_qemu::{Guest, Kernel, Lab, Machine, PageCheck};
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("pagecheck-sees-damage", pagecheck_sees_damage).only_in(Suite::Stock),
     Scenario::shared("kernel-warning", kernel_warning),
+    Scenario::alone("frozen-guest", frozen_guest).only_in(Suite::Test),
     Scenario::alone("qemu-run", qemu_run).only_in(Suite::Stock),
     Scenario::alone("mitigations", mitigations)
         .needs(|| Kernel::prepare(&Kernel::self_contained(&Kernel::usual())))
@@ -53,6 +54,21 @@ fn kernel_warning(lab: &Lab, guest: &Guest) -> Result<()> {
     assert!(warn.and_then(|_| guest.check_kernel()).is_err());
     let alarm = lab.watch.take_alarm().unwrap_or_default();
     assert!(alarm.ends_with("WARNING: on purpose"), "{alarm}");
+    Ok(())
+}
+
+/// With its agent stopped, a guest is as silent as one whose CPUs are stuck.
+fn frozen_guest(lab: &Lab) -> Result<()> {
+    let guest = lab.boot(Machine::new("frozen").without_module())?;
+    guest.show_stacks()?;
+    let stop = "kill -STOP $PPID; echo '<4>WARNING: stopped' >/dev/kmsg";
+    assert!(guest.run(stop).is_err());
+    lab.watch.take_alarm();
+
+    assert!(guest.show_stacks().is_err());
+    guest.power_off();
+    let alarm = lab.watch.take_alarm().unwrap_or_default();
+    assert!(alarm.contains("Kernel panic - not syncing: NMI"), "{alarm}");
     Ok(())
 }
 
