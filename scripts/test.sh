@@ -104,6 +104,7 @@ all)
     lint_programs
     # No timed test should share the CPUs with the set-up.
     cargo test --quiet --workspace --exclude rmp_sim --no-run || :
+    cargo test --quiet --profile sim -p rmp_sim --no-run || :
     wait $setup || die "the set-up failed"
     wait
     lint_module
