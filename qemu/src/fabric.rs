@@ -30,7 +30,8 @@ impl Fabric {
         count: u16,
         options: &str,
     ) -> Result<Self> {
-        let [client, lender] = lab.boot_all([client, lender.without_module()])?;
+        let [client, lender] =
+            lab.boot_all([client, lender.without_module()].map(Machine::for_softroce))?;
         let prepare = lender.start(&format!(
             "{}; [ ! -b /dev/vdd ] || {{ mkfs.ext4 -q /dev/vdd; mount /dev/vdd /srv; }}",
             Self::ADD_DEVICE

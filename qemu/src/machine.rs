@@ -32,6 +32,7 @@ pub struct Machine {
     pub(crate) systemd_root: Option<PathBuf>,
     pub(crate) load_module: bool,
     tracks_leaks: bool,
+    runs_softroce: bool,
 }
 
 impl Machine {
@@ -49,6 +50,7 @@ impl Machine {
             systemd_root: None,
             load_module: true,
             tracks_leaks: false,
+            runs_softroce: false,
         }
     }
 
@@ -129,6 +131,12 @@ impl Machine {
         self
     }
 
+    /// Gives it a network adapter on which SoftRoCE cannot freeze the kernel.
+    pub(crate) fn for_softroce(mut self) -> Self {
+        self.runs_softroce = true;
+        self
+    }
+
     /// Boots systemd from an image that `scripts/guest-root.sh` made. The guest has nothing of
     /// rmp's but the key and the workloads, may reboot, and keeps its files when it does.
     pub fn systemd(mut self, root_image: impl Into<PathBuf>) -> Self {
@@ -189,9 +197,9 @@ impl Machine {
 
         let tap = format!("tap,id=net,ifname=tap{number},script=no,downscript=no");
         let mut nic = format!("virtio-net-pci,netdev=net,romfile=,mac=52:54:00:77:00:{number:02x}");
-        if debug {
-            // SoftRoCE frees packets with interrupts off. If they came from a page pool, as merged
-            // buffers do, lockdep reports that and then checks nothing more.
+        if self.runs_softroce {
+            // It frees a failed queue pair's packets under that pair's lock. If they came from a page
+            // pool, as merged buffers do, that runs softirqs, which may want the same lock.
             nic += ",mrg_rxbuf=off";
         }
         qemu.args(["-netdev", &tap, "-device", &nic]);
