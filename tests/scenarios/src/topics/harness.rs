@@ -61,7 +61,7 @@ fn kernel_warning(lab: &Lab, guest: &Guest) -> Result<()> {
 fn frozen_guest(lab: &Lab) -> Result<()> {
     let guest = lab.boot(Machine::new("frozen").without_module())?;
     guest.show_stacks()?;
-    let stop = "kill -STOP $PPID; echo '<4>WARNING: stopped' >/dev/kmsg";
+    let stop = "kill -STOP $PPID; echo '<4>WARNING: stopped' >/dev/kmsg; sleep infinity";
     assert!(guest.run(stop).is_err());
     lab.watch.take_alarm();
 
