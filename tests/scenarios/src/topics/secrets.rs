@@ -108,8 +108,10 @@ fn lying_donor(lab: &Lab, guest: &Guest) -> Result<()> {
         ))?;
         lab.wait_until(&format!("the lie {lie:?}"), || Ok(liar.told() > 0))?;
         if lie == Lie::Urgent {
-            swap.wait_for("it to be dropped", |status| {
-                status.donor(liar.address).number("outages") > 0
+            // If its first probe meets the lie, it was never up, and so has no outage to show.
+            let line = format!("lost the connection to donor {}:", liar.address);
+            lab.wait_until("it to be dropped", || {
+                Ok(guest.query(&["dmesg"])?.contains(&line))
             })?;
         }
         lab.host(&format!(
