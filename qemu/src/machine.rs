@@ -17,6 +17,8 @@ use std::{
 
 /// The socket of QEMU's monitor, in the guest's folder.
 pub(crate) const MONITOR: &str = "monitor";
+/// What `virtio_net` takes in addition if each receive buffer must hold the largest packet.
+const UNMERGED_BUFFERS_MIB: u64 = 68;
 
 /// A guest that has yet to boot.
 #[derive(Clone, Debug)]
@@ -150,7 +152,11 @@ impl Machine {
         qemu.args(self.processor.options(kernel)?);
         // The debug kernel's shadow memory and tables should not come out of what a scenario counts on.
         let debug = kernel.is_debug();
-        let extra_mib = if debug { self.memory_mib / 6 + 160 } else { 0 };
+        let extra_mib = match (debug, self.runs_softroce) {
+            (true, _) => self.memory_mib / 6 + 160,
+            (false, true) => UNMERGED_BUFFERS_MIB,
+            (false, false) => 0,
+        };
         qemu.args(["-m", &format!("{}M", self.memory_mib + extra_mib)]);
         qemu.args(["-smp", &self.cpus.to_string()]);
         qemu.arg("-initrd").arg(kernel.boot.join("initramfs"));
@@ -197,9 +203,9 @@ impl Machine {
 
         let tap = format!("tap,id=net,ifname=tap{number},script=no,downscript=no");
         let mut nic = format!("virtio-net-pci,netdev=net,romfile=,mac=52:54:00:77:00:{number:02x}");
-        if self.runs_softroce {
-            // It frees a failed queue pair's packets under that pair's lock. If they came from a page
-            // pool, as merged buffers do, that runs softirqs, which may want the same lock.
+        if debug || self.runs_softroce {
+            // SoftRoCE frees a failed queue pair's packets under that pair's lock. If they came from a
+            // page pool, as merged buffers do, that runs softirqs, which may want the same lock.
             nic += ",mrg_rxbuf=off";
         }
         qemu.args(["-netdev", &tap, "-device", &nic]);

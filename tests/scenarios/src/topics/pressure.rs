@@ -27,13 +27,17 @@ fn small(name: &str) -> Machine {
 
 /// Sets the kernel's emergency reserve. KASAN keeps megabytes of what is freed, which would drain a
 /// small one for good. A network driver without a page pool allocates for each packet that comes,
-/// and cannot use the reserve's last part, so that kernel keeps its default.
+/// and cannot use the reserve's last part, so its guest keeps the default.
 fn reserve_kib(guest: &Guest, kib: u32) -> Result<()> {
-    if !has_function(guest, "virtnet_create_page_pools")? {
+    let merges = "test -e /sys/class/net/eth0/queues/rx-0/virtio_net/mergeable_rx_buffer_size";
+    let has_page_pool =
+        has_function(guest, "virtnet_create_page_pools")? && guest.try_run(merges)?.status == 0;
+    let has_kasan = has_kasan(guest)?;
+    if !has_page_pool && !has_kasan {
         report!("the reserve is the kernel's default");
         return Ok(());
     }
-    let kib = if has_kasan(guest)? { 8192 } else { kib };
+    let kib = if has_kasan { 8192 } else { kib };
     guest.run(&format!("echo {kib} >/proc/sys/vm/min_free_kbytes"))?;
     Ok(())
 }

@@ -3,7 +3,7 @@
 //! RDMA between two guests, over SoftRoCE.
 
 use super::health::{drop_packets, MEND};
-use super::{donors::grow, has_function, swapping};
+use super::{donors::grow, has_function, has_kasan, swapping};
 use crate::scenario::Scenario;
 use anyhow::Result;
 use rmp_qemu::{Device, Fabric, Lab, Machine, Status, KEY_FILE};
@@ -208,7 +208,9 @@ fn spill(lab: &Lab) -> Result<()> {
     // A donor that is short lends no more, so from here on pages are only read.
     let reader = rmp_qemu::PageCheck::start(&fabric.client, "--size 3M --limit 1M --rewrite 0")?;
     swap.load.stop()?;
-    let hog = grow(&fabric.lender, 65)?;
+    // It must leave less than the reserve. KASAN's guest has more to spare.
+    let percent = if has_kasan(&fabric.lender)? { 65 } else { 48 };
+    let hog = grow(&fabric.lender, percent)?;
     lab.wait_until("every slab to be spilled", || {
         fabric
             .daemon(0)
