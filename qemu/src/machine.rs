@@ -35,6 +35,7 @@ pub struct Machine {
     pub(crate) load_module: bool,
     tracks_leaks: bool,
     runs_softroce: bool,
+    keeps_page_pool: bool,
 }
 
 impl Machine {
@@ -53,6 +54,7 @@ impl Machine {
             load_module: true,
             tracks_leaks: false,
             runs_softroce: false,
+            keeps_page_pool: false,
         }
     }
 
@@ -135,7 +137,14 @@ impl Machine {
 
     /// Gives it a network adapter on which SoftRoCE cannot freeze the kernel.
     pub(crate) fn for_softroce(mut self) -> Self {
-        self.runs_softroce = true;
+        self.runs_softroce = !self.keeps_page_pool;
+        self
+    }
+
+    /// Keeps its usual adapter even for SoftRoCE, which may then freeze it. The other adapter
+    /// allocates for each packet, and so receives less well when memory is short.
+    pub fn keeping_page_pool(mut self) -> Self {
+        self.keeps_page_pool = true;
         self
     }
 

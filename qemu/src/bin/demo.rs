@@ -62,7 +62,7 @@ fn set_the_stage(lab: &Lab, transport: Transport) -> Result<()> {
         }
         Transport::Rdma => {
             let lender = Machine::new("lender").memory_mib(1024).cpus(1);
-            let fabric = Fabric::new(lab, client, lender, DONORS, "")?;
+            let fabric = Fabric::new(lab, client.keeping_page_pool(), lender, DONORS, "")?;
             let kill = |index: usize| fabric.daemons[index].signal(libc::SIGKILL);
             perform(lab, &fabric.client, &fabric.addresses, 192, kill)
         }
