@@ -6,7 +6,7 @@
 . "$(dirname "$0")/lib.sh"
 cd "$PROJECT"
 
-SOAK_PARTS="simulator 6.12 6.1 6.12-arm64 7.2 7.3 debug"
+SOAK_PARTS="simulator long 6.12 6.1 6.12-arm64 7.2 7.3 debug"
 passed=0 failed=0 failures=()
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
@@ -48,15 +48,16 @@ lint_module() {
 
 # in_part KERNEL ARGUMENT...: runs tests/run as the soak's part for that kernel does.
 in_part() {
-    local set=--short build='' slowdown=1
+    local set=--short build='' slowdown=1 kernel=$1
     case $1 in
+    long) set=--long kernel=7.3 ;;
     6.1 | 6.12) set=--soak ;;
     6.12-arm64) slowdown=2 ;;
     7.2 | 7.3) build=self-contained ;;
     debug) set=--soak slowdown=6 ;;
     *) die "KERNELS takes any of: $SOAK_PARTS; not $1" ;;
     esac
-    RMP_KERNEL=$1 RMP_BUILD=$build RMP_SLOWDOWN=${RMP_SLOWDOWN:-$slowdown} tests/run $set "${@:2}"
+    RMP_KERNEL=$kernel RMP_BUILD=$build RMP_SLOWDOWN=${RMP_SLOWDOWN:-$slowdown} tests/run $set "${@:2}"
 }
 
 # soak SEEDS [SCENARIO...]: each part runs those of the named scenarios and topics that it has.

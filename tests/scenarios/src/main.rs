@@ -31,6 +31,9 @@ struct Options {
     /// Run the short set: every policy, encryption, direct I/O, the disk and RDMA
     #[arg(long, conflicts_with = "soak")]
     short: bool,
+    /// Run those that take too long for `make test`
+    #[arg(long, conflicts_with_all = ["soak", "short"])]
+    long: bool,
     /// Show every command, the guests' consoles and the donors' logs as they come
     #[arg(long, short)]
     verbose: bool,
@@ -85,11 +88,12 @@ fn run(options: &Options) -> Result<ExitCode> {
 fn is_in_run(scenario: &Scenario, options: &Options) -> bool {
     match scenario.suite {
         _ if options.short => scenario.is_short,
+        suite if options.long => suite == Suite::Long,
         Suite::Both => true,
         Suite::Stock => !Kernel::usual_is_debug(),
         Suite::Test => !options.soak,
         Suite::Soak => options.soak && Kernel::usual_is_debug(),
-        Suite::Named => false,
+        Suite::Long | Suite::Named => false,
     }
 }
 

@@ -22,6 +22,8 @@ pub enum Suite {
     Test,
     /// The debug kernel's run alone, which is the last of `make soak`.
     Soak,
+    /// The soak's part `long` alone: it picks its own kernel, and takes too long for `make test`.
+    Long,
     /// None: it needs a large machine.
     Named,
 }
