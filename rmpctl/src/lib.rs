@@ -7,6 +7,7 @@ mod ailment;
 mod apply;
 mod call;
 mod capacity;
+mod check;
 pub mod cli;
 mod config;
 mod control;

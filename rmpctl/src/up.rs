@@ -3,7 +3,7 @@
 //! `rmpctl up`, `down` and `name`.
 
 use crate::{
-    apply,
+    apply, check,
     cli::{self, Named},
     config::{self, Config},
     control::Kernel,
@@ -13,8 +13,7 @@ use crate::{
     plan::Plan,
     process, records,
     report::{self, Report},
-    roster::{read_list, Directory},
-    settings::{policy_name, PAGE},
+    roster::Directory,
     swap,
     wait::POLL,
     warn, watch,
@@ -84,36 +83,12 @@ pub fn up(wanted: Option<String>, args: &cli::Up) -> Result<()> {
         "no device is configured; write {}, with size, key-file and donors",
         config::path("swap").display()
     );
-    each(&names, |name| {
-        let config = Config::load(name)?;
-        match args.check {
-            true => check(&config),
-            false => bring_up(&config, args).context(name.to_owned()),
-        }
-    })
-}
-
-fn check(config: &Config) -> Result<()> {
-    let (key, settings) = (config.key()?, &config.settings);
-    let list = config.sources.list.as_deref().map(read_list);
-    let list = list.unwrap_or_default();
-    ensure!(list.problems.is_empty(), list.problems.join("\n"));
-    println!(
-        "{}: {}, {}, {}encrypted, key {}",
-        config.name,
-        Size(settings.pages * PAGE),
-        policy_name(settings.policy),
-        if settings.encrypt { "" } else { "not " },
-        key.name
-    );
-    for donor in config.sources.donors.iter().chain(&list.names) {
-        let scheme = if donor.rdma { "rdma://" } else { "" };
-        match donor.is_service() {
-            true => println!("  {scheme}{} (SRV)", donor.host),
-            false => println!("  {scheme}{donor}"),
-        }
+    if args.check {
+        return check::run(&names);
     }
-    Ok(())
+    each(&names, |name| {
+        bring_up(&Config::load(name)?, args).context(name.to_owned())
+    })
 }
 
 fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
