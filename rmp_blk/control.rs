@@ -78,6 +78,10 @@ impl Handler for Control {
             abi::Announce::NUMBER => serve(user, |call: &abi::Announce| {
                 Ok(announce(&devices.find(call.device)?.device, call))
             }),
+            abi::SplitArea::NUMBER => serve(user, |call: &abi::SplitArea| {
+                let found = devices.find(call.device)?;
+                found.areas.split(&found.device, call.slots.into())
+            }),
             _ => Err(ENOTTY),
         }
     }

@@ -41,8 +41,6 @@ pub(crate) struct Device {
     pub(crate) name: Text<64>,
     pub(crate) cipher: Option<Cipher>,
     pub(crate) buffers: KVVec<OwnedPage>,
-    /// Page 0, which `mkswap` and `swapon` use before there need be a donor. The spinlock guards it.
-    pub(crate) header: OwnedPage,
     /// For the device's own thread, for the disk's, for the one that retries reads, and for
     /// submitters that wait for room.
     pub(crate) worker_bell: Arc<Bell>,
@@ -69,7 +67,6 @@ impl Device {
             name: create.name,
             cipher: create.settings.encrypt.then(Cipher::new).transpose()?,
             buffers: sys::array(BUFFERS, OwnedPage::new)?,
-            header: OwnedPage::new()?,
             worker_bell: Bell::new()?,
             disk_bell: Bell::new()?,
             retry_bell: Bell::new()?,

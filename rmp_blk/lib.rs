@@ -4,7 +4,8 @@
 //!
 //! `rmp_pager` makes every decision, and this module moves the bytes. Locks nest in this order:
 //!
-//! 1. A device's [`managed::Managed`] parts, held while a donor is added or removed.
+//! 1. A device's [`managed::Managed`] parts, held while a donor is added or removed, or else its
+//!    [`areas::Areas`].
 //! 2. A lane's receiver, sender or queue pair, each a mutex, and then a socket's own lock.
 //! 3. A lane's parser, a spinlock that softirqs take too.
 //! 4. A device's [`state::State`], a spinlock that swap also takes under its own spinlocks.
@@ -29,6 +30,7 @@ macro_rules! log {
     };
 }
 
+mod areas;
 mod control;
 mod device;
 mod donor;

@@ -2,9 +2,9 @@
 
 //! A device with all that runs on its behalf, and the adding and removing of its donors.
 
+use crate::areas::Areas;
 use crate::device::Device;
 use crate::donor::Donor;
-use crate::sys::block::Disk;
 use crate::sys::crypto::Secret;
 use crate::sys::lock::{class, Mutex};
 use crate::sys::task::{self, Scope, Thread, SECOND};
@@ -18,7 +18,6 @@ use rmp_proto::Key;
 
 struct Parts {
     device: Arc<Device>,
-    disk: Option<Disk<Device>>,
     /// By store.
     donors: KVVec<Option<Donor>>,
     threads: [Option<Thread>; 3],
@@ -30,7 +29,6 @@ impl Drop for Parts {
         let mut state = device.lock();
         state.pager.abandon();
         device.hand_off(state);
-        self.disk = None;
         (self.donors.iter().flatten()).for_each(|donor| donor.link.stop());
         self.donors.fill_with(|| None);
         device.room_bell.wait_for(None, || {
@@ -47,6 +45,7 @@ impl Drop for Parts {
 
 pub(crate) struct Managed {
     pub(crate) device: Arc<Device>,
+    pub(crate) areas: Areas,
     /// `None` once it is destroyed.
     parts: Mutex<Option<Parts>>,
 }
@@ -62,12 +61,12 @@ impl Managed {
         let device = Device::new(number, request).map_err(|_| no_memory)?;
         let managed = Self {
             device: device.clone(),
+            areas: Areas::new().map_err(|_| no_memory)?,
             parts: Mutex::new(None, class!(c"rmp_parts")).map_err(|_| no_memory)?,
         };
         let managed = Arc::new(managed, GFP_KERNEL).map_err(|_| no_memory)?;
         let mut parts = Parts {
             device: device.clone(),
-            disk: None,
             donors: sys::array(MAX_STORES, || Ok(None)).map_err(|_| no_memory)?,
             threads: Default::default(),
         };
@@ -97,8 +96,7 @@ impl Managed {
         device
             .disk_bell
             .wait_for(Some(task::now() + SECOND), is_settled);
-        parts.disk =
-            Some(Disk::add(device, number, request.settings.pages).map_err(|_| no_memory)?);
+        managed.areas.add_first(&device).map_err(|_| no_memory)?;
         *managed.parts.lock() = Some(parts);
         Ok(managed)
     }
@@ -120,6 +118,7 @@ impl Managed {
     pub(crate) fn destroy(&self) {
         let parts = self.parts.lock().take();
         drop(parts);
+        self.areas.remove_all();
     }
 
     fn with_donor<T>(

@@ -192,6 +192,11 @@ impl Device {
         {
             Err(error) => bio.end(Err(error)),
             Ok(extent) if extent.op == Op::Discard => {
+                if let Some(header) = extent.header {
+                    let _state = self.lock();
+                    // SAFETY: The bio has not ended, and the lock guards the header.
+                    unsafe { header.zero() };
+                }
                 self.discard(extent.first as u32, extent.pages);
                 bio.end(Ok(()));
             }
@@ -247,10 +252,6 @@ impl Device {
     fn discard(&self, first: u32, pages: u32) {
         for start in (first..first + pages).step_by(SLOTS_IN_STEP as usize) {
             let mut state = self.lock();
-            if start == 0 {
-                // SAFETY: The lock guards the header.
-                unsafe { self.header.get().zero() };
-            }
             (start..(first + pages).min(start + SLOTS_IN_STEP))
                 .for_each(|slot| state.pager.free(slot));
             self.hand_off(state);
@@ -300,7 +301,8 @@ impl Device {
             request,
             waited,
         };
-        let (mut result, mut pumped_at) = (Ok(()), submission.left);
+        let mut result = (extent.header).map_or(Ok(()), |it| self.copy_header(&mut submission, it));
+        let mut pumped_at = submission.left;
         while submission.left > 0 && result.is_ok() {
             if pumped_at - submission.left >= PAGES_IN_BURST {
                 pumped_at = submission.left;
@@ -320,6 +322,20 @@ impl Device {
         }
     }
 
+    /// Serves the first page of a bio that starts with its disk's header.
+    fn copy_header(&self, submission: &mut Submission, header: PageRef) -> Result {
+        // SAFETY: The submitter's hold keeps the bio from ending, and no page of it has been taken.
+        let own = unsafe { submission.pages.next() }.ok_or(EINVAL)?;
+        let (into, from) = match submission.lane {
+            Lane::Fault => (own, header),
+            Lane::Bulk => (header, own),
+        };
+        let _state = self.lock();
+        // SAFETY: The bio has not ended, and the lock guards the header.
+        unsafe { into.copy_from(from) };
+        Ok(())
+    }
+
     fn submit_batch(&self, submission: &mut Submission) -> Result {
         let (mut batch, mut len) = ([Page::NONE; BATCH], 0);
         while len < BATCH && submission.left > 0 {
@@ -327,17 +343,6 @@ impl Device {
             let own = unsafe { submission.pages.next() }.ok_or(EINVAL)?;
             let slot = submission.next_slot;
             (submission.next_slot, submission.left) = (slot + 1, submission.left - 1);
-            if slot == 0 {
-                let _state = self.lock();
-                let (into, from) = if submission.lane == Lane::Fault {
-                    (own, self.header.get())
-                } else {
-                    (self.header.get(), own)
-                };
-                // SAFETY: The bio has not ended, and the lock guards the header.
-                unsafe { into.copy_from(from) };
-                continue;
-            }
             batch[len] = Page {
                 data: own,
                 own,

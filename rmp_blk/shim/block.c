@@ -51,7 +51,8 @@ static const struct block_device_operations operations = {
 	.release = on_release,
 };
 
-struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u64 sectors)
+struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u32 area,
+			     u64 sectors)
 {
 	struct queue_limits limits = {
 		.logical_block_size = PAGE_SIZE,
@@ -71,7 +72,10 @@ struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u64
 	disk->flags |= GENHD_FL_NO_PART;
 	disk->fops = &operations;
 	disk->private_data = (void *)calls;
-	snprintf(disk->disk_name, DISK_NAME_LEN, "rmp%u", number);
+	if (area)
+		snprintf(disk->disk_name, DISK_NAME_LEN, "rmp%ua%u", number, area);
+	else
+		snprintf(disk->disk_name, DISK_NAME_LEN, "rmp%u", number);
 	set_capacity(disk, sectors);
 	return disk;
 }
@@ -79,6 +83,25 @@ struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u64
 int rmp_disk_add(struct gendisk *disk)
 {
 	return add_disk(disk);
+}
+
+/* An opener may count on the old size. The last close can hold the mutex while donors are away. */
+int rmp_disk_shrink(struct gendisk *disk, u64 sectors)
+{
+	bool is_open;
+
+	if (!mutex_trylock(&disk->open_mutex))
+		return -EBUSY;
+	is_open = disk_openers(disk);
+	if (!is_open)
+		set_capacity(disk, sectors);
+	mutex_unlock(&disk->open_mutex);
+	return is_open ? -EBUSY : 0;
+}
+
+void rmp_disk_grow(struct gendisk *disk, u64 sectors)
+{
+	set_capacity(disk, sectors);
 }
 
 void rmp_disk_delete(struct gendisk *disk)
@@ -111,6 +134,7 @@ void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info)
 {
 	enum req_op op = bio_op(bio);
 
+	info->disk = calls_of(bio->bi_bdev->bd_disk);
 	info->sector = bio->bi_iter.bi_sector;
 	info->bytes = bio->bi_iter.bi_size;
 	info->op = op == REQ_OP_READ ? RMP_BIO_READ :

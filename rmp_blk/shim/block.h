@@ -12,11 +12,15 @@ struct rmp_disk_calls {
 	void (*free_slot)(const struct rmp_disk_calls *calls, u64 slot);
 	int (*open)(const struct rmp_disk_calls *calls);
 	void (*release)(const struct rmp_disk_calls *calls);
+	/* The disk's page 0 is the header, and its page n is the device's slot base + n. */
+	void *header;
+	u64 base;
 };
 
 enum { RMP_BIO_READ, RMP_BIO_WRITE, RMP_BIO_DISCARD, RMP_BIO_OTHER };
 
 struct rmp_bio_info {
+	const struct rmp_disk_calls *disk;
 	u64 sector;
 	u32 bytes;
 	u32 op;
@@ -28,8 +32,11 @@ struct rmp_bio_place {
 	u64 room[4];
 };
 
-struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u64 sectors);
+struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u32 area,
+			     u64 sectors);
 int rmp_disk_add(struct gendisk *disk);
+int rmp_disk_shrink(struct gendisk *disk, u64 sectors);
+void rmp_disk_grow(struct gendisk *disk, u64 sectors);
 void rmp_disk_delete(struct gendisk *disk);
 void rmp_disk_put(struct gendisk *disk);
 

@@ -2,13 +2,19 @@
 
 //! A bio-based disk, and its requests.
 
-use super::{page::PageRef, shim};
+use super::page::{OwnedPage, PageRef};
+use super::shim;
 use core::ptr::NonNull;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_proto::PAGE_SIZE;
 
 const SECTORS_IN_PAGE: u64 = PAGE_SIZE as u64 / 512;
+
+/// The size of a disk with a header and so many slots.
+fn sectors(slots: u64) -> u64 {
+    (1 + slots) * SECTORS_IN_PAGE
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Op {
@@ -20,6 +26,9 @@ pub(crate) enum Op {
 /// What a bio asks for, in pages.
 pub(crate) struct Extent {
     pub(crate) op: Op,
+    /// Its disk's header, if the bio starts with that. It is alive until the bio ends.
+    pub(crate) header: Option<PageRef>,
+    /// The device's slots that it covers, after any header.
     pub(crate) first: u64,
     pub(crate) pages: u32,
     /// A program may change the pages at any time.
@@ -53,10 +62,15 @@ impl Bio {
         if info.sector % SECTORS_IN_PAGE != 0 || info.bytes as usize % PAGE_SIZE != 0 {
             return Err(EINVAL);
         }
+        // SAFETY: A disk is open while it has a bio, and so has its private data, which never changes.
+        let disk = unsafe { &*info.disk };
+        let (page, pages) = (info.sector / SECTORS_IN_PAGE, info.bytes / PAGE_SIZE as u32);
+        let header = PageRef::new(disk.header).filter(|_| page == 0 && pages > 0);
         Ok(Extent {
             op,
-            first: info.sector / SECTORS_IN_PAGE,
-            pages: info.bytes / PAGE_SIZE as u32,
+            header,
+            first: disk.base + page.max(1),
+            pages: pages - u32::from(header.is_some()),
             user_pages: info.user_pages,
         })
     }
@@ -151,9 +165,13 @@ pub(crate) trait Driver: Send + Sync {
 struct Private<D> {
     calls: shim::rmp_disk_calls,
     driver: Arc<D>,
+    /// Page 0, which `mkswap` and `swapon` use before there need be a donor.
+    _header: OwnedPage,
 }
 
-/// A disk that users can see. It must have no opener, and refuse new ones, when it is dropped.
+/// A disk that users can see: a header, and a run of a device's slots.
+///
+/// It must have no opener, and refuse new ones, when it is dropped.
 ///
 /// # Invariants
 ///
@@ -167,17 +185,34 @@ pub(crate) struct Disk<D> {
 unsafe impl<D: Driver> Send for Disk<D> {}
 
 impl<D: Driver> Disk<D> {
-    pub(crate) fn add(driver: Arc<D>, number: u32, pages: u64) -> Result<Self> {
+    /// It has the `slots` slots that follow slot `base`.
+    pub(crate) fn add(
+        driver: Arc<D>,
+        number: u32,
+        area: u32,
+        base: u64,
+        slots: u64,
+    ) -> Result<Self> {
+        let header = OwnedPage::new()?;
         let calls = shim::rmp_disk_calls {
             submit: Some(Self::submit),
             free_slot: Some(Self::free_slot),
             open: Some(Self::open),
             release: Some(Self::release),
+            header: header.get().as_ptr(),
+            base,
         };
-        let private = Arc::new(Private { calls, driver }, GFP_KERNEL)?;
+        let private = Arc::new(
+            Private {
+                calls,
+                driver,
+                _header: header,
+            },
+            GFP_KERNEL,
+        )?;
         let calls = Arc::as_ptr(&private).cast();
         // SAFETY: The private data outlives every call, as `del_gendisk` ends opens and submissions.
-        let disk = unsafe { shim::rmp_disk_new(calls, number, pages * SECTORS_IN_PAGE) };
+        let disk = unsafe { shim::rmp_disk_new(calls, number, area, sectors(slots)) };
         let disk = from_err_ptr(disk)?;
         // SAFETY: The disk is new.
         if let Err(error) = to_result(unsafe { shim::rmp_disk_add(disk) }) {
@@ -189,6 +224,18 @@ impl<D: Driver> Disk<D> {
             disk,
             _private: private,
         })
+    }
+
+    /// Gives up all but its first slots, unless it is open.
+    pub(crate) fn shrink(&mut self, slots: u64) -> Result {
+        // SAFETY: The disk is alive by the type's invariant.
+        to_result(unsafe { shim::rmp_disk_shrink(self.disk, sectors(slots)) })
+    }
+
+    /// Undoes [`Self::shrink`].
+    pub(crate) fn grow(&mut self, slots: u64) {
+        // SAFETY: The disk is alive by the type's invariant.
+        unsafe { shim::rmp_disk_grow(self.disk, sectors(slots)) }
     }
 
     /// # Safety
@@ -219,9 +266,12 @@ impl<D: Driver> Disk<D> {
     /// # Safety
     ///
     /// As for `driver`.
-    unsafe extern "C" fn free_slot(calls: *const shim::rmp_disk_calls, slot: u64) {
+    unsafe extern "C" fn free_slot(calls: *const shim::rmp_disk_calls, page: u64) {
         // SAFETY: The shim passes this disk's private data.
-        unsafe { Self::driver(calls) }.free_slot(slot)
+        let (driver, base) = unsafe { (Self::driver(calls), (*calls).base) };
+        if page > 0 {
+            driver.free_slot(base + page)
+        }
     }
 
     /// # Safety

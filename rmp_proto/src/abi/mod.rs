@@ -25,6 +25,8 @@ pub const IOCTL_TYPE: u8 = 0xB9;
 pub const MAX_DEVICES: u32 = 64;
 /// The most stores of one device, its fallback disk included.
 pub const MAX_STORES: usize = 256;
+/// The most areas of one device. The kernel has room for under 30 swap areas in all.
+pub const MAX_AREAS: usize = 8;
 /// The most data slabs in a stripe.
 pub const MAX_STRIPE: usize = 16;
 /// The largest overflow.
@@ -85,6 +87,7 @@ calls! {
     11: Announce => u32,
     12: DescribeDevice => DeviceReport,
     13: DescribeStore => StoreReport,
+    14: SplitArea => u32,
 }
 
 code! {
@@ -102,7 +105,7 @@ code! {
         BadSetting = 3,
         /// The tables would not fit in memory. The detail is the bytes that they need.
         NoMemory = 4,
-        /// There are [`MAX_DEVICES`] devices, or [`MAX_STORES`] stores.
+        /// There are [`MAX_DEVICES`] devices, [`MAX_STORES`] stores, or [`MAX_AREAS`] areas.
         TooMany = 5,
         /// The device is open, or is swap.
         InUse = 6,
@@ -358,5 +361,17 @@ record! {
         pub device: u32,
         /// The pages of the device, soonest first.
         pub slots: List<u32, 128>,
+    }
+}
+
+record! {
+    /// Cuts a device's last area short, and answers with the K of the new area `/dev/rmpNaK`, which
+    /// has the slots that follow. Area 0 is `/dev/rmpN`. Page 0 of each area is a header of its own,
+    /// and no slot. An area that is open is refused with [`Cause::InUse`].
+    pub struct SplitArea {
+        /// Of which device.
+        pub device: u32,
+        /// The slots that the area keeps: at least one, and not all.
+        pub slots: u32,
     }
 }

@@ -74,6 +74,11 @@ fn requests() {
         slots: slots(),
     });
     call(11, 4, request);
+    let request = record!(SplitArea {
+        device: 1 => "01/4",
+        slots: 2 => "02/4",
+    });
+    call(14, 4, request);
 }
 
 #[test]
