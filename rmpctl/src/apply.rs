@@ -64,7 +64,8 @@ pub fn fixed_differences(config: &Config, live: &Report) -> Vec<String> {
         rmp_config::plain(&real.to_string_lossy())
     });
     let live_disk = live.fallback.as_ref().map_or("none", |disk| &disk.name);
-    let priority = swap::area(&live.device).map_or(config.priority, |area| area.priority);
+    let area = swap::all().into_iter().find(|it| it.path == live.device);
+    let priority = area.map_or(config.priority, |area| area.priority);
     let (overflow, slab_pages) = (settings.overflow_percent, settings.slab_pages.into());
     let all = [
         ("size", size(live.size_bytes, settings.pages)),

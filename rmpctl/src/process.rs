@@ -8,7 +8,7 @@ use std::{
     ffi::OsStr,
     fs, io,
     panic::resume_unwind,
-    process::{Command, Stdio},
+    process::{Command, Output, Stdio},
     sync::atomic::{AtomicBool, Ordering},
     thread,
     time::Duration,
@@ -126,16 +126,21 @@ pub fn interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
 }
 
-/// Runs a system tool, and gives its output.
-pub fn run(program: &str, arguments: &[impl AsRef<OsStr>]) -> Result<String> {
+/// Runs a system tool, and gives what it said however it ends.
+pub fn output(program: &str, arguments: &[impl AsRef<OsStr>]) -> Result<Output> {
     // `su` without a dash, and cron, leave out the folders that these tools live in.
     let path = env::var("PATH").unwrap_or_else(|_| "/usr/bin:/bin".into()) + ":/usr/sbin:/sbin";
-    let output = Command::new(program)
+    Command::new(program)
         .args(arguments)
         .env("PATH", path)
         .stdin(Stdio::null())
         .output()
-        .map_err(|error| anyhow!("cannot run {program}: {}", describe(&error)))?;
+        .map_err(|error| anyhow!("cannot run {program}: {}", describe(&error)))
+}
+
+/// Runs a system tool, and gives its output.
+pub fn run(program: &str, arguments: &[impl AsRef<OsStr>]) -> Result<String> {
+    let output = output(program, arguments)?;
     if !output.status.success() {
         match String::from_utf8_lossy(&output.stderr).trim() {
             "" => bail!("{program} ended with {}", output.status),

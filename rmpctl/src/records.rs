@@ -41,8 +41,11 @@ fn get(number: u32, fact: &str) -> Option<String> {
 
 fn link(target: &str, at: &Path) -> io::Result<()> {
     fs::create_dir_all(at.with_file_name(""))?;
-    let _ = fs::remove_file(at);
-    symlink(target, at)
+    // A reader never finds it missing.
+    let new = at.with_file_name(format!(".{}", std::process::id()));
+    let _ = fs::remove_file(&new);
+    symlink(target, &new)?;
+    fs::rename(new, at)
 }
 
 /// The name of the file that a device was made from.
@@ -82,12 +85,22 @@ pub fn set_key(number: u32, key: &NamedKey) -> Result<()> {
     }
 }
 
+/// A bit for each area that has been turned on. Releases without this record always turned on the first.
+pub fn areas(number: u32) -> u32 {
+    let mask = get(number, "areas").and_then(|mask| mask.parse().ok());
+    mask.unwrap_or(1)
+}
+
+pub fn set_areas(number: u32, mask: u32) -> Result<()> {
+    link(&mask.to_string(), &path(&format!("rmp{number}.areas"))).map_err(unwritable)
+}
+
 /// Removes a device's records, so that a later one of this number does not inherit them.
 pub fn forget(number: u32) {
     if let Some(name) = name(number) {
         let _ = fs::remove_file(Path::new(LINKS).join(name));
     }
-    for fact in ["name", "key"] {
+    for fact in ["name", "key", "areas"] {
         let _ = fs::remove_file(path(&format!("rmp{number}.{fact}")));
     }
 }
@@ -99,7 +112,7 @@ fn open_lock(name: &str) -> io::Result<File> {
     options.open(path(name))
 }
 
-/// Makes `up` and `down` of one device take turns, until the file is dropped.
+/// Makes `up`, `down` and the watcher of one device take turns, until the file is dropped.
 pub fn take_turn(name: &str) -> Result<File> {
     let file = open_lock(&format!("{name}.turn")).map_err(unwritable)?;
     file.lock().map_err(unwritable)?;

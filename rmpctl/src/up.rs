@@ -14,21 +14,14 @@ use crate::{
     process, records,
     report::{self, Report},
     roster::Directory,
-    swap,
-    wait::POLL,
-    warn, watch,
+    swap, swapoff, swapon, warn, watch,
 };
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use rmp_config::Size;
-use std::{
-    thread,
-    time::{Duration, Instant},
-};
+use std::time::Duration;
 
 /// How long a boot is held up for look-ups, and then for donors to answer.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// How long `down` waits for pages that cannot be read to come within reach.
-const OUTAGE_PATIENCE: Duration = Duration::from_secs(10);
 
 impl Named {
     /// The name that was given, as an argument or by `--device`.
@@ -117,7 +110,8 @@ fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
     }
     let report = Report::read(&device)?;
     println!(
-        "{name}: {device} is swap, with {} and {}; {}",
+        "{name}: {}, with {} and {}; {}",
+        swapon::describe(&device, report.size_bytes),
         Size(report.size_bytes),
         report::donors(report.donors.len()),
         match report.donors.len() {
@@ -128,6 +122,9 @@ fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
             _ => &report.summary,
         }
     );
+    if swap::bytes_on(&device) < report.size_bytes {
+        println!("{name}: `rmpctl watch` turns on more of it as donors have room");
+    }
     Ok(())
 }
 
@@ -137,7 +134,8 @@ fn make(config: &Config, force: bool) -> Result<Device> {
     let fallback = fallback.map(|path| Fallback::inspect(path, &settings, force));
     let fallback = fallback.transpose()?;
     let device = create::create(Kernel::load()?, None, settings, &key, fallback)?;
-    records::set_name(device.number, &config.name)
+    records::set_areas(device.number, 0)
+        .and_then(|()| records::set_name(device.number, &config.name))
         .and_then(|()| records::set_key(device.number, &key))
         .inspect_err(|_| drop(create::destroy(&device)))?;
     if !settings.encrypt {
@@ -147,7 +145,7 @@ fn make(config: &Config, force: bool) -> Result<Device> {
     Ok(device)
 }
 
-/// Adds the donors that answer soon, and makes the device swap.
+/// Adds the donors that answer soon, and makes as much of the device swap as they have room for.
 fn start(config: &Config, device: &Device) -> Result<()> {
     let roster = Directory::new().look_up(&config.sources, PATIENCE);
     let plan = Plan::make(device, &roster.candidates, PATIENCE)?;
@@ -159,7 +157,7 @@ fn start(config: &Config, device: &Device) -> Result<()> {
         !process::interrupted(),
         "interrupted; run the command again"
     );
-    swap::turn_on(device, config.priority)
+    swapon::restore(device, config.priority)
 }
 
 pub fn down(wanted: Option<String>) -> Result<()> {
@@ -174,7 +172,8 @@ fn take_down(name: &str) -> Result<()> {
     let _turn = records::take_turn(name)?;
     match Device::named(name)? {
         Some(device) => {
-            leave_swap(&device).with_context(|| format!("{device} stays up, with its donors"))?;
+            swapoff::leave(&device)
+                .with_context(|| format!("{device} stays up, with its donors"))?;
             create::destroy(&device)?;
         }
         None => ensure!(
@@ -185,24 +184,4 @@ fn take_down(name: &str) -> Result<()> {
     watch::stop(name);
     println!("{name}: down");
     Ok(())
-}
-
-fn leave_swap(device: &Device) -> Result<()> {
-    if swap::area(device).is_none() {
-        return Ok(());
-    }
-    // Nothing can interrupt a swapoff that waits for a page.
-    let deadline = Instant::now() + OUTAGE_PATIENCE;
-    while device.status()?.condition.census.unreachable > 0 {
-        if Instant::now() >= deadline {
-            bail!(Report::read(device)?.explanation());
-        }
-        thread::sleep(POLL);
-    }
-    swap::turn_off(device).map_err(|error| {
-        anyhow!(
-            "{error}; its pages must fit in RAM or other swap, and within their cgroups' limits, \
-             so make room and try again"
-        )
-    })
 }

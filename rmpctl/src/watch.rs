@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! `rmpctl watch`, which adds a device's donors when they appear, and follows lists and DNS.
+//! `rmpctl watch`, which adds a device's donors when they appear, follows lists and DNS, and
+//! turns on more swap as there is room.
 //!
 //! A device needs a new donor most when memory is gone and swap is stalled. So this process is
 //! locked in memory, and leaves to other threads whatever may wait for a file or a name server.
@@ -12,7 +13,7 @@ use crate::{
     plan::{self, address, is_reachable, Plan},
     process, records,
     roster::{Directory, Roster},
-    say, servers,
+    say, servers, swapon,
 };
 use anyhow::{ensure, Context, Result};
 use rmp_proto::abi::{Removal, StoreReport, StoreState, StoreStatus};
@@ -102,6 +103,11 @@ pub fn run(name: &str) -> Result<()> {
     process::stay_out_of_reclaim();
     let _lock = records::become_watcher(name)?
         .with_context(|| format!("{name} is watched already; there is nothing to do"))?;
+    let (grown, own_name, priority) = (device.clone(), name.to_owned(), config.priority);
+    process::thread().spawn(move || {
+        let log = |message| say(format_args!("{own_name}: {message}"));
+        swapon::follow_room(&grown, &own_name, priority, log)
+    })?;
     let mut watcher = Watcher {
         config,
         device,

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The cgroups that could not take back their pages.
+//!
+//! `swapoff` charges each page to the cgroup that it came from. Past that cgroup's limit, and with no
+//! other swap to push it to, the kernel kills one of the cgroup's programs and carries on.
+
+use std::{fs, path::Path};
+
+/// For the code that a cgroup's programs run, and for the kernel's batching of charges.
+const MARGIN: u64 = 512 << 10;
+
+/// In bytes, with all that is below the cgroup.
+struct Usage {
+    limit: u64,
+    /// What is in RAM, and could only leave for swap.
+    resident: u64,
+    swapped: u64,
+    swap_limit: u64,
+}
+
+/// A cgroup that would be over its limit.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Overflow {
+    pub path: String,
+    /// The file that holds its limit.
+    pub setting: &'static str,
+    pub limit: u64,
+    pub needed: u64,
+    /// What would have to move to other swap.
+    moved: u64,
+    may_swap: bool,
+}
+
+/// A cgroup's usage, if it has a limit, and the file that holds that.
+fn read(folder: &Path) -> Option<(Usage, &'static str)> {
+    let text = |name| fs::read_to_string(folder.join(name)).ok();
+    let number = |name| text(name)?.trim().parse::<u64>().ok();
+    let mut settings = ["memory.max", "memory.limit_in_bytes"].into_iter();
+    let (limit, setting) = settings.find_map(|name| Some((number(name)?, name)))?;
+    let stat = text("memory.stat")?;
+    let (prefix, current) = match setting {
+        "memory.max" => ("", number("memory.current")?),
+        _ => ("total_", number("memory.usage_in_bytes")?),
+    };
+    let field = |name: &str| {
+        let start = format!("{prefix}{name} ");
+        let value = stat.lines().find_map(|line| line.strip_prefix(&start));
+        value.and_then(|value| value.parse().ok()).unwrap_or(0)
+    };
+    let droppable = ["active_file", "inactive_file", "slab_reclaimable"].map(field);
+    // Version 2 counts a page of the swap cache in both RAM and swap.
+    let (swapped, twice) = match number("memory.swap.current") {
+        Some(swapped) => (swapped, field("swapcached")),
+        None => (field("swap"), 0),
+    };
+    let usage = Usage {
+        limit,
+        resident: current.saturating_sub(droppable.iter().sum::<u64>() + twice),
+        swapped,
+        swap_limit: number("memory.swap.max").unwrap_or(u64::MAX),
+    };
+    Some((usage, setting))
+}
+
+/// Adds those at and below `folder` that need swap, and returns how much they would move.
+fn walk(folder: &Path, leaving: u64, found: &mut Vec<Overflow>) -> u64 {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let children = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+    let below = children.map(|it| walk(&it.path(), leaving, found)).sum();
+    let Some((usage, setting)) = read(folder) else {
+        return below;
+    };
+    let needed = usage.resident + usage.swapped + MARGIN;
+    let excess = needed.saturating_sub(usage.limit);
+    // The kernel does not say which area has a cgroup's pages, so assume the worst.
+    let elsewhere = usage.swapped.saturating_sub(leaving);
+    let moved = excess.min(usage.swapped).saturating_sub(elsewhere);
+    if moved > 0 {
+        found.push(Overflow {
+            path: folder.to_string_lossy().into(),
+            setting,
+            limit: usage.limit,
+            needed,
+            moved,
+            may_swap: excess <= usage.swap_limit,
+        });
+    }
+    moved.max(below)
+}
+
+/// Those that would lose a program if `leaving` bytes were swapped in, with `spare` bytes of other swap.
+pub fn at_risk(root: &Path, leaving: u64, spare: u64) -> Vec<Overflow> {
+    let mut found = Vec::new();
+    let moved = walk(root, leaving, &mut found).min(leaving);
+    found.retain(|one| moved > spare || !one.may_swap);
+    found.sort_by_key(|one| std::cmp::Reverse(one.moved));
+    found
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    /// Sizes are in MiB.
+    fn cgroup(root: &Path, path: &str, files: &[(&str, u64)], stat: &[(&str, u64)]) {
+        let folder = root.join(path);
+        fs::create_dir_all(&folder).unwrap();
+        fs::write(folder.join("memory.max"), "max\n").unwrap();
+        for (name, mib) in files {
+            let file = folder.join(format!("memory.{name}"));
+            fs::write(file, format!("{}\n", mib * MIB)).unwrap();
+        }
+        let lines = stat.iter().map(|(it, mib)| format!("{it} {}\n", mib * MIB));
+        fs::write(folder.join("memory.stat"), String::from_iter(lines)).unwrap();
+    }
+
+    fn names(root: &Path, leaving: u64, spare: u64) -> Vec<String> {
+        let name = |one: Overflow| one.path[root.as_os_str().len() + 1..].to_owned();
+        let found = at_risk(root, leaving * MIB, spare * MIB);
+        found.into_iter().map(name).collect()
+    }
+
+    #[test]
+    fn what_can_be_dropped_or_is_in_both_places_needs_no_room() {
+        let root = tempfile::tempdir().unwrap();
+        let files = [("max", 100), ("current", 100), ("swap.current", 40)];
+        let cache = [("inactive_file", 30), ("swapcached", 11)];
+        cgroup(root.path(), "cache", &files, &cache);
+        cgroup(root.path(), "full", &files, &cache[..1]);
+        cgroup(root.path(), "unlimited", &files[1..], &[]);
+        cgroup(root.path(), "unswapped", &files[..2], &[]);
+        assert_eq!(names(root.path(), 120, 0), ["full"]);
+        assert!(names(root.path(), 120, 11).is_empty());
+        // At least 39 MiB of each are in other swap already.
+        assert!(names(root.path(), 1, 0).is_empty());
+    }
+
+    #[test]
+    fn other_swap_must_hold_them_all_and_be_allowed() {
+        let root = tempfile::tempdir().unwrap();
+        let files = |n: u64| {
+            [
+                ("max", 10 * n),
+                ("current", 10 * n),
+                ("swap.current", 20 * n),
+            ]
+        };
+        cgroup(root.path(), "a", &files(1), &[]);
+        cgroup(root.path(), "slice", &files(3), &[]);
+        cgroup(root.path(), "slice/b", &files(2), &[]);
+        assert_eq!(names(root.path(), 80, 79), ["slice", "slice/b", "a"]);
+        assert!(names(root.path(), 80, 80).is_empty());
+        fs::write(root.path().join("a/memory.swap.max"), "0\n").unwrap();
+        assert_eq!(names(root.path(), 80, 80), ["a"]);
+    }
+
+    #[test]
+    fn version_1_has_other_names() {
+        let root = tempfile::tempdir().unwrap();
+        let files = [("limit_in_bytes", 10), ("usage_in_bytes", 10)];
+        let stat = |swap| [("swap", 0), ("total_swap", swap), ("total_active_file", 5)];
+        cgroup(root.path(), "memory/fits", &files, &stat(4));
+        cgroup(root.path(), "memory/over", &files, &stat(6));
+        assert_eq!(names(root.path(), 10, 0), ["memory/over"]);
+    }
+}
