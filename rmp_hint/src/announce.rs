@@ -6,7 +6,7 @@
 
 use crate::machine::Page;
 use rmp_proto::abi::{Announce, Call, Cause, Refusal, CONTROL_PATH};
-use rmp_proto::Wire;
+use rmp_proto::{Wire, PAGE_SIZE};
 use std::fs::{self, File};
 use std::os::{fd::AsRawFd, unix::fs::FileExt};
 
@@ -18,27 +18,48 @@ const PLACE_BITS: u32 = 55;
 pub struct Announcer {
     control: File,
     pagemap: File,
-    /// For each swap area, the rmp device that it is.
-    devices: Vec<Option<u32>>,
+    /// By the kernel's number for each swap area.
+    areas: Vec<Option<Area>>,
 }
 
-fn devices(swaps: &str) -> Vec<Option<u32>> {
-    let device = |line: &str| {
-        line.split_whitespace()
-            .next()?
-            .strip_prefix("/dev/rmp")?
-            .parse()
-            .ok()
+/// A swap area on an rmp device.
+#[derive(Clone, Copy)]
+struct Area {
+    device: u32,
+    /// What turns a place in the area into a slot of the device.
+    base: u64,
+}
+
+/// The slots of one of a device's disks, whose first page is none.
+fn slots_of(disk: &str) -> Option<u64> {
+    let sectors = fs::read_to_string(format!("/sys/block/{disk}/size")).ok()?;
+    (sectors.trim().parse::<u64>().ok()? * 512 / PAGE_SIZE as u64).checked_sub(1)
+}
+
+/// `/dev/rmpN` has a device's first slots, `/dev/rmpNa1` the next, and so on.
+fn areas(swaps: &str, slots_of: impl Fn(&str) -> Option<u64>) -> Vec<Option<Area>> {
+    let area = |line: &str| {
+        let name = line.split_whitespace().next()?.strip_prefix("/dev/rmp")?;
+        let (device, index) = name.split_once('a').unwrap_or((name, "0"));
+        let slots = |index: u8| match index {
+            0 => slots_of(&format!("rmp{device}")),
+            _ => slots_of(&format!("rmp{device}a{index}")),
+        };
+        Some(Area {
+            device: device.parse().ok()?,
+            base: (0..index.parse().ok()?).map(slots).sum::<Option<u64>>()?,
+        })
     };
-    swaps.lines().skip(1).map(device).collect()
+    swaps.lines().skip(1).map(area).collect()
 }
 
 /// The device and slot of a page, from its entry.
-fn locate(entry: u64, devices: &[Option<u32>]) -> Option<(u32, u32)> {
+fn locate(entry: u64, areas: &[Option<Area>]) -> Option<(u32, u32)> {
     let place = (entry & SWAPPED != 0).then_some(entry % (1 << PLACE_BITS))?;
     // `/proc/swaps` hides the gaps that swapoff leaves. A wrong guess only wastes a hint.
-    let area = (place as usize % (1 << AREA_BITS)).min(devices.len().checked_sub(1)?);
-    Some((devices[area]?, (place >> AREA_BITS).try_into().ok()?))
+    let area = areas[(place as usize % (1 << AREA_BITS)).min(areas.len().checked_sub(1)?)]?;
+    let slot = area.base + (place >> AREA_BITS);
+    Some((area.device, slot.try_into().ok()?))
 }
 
 impl Announcer {
@@ -49,13 +70,13 @@ impl Announcer {
             .write(true)
             .open(CONTROL_PATH)
             .ok()?;
-        let devices = devices(&fs::read_to_string("/proc/swaps").ok()?);
-        devices.iter().flatten().next()?;
+        let areas = areas(&fs::read_to_string("/proc/swaps").ok()?, slots_of);
+        areas.iter().flatten().next()?;
         let pagemap = File::open("/proc/self/pagemap").ok()?;
         Some(Self {
             control,
             pagemap,
-            devices,
+            areas,
         })
     }
 
@@ -87,7 +108,7 @@ impl Announcer {
         self.pagemap
             .read_exact_at(&mut entry, 8 * page as u64)
             .ok()?;
-        locate(u64::from_ne_bytes(entry), &self.devices)
+        locate(u64::from_ne_bytes(entry), &self.areas)
     }
 
     fn call(&self, call: &Announce) -> Option<u32> {
@@ -112,7 +133,8 @@ mod tests {
 
     #[test]
     fn only_pages_in_swap_on_rmp_have_slots() {
-        let both = devices("Filename Type\n/dev/zram0  partition\n/dev/rmp12  partition\n");
+        let swaps = "Filename Type\n/dev/zram0  partition\n/dev/rmp12  partition\n";
+        let both = areas(swaps, |_| None);
         assert_eq!(
             locate(SWAPPED | 1 << 55 | 77 << 5 | 1, &both),
             Some((12, 77))
@@ -121,5 +143,13 @@ mod tests {
         assert_eq!(locate(1 << 63 | 77 << 5 | 1, &both), None);
         assert_eq!(locate(SWAPPED | 77 << 5 | 1, &both[1..]), Some((12, 77)));
         assert_eq!(locate(SWAPPED, &[]), None);
+    }
+
+    #[test]
+    fn a_later_area_follows_the_slots_of_those_before() {
+        let sizes = [("rmp3", 100), ("rmp3a1", 20), ("rmp3a2", 5000)];
+        let slots = |disk: &str| Some(sizes.iter().find(|it| it.0 == disk)?.1);
+        let third = areas("Filename Type\n/dev/rmp3a2  partition\n", slots);
+        assert_eq!(locate(SWAPPED | 7 << 5, &third), Some((3, 127)));
     }
 }
