@@ -16,6 +16,7 @@ mod kernels;
 mod pressure;
 mod rdma;
 mod release;
+mod room;
 mod secrets;
 mod spill;
 mod swap;
@@ -33,6 +34,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("failures", failures::SCENARIOS),
     ("donors", donors::SCENARIOS),
     ("cluster", cluster::SCENARIOS),
+    ("room", room::SCENARIOS),
     ("disk", disk::SCENARIOS),
     ("spill", spill::SCENARIOS),
     ("health", health::SCENARIOS),
