@@ -65,7 +65,7 @@ pub fn next_steps(report: &Report) -> Vec<String> {
         for (domain, names) in domains(report).iter().filter(|(_, names)| names.len() > 1) {
             steps.push(format!(
                 "{} are in one failure domain ({domain}), so they do not protect each other. If \
-                 they fail apart, give each its own rmp_server --domain.",
+                 they fail apart, set a domain of its own for each rmp_server.",
                 list(names)
             ));
         }

@@ -131,7 +131,7 @@ pub(crate) struct Status {
     /// Print one JSON object for each device
     #[arg(long)]
     pub json: bool,
-    /// Exit with 0 if healthy, 1 if degraded, 2 if stalled or data is lost, 3 if unknown
+    /// Exit with 0 if healthy, 1 if degraded or not all as its file says, 2 if stalled or data is lost, 3 if unknown
     #[arg(long)]
     pub check: bool,
 }
@@ -156,7 +156,7 @@ pub(crate) struct Named {
 pub(crate) struct Up {
     #[command(flatten)]
     pub named: Named,
-    /// Only check the files and keys, and print what they say
+    /// Only check the files, keys and fallback disks, and print what the files say
     #[arg(long)]
     pub check: bool,
     /// Overwrite the fallback even if it holds data
@@ -236,9 +236,9 @@ pub(crate) struct Create {
     /// How long a donor may be away before its pages are rebuilt elsewhere [default: 10s]
     #[arg(long, value_name = "TIME")]
     pub grace: Option<Interval>,
-    /// Fail I/O that has waited this long for unreachable donors [default: wait for ever]
+    /// Fail I/O that has waited this long for unreachable donors, or `never` [default: never]
     #[arg(long, value_name = "TIME")]
-    pub give_up_after: Option<Interval>,
+    pub give_up_after: Option<settings::TimeLimit>,
     /// Fetch no page before it is asked for
     #[arg(long)]
     pub no_prefetch: bool,

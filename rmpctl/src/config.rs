@@ -3,16 +3,19 @@
 //! A device's file, `/etc/rmp/devices/NAME.toml`.
 
 use crate::{
+    fallback::Fallback,
     process::describe,
     roster::{Sources, MOST_DONORS},
-    settings::{Choices, Percent, PolicyName},
+    settings::{Choices, Percent, PolicyName, TimeLimit},
 };
 use anyhow::{bail, ensure, Result};
 use rmp_config::{Address, Error, Interval, KeyFile, NamedKey, Size};
 use rmp_proto::abi::Settings;
 use serde::Deserialize;
 use std::{
-    env, fs,
+    env,
+    fmt::Display,
+    fs,
     io::ErrorKind,
     path::{Path, PathBuf},
     time::Duration,
@@ -44,7 +47,7 @@ struct Written {
     #[serde(default)]
     strict: bool,
     grace: Option<Interval>,
-    give_up_after: Option<Interval>,
+    give_up_after: Option<TimeLimit>,
     prefetch: Option<bool>,
 }
 
@@ -57,8 +60,12 @@ pub struct Config {
     pub priority: i64,
     pub sources: Sources,
     pub refresh: Duration,
+    /// The settings that are written, but that its policy does not use.
+    pub unused: Vec<&'static str>,
     key_file: PathBuf,
     key_name: Option<String>,
+    path: PathBuf,
+    text: String,
 }
 
 pub fn folder() -> PathBuf {
@@ -146,6 +153,14 @@ impl Config {
             let cause = format!("there are too many; list at most {MOST_DONORS}");
             return Err(refuse("donors", &cause));
         }
+        let for_parity = [
+            file.stripe.map(|_| "stripe"),
+            file.overflow.map(|_| "overflow"),
+        ];
+        let unused = match file.policy {
+            PolicyName::Parity => Vec::new(),
+            _ => for_parity.into_iter().flatten().collect(),
+        };
         let beside = |other: PathBuf| path.with_file_name("").join(other);
         Ok(Self {
             name: name.into(),
@@ -157,14 +172,33 @@ impl Config {
                 list: file.donors_file.map(beside),
             },
             refresh,
+            unused,
             key_file: beside(file.key_file),
             key_name: file.key_name,
+            path: path.into(),
+            text: text.into(),
         })
     }
 
+    /// `FILE:LINE: SETTING: message`.
+    pub fn at(&self, setting: &str, message: impl Display) -> Error {
+        Error::at_setting(&self.path, &self.text, setting, message)
+    }
+
     pub fn key(&self) -> Result<NamedKey> {
-        let file = KeyFile::load(&self.key_file)?;
-        Ok(file.choose(self.key_name.as_deref())?.clone())
+        let file = KeyFile::load(&self.key_file).map_err(|why| self.at("key-file", why))?;
+        let key = file.choose(self.key_name.as_deref());
+        Ok(key.map_err(|why| self.at("key-name", why))?.clone())
+    }
+
+    /// Its fallback disk, if it has one, and if that may be overwritten.
+    pub fn inspect_fallback(&self, force: bool) -> Result<Option<Fallback>> {
+        let Some(path) = &self.fallback else {
+            return Ok(None);
+        };
+        let refuse = |why| self.at("fallback", format_args!("{}: {why:#}", path.display()));
+        let disk = Fallback::examine(path, &self.settings, force);
+        Ok(Some(disk.map_err(refuse)?))
     }
 }
 
@@ -203,6 +237,20 @@ mod tests {
     }
 
     #[test]
+    fn giving_up_may_be_never() {
+        let text = "size = '1G'\nkey-file = 'k'\ndonors = []\ngive-up-after =";
+        for (value, ms) in [("'never'", 0), ("' Never'", 0), ("0", 0), ("'2s'", 2000)] {
+            let config = parse(&format!("{text} {value}")).unwrap();
+            assert_eq!(config.settings.give_up_ms, ms);
+        }
+        assert_eq!("never".parse(), Ok(TimeLimit::default()));
+        assert_eq!(
+            "2".parse(),
+            "2s".parse().map(TimeLimit).map_err(|_| String::new())
+        );
+    }
+
+    #[test]
     fn a_mistake_gives_file_line_and_cause() {
         for (rest, line, cause) in [
             ("encrpyt = true", 4, "did you mean `encrypt`"),
@@ -219,6 +267,9 @@ mod tests {
             ("overflow = 0.25", 4, "percentage"),
             ("priority = -1", 4, "from 0 to"),
             ("refresh = '0s'", 4, "at least 1s"),
+            ("give-up-after = 10", 4, "no unit"),
+            ("give-up-after = 'forever'", 4, "or \"never\""),
+            ("give-up-after = never", 4, "quotes"),
             ("encrypt = 'yes'", 4, "true or false"),
             ("donors = 'a'", 4, "a list"),
             ("donors = [\n'a',\n'b:70000',\n]", 6, "'b:70000'"),

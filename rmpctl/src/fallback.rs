@@ -52,7 +52,8 @@ impl Fallback {
             .with_context(|| format!("the fallback {}", path.display()))
     }
 
-    fn examine(path: &Path, settings: &Settings, force: bool) -> Result<Self> {
+    /// The same, with errors that do not name the disk.
+    pub fn examine(path: &Path, settings: &Settings, force: bool) -> Result<Self> {
         const IN_USE: &str = "it is in use (mounted, swap, or part of another device); release \
                               it, or name another";
         let unusable = |error: io::Error| match error.kind() {

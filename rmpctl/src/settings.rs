@@ -75,6 +75,40 @@ impl FromStr for Percent {
     }
 }
 
+/// A time, or `never`, which the module takes as zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "serde_json::Value")]
+pub struct TimeLimit(pub Interval);
+
+fn is_never(text: &str) -> bool {
+    text.trim().eq_ignore_ascii_case("never")
+}
+
+impl TryFrom<serde_json::Value> for TimeLimit {
+    type Error = String;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, String> {
+        let text = value.as_str().map_or(value.to_string(), String::from);
+        if is_never(&text) {
+            return Ok(Self::default());
+        }
+        let time = Interval::deserialize(serde_json::Value::String(text));
+        time.map(Self).map_err(|why| format!("{why}, or \"never\""))
+    }
+}
+
+impl FromStr for TimeLimit {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if is_never(text) {
+            return Ok(Self::default());
+        }
+        let time = text.parse();
+        time.map(Self).map_err(|why| format!("{why}, or never"))
+    }
+}
+
 /// What the operator asked for.
 #[derive(Clone, Debug, Default)]
 pub struct Choices {
@@ -87,7 +121,7 @@ pub struct Choices {
     pub encrypt: bool,
     pub strict: bool,
     pub grace: Option<Interval>,
-    pub give_up_after: Option<Interval>,
+    pub give_up_after: Option<TimeLimit>,
     pub no_prefetch: bool,
 }
 
@@ -167,7 +201,7 @@ impl Choices {
             strict: self.strict,
             encrypt: self.encrypt,
             grace_ms: milliseconds("grace", self.grace.unwrap_or(DEFAULT_GRACE))?,
-            give_up_ms: milliseconds("give-up-after", self.give_up_after.unwrap_or_default())?,
+            give_up_ms: milliseconds("give-up-after", self.give_up_after.unwrap_or_default().0)?,
             no_prefetch: self.no_prefetch,
         })
     }

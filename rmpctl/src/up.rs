@@ -9,7 +9,6 @@ use crate::{
     control::Kernel,
     create,
     device::{parse_number, Device},
-    fallback::Fallback,
     plan::Plan,
     process, records,
     report::{self, Report},
@@ -77,7 +76,7 @@ pub fn up(wanted: Option<String>, args: &cli::Up) -> Result<()> {
         config::path("swap").display()
     );
     if args.check {
-        return check::run(&names);
+        return check::run(&names, args.force);
     }
     each(&names, |name| {
         bring_up(&Config::load(name)?, args).context(name.to_owned())
@@ -130,9 +129,7 @@ fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
 
 fn make(config: &Config, force: bool) -> Result<Device> {
     let (key, settings) = (config.key()?, config.settings);
-    let fallback = config.fallback.as_deref();
-    let fallback = fallback.map(|path| Fallback::inspect(path, &settings, force));
-    let fallback = fallback.transpose()?;
+    let fallback = config.inspect_fallback(force)?;
     let device = create::create(Kernel::load()?, None, settings, &key, fallback)?;
     records::set_areas(device.number, 0)
         .and_then(|()| records::set_name(device.number, &config.name))

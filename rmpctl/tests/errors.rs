@@ -93,3 +93,50 @@ fn one_bad_file_hides_no_other_and_steers_no_terminal() {
     let (status, _, error) = run(&folder, "up --check b");
     assert!(status == 1 && error.contains("list:2: the address '10.0.0.256'"));
 }
+
+#[test]
+fn a_check_fails_for_what_would_stop_up_and_warns_of_the_rest() {
+    let folder = folder();
+    let write = |name: &str, text: &[u8]| fs::write(folder.path().join(name), text).unwrap();
+    let check = |name: &str, rest: &str| {
+        let text = format!("size = '1G'\nslab-size = '256K'\ndonors = ['a', 'b']\n{rest}");
+        write(&format!("devices/{name}.toml"), text.as_bytes());
+        let (status, _, error) = run(&folder, &format!("up --check {name}"));
+        (status, error)
+    };
+    let good = "key-file = '../k'\npolicy = 'mirror'\n";
+    write("disk", &[0; 2 << 20]);
+    write("list", b"c\nB\n");
+    let disk = "fallback = '../disk'\n";
+    assert_eq!(check("one", &format!("{good}{disk}")).0, 0);
+    assert_eq!(
+        check("two", &format!("{good}give-up-after = 'never'")),
+        (0, String::new())
+    );
+    for (rest, status, parts) in [
+        (
+            format!("{good}donors-file = '../list'\nstripe = 2"),
+            0,
+            ["6: donors-file: b:19960 is listed twice", "7: stripe: it"],
+        ),
+        (
+            format!("key-file = '../k'\npolicy = 'write-through'\n{disk}"),
+            0,
+            ["6: fallback: ./devices/one.toml names", "1 MiB of the"],
+        ),
+        (
+            "key-file = 'j'\nfallback = 'gone'".into(),
+            1,
+            ["4: key-file: ", "5: fallback: ./devices/gone: it does not"],
+        ),
+        (
+            format!("{good}key-name = 'new'\ndonors-file = 'gone'"),
+            1,
+            ["6: key-name: ", "7: donors-file: "],
+        ),
+    ] {
+        let (actual, said) = check("two", &rest);
+        let says_all = parts.iter().all(|part| said.contains(part));
+        assert!(actual == status && says_all, "{rest}: {actual}: {said}");
+    }
+}

@@ -10,7 +10,6 @@ use crate::{
     config::{self, Config},
     create::UNENCRYPTED,
     device::{list, Device},
-    fallback::Fallback,
     knock::visit,
     process::side_by_side,
     records, refusal,
@@ -45,8 +44,7 @@ pub fn examine_named(found: &mut Findings, name: &str, live: Option<&Device>) {
     }
     let mut disk_bytes = (report.as_ref()).and_then(|report| capacity::supply(report).disk_bytes);
     if let (Some(path), None) = (&config.fallback, live) {
-        let outcome = Fallback::inspect(path, &config.settings, false);
-        if let Some(disk) = found.expect("fallback", outcome) {
+        if let Some(Some(disk)) = found.expect("fallback", config.inspect_fallback(false)) {
             disk_bytes = Some(disk.room());
             found.ok("fallback", path.display());
         }

@@ -243,7 +243,8 @@ fn doctor(lab: &Lab, guest: &Guest) -> Result<()> {
 
     guest.run(&format!("install -m 644 {KEY_FILE} /tmp/open.key"))?;
     configure(guest, "donors = []\nkey-file = '/tmp/open.key'")?;
-    finds(1, &["failure key: /tmp/open.key", "-> run: chmod 600"])?;
+    let open = format!("failure key: {FILE}:7: key-file: /tmp/open.key");
+    finds(1, &[&open, "-> run: chmod 600"])?;
     configure(guest, &listing(&[&twins[0], &twins[1], &stranger, &dead]))?;
     let findings = [
         &format!("failure donor: {stranger}: wrong key"),
