@@ -139,8 +139,10 @@ pub fn destroy(device: &Device) -> Result<()> {
     // udev holds a device open for a moment after it appears or changes.
     let mut patience = 0..20;
     while let Err(why) = device.try_call(&request)? {
-        if why.cause == Cause::InUse && swap::is_active(device.to_string().as_ref()) {
-            bail!("cannot destroy {device}: it is in use as swap; first run: swapoff {device}");
+        let areas = swap::areas(device).into_iter();
+        let on = Vec::from_iter(areas.filter(|it| it.active.is_some()).map(|it| it.path)).join(" ");
+        if why.cause == Cause::InUse && !on.is_empty() {
+            bail!("cannot destroy {device}: it is in use as swap; first run: swapoff {on}");
         }
         if why.cause != Cause::InUse || patience.next().is_none() {
             bail!("cannot destroy {device}: {}", refusal::explain(&why));

@@ -68,14 +68,16 @@ fn up_down_apply(lab: &Lab, guest: &Guest) -> Result<()> {
     let missing = up.stderr.matches("cannot add").count();
     assert_eq!((up.status, missing), (0, 3), "{up:?}");
     let device = Device::at(guest, "/dev/rmp/swap");
-    let facts = "rmpctl name /dev/rmp0; realpath /dev/rmp/swap; swapon --noheadings --show=PRIO";
-    let facts = guest.run(facts)?;
-    assert!(facts.split_whitespace().eq(["swap", "/dev/rmp0", "50"]));
+    assert_eq!(guest.run("swapon --show")?, "");
 
     first.restart()?;
     late.restart()?;
     silent.restore_link()?;
     wait_for_donors(&device, &[first, late, silent])?;
+    lab.wait_until("swap", || Ok(!guest.run("swapon --show")?.is_empty()))?;
+    let facts = "rmpctl name /dev/rmp0; realpath /dev/rmp/swap; swapon --noheadings --show=PRIO";
+    let facts = guest.run(facts)?;
+    assert!(facts.split_whitespace().eq(["swap", "/dev/rmp0", "50"]));
     let load = PageCheck::start(guest, SMALL)?;
     load.pause()?;
     guest.run("rmpctl up swap; [ $(pgrep -cf '[r]mpctl watch swap$') = 1 ]")?;
@@ -101,6 +103,7 @@ fn up_down_apply(lab: &Lab, guest: &Guest) -> Result<()> {
     silent.kill()?;
     wait_for_donors(&device, &[first, late, spare])?;
 
+    guest.run("echo max | tee /sys/fs/cgroup/pagecheck-*/memory.max")?;
     // The kernel refuses a swapoff that would break a strict limit on committed memory.
     let limit = "sysctl -q vm.overcommit_ratio=1 vm.overcommit_memory=2
         trap 'sysctl -q vm.overcommit_memory=0 vm.overcommit_ratio=50' EXIT";
@@ -110,7 +113,6 @@ fn up_down_apply(lab: &Lab, guest: &Guest) -> Result<()> {
     assert!(status.get("in_use") == true && status.get("watched") == true);
     assert!(status.number("pages.protected") > 0, "{status}");
 
-    guest.run("echo max | tee /sys/fs/cgroup/pagecheck-*/memory.max")?;
     guest.run("rmpctl down; rmpctl down swap; [ ! -L /dev/rmp/swap ]")?;
     guest.refuses("rmpctl name /dev/rmp0", "has no name")?;
     guest.refuses("rmpctl down swpa", "no such device")?;
