@@ -7,7 +7,7 @@ use crate::device::{Device, Locked};
 use crate::flights::Chain;
 use crate::request::Page;
 use crate::state::{State, LANES};
-use crate::sys::{block::Bio, page::PageRef, task::CpuHold, verbs::BATCH_PAGES};
+use crate::sys::{block::Bio, page::PageRef, task::now, task::CpuHold, verbs::BATCH_PAGES};
 use crate::transport::Transport;
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::{Action, Completion, Data, Lane, Outcome, StoreId, Ticket};
@@ -32,6 +32,8 @@ enum Chore {
     Deliver(Page, Completion),
     End(Bio, Result),
     Flush(Arc<dyn Transport>),
+    /// What is left of a flush for when the round's other stores have been sent to as well.
+    Poll(Arc<dyn Transport>),
     /// What is left of a chore for when the lock is held again.
     Combined(Ticket, u32),
     Delivered(Page, Result),
@@ -85,6 +87,7 @@ impl Device {
             for chore in &mut chores[..len] {
                 *chore = chore.take().and_then(|chore| self.perform(chore, lane));
             }
+            self.poll_posted(&mut chores[..len], drained);
             state = self.lock();
             let done = core::mem::take(&mut len);
             for index in 0..done {
@@ -97,6 +100,18 @@ impl Device {
                 }
             }
             rounds += 1;
+        }
+    }
+
+    /// Polls the stores that a round has posted faults to. They share one spell of spinning, and get
+    /// none unless all is sent, so that no store's request waits for another's answer.
+    fn poll_posted(&self, chores: &mut [Option<Chore>], all_is_sent: bool) {
+        let mut since = (!all_is_sent).then_some(0);
+        for chore in chores {
+            if let Some(Chore::Poll(transport)) = chore {
+                transport.poll_faults(self, *since.get_or_insert_with(now));
+                *chore = None;
+            }
         }
     }
 
@@ -190,8 +205,10 @@ impl Device {
                 return Some(Chore::Delivered(page, result));
             }
             Chore::End(bio, result) => bio.end(result),
-            Chore::Flush(transport) => transport.flush(self, lane),
-            Chore::Combined(..) | Chore::Delivered(..) => return Some(chore),
+            Chore::Flush(transport) => {
+                return transport.flush(self, lane).then(|| Chore::Poll(transport));
+            }
+            Chore::Poll(_) | Chore::Combined(..) | Chore::Delivered(..) => return Some(chore),
         }
         None
     }

@@ -19,6 +19,24 @@ static_assert(sizeof(struct rmp_rdma_segment) == sizeof(struct ib_sge));
 static_assert(offsetof(struct rmp_rdma_segment, length) == offsetof(struct ib_sge, length));
 static_assert(offsetof(struct rmp_rdma_segment, lkey) == offsetof(struct ib_sge, lkey));
 
+#define USUAL_POLL_US 30
+#define LONGEST_POLL_US 10000
+
+static int poll_us = -1;
+module_param(poll_us, int, 0644);
+MODULE_PARM_DESC(poll_us,
+		 "Microseconds for which a fault polls on new connections, up to 10000 (default -1: 30, or 0 on a software adapter)");
+
+static u32 poll_time(struct ib_device *device)
+{
+	int wanted = READ_ONCE(poll_us);
+
+	if (wanted >= 0)
+		return min(wanted, LONGEST_POLL_US);
+	/* Where a CPU does the adapter's work, spinning would only delay it. */
+	return ib_uses_virt_dma(device) ? 0 : USUAL_POLL_US;
+}
+
 static int event_error(const struct rdma_cm_event *event)
 {
 	switch (event->event) {
@@ -116,6 +134,7 @@ static void verb_limits(struct rdma_cm_id *id, struct rmp_rdma_limits *limits)
 		.read_segments = device->attrs.max_sge_rd,
 		.reads_in_flight = device->attrs.max_qp_init_rd_atom,
 		.vectors = device->num_comp_vectors,
+		.poll_us = poll_time(device),
 		.iwarp = rdma_protocol_iwarp(device, id->port_num),
 		.software = ib_uses_virt_dma(device),
 	};

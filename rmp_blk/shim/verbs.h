@@ -27,6 +27,7 @@ struct rmp_rdma_limits {
 	u32 read_segments;
 	u32 reads_in_flight;
 	u32 vectors;
+	u32 poll_us;
 	bool iwarp;
 	bool software;
 };

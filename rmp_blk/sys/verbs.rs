@@ -125,8 +125,8 @@ pub(crate) struct QueuePair {
     batches: KVVec<Batch>,
     posted: u64,
     completed: u64,
-    /// Whether a CPU does the adapter's work, so that spinning would only delay it.
-    pub(crate) software: bool,
+    /// How long it is worth spinning for a completion, in microseconds.
+    pub(crate) poll_time: u64,
 }
 
 // SAFETY: The verbs may be called from any thread.
@@ -165,7 +165,7 @@ impl QueuePair {
             batches: KVVec::new(),
             posted: 0,
             completed: 0,
-            software: false,
+            poll_time: 0,
         };
         // SAFETY: The namespace is alive, and the sink outlives the id.
         pair.id = from_err_ptr(unsafe { verb!(pair.verbs, create_id)(namespace.0, pair.sink()) })?;
@@ -230,10 +230,8 @@ impl QueuePair {
             return Err(super::error(bindings::EOPNOTSUPP));
         }
         let writes = limits.write_segments.clamp(1, MOST_SEGMENTS);
-        (self.segments, self.software) = (
-            [limits.read_segments.clamp(1, writes), writes],
-            limits.software,
-        );
+        self.segments = [limits.read_segments.clamp(1, writes), writes];
+        self.poll_time = limits.poll_us.into();
         self.batches = super::array(depth as usize, || {
             Ok(Batch {
                 pages: 0,

@@ -46,8 +46,9 @@ impl Transport for Waker {
         Queue::Direct
     }
 
-    fn flush(&self, _device: &Device, _lane: Lane) {
+    fn flush(&self, _device: &Device, _lane: Lane) -> bool {
         self.wake();
+        false
     }
 
     fn scratch(&self, _lane: Lane) -> PageRef {

@@ -23,14 +23,17 @@ pub(crate) enum Queue {
     Direct,
 }
 
-/// Carries one store's flights. Nothing may sleep, and all but `flush` are called under the
-/// device's lock.
+/// Carries one store's flights. Nothing may sleep, and all but `flush` and `poll_faults` are called
+/// under the device's lock.
 pub(crate) trait Transport: Send + Sync {
     /// How pages travel at the moment.
     fn kind(&self, port: &Port) -> abi::Transport;
     fn queue(&self, state: &State, flight: &Flight) -> Queue;
-    /// Starts what waits in a lane's outbox, or has a thread do so.
-    fn flush(&self, device: &Device, lane: Lane);
+    /// Starts what waits in a lane's outbox, or has a thread do so. Returns whether it has
+    /// started faults that can be polled for.
+    fn flush(&self, device: &Device, lane: Lane) -> bool;
+    /// Finishes the faults that complete within a moment of `since`. Nothing depends on the call.
+    fn poll_faults(&self, _device: &Device, _since: Micros) {}
     /// A page for probes, which lives as long as this does.
     fn scratch(&self, lane: Lane) -> PageRef;
     /// The pager has orders for the store.

@@ -24,8 +24,6 @@ use rmp_proto::handshake::Channel;
 use rmp_proto::rdma::{Nonce, Pass, ToClient, ToDonor};
 use rmp_proto::Wire;
 
-/// How long the fault lane polls for a completion before it sleeps.
-const SPIN: Micros = 30;
 /// Polls that find completions, after which a task leaves the rest to the lane's thread.
 const MOST_POLLS: u32 = 4;
 const FIRST_BACK_OFF: Micros = 250 * MS;
@@ -165,10 +163,11 @@ impl Rdma {
         posted
     }
 
-    /// Finishes the transfers that have completed.
-    fn poll(&self, device: &Device, lane: Lane, may_wait: bool) {
+    /// Finishes the transfers that have completed. It spins for a fault until the queue pair's time
+    /// to poll has passed, which is counted from `since`.
+    fn poll(&self, device: &Device, lane: Lane, may_wait: bool, since: Micros) {
         let id = self.link.id;
-        let (spin_until, mut armed, mut reaped) = (task::now() + SPIN, false, 0);
+        let (mut armed, mut reaped) = (false, 0);
         loop {
             if !may_wait && reaped == MOST_POLLS {
                 self.link.lane_bell(lane).ring();
@@ -181,8 +180,8 @@ impl Rdma {
             match pair.poll() {
                 Ok(0) if armed => break,
                 Ok(0) => {
-                    let awaited =
-                        lane == Lane::Fault && reaped == 0 && !pair.is_idle() && !pair.software;
+                    let awaited = lane == Lane::Fault && reaped == 0 && !pair.is_idle();
+                    let spin_until = since + pair.poll_time;
                     if !(awaited && task::now() < spin_until && task::cpu_is_free()) {
                         armed = true;
                         let _ = pair.arm().inspect_err(|&error| pair.fail(error));
@@ -378,11 +377,14 @@ impl Transport for Rdma {
         }
     }
 
-    fn flush(&self, device: &Device, lane: Lane) {
-        if self.post(device, lane, false) && lane == Lane::Fault {
-            self.poll(device, lane, false);
-        }
+    fn flush(&self, device: &Device, lane: Lane) -> bool {
+        let posted = self.post(device, lane, false);
         self.tcp.flush(device, lane);
+        posted && lane == Lane::Fault
+    }
+
+    fn poll_faults(&self, device: &Device, since: Micros) {
+        self.poll(device, Lane::Fault, false, since);
     }
 
     fn scratch(&self, lane: Lane) -> PageRef {
@@ -423,7 +425,7 @@ impl Remote for Rdma {
     fn reap(&self, device: &Device, lane: Lane) -> Option<Micros> {
         let retry = self.tcp.reap(device, lane);
         self.post(device, lane, true);
-        self.poll(device, lane, true);
+        self.poll(device, lane, true, task::now());
         retry
     }
 

@@ -52,8 +52,9 @@ impl Transport for Tcp {
         Queue::Stream
     }
 
-    fn flush(&self, device: &Device, lane: Lane) {
+    fn flush(&self, device: &Device, lane: Lane) -> bool {
         self.connections[lane as usize].send(device);
+        false
     }
 
     fn scratch(&self, lane: Lane) -> PageRef {
