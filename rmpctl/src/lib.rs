@@ -26,6 +26,7 @@ mod fixtures;
 mod knock;
 mod loop_device;
 mod metrics;
+mod own;
 mod plan;
 mod process;
 mod progress;

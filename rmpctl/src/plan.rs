@@ -6,11 +6,13 @@ use crate::{
     control::Answer,
     device::{from_endpoint, Device},
     knock::{knock, Instance},
+    own,
     process::side_by_side,
     refusal,
     roster::Candidate,
     servers,
     settings::PAGE,
+    warn,
 };
 use anyhow::{bail, Result};
 use rmp_proto::abi::{Cause, Policy, Settings, StoreReport, StoreState, StoreStatus, Transport};
@@ -118,7 +120,12 @@ fn cannot_add(one: &Candidate, cause: &str) -> String {
 
 fn add(device: &Device, one: &Candidate) -> Result<()> {
     let why = match servers::connect(device, one.at, one.rdma, &one.label)? {
-        Ok(_) => return Ok(()),
+        Ok(_) => {
+            if one.at.ip().is_loopback() {
+                warn(format_args!("{} {}", one.label, own::WARNING));
+            }
+            return Ok(());
+        }
         Err(why) if why.cause != Cause::Exists => bail!(refusal::explain(&why)),
         Err(why) => why,
     };

@@ -4,7 +4,7 @@
 
 use crate::{
     device::{from_endpoint, to_endpoint},
-    dns, process,
+    dns, own, process,
 };
 use rmp_config::{Address, Error};
 use rmp_proto::abi::MAX_STORES;
@@ -41,6 +41,8 @@ pub struct Candidate {
 #[derive(Debug, Default)]
 pub struct Roster {
     pub candidates: Vec<Candidate>,
+    /// Listed addresses that are this machine's. They are neither candidates nor problems.
+    pub own: Vec<Candidate>,
     /// If there are any, a donor may be listed although it is no candidate.
     pub problems: Vec<String>,
 }
@@ -124,6 +126,8 @@ fn ask(query: &Query) -> Reply {
 /// Each has a thread of its own, since a name server or a shared file system may never answer.
 pub struct Directory {
     ask: fn(&Query) -> Reply,
+    /// Tells which addresses are this machine's.
+    is_skipped: fn(&Address, SocketAddr) -> bool,
     replies: HashMap<Query, Reply>,
     pending: HashSet<Query>,
     sender: Sender<(Query, Reply)>,
@@ -132,13 +136,17 @@ pub struct Directory {
 
 impl Directory {
     pub fn new() -> Self {
-        Self::asking(ask)
+        Self {
+            is_skipped: own::is_skipped,
+            ..Self::asking(ask)
+        }
     }
 
     fn asking(ask: fn(&Query) -> Reply) -> Self {
         let (sender, receiver) = channel();
         Self {
             ask,
+            is_skipped: |_, _| false,
             replies: HashMap::new(),
             pending: HashSet::new(),
             sender,
@@ -223,7 +231,7 @@ impl Directory {
                 roster.problems.push(problem);
             }
             if let (Query::Name(name), Some(reply)) = (query, reply) {
-                roster.extend(name, &reply.addresses);
+                roster.extend(name, &reply.addresses, |at| (self.is_skipped)(name, at));
             }
         }
         if queries.len().max(roster.candidates.len()) >= MOST_QUERIES {
@@ -236,7 +244,12 @@ impl Directory {
 }
 
 impl Roster {
-    fn extend(&mut self, name: &Address, addresses: &[SocketAddr]) {
+    fn extend(
+        &mut self,
+        name: &Address,
+        addresses: &[SocketAddr],
+        is_own: impl Fn(SocketAddr) -> bool,
+    ) {
         let ipv4 = addresses.iter().filter(|at| at.is_ipv4()).count();
         let is_one_host = ipv4.max(addresses.len() - ipv4) == 1;
         for &at in addresses {
@@ -246,9 +259,13 @@ impl Roster {
                 true => name.to_string().replace(".:", ":"),
                 false => at.to_string(),
             };
-            if self.candidates.iter().all(|known| known.at != at) {
+            let kind = match is_own(at) {
+                true => &mut self.own,
+                false => &mut self.candidates,
+            };
+            if kind.iter().all(|known| known.at != at) {
                 let rdma = name.rdma;
-                self.candidates.push(Candidate { at, rdma, label });
+                kind.push(Candidate { at, rdma, label });
             }
         }
     }
@@ -269,6 +286,7 @@ mod tests {
             "_rmp._tcp.x" => (&["host.:7", "_rmp._tcp.x"], &[]),
             "host." => (&[], &["192.0.2.1", "2001:db8::1"]),
             "pool" => (&[], &["192.0.2.2", "192.0.2.3"]),
+            "me" => (&[], &["127.0.1.1"]),
             "silent" => loop {
                 std::thread::park()
             },
@@ -313,6 +331,20 @@ mod tests {
 
         let roster = after(&"pool\n".repeat(MOST_DONORS + 1));
         assert!(roster.problems[0].contains(":256: there are too many"));
+    }
+
+    #[test]
+    fn this_machine_is_neither_a_candidate_nor_a_problem() {
+        let names = ["0.0.0.0", "::", "::ffff:0.0.0.0", "me", "127.0.0.1", "::1"];
+        let sources = Sources {
+            donors: names.map(|name| name.parse().unwrap()).into(),
+            list: None,
+        };
+        let mut directory = Directory::new();
+        directory.ask = fake_dns;
+        let roster = directory.look_up(&sources, LONG);
+        assert_eq!(labels(&roster), ["127.0.0.1:19960", "[::1]:19960"]);
+        assert_eq!((roster.own.len(), roster.problems.len()), (3, 0));
     }
 
     #[test]

@@ -6,11 +6,12 @@ use crate::{
     ailment, cli, config,
     control::Answer,
     device::{from_endpoint, list, to_endpoint, Device},
-    dns, process,
+    dns, own, process,
     progress::Progress,
     refusal,
     report::pages,
     wait::{Deadline, POLL},
+    warn,
 };
 use anyhow::{anyhow, bail, Context, Result};
 use rmp_config::Address;
@@ -119,6 +120,9 @@ fn warn_of_flaws(device: &Device, store: u16) -> Result<()> {
     let Some(new) = new.first() else {
         return Ok(());
     };
+    if own::is_own(from_endpoint(&new.endpoint)) {
+        warn(format_args!("{} {}", new.label, own::WARNING));
+    }
     if let Some(why) = refusal::of_rdma(new) {
         eprintln!(
             "rmpctl: warning: the pages of {} take TCP for now: {why}",

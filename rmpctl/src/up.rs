@@ -8,7 +8,7 @@ use crate::{
     config::{self, Config},
     control::Kernel,
     create,
-    device::{parse_number, Device},
+    device::{list, parse_number, Device},
     plan::Plan,
     process, records,
     report::{self, Report},
@@ -145,6 +145,10 @@ fn make(config: &Config, force: bool) -> Result<Device> {
 /// Adds the donors that answer soon, and makes as much of the device swap as they have room for.
 fn start(config: &Config, device: &Device) -> Result<()> {
     let roster = Directory::new().look_up(&config.sources, PATIENCE);
+    if !roster.own.is_empty() {
+        let own = list(roster.own.iter().map(|one| one.at));
+        println!("{}: skipping {own}, which is this machine", config.name);
+    }
     let plan = Plan::make(device, &roster.candidates, PATIENCE)?;
     let (_, failures) = plan.add(device);
     for problem in [roster.problems, plan.missing, failures].concat() {

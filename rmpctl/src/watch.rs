@@ -113,6 +113,7 @@ pub fn run(name: &str) -> Result<()> {
         device,
         directory: Directory::new(),
         following: Following::default(),
+        is_starting: true,
         draining: HashSet::new(),
         problems: Vec::new(),
         stores: Vec::new(),
@@ -165,6 +166,13 @@ impl Following {
         self.0.extend(listed.map(|at| (at, 0)));
     }
 
+    /// Earlier releases added this machine itself if it was listed. Such a donor is to leave too.
+    fn inherit(&mut self, roster: &Roster) {
+        for one in &roster.own {
+            self.0.entry(one.at).or_default();
+        }
+    }
+
     fn should_leave(&self, donor: &StoreStatus) -> bool {
         self.0.get(&address(donor)) == Some(&ROUNDS_UNLISTED)
     }
@@ -175,6 +183,8 @@ struct Watcher {
     device: Device,
     directory: Directory,
     following: Following,
+    /// Until all look-ups have worked once.
+    is_starting: bool,
     /// The drains that this process began.
     draining: HashSet<SocketAddr>,
     /// Those of the last round, so that each is logged once.
@@ -222,6 +232,11 @@ impl Watcher {
         let (added, failures) = plan.add(&self.device);
         for label in added {
             self.log(format_args!("added {label}"));
+        }
+        // Only at the start, as one that turns up later was added by hand, for a trial.
+        if self.is_starting {
+            self.following.inherit(&roster);
+            self.is_starting = !roster.problems.is_empty();
         }
         self.following.update(&roster, &plan);
         let mut problems = [roster.problems, plan.missing, failures].concat();
@@ -282,7 +297,23 @@ impl Watcher {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::donor;
+    use crate::{fixtures::donor, roster::Candidate};
+
+    #[test]
+    fn this_machine_leaves_if_an_earlier_release_added_it_from_the_list() {
+        let (own, by_hand) = (donor(1), donor(2));
+        let (mut roster, mut plan) = (Roster::default(), Plan::default());
+        roster.own.push(Candidate {
+            at: address(&own),
+            rdma: false,
+            label: "own".into(),
+        });
+        plan.unlisted.extend([own, by_hand]);
+        let mut following = Following::default();
+        following.inherit(&roster);
+        (0..ROUNDS_UNLISTED).for_each(|_| following.update(&roster, &plan));
+        assert!(following.should_leave(&own) && !following.should_leave(&by_hand));
+    }
 
     #[test]
     fn only_two_good_look_ups_in_a_row_dismiss_a_donor_that_was_listed() {

@@ -1,0 +1,79 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Whether an address is this machine's, so that one list of donors can serve a whole fleet.
+
+use rmp_config::Address;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+
+/// Follows a donor's name.
+pub const WARNING: &str = "is this machine itself, so swapping to it frees no memory and protects \
+                           nothing; use it only for trials";
+
+/// Where Debian's `/etc/hosts` puts all of a machine's own names.
+const OWN_NAMES: Ipv4Addr = Ipv4Addr::new(127, 0, 1, 1);
+
+/// Whether a connection to it would stay on this machine. An IPv4 address must not be mapped.
+pub fn is_own(at: SocketAddr) -> bool {
+    at.ip().is_loopback() || at.ip().is_unspecified() || is_routed_here(at)
+}
+
+/// Connecting a UDP socket sends nothing. Unlike a list of the interfaces, it takes no lock whose
+/// holder could be waiting for swap.
+fn is_routed_here(at: SocketAddr) -> bool {
+    // Binding alone proves nothing under ip_nonlocal_bind. IPv4 connects only from a local address,
+    // and IPv6 picks the destination as the source if that is one.
+    let from = match at.ip() {
+        IpAddr::V4(ip) => IpAddr::V4(ip),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let source = UdpSocket::bind((from, 0)).and_then(|socket| {
+        socket.connect(at)?;
+        socket.local_addr()
+    });
+    !at.ip().is_multicast() && source.is_ok_and(|source| source.ip() == at.ip())
+}
+
+/// Whether to leave out this address of a listed name. Loopback that was asked for is a trial.
+pub fn is_skipped(name: &Address, at: SocketAddr) -> bool {
+    match at.ip().is_loopback() {
+        true => is_own_name(name, at.ip(), &rmp_config::host_name()),
+        false => is_own(at),
+    }
+}
+
+/// Whether a name leads to this loopback address only because it is this machine's.
+fn is_own_name(name: &Address, loopback: IpAddr, host_name: &str) -> bool {
+    let short = |name: &str| name.split('.').next().unwrap_or(name).to_ascii_lowercase();
+    let listed = short(&name.host);
+    !name.is_ip() && listed != "localhost" && (loopback == OWN_NAMES || listed == short(host_name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loopback_is_a_trial_unless_it_is_where_this_machine_s_name_leads() {
+        for (name, ip, host_name, is_own) in [
+            ("node7", "127.0.1.1", "node7", true),
+            ("alias.example.net", "127.0.1.1", "node7", true),
+            ("node7.example.net.", "127.0.0.1", "Node7", true),
+            ("node7", "::1", "node7.example.net", true),
+            ("node70", "127.0.0.1", "node7", false),
+            ("localhost", "127.0.0.1", "localhost", false),
+            ("127.0.1.1", "127.0.1.1", "node7", false),
+            ("::1", "::1", "node7", false),
+        ] {
+            let found = is_own_name(&name.parse().unwrap(), ip.parse().unwrap(), host_name);
+            assert_eq!(found, is_own, "{name}");
+        }
+    }
+
+    #[test]
+    fn routing_tells_a_local_address_from_others() {
+        // A multicast address can be bound to, though it is no machine's.
+        for (at, is_local) in [("127.0.0.9:9", true), ("233.252.0.9:9", false)] {
+            assert_eq!(is_routed_here(at.parse().unwrap()), is_local, "{at}");
+        }
+    }
+}
