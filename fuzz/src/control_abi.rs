@@ -77,6 +77,7 @@ fn call(device: &mut Device, settings: &abi::Settings, input: &mut Input) -> Opt
         abi::ListDevices::NUMBER => drop(request::<abi::ListDevices>(input)),
         abi::SetKey::NUMBER => drop(request::<abi::SetKey>(input)),
         abi::SplitArea::NUMBER => drop(request::<abi::SplitArea>(input)),
+        abi::MoveServer::NUMBER => assert_plain(&request::<abi::MoveServer>(input)?.label),
         abi::Announce::NUMBER => {
             let slots = request::<abi::Announce>(input)?.slots;
             assert!(device.pager.announce(&slots) as usize <= slots.len());

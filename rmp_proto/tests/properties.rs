@@ -71,6 +71,7 @@ fn wire_messages_survive_a_round_trip() {
 fn control_calls_survive_a_round_trip() {
     use abi::*;
     check!(false: Create, Destroy, ListDevices, GetDevice, GetStore, AddServer, RemoveServer);
+    check!(false: MoveServer);
     check!(false: CountLoss, Scrub, SetKey, Refusal, DeviceStatus, StoreStatus);
     check!(true: Announce);
     check!(true: Announce);

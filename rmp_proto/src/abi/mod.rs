@@ -88,6 +88,7 @@ calls! {
     12: DescribeDevice => DeviceReport,
     13: DescribeStore => StoreReport,
     14: SplitArea => u32,
+    15: MoveServer => Nothing,
 }
 
 code! {
@@ -112,7 +113,7 @@ code! {
         /// The device exists, or already has this donor. The detail is its number.
         Exists = 7,
         /// The donor cannot be reached. The detail is the errno, and `EMSGSIZE` if it answers but
-        /// no page gets through.
+        /// no page gets through. It is `EREMCHG` if a daemon answers that lacks the donor's pages.
         Unreachable = 8,
         /// The peer does not speak this protocol.
         NotADonor = 9,
@@ -373,5 +374,21 @@ record! {
         pub device: u32,
         /// The slots that the area keeps: at least one, and not all.
         pub slots: u32,
+    }
+}
+
+record! {
+    /// Reconnects to a donor at this address, from the caller's network namespace, and keeps to that
+    /// if its pages are there. It is refused with [`Cause::InUse`] if the donor still answers where
+    /// it was, or if nothing would change.
+    pub struct MoveServer {
+        /// Of which device.
+        pub device: u32,
+        /// Which donor.
+        pub store: u16,
+        /// Where it listens now.
+        pub endpoint: Endpoint,
+        /// What the operator calls it now.
+        pub label: Text<264>,
     }
 }

@@ -74,5 +74,10 @@ attributes! {
         10 => longest_read_us: u64,
         /// The longest of those writes.
         11 => longest_write_us: u64,
+        /// The [instance](crate::handshake::Challenge::instance) of the daemon that it last was, or
+        /// zeros.
+        12 => instance: [u8; 16],
+        /// It is called from another network namespace than the reader's.
+        13 => other_namespace: bool,
     }
 }

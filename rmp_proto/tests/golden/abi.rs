@@ -79,6 +79,13 @@ fn requests() {
         slots: 2 => "02/4",
     });
     call(14, 4, request);
+    let request = record!(MoveServer {
+        device: 1 => "01/4",
+        store: 2 => "02/2",
+        endpoint: endpoint(),
+        label: ab(),
+    });
+    call(15, 0, request);
 }
 
 #[test]
@@ -339,11 +346,13 @@ fn reports_are_attributes() {
         write_latency: Histogram([9; BUCKETS]),
         longest_read_us: 10,
         longest_write_us: 11,
+        instance: [12; 16],
+        other_namespace: true,
         ..StoreReport::default()
     };
     let added = "0200 0100 01  0300 0100 07  0400 0100 02  0500 0200 0200  0600 0800 03/8 \
                  0700 0800 07/8  0800 c000 0800000000000000*24  0900 c000 0900000000000000*24 \
-                 0a00 0800 0a/8  0b00 0800 0b/8  0000";
+                 0a00 0800 0a/8  0b00 0800 0b/8  0c00 1000 0c*16  0d00 0100 01  0000";
     let encoded: [u8; StoreReport::SIZE] = store.encode();
     assert_eq!(encoded[4 + StoreStatus::SIZE..], bytes(added));
     assert_eq!(StoreReport::decode(&encoded), Ok(store));
