@@ -12,22 +12,32 @@ use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::Micros;
 use rmp_proto::abi::{Cause, Refusal};
 use rmp_proto::handshake::{
-    Challenge, Channel, Features, Hello, Preamble, Proof, Terms, Transcript, Verdict, Version,
-    Welcome, MAGIC,
+    Challenge, Channel, Features, Hello, Preamble, Terms, Transcript, Verdict, Version, Welcome,
+    MAGIC,
 };
+use rmp_proto::ownership::{connection_key, Claim, Credentials, RebootToken};
 use rmp_proto::{Crypto, Tag, Wire};
 
 const TIME_LIMIT: Micros = 4 * SECOND;
 /// Nothing rings the bell when the link is stopped, or when memory for a send turns up.
 const POLL: Micros = 50 * MS;
 
+/// Names a set of leases on one donor, and shows that they are this link's.
+#[derive(Clone, Default)]
+pub(crate) struct Leases {
+    /// 0 for none.
+    pub(crate) session: u64,
+    /// An older donor knows of none.
+    secret: Option<Secret>,
+}
+
 /// What a link remembers of its donor from one epoch to the next.
 #[derive(Default)]
 pub(crate) struct Standing {
     pub(crate) epoch: u64,
     pub(crate) version: Version,
-    /// The session whose leases the pager counts on, and the key that it was last known under.
-    pub(crate) session: u64,
+    /// Those that the pager counts on, and the key that they were last known under.
+    pub(crate) leases: Leases,
     pub(crate) proven_key: Option<Secret>,
 }
 
@@ -35,6 +45,8 @@ pub(crate) struct Opened {
     pub(crate) socket: Arc<Socket>,
     pub(crate) features: Features,
     pub(crate) welcome: Welcome,
+    /// Those that the donor has welcomed it to.
+    pub(crate) leases: Leases,
     pub(crate) session_key: Secret,
 }
 
@@ -74,18 +86,18 @@ impl Exchange<'_> {
     }
 }
 
-/// Opens a channel of `standing.epoch`, counting on `session`, in whichever version the donor has.
+/// Opens a channel of `standing.epoch`, counting on `leases`, in whichever version the donor has.
 pub(crate) fn open(
     device: &Device,
     link: &Link,
     bell: &Arc<Bell>,
     channel: Channel,
-    session: u64,
+    leases: &Leases,
     standing: &mut Standing,
 ) -> Result<Opened, Refusal> {
     let mut redialled = false;
     loop {
-        let opened = dial(device, link, bell, channel, session, standing);
+        let opened = dial(device, link, bell, channel, leases, standing);
         let other = (opened.as_ref().err())
             .filter(|refusal| refusal.cause == Cause::WrongVersion && channel == Channel::Control)
             .and_then(|refusal| Version::of(refusal.detail as u16));
@@ -101,7 +113,7 @@ fn dial(
     link: &Link,
     bell: &Arc<Bell>,
     channel: Channel,
-    session: u64,
+    leases: &Leases,
     standing: &mut Standing,
 ) -> Result<Opened, Refusal> {
     let unreachable = blame(Cause::Unreachable);
@@ -118,7 +130,7 @@ fn dial(
         channel,
         identity: device.identity,
         epoch: standing.epoch,
-        session,
+        session: leases.session,
         slab_pages: device.settings.slab_pages,
         name: device.name,
     };
@@ -148,36 +160,44 @@ fn dial(
         return Err(refusal(Cause::Exists, twin));
     }
 
-    let transcript = Transcript::new(&hello, &challenge, terms);
+    let mut transcript = Transcript::new(&hello, &challenge, terms);
     let current = device.key.lock().clone();
     let previous = standing
         .proven_key
         .as_ref()
         .filter(|key| !Hmac::equal(key, &current));
-    let proof = Proof {
-        current: transcript.client_proof::<Hmac>(&current),
-        previous: previous.map_or(Tag::default(), |key| transcript.client_proof::<Hmac>(key)),
+    let credentials = Credentials {
+        current: &current,
+        previous: previous.map(|key| &**key),
+        session: (leases.secret.as_deref()).map(|secret| (leases.session, secret)),
     };
+    let token = RebootToken::default();
+    let claim = credentials.claim::<Hmac>(&mut transcript, token);
     exchange
-        .send(&proof.encode::<{ Proof::SIZE }>())
+        .send(&claim.encode::<{ Claim::SIZE }>()[..transcript.claim_size()])
         .map_err(&unreachable)?;
     let welcome = exchange.receive::<Welcome, { Welcome::SIZE }>()?;
     let tag = exchange.receive::<Tag, { Tag::SIZE }>()?;
-    let proves = |key: &&Secret| Hmac::equal(&tag, &transcript.donor_proof::<Hmac>(key, &welcome));
-    let key = [Some(&current), previous]
-        .into_iter()
-        .flatten()
-        .find(proves)
-        .ok_or(refusal(Cause::WrongKey, 0u8))?
-        .clone();
+    let key = credentials.verify::<Hmac>(&transcript, &welcome, &tag);
+    let key = Secret::new(*key.ok_or(refusal(Cause::WrongKey, 0u8))?);
     if !matches!(
         welcome.verdict,
         Verdict::Accepted | Verdict::AcceptedPreviousKey
     ) {
         return Err(refusal(Cause::TurnedAway, welcome.verdict as u8));
     }
+    let leases = match channel {
+        _ if welcome.session == leases.session => leases.clone(),
+        Channel::Control => Leases {
+            session: welcome.session,
+            secret: transcript.session_secret::<Hmac>(&key).map(Secret::new),
+        },
+        // It has not proved the session's secret.
+        _ => return Err(refusal(Cause::WrongKey, 0u8)),
+    };
     device.lock().port(link.id).instance = Some(challenge.instance);
-    let session_key = Secret::new(transcript.session_key::<Hmac>(&key));
+    let joined = connection_key::<Hmac>(&key, credentials.secret_for(&welcome));
+    let session_key = Secret::new(transcript.session_key::<Hmac>(&Secret::new(joined)));
     if channel == Channel::Control {
         standing.proven_key = Some(key);
     }
@@ -185,6 +205,7 @@ fn dial(
         socket,
         features: transcript.features(),
         welcome,
+        leases,
         session_key,
     })
 }

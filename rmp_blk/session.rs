@@ -97,21 +97,22 @@ impl<'a> Session<'a> {
             socket,
             features,
             welcome,
+            leases,
             session_key,
         } = handshake::open(
             device,
             link,
             &link.bell,
             Channel::Control,
-            standing.session,
+            &standing.leases.clone(),
             standing,
         )?;
-        if link.wants_rdma && !welcome.rdma && standing.session == 0 {
+        if link.wants_rdma && !welcome.rdma && standing.leases.session == 0 {
             return Err(refusal(Cause::DonorLacksRdma, 0u8));
         }
         let mut open = |lane, channel| {
             let bell = link.lane_bell(lane);
-            handshake::open(device, link, bell, channel, welcome.session, standing)
+            handshake::open(device, link, bell, channel, &leases, standing)
                 .map(|opened| opened.socket)
         };
         let sockets = [
@@ -125,7 +126,7 @@ impl<'a> Session<'a> {
             donor_has_scratch: features.has(Features::PROBES),
         };
         self.transport.begin(device, &epoch).map_err(&no_memory)?;
-        let known = core::mem::replace(&mut standing.session, welcome.session);
+        let known = core::mem::replace(&mut standing.leases, leases).session;
         let domain = u64::decode(&Hmac::hmac(&[0; 32], &[welcome.domain.raw()])).unwrap_or(0);
 
         let gauges = Gauges::new([&sockets[0], &sockets[1], &socket].map(Arc::clone));

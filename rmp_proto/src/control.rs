@@ -60,6 +60,38 @@ record! {
         pub spill: SpillHealth,
         /// On this epoch's connections.
         pub resends: Resends,
+        /// Whether it is about to end.
+        pub stopping: Stopping,
+        /// If it is, how long it goes on holding the client's pages.
+        pub stops_in_ms: u32,
+        /// The other sessions that it keeps for this machine id and device.
+        pub namesakes: Namesakes,
+    }
+}
+
+code! {
+    /// Whether a donor is about to end, and to drop what it still holds then.
+    #[derive(Default)]
+    pub enum Stopping {
+        /// It does not say. If its load is `draining`, it may be.
+        #[default]
+        Unknown = 0,
+        /// It is not, even if its operator is draining it.
+        No = 1,
+        /// It is.
+        Yes = 2,
+    }
+}
+
+record! {
+    /// Counts of the sessions that share a client's key, machine id and device, and that the donor
+    /// takes for other machines'.
+    #[derive(Debug, Default)]
+    pub struct Namesakes {
+        /// Those whose client answers, and so is a clone.
+        pub present: u8,
+        /// Those of a clone that is cut off, or of an earlier boot that was not recognised.
+        pub absent: u8,
     }
 }
 

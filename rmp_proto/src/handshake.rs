@@ -4,13 +4,13 @@
 //!
 //! ```text
 //! client: Preamble, Hello, Terms     donor: Preamble, Challenge, Terms
-//! client: Proof                      donor: Welcome, and its tag
+//! client: Proof, or Claim            donor: Welcome, and its tag
 //! ```
 //!
 //! Version 1 has no `Terms`. A donor that will not speak the client's version answers with its own
 //! `Preamble` and hangs up, and the client calls again in that version.
 
-use crate::{control::Load, Crypto, Key, Tag, Text, Wire};
+use crate::{control::Load, ownership::RebootToken, Crypto, Key, Tag, Text, Wire};
 
 /// The first bytes in each direction.
 pub const MAGIC: [u8; 6] = *b"RMPAGE";
@@ -78,8 +78,10 @@ impl Features {
     pub const PROBES: Self = Self { bits: 1 };
     /// The donor fills in a heartbeat's [`Vitals`](crate::control::Vitals).
     pub const VITALS: Self = Self { bits: 2 };
+    /// A session has a secret, and a reboot is proved. See [`ownership`](crate::ownership).
+    pub const OWNERSHIP: Self = Self { bits: 4 };
     /// All that this crate defines.
-    pub const ALL: Self = Self { bits: 3 };
+    pub const ALL: Self = Self { bits: 7 };
 
     /// Whether all of `other` are in the set.
     pub fn has(self, other: Self) -> bool {
@@ -105,6 +107,12 @@ impl Terms {
         features: Features::ALL,
         parameters: [0; 56],
     };
+
+    /// These terms, with fewer features.
+    pub const fn without(mut self, features: Features) -> Self {
+        self.features.bits &= !features.bits;
+        self
+    }
 }
 
 code! {
@@ -147,7 +155,8 @@ record! {
         /// With a `session` of 0 it may start again from any number.
         pub epoch: u64,
         /// The [`Welcome::session`] whose leases the client counts on, or 0. If it is not the
-        /// donor's, the donor frees what it held for this identity and starts a new session.
+        /// donor's, the donor starts a new session. It frees what it held for this identity only if
+        /// it can tell that the same machine is calling.
         pub session: u64,
         /// Pages in each slab.
         pub slab_pages: u32,
@@ -241,6 +250,7 @@ pub struct Transcript {
     challenge: [u8; Challenge::SIZE],
     /// The client's and the donor's.
     terms: Option<[Terms; 2]>,
+    token: RebootToken,
 }
 
 impl Transcript {
@@ -250,7 +260,13 @@ impl Transcript {
             hello: hello.encode(),
             challenge: challenge.encode(),
             terms,
+            token: RebootToken::default(),
         }
+    }
+
+    /// Records the client's token, which counts only with [`Features::OWNERSHIP`].
+    pub fn add_token(&mut self, token: RebootToken) {
+        self.token = token;
     }
 
     /// Those that both sides have.
@@ -261,7 +277,7 @@ impl Transcript {
         }
     }
 
-    fn tag<C: Crypto>(&self, key: &Key, label: &[u8; 8], rest: &[u8]) -> Tag {
+    pub(crate) fn tag<C: Crypto>(&self, key: &Key, label: &[u8; 8], rest: &[u8]) -> Tag {
         let (mut version, mut terms) = (Version::First, [0; 2 * Terms::SIZE]);
         if let Some(both) = &self.terms {
             version = Version::Second;
@@ -270,9 +286,14 @@ impl Transcript {
         }
         let preamble: [u8; Preamble::SIZE] = version.preamble().encode();
         let (hello, terms) = (&self.hello, &terms[..2 * version.terms_size()]);
+        let token: [u8; RebootToken::SIZE] = self.token.encode();
+        let token = match self.features().has(Features::OWNERSHIP) {
+            true => &token[..],
+            false => &[],
+        };
         C::hmac(
             key,
-            &[label, &preamble, hello, &self.challenge, terms, rest],
+            &[label, &preamble, hello, &self.challenge, terms, token, rest],
         )
     }
 

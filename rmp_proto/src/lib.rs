@@ -16,6 +16,7 @@ pub mod control;
 pub mod data;
 pub mod handshake;
 mod list;
+pub mod ownership;
 pub mod rdma;
 mod text;
 

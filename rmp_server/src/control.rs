@@ -6,7 +6,7 @@ use crate::donor::Donor;
 use crate::session::{Epoch, Session};
 use crate::slab::Slab;
 use rmp_config::Hmac;
-use rmp_proto::control::{Signer, ToClient, ToDonor, Vitals, FRAME_SIZE, KEEP_SPAN};
+use rmp_proto::control::{Signer, Stopping, ToClient, ToDonor, Vitals, FRAME_SIZE, KEEP_SPAN};
 use rmp_proto::{data::SCRATCH_SLAB, handshake::Features, rdma};
 use std::io::{self, BufReader, ErrorKind, Read};
 use std::net::TcpStream;
@@ -55,7 +55,7 @@ pub fn serve(
             match message {
                 ToDonor::Goodbye => return Ok(()),
                 ToDonor::Ping { token } => epoch.send(&ToClient::Pong {
-                    vitals: vitals(donor, epoch),
+                    vitals: vitals(donor, session, epoch),
                     token,
                     load: donor.load(session),
                 }),
@@ -73,13 +73,17 @@ pub fn serve(
     })
 }
 
-fn vitals(donor: &Donor, epoch: &Epoch) -> Vitals {
+fn vitals(donor: &Donor, session: &Session, epoch: &Epoch) -> Vitals {
     if !epoch.features.has(Features::VITALS) {
         return Vitals::default();
     }
+    let time_left = donor.time_left();
     Vitals {
         spill: donor.ledger().spill,
         resends: epoch.resends(),
+        stopping: time_left.map_or(Stopping::No, |_| Stopping::Yes),
+        stops_in_ms: time_left.map_or(0, |left| left.as_millis().try_into().unwrap_or(u32::MAX)),
+        namesakes: donor.count_namesakes(session),
     }
 }
 

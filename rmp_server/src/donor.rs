@@ -16,18 +16,20 @@ use rmp_config::{random, Hmac};
 use rmp_datapath::Meter;
 use rmp_proto::handshake::{Channel, Verdict};
 use rmp_proto::{
-    control::{Load, SpillHealth},
+    control::{Load, Namesakes, SpillHealth},
     is_slab_size, Crypto, Text,
 };
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub const MOST_SESSIONS: usize = 1024;
 /// So that one host cannot crowd out all others, whichever machines it claims to be.
 const MOST_SESSIONS_OF_ADDRESS: usize = MOST_SESSIONS / 4;
+/// A client that has been silent for longer may be gone, although its connections stand.
+const PRESENT_FOR: Duration = Duration::from_secs(2);
 
 pub struct Donor {
     pub listen: SocketAddr,
@@ -39,6 +41,8 @@ pub struct Donor {
     pub disk: Arc<Disk>,
     pub read_ahead: Arc<ReadAhead>,
     pub refused_connections: AtomicU64,
+    /// When it was told to stop, and how long clients had from then.
+    pub stopping: Mutex<Option<(Instant, Duration)>>,
     settings: Mutex<Arc<Settings>>,
     sessions: Mutex<Vec<Arc<Session>>>,
     next_number: AtomicU64,
@@ -69,6 +73,7 @@ impl Donor {
             disk: Disk::new(),
             read_ahead: Arc::default(),
             refused_connections: 0.into(),
+            stopping: Mutex::default(),
             settings: Mutex::new(Arc::new(settings)),
             sessions: Mutex::default(),
             next_number: 1.into(),
@@ -114,7 +119,46 @@ impl Donor {
         Ok(())
     }
 
-    /// What the quota would still allow a session's machine, or by how much that is over it.
+    /// How long it goes on holding pages, if it is stopping.
+    pub fn time_left(&self) -> Option<Duration> {
+        let (since, limit) = (*self.stopping.lock())?;
+        Some(limit.saturating_sub(since.elapsed()))
+    }
+
+    /// The sessions that have this one's key, machine id and device, and are kept as other machines'.
+    fn namesakes(&self, session: &Session) -> Vec<Arc<Session>> {
+        if !session.had_namesake.load(Relaxed) {
+            return Vec::new();
+        }
+        let (key, superseded_at) = {
+            let contact = session.contact.lock();
+            (contact.key, contact.superseded_at)
+        };
+        let is_kept = |other: &Arc<Session>| {
+            let contact = other.contact.lock();
+            Hmac::equal(&contact.key, &key) && contact.superseded_at.or(superseded_at).is_none()
+        };
+        let is_namesake = |other: &&Arc<Session>| {
+            other.number != session.number && other.is_named_as(&session.identity) && is_kept(other)
+        };
+        let sessions = self.sessions.lock();
+        sessions.iter().filter(is_namesake).cloned().collect()
+    }
+
+    pub fn count_namesakes(&self, session: &Session) -> Namesakes {
+        let mut counts = Namesakes::default();
+        for other in self.namesakes(session) {
+            let count = match other.live_epoch().is_some() && other.silence() < PRESENT_FOR {
+                true => &mut counts.present,
+                false => &mut counts.absent,
+            };
+            *count = count.saturating_add(1);
+        }
+        counts
+    }
+
+    /// What the quota would still allow a session's machine, or by how much that is over it. A
+    /// machine has one device of each number, so a clone's or an earlier boot's does not count.
     fn within_quota(&self, session: &Session) -> Result<u64, u64> {
         let quota = self.settings().quota;
         if quota == u64::MAX {
@@ -123,6 +167,7 @@ impl Donor {
         let key = session.contact.lock().key;
         let same = |other: &&Arc<Session>| {
             other.identity.machine == session.identity.machine
+                && (other.number == session.number || !other.is_named_as(&session.identity))
                 && Hmac::equal(&other.contact.lock().key, &key)
         };
         let held: u64 = self
@@ -157,49 +202,56 @@ impl Donor {
         }
     }
 
-    /// Finds the session that a caller has proved to be its own, or starts one.
+    /// Finds the session that a caller has proved to be its own, or starts one. Knowing a key and an
+    /// identity proves nothing, as every donor of that client does.
     fn session_of(&self, caller: &Caller) -> Result<Arc<Session>, Verdict> {
-        let (hello, mut sessions) = (&caller.hello, self.sessions.lock());
-        let own = |session: &&Arc<Session>| {
-            session.identity == hello.identity && caller.holds(&session.contact.lock().key)
+        let (hello, origin) = (&caller.hello, caller.origin());
+        let mut sessions = self.sessions.lock();
+        let namesakes: Vec<_> = (sessions.iter())
+            .filter(|other| other.is_named_as(&hello.identity))
+            .filter(|other| caller.holds(&other.contact.lock().key))
+            .collect();
+        let find = |is_own: &dyn Fn(&Contact) -> bool| {
+            (namesakes.iter().copied())
+                .find(|other| other.identity == hello.identity && is_own(&other.contact.lock()))
         };
-        if let Some(session) = sessions.iter().find(own) {
+        if let Some(session) = find(&|contact| caller.resumes(contact)) {
             return Ok(session.clone());
         }
         if hello.channel != Channel::Control {
             return Err(Verdict::StaleEpoch);
         }
-        let of_address =
-            |other: &&Arc<Session>| other.contact.lock().address.ip() == caller.address.ip();
-        for other in sessions.iter().filter(|other| {
-            let (theirs, ours) = (other.identity, hello.identity);
-            (theirs.machine, theirs.device) == (ours.machine, ours.device)
-        }) {
+        // The device has given this donor up, or has missed its welcome.
+        if let Some(session) = find(&|contact| origin.succeeds(&contact.origin)) {
+            return Ok(session.clone());
+        }
+        let had_namesake = !namesakes.is_empty();
+        for other in namesakes {
+            other.had_namesake.store(true, Relaxed);
             let mut contact = other.contact.lock();
-            if caller.holds(&contact.key) {
+            if origin.succeeds(&contact.origin) {
                 contact.superseded_at.get_or_insert_with(Instant::now);
+            } else {
+                let address = origin.address;
+                log!(
+                    "keeping {other}: a caller at {address} has its machine id, and may be a clone"
+                );
             }
         }
+        let of_address =
+            |other: &&Arc<Session>| other.contact.lock().origin.address == origin.address;
         if sessions.len() >= MOST_SESSIONS
             || sessions.iter().filter(of_address).count() >= MOST_SESSIONS_OF_ADDRESS
         {
             return Err(Verdict::Busy);
         }
-        let contact = Contact {
-            id: new_session_id()?,
-            key: caller.key,
-            key_name: caller.key_name.clone(),
-            address: caller.address,
-            epoch: None,
-            heard_at: Instant::now(),
-            superseded_at: None,
-        };
         let session = Arc::new(Session::new(
             self.next_number.fetch_add(1, Relaxed),
             hello,
-            contact,
+            Contact::new(new_session_id()?, caller),
             Scratch::new().map_err(|_| Verdict::Busy)?,
         ));
+        session.had_namesake.store(had_namesake, Relaxed);
         sessions.push(session.clone());
         Ok(session)
     }
@@ -215,9 +267,12 @@ impl Donor {
             .then_some(())
             .ok_or(Verdict::BadSlabSize)?;
         let closed = session.closed.lock();
-        let Contact {
-            mut id, epoch: old, ..
-        } = session.contact.lock().clone();
+        let before = session.contact.lock().clone();
+        let (resumes, old) = (caller.resumes(&before), before.epoch);
+        // Another connection may have changed the session since it was found.
+        if !resumes && !caller.origin().succeeds(&before.origin) {
+            return Err(Verdict::StaleEpoch);
+        }
         // A client that has given this donor up and added it again counts its epochs afresh. It
         // opens one connection after another, so one that came earlier is from an attempt it left.
         let follows = |old: &Arc<Epoch>| {
@@ -229,25 +284,21 @@ impl Donor {
                 if let Some(old) = old {
                     old.end();
                 }
-                if hello.session != id {
+                let mut contact = Contact::new(before.id, caller);
+                if resumes {
+                    contact.secret = before.secret;
+                } else {
                     session.free_slabs();
-                    id = new_session_id()?;
+                    contact.id = new_session_id()?;
                 }
-                let epoch = Arc::new(Epoch::new(caller));
-                *session.contact.lock() = Contact {
-                    id,
-                    key: caller.key,
-                    key_name: caller.key_name.clone(),
-                    address: caller.address,
-                    epoch: Some(epoch.clone()),
-                    heard_at: Instant::now(),
-                    superseded_at: None,
-                };
+                let epoch = Arc::new(Epoch::new(caller, &contact));
+                contact.epoch = Some(epoch.clone());
+                *session.contact.lock() = contact;
                 epoch
             }
             Channel::Control => return Err(Verdict::StaleEpoch),
             _ => old
-                .filter(|old| old.number == hello.epoch && id == hello.session)
+                .filter(|old| old.number == hello.epoch && resumes)
                 .ok_or(Verdict::StaleEpoch)?,
         };
         drop(closed);
@@ -280,7 +331,7 @@ impl Donor {
                 number: session.number,
                 name: session.name.to_string(),
                 device: session.identity.device,
-                address: contact.address.ip().to_canonical().to_string(),
+                address: contact.origin.address.to_string(),
                 key: contact.key_name,
                 connected: epoch.is_some(),
                 rdma: epoch.is_some_and(|epoch| epoch.remote.is_connected()),

@@ -5,12 +5,14 @@
 
 use crate::donor::{Donor, MOST_SESSIONS};
 use crate::opening::{Opening, Outcome};
+use crate::session::{Contact, Origin};
 use crate::spill::disk::Urgency;
 use crate::{control, data, limits};
 use anyhow::Result;
 use mio::{Events, Interest, Poll, Token};
 use rmp_config::Hmac;
-use rmp_proto::handshake::{Channel, Features, Hello, Proof, Transcript, Verdict, Welcome};
+use rmp_proto::handshake::{Channel, Features, Hello, Transcript, Verdict, Welcome};
+use rmp_proto::ownership::{connection_key, Claim};
 use rmp_proto::{Crypto, Key, Tag, Text, Wire};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -43,26 +45,60 @@ pub struct Caller {
     pub key_name: String,
     verdict: Verdict,
     transcript: Transcript,
-    proof: Proof,
+    claim: Claim,
 }
 
 impl Caller {
     /// Whether it has proved this key, which need no longer be in the key file.
     pub fn holds(&self, key: &Key) -> bool {
         let expected = self.transcript.client_proof::<Hmac>(key);
-        Hmac::equal(&expected, &self.proof.current) || Hmac::equal(&expected, &self.proof.previous)
+        let proof = &self.claim.proof;
+        Hmac::equal(&expected, &proof.current) || Hmac::equal(&expected, &proof.previous)
     }
 
-    pub fn session_key(&self) -> Key {
-        self.transcript.session_key::<Hmac>(&self.key)
+    /// Whether it has named a session's leases, and has proved the session's secret if there is one.
+    pub fn resumes(&self, contact: &Contact) -> bool {
+        let is_proved = |secret: Key| {
+            let expected = self.transcript.owner_proof::<Hmac>(&secret);
+            Hmac::equal(&expected, &self.claim.owner)
+        };
+        self.hello.session == contact.id && contact.secret.is_none_or(is_proved)
+    }
+
+    pub fn origin(&self) -> Origin {
+        Origin {
+            address: self.address.ip().to_canonical(),
+            name: self.hello.name,
+            token: self.claim.token,
+        }
+    }
+
+    /// The secret of a session that it begins.
+    pub fn session_secret(&self) -> Option<Key> {
+        self.transcript.session_secret::<Hmac>(&self.key)
+    }
+
+    /// What is signed for it is signed under this, once it is admitted to a session.
+    pub fn connection_key(&self, contact: &Contact) -> Key {
+        let secret = contact.secret.filter(|_| self.hello.session == contact.id);
+        connection_key::<Hmac>(&self.key, secret.as_ref())
+    }
+
+    pub fn session_key(&self, contact: &Contact) -> Key {
+        let key = self.connection_key(contact);
+        self.transcript.session_key::<Hmac>(&key)
     }
 
     pub fn features(&self) -> Features {
         self.transcript.features()
     }
 
-    fn welcome(&self, welcome: &Welcome) -> io::Result<()> {
-        let tag = self.transcript.donor_proof::<Hmac>(&self.key, welcome);
+    fn refuse(&self, verdict: Verdict) -> io::Result<()> {
+        self.welcome(&refusal(verdict), &self.key)
+    }
+
+    fn welcome(&self, welcome: &Welcome, key: &Key) -> io::Result<()> {
+        let tag = self.transcript.donor_proof::<Hmac>(key, welcome);
         (&*self.socket).write_all(&[&welcome.encode::<{ Welcome::SIZE }>()[..], &tag].concat())
     }
 
@@ -71,12 +107,15 @@ impl Caller {
         self.socket.set_write_timeout(Some(SEND_LIMIT))?;
         let (session, epoch) = match donor.admit(self) {
             Ok(admitted) => admitted,
-            Err(verdict) => return self.welcome(&refusal(verdict)),
+            Err(verdict) => return self.refuse(verdict),
         };
         let Some(working) = epoch.join(self.hello.channel, &self.socket) else {
-            return self.welcome(&refusal(Verdict::StaleEpoch));
+            return self.refuse(Verdict::StaleEpoch);
         };
-        let id = session.contact.lock().id;
+        let (id, key) = {
+            let contact = session.contact.lock();
+            (contact.id, self.connection_key(&contact))
+        };
         let welcome = Welcome {
             verdict: self.verdict,
             session: id,
@@ -85,7 +124,7 @@ impl Caller {
             load: donor.load(&session),
         };
         let ending = self
-            .welcome(&welcome)
+            .welcome(&welcome, &key)
             .and_then(|()| match self.hello.channel {
                 Channel::Control => control::serve(donor, &session, &epoch, &self.socket),
                 Channel::Fault => {
@@ -136,7 +175,7 @@ impl Pending {
         donor: &Donor,
         arrival: usize,
         (hello, transcript): (Hello, Transcript),
-        proof: Proof,
+        claim: Claim,
     ) -> io::Result<Caller> {
         let settings = donor.settings();
         let proved = |(tag, verdict): (Tag, Verdict)| {
@@ -147,8 +186,8 @@ impl Pending {
             ))
         };
         let tags = [
-            (proof.current, Verdict::Accepted),
-            (proof.previous, Verdict::AcceptedPreviousKey),
+            (claim.proof.current, Verdict::Accepted),
+            (claim.proof.previous, Verdict::AcceptedPreviousKey),
         ];
         let Some((key, verdict)) = tags.into_iter().find_map(proved) else {
             self.socket
@@ -168,7 +207,7 @@ impl Pending {
             key_name,
             verdict,
             transcript,
-            proof,
+            claim,
         })
     }
 }
@@ -294,13 +333,13 @@ impl Gate {
         };
         let address = pending.address;
         let started = outcome.and_then(|outcome| {
-            let Outcome::Claimed(said, proof) = outcome else {
+            let Outcome::Claimed(said, claim) = outcome else {
                 return Ok(());
             };
             self.poll.registry().deregister(&mut pending.socket)?;
-            let caller = pending.authenticate(donor, token.0, *said, proof)?;
+            let caller = pending.authenticate(donor, token.0, *said, claim)?;
             if Arc::strong_count(&self.threads) > MOST_CONNECTIONS {
-                caller.welcome(&refusal(Verdict::Busy))?;
+                caller.refuse(Verdict::Busy)?;
                 return Err(io::Error::other("there are too many connections"));
             }
             let (donor, counted) = (donor.clone(), self.threads.clone());

@@ -13,8 +13,8 @@ use std::thread::sleep;
 use std::time::Duration;
 
 pub const PERIOD: Duration = Duration::from_millis(100);
-/// How long a session has to show that it is a clone's, and not left from before a reboot, or half
-/// of the time to forget it. It outlasts a client's failed attempt to connect, and the next one.
+/// How long a session that seems left from before a reboot has to show that it is a perfect clone's,
+/// or half of the time to forget it. It outlasts a client's failed attempt to connect, and the next.
 const CLONES_TURN: Duration = Duration::from_secs(10);
 
 pub fn start(donor: &Arc<Donor>) -> Result<()> {

@@ -3,8 +3,8 @@
 //! The donor's side of a handshake up to the client's proof, in either version of the protocol.
 
 use rmp_config::random;
-use rmp_proto::handshake::{Challenge, Hello, Preamble, Proof, Terms, Transcript, Version, MAGIC};
-use rmp_proto::Wire;
+use rmp_proto::handshake::{Challenge, Hello, Preamble, Terms, Transcript, Version, MAGIC};
+use rmp_proto::{ownership::Claim, Wire};
 use std::io::{self, ErrorKind, Read, Write};
 
 /// What a client is told to speak, if it has spoken anything else.
@@ -17,6 +17,8 @@ enum Awaited {
     Proof(Box<(Hello, Transcript)>),
 }
 
+const _: () = assert!(Claim::SIZE <= Hello::SIZE + Terms::SIZE);
+
 pub struct Opening {
     awaited: Awaited,
     bytes: [u8; Hello::SIZE + Terms::SIZE],
@@ -26,7 +28,7 @@ pub struct Opening {
 /// How an opening has ended, if not in an error.
 pub enum Outcome {
     /// The proof has come, and is yet to be checked.
-    Claimed(Box<(Hello, Transcript)>, Proof),
+    Claimed(Box<(Hello, Transcript)>, Claim),
     /// The client has a later version than it spoke, and has been told to call again in that.
     Redirected,
 }
@@ -58,10 +60,10 @@ impl Opening {
         instance: [u8; 16],
     ) -> io::Result<Option<Outcome>> {
         loop {
-            let wanted = match self.awaited {
+            let wanted = match &self.awaited {
                 Awaited::Preamble => Preamble::SIZE,
                 Awaited::Hello(version) => Hello::SIZE + version.terms_size(),
-                Awaited::Proof(_) => Proof::SIZE,
+                Awaited::Proof(said) => said.1.claim_size(),
             };
             while self.filled < wanted {
                 match socket.read(&mut self.bytes[self.filled..wanted]) {
@@ -111,9 +113,12 @@ impl Opening {
                     let transcript = Transcript::new(&hello, &challenge, terms);
                     Awaited::Proof(Box::new((hello, transcript)))
                 }
-                Awaited::Proof(said) => {
-                    let proof = Proof::take(input).map_err(invalid)?;
-                    return Ok(Some(Outcome::Claimed(said, proof)));
+                Awaited::Proof(mut said) => {
+                    // What a client without the feature leaves out counts as zeros.
+                    self.bytes[wanted..].fill(0);
+                    let claim = Claim::decode(&self.bytes).map_err(invalid)?;
+                    said.1.add_token(claim.token);
+                    return Ok(Some(Outcome::Claimed(said, claim)));
                 }
             };
         }

@@ -7,10 +7,11 @@ use rmp_config::{random, Hmac};
 use rmp_proto::{
     abi::{Cause, Refusal},
     handshake::{
-        Challenge, Channel, Hello, Identity, Preamble, Proof, Terms, Transcript, Verdict, Version,
+        Challenge, Channel, Hello, Identity, Preamble, Terms, Transcript, Verdict, Version,
         Welcome, MAGIC,
     },
-    Crypto, Key, Tag, Text, Wire, MIN_SLAB_PAGES,
+    ownership::{Credentials, RebootToken},
+    Key, Tag, Text, Wire, MIN_SLAB_PAGES,
 };
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -105,16 +106,23 @@ impl Call {
         Ok((call, opening))
     }
 
-    /// Ends the handshake.
-    pub fn prove(&mut self, transcript: &Transcript, key: &Key) -> Answer<Welcome> {
-        self.send(&bytes(&Proof {
-            current: transcript.client_proof::<Hmac>(key),
-            previous: Tag::default(),
-        }))?;
+    /// Ends the handshake. `session` is the one that it joins, with its secret, if that has one.
+    pub fn prove(
+        &mut self,
+        transcript: &mut Transcript,
+        key: &Key,
+        session: Option<(u64, &Key)>,
+    ) -> Answer<Welcome> {
+        let credentials = Credentials {
+            current: key,
+            previous: None,
+            session,
+        };
+        let claim = credentials.claim::<Hmac>(transcript, RebootToken::default());
+        self.send(&bytes(&claim)[..transcript.claim_size()])?;
         let (welcome, tag): (Welcome, Tag) = (self.receive()?, self.receive()?);
-        if !Hmac::equal(&tag, &transcript.donor_proof::<Hmac>(key, &welcome)) {
-            return Err(refusal(Cause::WrongKey, 0));
-        }
+        let proven = credentials.verify::<Hmac>(transcript, &welcome, &tag);
+        proven.ok_or(refusal(Cause::WrongKey, 0))?;
         match welcome.verdict {
             Verdict::Accepted => Ok(welcome),
             verdict => Err(refusal(Cause::TurnedAway, verdict as u64)),

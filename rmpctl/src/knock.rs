@@ -43,8 +43,11 @@ pub struct Visit {
 /// Proves the key to a donor, hears what it offers, sees that pages get through, and leaves.
 pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<Visit> {
     let hello = stranger()?;
-    let (mut control, opening) = Call::open(at, hello, Version::Second, Instant::now() + limit)?;
-    let welcome = control.prove(&opening.transcript, key)?;
+    let (mut control, mut opening) =
+        Call::open(at, hello, Version::Second, Instant::now() + limit)?;
+    let welcome = control.prove(&mut opening.transcript, key, None)?;
+    let secret = opening.transcript.session_secret::<Hmac>(key);
+    let session = secret.as_ref().map(|secret| (welcome.session, secret));
     let features = opening.transcript.features();
     let mut signer = Signer::new(opening.transcript.session_key::<Hmac>(key));
 
@@ -58,7 +61,7 @@ pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<Visit> {
         .as_mut()
         .map_err(|why| *why)
         .and_then(|(call, opening)| {
-            call.prove(&opening.transcript, key)?;
+            call.prove(&mut opening.transcript, key, session)?;
             call.deadline = Instant::now() + PROBE_LIMIT;
             probe(call, features)
         });
@@ -123,13 +126,15 @@ fn probe(call: &mut Call, features: Features) -> Answer<()> {
 mod tests {
     use super::*;
     use rmp_proto::{
-        handshake::{Challenge, Preamble, Proof, Terms, Transcript, Verdict},
+        handshake::{Challenge, Preamble, Terms, Transcript, Verdict},
+        ownership::{connection_key, Claim},
         Text, Wire,
     };
     use std::{
         io::{self, Read, Write},
         net::{TcpListener, TcpStream},
         sync::mpsc::{channel, Receiver, Sender},
+        sync::{Arc, OnceLock},
         thread,
     };
 
@@ -156,9 +161,10 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let (at, (left, goodbyes)) = (listener.local_addr().unwrap(), channel());
         thread::spawn(move || {
+            let secret = Arc::new(OnceLock::new());
             for socket in listener.incoming().flatten() {
-                let left = left.clone();
-                thread::spawn(move || serve(socket, version, path, left));
+                let (left, secret) = (left.clone(), secret.clone());
+                thread::spawn(move || serve(socket, version, path, left, &secret));
             }
         });
         (at, goodbyes)
@@ -169,6 +175,7 @@ mod tests {
         version: Version,
         path: Path,
         left: Sender<()>,
+        secret: &OnceLock<Option<Key>>,
     ) -> io::Result<()> {
         let socket = &mut stream;
         let (preamble, hello): (Preamble, Hello) = (take(socket)?, take(socket)?);
@@ -187,10 +194,15 @@ mod tests {
         socket.write_all(&bytes(&challenge))?;
         socket.write_all(&bytes(&Terms::OURS)[..version.terms_size()])?;
         let transcript = Transcript::new(&hello, &challenge, theirs.map(|t| [t, Terms::OURS]));
-        assert_eq!(
-            take::<Proof>(socket)?.current,
-            transcript.client_proof::<Hmac>(&KEY)
-        );
+        let mut claim = [0; Claim::SIZE];
+        socket.read_exact(&mut claim[..transcript.claim_size()])?;
+        let claim = Claim::decode(&claim).unwrap();
+        assert_eq!(claim.proof.current, transcript.client_proof::<Hmac>(&KEY));
+        let joined = secret.get().copied().flatten();
+        secret.get_or_init(|| transcript.session_secret::<Hmac>(&KEY));
+        let owner = joined.map(|secret| transcript.owner_proof::<Hmac>(&secret));
+        assert_eq!(claim.owner, owner.unwrap_or_default());
+        let key = connection_key::<Hmac>(&KEY, joined.as_ref());
         let welcome = Welcome {
             verdict: Verdict::Accepted,
             session: 5,
@@ -199,7 +211,7 @@ mod tests {
             load: Default::default(),
         };
         socket.write_all(&bytes(&welcome))?;
-        socket.write_all(&transcript.donor_proof::<Hmac>(&KEY, &welcome))?;
+        socket.write_all(&transcript.donor_proof::<Hmac>(&key, &welcome))?;
         let mut signer = Signer::new(transcript.session_key::<Hmac>(&KEY));
         if path != Path::Dies && hello.channel == Channel::Control {
             while !matches!(

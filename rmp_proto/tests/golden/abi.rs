@@ -350,7 +350,7 @@ fn reports_are_attributes() {
         other_namespace: true,
         ..StoreReport::default()
     };
-    let added = "0200 0100 01  0300 0100 07  0400 0100 02  0500 0200 0200  0600 0800 03/8 \
+    let added = "0200 0100 01  0300 0100 07  0400 0100 02  0500 0200 0200  0600 0800 07/8 \
                  0700 0800 07/8  0800 c000 0800000000000000*24  0900 c000 0900000000000000*24 \
                  0a00 0800 0a/8  0b00 0800 0b/8  0c00 1000 0c*16  0d00 0100 01  0000";
     let encoded: [u8; StoreReport::SIZE] = store.encode();

@@ -4,13 +4,16 @@
 
 use crate::{ab, bytes, codes, pin, Vector};
 use rmp_config::Hmac;
-use rmp_proto::control::{Frames, Load, Resends, Signer, SpillHealth, ToClient, ToDonor, Vitals};
+use rmp_proto::control::{
+    Frames, Load, Namesakes, Resends, Signer, SpillHealth, Stopping, ToClient, ToDonor, Vitals,
+};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{
     Challenge, Channel, Features, Hello, Identity, Proof, Terms, Transcript, Verdict, Version,
     Welcome,
 };
-use rmp_proto::{rdma, Key};
+use rmp_proto::ownership::{connection_key, Claim, Credentials, MachineSecret, RebootToken};
+use rmp_proto::{abi::Endpoint, rdma, Key};
 
 const KEY: Key = [0x4b; 32];
 
@@ -47,6 +50,7 @@ fn handshake() {
     });
     let transcript = Transcript::new(&hello.0, &challenge.0, None);
     second_version(hello.0, &challenge.0);
+    ownership(&hello.0, &challenge.0);
     let proof = record!(Proof {
         current: transcript.client_proof::<Hmac>(&KEY) =>
             "51133a46eec7bf557534b7783bf3c8e9e4d2d359a3efa7f91614922cb6679aae",
@@ -89,11 +93,12 @@ fn handshake() {
 
 /// The donor here is a later one, with features and parameters that are unknown.
 fn second_version(mut hello: Hello, challenge: &Challenge) {
+    let earlier = Terms::OURS.without(Features::OWNERSHIP);
     let later = record!(Terms {
         features: Features { bits: 0x105 } => "0501/8",
         parameters: [0x77; 56] => "77*56",
     });
-    let transcript = Transcript::new(&hello, challenge, Some([Terms::OURS, later.0]));
+    let transcript = Transcript::new(&hello, challenge, Some([earlier, later.0]));
     assert_eq!(transcript.features(), Features::PROBES);
     pin((
         transcript.client_proof::<Hmac>(&KEY),
@@ -104,7 +109,7 @@ fn second_version(mut hello: Hello, challenge: &Challenge) {
     let mut buffer = [0; Hello::OPENING];
     let opening = hello.open(Version::Second, &mut buffer);
     assert_eq!(opening[..40], bytes("524d50414745 0200 11*32"));
-    assert_eq!(opening[161..], bytes("03/64"));
+    assert_eq!(opening[161..], bytes("07/64"));
     assert!(!hello.has_fallen_back());
     let opening = hello.open(Version::First, &mut buffer);
     assert_eq!(
@@ -112,6 +117,48 @@ fn second_version(mut hello: Hello, challenge: &Challenge) {
         bytes("524d50414745 0100 11*24 524d5046414c4c32")
     );
     assert!(opening.len() == 161 && hello.has_fallen_back());
+}
+
+fn ownership(hello: &Hello, challenge: &Challenge) {
+    let machine = record!(MachineSecret {
+        key: [0x4d; 32] => "4d*32",
+        has_serial: true => "01",
+    });
+    let endpoint = Endpoint {
+        ip: [0x0a; 16],
+        port: 19960,
+        scope: 2,
+    };
+    let made = machine.0.token::<Hmac>(3, &endpoint, &challenge.instance);
+    let token = record!(RebootToken {
+        tag: made.tag =>
+            "447e029938c207191d65cbfbe4a5a5c48de87c3d8802c9d48d0a632963444818",
+        has_serial: made.has_serial => "01",
+    });
+    let secret = [0x53; 32];
+    let credentials = Credentials {
+        current: &KEY,
+        previous: None,
+        session: Some((hello.session, &secret)),
+    };
+    let mut transcript = Transcript::new(hello, challenge, Some([Terms::OURS; 2]));
+    let made = credentials.claim::<Hmac>(&mut transcript, made);
+    pin(record!(Claim {
+        proof: made.proof =>
+            "cf10fac9cc18f1df8d40a21e2bdb7152a656bacd29d0e9b23334b12d7642f6b0 00/32",
+        token: token,
+        owner: made.owner =>
+            "efdf5b04b8d8f804da1694e8b7096eb75912aa4450101c701c20e1257f8b9ff1",
+    }));
+    pin((
+        transcript.session_secret::<Hmac>(&KEY).unwrap(),
+        "2971e8ce6de2c6ad7bf3c257bbb7d73feba95e8f78db7e315f1ccb3fb11ead6c",
+    ));
+    pin((
+        connection_key::<Hmac>(&KEY, Some(&secret)),
+        "3f899f826eace45c17e17ca44098c8b509adebd3a16d9284a4411c2518e25db4",
+    ));
+    pin(machine);
 }
 
 #[test]
@@ -139,14 +186,22 @@ fn control() {
         needless: 6 => "06/4",
         out_of: 9 => "09/4",
     });
+    let namesakes = record!(Namesakes {
+        present: 4 => "04",
+        absent: 5 => "05",
+    });
     let (vitals, vitals_bytes) = record!(Vitals {
         spill: SpillHealth::Hung => "02",
         resends: resends,
+        stopping: Stopping::Yes => "02",
+        stops_in_ms: 3 => "03/4",
+        namesakes: namesakes,
     });
     pin((
         pong(vitals),
-        format!("01 09/8 {load_bytes} {vitals_bytes} 00/15"),
+        format!("01 09/8 {load_bytes} {vitals_bytes} 00/8"),
     ));
+    codes(0, &[Stopping::Unknown, Stopping::No, Stopping::Yes]);
     codes(
         0,
         &[

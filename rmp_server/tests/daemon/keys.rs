@@ -24,7 +24,7 @@ fn a_wrong_key_or_a_replayed_proof_gets_nothing() -> Result<()> {
         client.begin(Channel::Control)?,
         client.begin(Channel::Control)?,
     );
-    replay.proof = seen.proof;
+    replay.claim = seen.claim;
     assert_eq!(refusal(client.finish(replay)), Some(Verdict::WrongKey));
     client.key = [0; 32];
     assert_eq!(refusal(client.connect()), Some(Verdict::WrongKey));

@@ -6,6 +6,7 @@ mod bad_input;
 mod harness;
 mod keys;
 mod operator;
+mod ownership;
 mod serving;
 mod sessions;
 mod spill;

@@ -53,6 +53,7 @@ fn a_stale_connection_is_refused_and_ends_nothing() -> Result<()> {
     assert_eq!(refusal(client.finish(overtaken)), Some(Verdict::StaleEpoch));
 
     let current = tenant.client.hello;
+    client.secret = tenant.client.secret;
     for (channel, epoch, session) in [
         (Channel::Control, current.epoch, current.session),
         (Channel::Control, current.epoch - 1, current.session),
@@ -105,12 +106,12 @@ fn slab_sizes_have_limits_and_cannot_change() -> Result<()> {
 pub fn namesake(tenant: &Tenant) -> Client {
     let mut client = tenant.client.clone();
     client.hello.identity.incarnation[0] ^= 1;
-    (client.hello.epoch, client.hello.session) = (0, 0);
+    (client.hello.epoch, client.hello.session, client.secret) = (0, 0, None);
     client
 }
 
 #[test]
-fn a_reboot_frees_the_old_memory_and_a_clone_does_not() -> Result<()> {
+fn a_reboot_frees_the_old_memory_and_a_perfect_clone_that_answers_keeps_its_own() -> Result<()> {
     let daemon = Daemon::start("forget-after = '6s'")?;
     // The original would be due first.
     let mut original = daemon.tenant(1)?;

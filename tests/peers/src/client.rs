@@ -2,16 +2,17 @@
 
 //! A client that does one thing at a time.
 
-use crate::{bytes_of, receive, receive_terms, send};
+use crate::{bytes_of, receive, receive_terms};
 use anyhow::{ensure, Context, Result};
 use rmp_config::{random, Hmac};
 use rmp_proto::control::{Load, Signer, ToClient, ToDonor, Vitals, FRAME_SIZE};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{
-    Channel, Features, Hello, Identity, Preamble, Proof, Terms, Transcript, Verdict, Version,
+    Challenge, Channel, Features, Hello, Identity, Preamble, Terms, Transcript, Verdict, Version,
     Welcome,
 };
-use rmp_proto::{rdma, Key, Tag, Text, MIN_SLAB_PAGES, PAGE_SIZE};
+use rmp_proto::ownership::{connection_key, Claim, Credentials, MachineSecret};
+use rmp_proto::{abi::Endpoint, rdma, Key, Tag, Text, MIN_SLAB_PAGES, PAGE_SIZE};
 use socket2::{Domain, Socket, Type};
 use std::io::{BufReader, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
@@ -42,6 +43,11 @@ pub struct Client {
     /// In the first, it is a client that knows of no other.
     pub version: Version,
     pub terms: Terms,
+    /// That of the session in `hello`.
+    pub secret: Option<Key>,
+    pub machine_secret: MachineSecret,
+    /// The address that it believes it has dialled, as when the peer there passes the call on.
+    pub dialled: SocketAddr,
 }
 
 impl Client {
@@ -70,7 +76,33 @@ impl Client {
             hello,
             version: Version::Second,
             terms: Terms::OURS,
+            secret: None,
+            machine_secret: MachineSecret {
+                key: random()?,
+                has_serial: true,
+            },
+            dialled: donor,
         })
+    }
+
+    fn credentials(&self) -> Credentials<'_> {
+        Credentials {
+            current: &self.key,
+            previous: self.previous_key.as_ref(),
+            session: (self.secret.as_ref()).map(|secret| (self.hello.session, secret)),
+        }
+    }
+
+    fn endpoint(&self) -> Endpoint {
+        let ip = match self.dialled.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+            IpAddr::V6(ip) => ip,
+        };
+        Endpoint {
+            ip: ip.octets(),
+            port: self.dialled.port(),
+            scope: 0,
+        }
     }
 
     /// A connection on which nothing has been said.
@@ -103,36 +135,46 @@ impl Client {
         let terms = &bytes_of(&self.terms)[..self.version.terms_size()];
         (&socket).write_all(&[&bytes_of(&preamble), &bytes_of(&hello), terms].concat())?;
         ensure!(receive::<Preamble>(&socket)? == preamble);
-        let challenge = receive(&socket)?;
+        let challenge: Challenge = receive(&socket)?;
         let mut terms = receive_terms(&socket, self.version)?.map(|theirs| [self.terms, theirs]);
+        let claim_size = Transcript::new(&hello, &challenge, terms).claim_size();
         terms.as_mut().map(change);
-        let transcript = Transcript::new(&hello, &challenge, terms);
-        let previous = self
-            .previous_key
-            .map_or([0; 32], |key| transcript.client_proof::<Hmac>(&key));
-        let current = transcript.client_proof::<Hmac>(&self.key);
+        let mut transcript = Transcript::new(&hello, &challenge, terms);
+        let (device, instance) = (hello.identity.device, &challenge.instance);
+        let token = (self.machine_secret).token::<Hmac>(device, &self.endpoint(), instance);
         Ok(Opening {
             socket,
-            proof: Proof { current, previous },
+            claim: self.credentials().claim::<Hmac>(&mut transcript, token),
+            claim_size,
             transcript,
         })
     }
 
     /// Ends a handshake, and returns the connection, the welcome and the session key.
     pub fn finish(&self, opening: Opening) -> Result<(TcpStream, Welcome, Key)> {
+        let (socket, welcome, key, _) = self.conclude(opening)?;
+        Ok((socket, welcome, key))
+    }
+
+    /// The same, with the secret of the session if this has begun one.
+    fn conclude(&self, opening: Opening) -> Result<(TcpStream, Welcome, Key, Option<Key>)> {
         let (socket, transcript) = (opening.socket, opening.transcript);
-        send(&socket, &opening.proof)?;
+        (&socket).write_all(&bytes_of(&opening.claim)[..opening.claim_size])?;
         let (welcome, tag): (Welcome, Tag) = (receive(&socket)?, receive(&socket)?);
         let key = match (welcome.verdict, self.previous_key) {
             (Verdict::Accepted, _) => self.key,
             (Verdict::AcceptedPreviousKey, Some(key)) => key,
             (verdict, _) => return Err(Refused(verdict).into()),
         };
+        let credentials = self.credentials();
         ensure!(
-            tag == transcript.donor_proof::<Hmac>(&key, &welcome),
+            credentials.verify::<Hmac>(&transcript, &welcome, &tag) == Some(&key),
             "the donor's proof is wrong"
         );
-        Ok((socket, welcome, transcript.session_key::<Hmac>(&key)))
+        let joined = connection_key::<Hmac>(&key, credentials.secret_for(&welcome));
+        let session_key = transcript.session_key::<Hmac>(&joined);
+        let secret = transcript.session_secret::<Hmac>(&key);
+        Ok((socket, welcome, session_key, secret))
     }
 
     /// Begins the next epoch.
@@ -140,9 +182,12 @@ impl Client {
         self.hello.epoch += 1;
         let opening = self.begin(Channel::Control)?;
         let features = opening.transcript.features();
-        let (socket, welcome, key) = self.finish(opening)?;
+        let (socket, welcome, key, secret) = self.conclude(opening)?;
         let resumed =
             std::mem::replace(&mut self.hello.session, welcome.session) == welcome.session;
+        if !resumed {
+            self.secret = secret;
+        }
         Ok(Session {
             socket,
             welcome,
@@ -168,7 +213,8 @@ impl Client {
 #[allow(missing_docs)]
 pub struct Opening {
     pub socket: TcpStream,
-    pub proof: Proof,
+    pub claim: Claim,
+    claim_size: usize,
     transcript: Transcript,
 }
 

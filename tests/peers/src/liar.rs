@@ -11,7 +11,8 @@ use rmp_proto::data::{
     Address, Count, Op, Reply, Request, Status, MAX_PAGES, SCRATCH_PAGES, SCRATCH_SLAB,
 };
 use rmp_proto::handshake::{
-    Challenge, Channel, Hello, Preamble, Proof, Terms, Transcript, Verdict, Version, Welcome,
+    Challenge, Channel, Features, Hello, Preamble, Proof, Terms, Transcript, Verdict, Version,
+    Welcome,
 };
 use rmp_proto::{rdma, Key, Text, PAGE_SIZE};
 use std::io::{Read, Write};
@@ -139,7 +140,9 @@ impl Liar {
         socket.set_nodelay(true)?;
         let (preamble, hello): (Preamble, Hello) = (receive(socket)?, receive(socket)?);
         let version = Version::of(preamble.version).context("the version is unknown")?;
-        let terms = receive_terms(socket, version)?.map(|theirs| [theirs, Terms::OURS]);
+        // It remembers no session, and so no secret.
+        let ours = Terms::OURS.without(Features::OWNERSHIP);
+        let terms = receive_terms(socket, version)?.map(|theirs| [theirs, ours]);
         let challenge = Challenge {
             nonce: random()?,
             instance: self.instance,

@@ -2,6 +2,10 @@
 
 //! What the daemon holds for one device of one client, and the connections that may touch it.
 
+mod origin;
+
+pub use origin::Origin;
+
 use crate::gate::Caller;
 use crate::rdma::Remote;
 use crate::scratch::Scratch;
@@ -14,7 +18,7 @@ use rmp_proto::handshake::{Channel, Features, Hello, Identity};
 use rmp_proto::{Key, Text, PAGE_SIZE};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
-use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::net::{Shutdown, TcpStream};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::Arc;
@@ -65,8 +69,8 @@ pub struct Epoch {
 }
 
 impl Epoch {
-    pub fn new(control: &Caller) -> Self {
-        let key = control.session_key();
+    pub fn new(control: &Caller, contact: &Contact) -> Self {
+        let key = control.session_key(contact);
         Self {
             number: control.hello.epoch,
             arrival: control.arrival,
@@ -134,13 +138,31 @@ impl Epoch {
 pub struct Contact {
     /// Names the leases. It changes whenever they are lost.
     pub id: u64,
+    /// It changes with `id`. A client without the feature has none.
+    pub secret: Option<Key>,
     pub key: Key,
     pub key_name: String,
-    pub address: SocketAddr,
+    pub origin: Origin,
     pub epoch: Option<Arc<Epoch>>,
     pub heard_at: Instant,
     /// When the same device of the same machine last turned up as another session.
     pub superseded_at: Option<Instant>,
+}
+
+impl Contact {
+    /// That of a caller whose leases begin now.
+    pub fn new(id: u64, caller: &Caller) -> Self {
+        Self {
+            id,
+            secret: caller.session_secret(),
+            key: caller.key,
+            key_name: caller.key_name.clone(),
+            origin: caller.origin(),
+            epoch: None,
+            heard_at: Instant::now(),
+            superseded_at: None,
+        }
+    }
 }
 
 pub struct Session {
@@ -156,6 +178,8 @@ pub struct Session {
     pub contact: Mutex<Contact>,
     /// Held while one epoch gives way to the next. It is true once the session has been freed.
     pub closed: Mutex<bool>,
+    /// Whether there has been another of its machine id and device. It spares heartbeats a search.
+    pub had_namesake: AtomicBool,
 }
 
 impl Session {
@@ -170,7 +194,13 @@ impl Session {
             scratch,
             contact: Mutex::new(contact),
             closed: Mutex::new(false),
+            had_namesake: false.into(),
         }
+    }
+
+    /// Whether an identity has its machine id and device.
+    pub fn is_named_as(&self, other: &Identity) -> bool {
+        (self.identity.machine, self.identity.device) == (other.machine, other.device)
     }
 
     pub fn slab_bytes(&self) -> u64 {
