@@ -8,6 +8,7 @@ use crate::{
     config::Config,
     create,
     device::{list, Device},
+    follow,
     plan::{self, Plan},
     process, records,
     report::Report,
@@ -122,6 +123,11 @@ impl Work<'_> {
         }
 
         let roster = Directory::new().look_up(&self.config.sources, LOOK_UP_PATIENCE);
+        let followed = follow::unreachable(device, &roster.candidates, is_real)?;
+        for what in &followed.moves {
+            self.tell("follow", "followed", what);
+        }
+        self.left.extend(followed.failures);
         let plan = Plan::make(device, &roster.candidates, DONOR_PATIENCE)?;
         let (added, failures) = match is_real {
             true => plan.add(device),

@@ -23,6 +23,7 @@ mod events;
 mod fallback;
 #[cfg(test)]
 mod fixtures;
+mod follow;
 mod knock;
 mod loop_device;
 mod metrics;

@@ -5,6 +5,7 @@
 use crate::{
     control::Answer,
     device::{from_endpoint, Device},
+    follow,
     knock::{knock, Instance},
     own,
     process::side_by_side,
@@ -42,15 +43,16 @@ pub fn is_reachable(donor: &StoreStatus) -> bool {
 impl Plan {
     /// Changes nothing. It gives each donor `limit` to answer.
     pub fn make(device: &Device, candidates: &[Candidate], limit: Duration) -> Result<Self> {
-        let donors = device.donors()?;
+        let donors = device.describe_donors()?;
         Ok(Self::from(donors, candidates, |at| knock(at, limit)))
     }
 
     fn from(
-        donors: Vec<StoreStatus>,
+        reports: Vec<StoreReport>,
         candidates: &[Candidate],
         knock: impl Fn(SocketAddr) -> Answer<Instance> + Sync,
     ) -> Self {
+        let donors = Vec::from_iter(reports.iter().map(|donor| donor.status));
         let is_known = |one: &&Candidate| donors.iter().any(|donor| address(donor) == one.at);
         let (mut present, others): (Vec<_>, Vec<_>) = candidates.iter().partition(is_known);
         let answers = side_by_side(&others, |one| knock(one.at));
@@ -60,15 +62,17 @@ impl Plan {
         let instances = side_by_side(&donors, |donor| {
             has_news.then(|| knock(address(donor)).ok())?
         });
+        // One that has moved, and has yet to be followed, is known only by what it last was.
+        let remembered = Vec::from_iter(reports.iter().map(follow::instance));
         let answered = || {
             let pairs = others.iter().zip(&answers);
             pairs.filter_map(|(&one, answer)| Some((one, *answer.as_ref().ok()?)))
         };
 
         let mut plan = Self::default();
-        for (donor, instance) in donors.iter().zip(&instances) {
+        for ((donor, now), last) in donors.iter().zip(&instances).zip(&remembered) {
             let direct = present.iter().copied().find(|one| one.at == address(donor));
-            let alias = answered().find(|(_, other)| Some(*other) == *instance);
+            let alias = answered().find(|(_, other)| [*now, *last].contains(&Some(*other)));
             let Some(entry) = direct.or(alias.map(|(one, _)| one)) else {
                 plan.unlisted.push(*donor);
                 continue;
@@ -82,7 +86,7 @@ impl Plan {
             }
             plan.listed.push(*donor);
         }
-        let mut seen: HashSet<_> = instances.into_iter().flatten().collect();
+        let mut seen: HashSet<_> = instances.into_iter().chain(remembered).flatten().collect();
         for (one, instance) in answered() {
             present.push(one);
             if seen.insert(instance) {
@@ -131,9 +135,9 @@ fn add(device: &Device, one: &Candidate) -> Result<()> {
     };
     match servers::numbered(device, why.detail as u16)? {
         Some(twin) if !is_reachable(&twin) && address(&twin) != one.at => bail!(
-            "it is the daemon that no longer answers at {}; give it that address back, or remove \
-             that donor first",
-            address(&twin)
+            "it is the daemon that no longer answers at {}, and {}",
+            address(&twin),
+            follow::TOO_OLD
         ),
         // Another rmpctl was quicker.
         _ => Ok(()),
@@ -187,7 +191,7 @@ pub fn obstacle(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{described, donor, fail, settings};
+    use crate::fixtures::{described, fail, settings};
     use rmp_proto::abi::{Ailment, Refusal};
 
     fn candidate(label: &str, ip: &str) -> Candidate {
@@ -213,13 +217,26 @@ mod tests {
             candidates.push(candidate(label, &format!("2001:db8::{number}")));
             candidates.push(candidate(label, &format!("192.0.2.{number}")));
         }
-        let plan = Plan::from(vec![donor(1), donor(2)], &candidates, knock);
+        let plan = Plan::from(vec![described(1), described(2)], &candidates, knock);
         let stores = |donors: &[StoreStatus]| donors.iter().map(|d| d.store).collect::<Vec<_>>();
         assert_eq!(stores(&plan.listed), [1]);
         assert_eq!(stores(&plan.unlisted), [2]);
         assert_eq!(plan.new, [1, 4].map(|index| candidates[index].clone()));
         assert_eq!(plan.missing.len(), 1);
         assert!(plan.missing[0].starts_with("cannot add five: connection refused; check"));
+    }
+
+    #[test]
+    fn a_donor_that_has_moved_is_listed_and_not_new() {
+        let mut moved = described(1);
+        moved.instance = [1; 16];
+        let listed = [candidate("one", "192.0.2.9")];
+        let plan = Plan::from(vec![moved], &listed, |at| match at == listed[0].at {
+            true => Ok([1; 16]),
+            false => Err(crate::call::refusal(Cause::Unreachable, 0)),
+        });
+        assert_eq!(plan.listed, [moved.status]);
+        assert!(plan.new.is_empty() && plan.unlisted.is_empty() && plan.missing.is_empty());
     }
 
     #[test]
@@ -241,7 +258,7 @@ mod tests {
         donors.reverse();
         assert_eq!(why(&donors, 1), None);
         let listed = [candidate("three", "192.0.2.3")];
-        let plan = Plan::from(vec![donors[0].status], &listed, |_| Ok([3; 16]));
+        let plan = Plan::from(vec![donors[0]], &listed, |_| Ok([3; 16]));
         assert_eq!(
             (plan.listed.len(), plan.new.len(), plan.unlisted.len()),
             (1, 0, 0)

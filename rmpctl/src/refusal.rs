@@ -2,7 +2,7 @@
 
 //! The module's refusals in words: the cause, then the next step.
 
-use crate::{ailment, process::describe_errno};
+use crate::{ailment, device::from_endpoint, follow, process::describe_errno};
 use rmp_config::Size;
 use rmp_proto::{
     abi::{Cause, Refusal, StoreReport, StoreStatus, Transport, MAX_DEVICES, MAX_STORES},
@@ -33,6 +33,12 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
         }
         Cause::Exists => "it exists already; see `rmpctl status`".into(),
         Cause::Unreachable if is(libc::EMSGSIZE) => ailment::DROPS_PAGES.into(),
+        Cause::Unreachable if is(libc::EREMCHG) => {
+            "the daemon that answers there lacks this donor's pages; if the donor has a new \
+             address, run `rmpctl add-server NEW`, and if it is gone, give it up with `rmpctl \
+             remove-server --force`"
+                .into()
+        }
         Cause::Unreachable => format!(
             "{errno}; check that rmp_server listens at that address, and that no firewall is in \
              the way"
@@ -85,7 +91,8 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
 
 /// Whether nothing answered at all.
 pub fn is_silence(why: &Refusal) -> bool {
-    why.cause == Cause::Unreachable && (why.detail as i32).wrapping_abs() != libc::EMSGSIZE
+    let errno = (why.detail as i32).wrapping_abs();
+    why.cause == Cause::Unreachable && ![libc::EMSGSIZE, libc::EREMCHG].contains(&errno)
 }
 
 /// Why a donor's pages take TCP though RDMA was asked for, if the module says.
@@ -104,12 +111,48 @@ pub fn of_rdma(
 /// Why a store is unreachable.
 pub fn of_store(store: &StoreReport) -> String {
     let StoreStatus { cause, detail, .. } = store.status;
+    let why = Refusal { cause, detail };
+    let may_have_moved = is_silence(&why) || cause == Cause::NotADonor;
     match (cause, ailment::diagnosis(store)) {
         (Cause::None, Some(diagnosis)) => diagnosis,
         (Cause::None, None) if store.status.transport == Transport::Disk => {
             "the disk fails or does not answer; see the kernel's log (dmesg)".into()
         }
-        _ => explain(&Refusal { cause, detail }),
+        (Cause::Exists, _) => "another of this device's donors answers at its address; run \
+                               `rmpctl add-server NEW` with the new address of each"
+            .into(),
+        _ if may_have_moved && store.other_namespace => format!(
+            "it does not answer in the network namespace from which it was added, which is not \
+             this one; if that is cut off, as when its container has gone, run `rmpctl add-server \
+             {}` here",
+            from_endpoint(&store.status.endpoint)
+        ),
+        _ if may_have_moved && follow::instance(store).is_some() => format!(
+            "{}, or run `rmpctl add-server NEW` if it has a new address",
+            explain(&why)
+        ),
+        _ => explain(&why),
+    }
+}
+
+#[test]
+fn a_donor_that_may_have_moved_is_to_be_added_again() {
+    for (cause, errno, other_namespace, part) in [
+        (Cause::Unreachable, libc::ETIMEDOUT, false, "NEW` if it"),
+        (
+            Cause::Unreachable,
+            libc::ENETUNREACH,
+            true,
+            "192.0.2.1:19960` here",
+        ),
+        (Cause::Unreachable, libc::EREMCHG, true, "NEW`, and if it"),
+        (Cause::Exists, 2, false, "NEW` with the new"),
+    ] {
+        let mut donor = crate::fixtures::described(1);
+        (donor.status.cause, donor.status.detail) = (cause, errno as u64);
+        (donor.instance, donor.other_namespace) = ([1; 16], other_namespace);
+        let text = of_store(&donor);
+        assert!(text.contains(&format!("add-server {part}")), "{text}");
     }
 }
 

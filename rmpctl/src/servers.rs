@@ -6,17 +6,21 @@ use crate::{
     ailment, cli, config,
     control::Answer,
     device::{from_endpoint, list, to_endpoint, Device},
-    dns, own, process,
+    dns, follow, own, process,
     progress::Progress,
     refusal,
     report::pages,
+    roster::Candidate,
     wait::{Deadline, POLL},
     warn,
 };
-use anyhow::{anyhow, bail, Context, Result};
+use anyhow::{anyhow, bail, ensure, Context, Result};
 use rmp_config::Address;
 use rmp_proto::{
-    abi::{AddServer, Cause, CountLoss, Removal, RemoveServer, StoreState, StoreStatus, Transport},
+    abi::{
+        AddServer, Cause, CountLoss, Removal, RemoveServer, StoreReport, StoreState, StoreStatus,
+        Transport,
+    },
     Text,
 };
 use std::{
@@ -62,12 +66,15 @@ fn add_one(device: &Device, address: &Address) -> Result<()> {
             &Vec::from_iter(targets.into_iter().filter(|one| !one.is_service())),
         );
     }
-    let mut refusals = Vec::new();
-    for at in address.resolve()? {
+    let (places, mut refusals) = (address.resolve()?, Vec::new());
+    for &at in &places {
         match connect(device, at, address.rdma, &address.to_string())? {
             Ok(store) => return warn_of_flaws(device, store),
             Err(why) if why.cause == Cause::Exists => {
-                return accept_existing(device, address, why.detail as u16)
+                if follow_to(device, address, &places)? {
+                    return Ok(());
+                }
+                return accept_existing(device, address, at, why.detail as u16);
             }
             Err(why) => refusals.push(why),
         }
@@ -75,6 +82,21 @@ fn add_one(device: &Device, address: &Address) -> Result<()> {
     // An address at which something answered says more than one at which nothing did.
     let why = refusals.iter().min_by_key(|why| refusal::is_silence(why));
     Err(anyhow!(refusal::explain(why.context("it has no address")?)))
+}
+
+/// Moves a donor that answers at one of these places, unless it still does where it was.
+fn follow_to(device: &Device, address: &Address, places: &[SocketAddr]) -> Result<bool> {
+    let candidate = |&at| Candidate {
+        at: from_endpoint(&to_endpoint(at)),
+        rdma: address.rdma,
+        label: address.to_string(),
+    };
+    let followed = follow::any(device, &Vec::from_iter(places.iter().map(candidate)))?;
+    for what in &followed.moves {
+        println!("Followed {what}.");
+    }
+    ensure!(followed.failures.is_empty(), followed.failures.join("\n"));
+    Ok(!followed.moves.is_empty())
 }
 
 pub fn numbered(device: &Device, store: u16) -> Result<Option<StoreStatus>> {
@@ -85,7 +107,7 @@ pub fn numbered(device: &Device, store: u16) -> Result<Option<StoreStatus>> {
 }
 
 /// Adding a donor twice is harmless, provided that it is usable in the way that was asked for.
-fn accept_existing(device: &Device, address: &Address, store: u16) -> Result<()> {
+fn accept_existing(device: &Device, address: &Address, at: SocketAddr, store: u16) -> Result<()> {
     let deadline = Instant::now() + PATIENCE;
     loop {
         let mut all = device.describe_donors()?.into_iter();
@@ -106,7 +128,11 @@ fn accept_existing(device: &Device, address: &Address, store: u16) -> Result<()>
             return Ok(());
         }
         if Instant::now() >= deadline {
-            let why = refusal::of_store(&found);
+            let has_moved = donor.endpoint != to_endpoint(at);
+            let why = match has_moved && follow::instance(&found).is_none() {
+                true => follow::TOO_OLD.into(),
+                false => refusal::of_store(&found),
+            };
             bail!("it is already a donor, but is unreachable: {why}");
         }
         thread::sleep(POLL);
@@ -229,9 +255,15 @@ pub fn drain(device: &Device, donor: &StoreStatus, deadline: Deadline) -> Result
 fn remove_when_empty(device: &Device, donor: &StoreStatus, deadline: Deadline) -> Result<()> {
     let mut progress = Progress::new();
     let (mut most_slabs, mut last_hope) = (donor.condition.slabs, Instant::now());
-    // The watcher may remove it first, and give its number to another.
-    let is_same = |now: &StoreStatus| now.endpoint == donor.endpoint;
-    while let Some(StoreStatus { condition, .. }) = numbered(device, donor.store)?.filter(is_same) {
+    let mut last = StoreReport {
+        status: *donor,
+        ..StoreReport::default()
+    };
+    // The watcher may move it, or remove it first and give its number to another.
+    while let Some(now) = (device.describe_donors()?.iter()).find(|now| follow::is_same(&last, now))
+    {
+        last = *now;
+        let condition = last.status.condition;
         if step(device, donor.store, Removal::IfEmpty)? {
             break;
         }
@@ -268,10 +300,11 @@ fn adding_a_failing_donor_again_does_not_call_it_usable() {
     use crate::fixtures::{fail, state, Module};
     let sick = state(|_, donors| fail(&mut donors[0], rmp_proto::abi::Ailment::Errors));
     let (device, address) = (Module::new([sick]).device(), "donor".parse().unwrap());
-    let error = accept_existing(&device, &address, 1).unwrap_err();
+    let at = ([192, 0, 2, 1], 19960).into();
+    let error = accept_existing(&device, &address, at, 1).unwrap_err();
     assert!(
         error.to_string().contains("is failing: it answers"),
         "{error}"
     );
-    accept_existing(&device, &address, 2).unwrap();
+    accept_existing(&device, &address, at, 2).unwrap();
 }

@@ -9,6 +9,7 @@ use crate::{
     control::Kernel,
     create,
     device::{list, parse_number, Device},
+    follow,
     plan::Plan,
     process, records,
     report::{self, Report},
@@ -101,7 +102,7 @@ fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
         }
     };
     if !args.no_watch {
-        if let Err(error) = watch::start(name) {
+        if let Err(error) = watch::start(name, &device) {
             warn(format_args!(
                 "{name}: nothing will add donors later: {error:#}; run `rmpctl watch {name}`"
             ));
@@ -149,9 +150,13 @@ fn start(config: &Config, device: &Device) -> Result<()> {
         let own = list(roster.own.iter().map(|one| one.at));
         println!("{}: skipping {own}, which is this machine", config.name);
     }
+    let followed = follow::unreachable(device, &roster.candidates, true)?;
+    for what in &followed.moves {
+        println!("{}: followed {what}", config.name);
+    }
     let plan = Plan::make(device, &roster.candidates, PATIENCE)?;
     let (_, failures) = plan.add(device);
-    for problem in [roster.problems, plan.missing, failures].concat() {
+    for problem in [roster.problems, followed.failures, plan.missing, failures].concat() {
         warn(format_args!("{}: {problem}", config.name));
     }
     ensure!(

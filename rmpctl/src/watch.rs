@@ -10,6 +10,7 @@ use crate::{
     ailment,
     config::{self, Config},
     device::{list, Device},
+    follow::{self, is_same},
     plan::{self, address, is_reachable, Plan},
     process, records,
     roster::{Directory, Roster},
@@ -20,7 +21,7 @@ use rmp_proto::abi::{Removal, StoreReport, StoreState, StoreStatus};
 use std::{
     collections::{HashMap, HashSet},
     env,
-    fs::File,
+    fs::{self, File},
     net::SocketAddr,
     os::unix::process::CommandExt,
     path::Path,
@@ -30,7 +31,7 @@ use std::{
 };
 
 const TICK: Duration = Duration::from_secs(1);
-/// The longest pause between rounds while a donor is missing or a look-up fails.
+/// The longest pause between rounds while a donor is missing or unreachable, or a look-up fails.
 const RETRY: Duration = Duration::from_secs(5);
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Enough for the resolver to turn to a second name server.
@@ -39,7 +40,10 @@ const LOOK_UP_PATIENCE: Duration = Duration::from_secs(8);
 const ROUNDS_UNLISTED: u32 = 2;
 
 /// Sees to it that a device is watched: by systemd if it has the unit, or else in the background.
-pub fn start(name: &str) -> Result<()> {
+pub fn start(name: &str, device: &Device) -> Result<()> {
+    if is_left_behind(name, &device.describe_donors()?) {
+        stop(name);
+    }
     if records::watcher(name).is_some() {
         reload(name);
         return Ok(());
@@ -71,6 +75,15 @@ pub fn start(name: &str) -> Result<()> {
         thread::sleep(Duration::from_millis(20));
     }
     Ok(())
+}
+
+/// Whether the watcher is in another network namespace, while the donors are reached from this one.
+fn is_left_behind(name: &str, donors: &[StoreReport]) -> bool {
+    let namespace = |pid: &str| fs::read_link(format!("/proc/{pid}/ns/net")).ok();
+    let theirs = records::watcher(name).and_then(|pid| namespace(&pid.to_string()));
+    let is_here = |donor: &StoreReport| follow::instance(donor).is_some() && !donor.other_namespace;
+    let differs = theirs.is_some() && theirs != namespace("self");
+    differs && !donors.is_empty() && donors.iter().all(is_here)
 }
 
 fn signal(name: &str, signal: libc::c_int) {
@@ -114,7 +127,7 @@ pub fn run(name: &str) -> Result<()> {
         directory: Directory::new(),
         following: Following::default(),
         is_starting: true,
-        draining: HashSet::new(),
+        draining: Vec::new(),
         problems: Vec::new(),
         stores: Vec::new(),
     };
@@ -124,9 +137,13 @@ pub fn run(name: &str) -> Result<()> {
             watcher.reload();
             next_round = Instant::now();
         }
-        let mut outcome = watcher
-            .log_ailments()
-            .and_then(|()| watcher.remove_drained());
+        let mut outcome = watcher.look().and_then(|has_lost_one| {
+            // It may have moved, and should be followed before its pages are rebuilt.
+            if has_lost_one {
+                next_round = Instant::now();
+            }
+            watcher.remove_drained()
+        });
         if outcome.is_ok() && Instant::now() >= next_round {
             outcome = watcher
                 .round()
@@ -140,7 +157,7 @@ pub fn run(name: &str) -> Result<()> {
     }
     // The next watcher would not know that these drains are its own.
     if watcher.device_exists() {
-        watcher.drain(&watcher.device.donors()?, &[])?;
+        watcher.drain(&watcher.device.describe_donors()?, &[])?;
     }
     Ok(())
 }
@@ -186,7 +203,7 @@ struct Watcher {
     /// Until all look-ups have worked once.
     is_starting: bool,
     /// The drains that this process began.
-    draining: HashSet<SocketAddr>,
+    draining: Vec<StoreReport>,
     /// Those of the last round, so that each is logged once.
     problems: Vec<String>,
     /// As they were at the last look, so that each ailment is logged once.
@@ -204,11 +221,16 @@ impl Watcher {
         self.problems = problems;
     }
 
-    fn log_ailments(&mut self) -> Result<()> {
+    /// Logs new ailments, and says whether a store has just become unreachable.
+    fn look(&mut self) -> Result<bool> {
         let now = self.device.describe_stores()?;
         (ailment::changes(&self.stores, &now).iter()).for_each(|line| self.log(line));
+        let was_reachable = |store: &StoreReport| {
+            (self.stores.iter()).any(|old| is_same(old, store) && is_reachable(&old.status))
+        };
+        let has_lost_one = (now.iter()).any(|it| !is_reachable(&it.status) && was_reachable(it));
         self.stores = now;
-        Ok(())
+        Ok(has_lost_one)
     }
 
     fn device_exists(&self) -> bool {
@@ -225,6 +247,10 @@ impl Watcher {
     /// Returns the pause before the next round.
     fn round(&mut self) -> Result<Duration> {
         let roster = (self.directory).look_up(&self.config.sources, LOOK_UP_PATIENCE);
+        let followed = follow::unreachable(&self.device, &roster.candidates, true)?;
+        for what in &followed.moves {
+            self.log(format_args!("followed {what}"));
+        }
         let plan = Plan::make(&self.device, &roster.candidates, PATIENCE)?;
         if !self.device_exists() {
             return Ok(TICK);
@@ -239,7 +265,7 @@ impl Watcher {
             self.is_starting = !roster.problems.is_empty();
         }
         self.following.update(&roster, &plan);
-        let mut problems = [roster.problems, plan.missing, failures].concat();
+        let mut problems = [roster.problems, followed.failures, plan.missing, failures].concat();
 
         let (donors, mut leaving) = (self.device.describe_donors()?, plan.unlisted);
         leaving.retain(|donor| self.following.should_leave(donor));
@@ -247,9 +273,9 @@ impl Watcher {
             let kept = list(leaving.extract_if(.., |d| is_reachable(d)).map(|d| d.label));
             problems.push(format!("keeping {kept}, though unlisted, as {why}"));
         }
-        self.drain(&Vec::from_iter(donors.iter().map(|d| d.status)), &leaving)?;
+        self.drain(&donors, &leaving)?;
         let refresh = self.config.refresh;
-        let pause = match problems.is_empty() {
+        let pause = match problems.is_empty() && donors.iter().all(|it| is_reachable(&it.status)) {
             true => refresh,
             false => refresh.min(RETRY),
         };
@@ -258,11 +284,18 @@ impl Watcher {
     }
 
     /// Drains those that are leaving, and ends its other drains.
-    fn drain(&mut self, donors: &[StoreStatus], leaving: &[StoreStatus]) -> Result<()> {
-        let before = std::mem::replace(&mut self.draining, leaving.iter().map(address).collect());
-        for donor in donors {
-            let (at, label) = (address(donor), donor.label);
-            let (was, is) = (before.contains(&at), self.draining.contains(&at));
+    fn drain(&mut self, donors: &[StoreReport], leaving: &[StoreStatus]) -> Result<()> {
+        let is_leaving = |it: &&StoreReport| {
+            leaving
+                .iter()
+                .any(|one| address(one) == address(&it.status))
+        };
+        let now = donors.iter().filter(is_leaving).copied().collect();
+        let before = std::mem::replace(&mut self.draining, now);
+        for report in donors {
+            let (donor, label) = (&report.status, report.status.label);
+            let was = before.iter().any(|old| is_same(old, report));
+            let is = is_leaving(&report);
             if is && (!was || donor.condition.state != StoreState::Draining) {
                 servers::step(&self.device, donor.store, Removal::Drain)?;
             }
@@ -281,11 +314,12 @@ impl Watcher {
         if self.draining.is_empty() {
             return Ok(());
         }
-        for donor in self.device.donors()? {
-            if self.draining.contains(&address(&donor))
+        for report in self.device.describe_donors()? {
+            let donor = report.status;
+            if self.draining.iter().any(|old| is_same(old, &report))
                 && servers::step(&self.device, donor.store, Removal::IfEmpty)?
             {
-                self.draining.remove(&address(&donor));
+                self.draining.retain(|old| !is_same(old, &report));
                 self.following.0.remove(&address(&donor));
                 self.log(format_args!("removed {}", donor.label));
             }

@@ -11,6 +11,7 @@ use crate::{
     create::UNENCRYPTED,
     device::{list, Device},
     knock::visit,
+    own,
     process::side_by_side,
     records, refusal,
     report::{lacking, Report},
@@ -28,7 +29,7 @@ pub fn examine_named(found: &mut Findings, name: &str, live: Option<&Device>) {
     found.subject = format!("device {name}");
     let report = live.and_then(|device| found.expect("state", Report::read(device)));
     match &report {
-        Some(report) => live::examine(found, report),
+        Some(report) => examine_live(found, report),
         None => found.warn("state", format!("it is not up; run `rmpctl up {name}`")),
     }
     let Some(config) = found.expect("config", Config::load(name)) else {
@@ -76,6 +77,15 @@ pub fn examine_named(found: &mut Findings, name: &str, live: Option<&Device>) {
     }
 }
 
+fn examine_live(found: &mut Findings, report: &Report) {
+    live::examine(found, report);
+    for donor in &report.donors {
+        if donor.address.parse().is_ok_and(own::is_own) {
+            found.warn("donor", format_args!("{} {}", donor.name, own::WARNING));
+        }
+    }
+}
+
 /// A live device's shortage, given that listed donors may never have been added.
 fn with_listed(settings: &Settings, report: &Report, listed: &Supply) -> Option<Shortage> {
     let mut supply = capacity::supply(report);
@@ -102,7 +112,7 @@ fn outdated(found: &mut Findings, donor: &str, lacks: &[&str]) {
 pub fn examine_unnamed(found: &mut Findings, device: &Device) {
     found.subject = format!("device {device}");
     if let Some(report) = found.expect("state", Report::read(device)) {
-        live::examine(found, &report);
+        examine_live(found, &report);
         for donor in &report.donors {
             if donor.trouble().is_none() {
                 found.ok("donor", format_args!("{} is connected", donor.name));
@@ -116,6 +126,12 @@ pub fn examine_unnamed(found: &mut Findings, device: &Device) {
 fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Supply {
     let roster = Directory::new().look_up(&config.sources, LOOK_UP_PATIENCE);
     (roster.problems.iter()).for_each(|problem| found.fail("look-up", problem));
+    for one in &roster.own {
+        found.ok(
+            "donor",
+            format!("{} is this machine, and is skipped", one.at),
+        );
+    }
     let candidates = &roster.candidates;
     let has_adapter = fs::read_dir("/sys/class/infiniband").is_ok_and(|all| all.count() > 0);
     if candidates.iter().any(|one| one.rdma) {
