@@ -17,6 +17,7 @@ use std::{
         unix::fs::{symlink, OpenOptionsExt},
     },
     path::{Path, PathBuf},
+    sync::OnceLock,
 };
 
 const FOLDER: &str = "/run/rmp/devices";
@@ -129,16 +130,21 @@ fn record_lock(file: &File, command: libc::c_int) -> io::Result<libc::flock> {
     Ok(lock)
 }
 
+/// The device that this process watches. Closing its file anywhere would release the lock.
+static WATCHED: OnceLock<String> = OnceLock::new();
+
 /// Makes this process a device's watcher until the file is dropped, unless another is.
-///
-/// It must not call [`watcher`] afterwards, as closing the file anywhere releases the lock.
 pub fn become_watcher(name: &str) -> Result<Option<File>> {
     let file = open_lock(&format!("{name}.watch")).map_err(unwritable)?;
-    Ok(record_lock(&file, libc::F_SETLK).ok().map(|_| file))
+    let file = record_lock(&file, libc::F_SETLK).ok().map(|_| file);
+    Ok(file.inspect(|_| drop(WATCHED.set(name.into()))))
 }
 
 /// The process that watches a device. It is 0 if that is in another PID namespace.
 pub fn watcher(name: &str) -> Option<libc::pid_t> {
+    if WATCHED.get().is_some_and(|own| own == name) {
+        return std::process::id().try_into().ok();
+    }
     let file = File::open(path(&format!("{name}.watch"))).ok()?;
     let lock = record_lock(&file, libc::F_GETLK).ok()?;
     (lock.l_type != libc::F_UNLCK as libc::c_short).then_some(lock.l_pid)
