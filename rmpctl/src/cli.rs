@@ -53,6 +53,8 @@ pub(crate) enum Command {
         /// The NAME of /etc/rmp/devices/NAME.toml
         name: String,
     },
+    /// Keep what restores the network out of swap (systemd starts this with any device)
+    Guard,
     /// Print the name of a device that `up` made
     Name {
         /// Such as /dev/rmp0

@@ -24,6 +24,7 @@ mod fallback;
 #[cfg(test)]
 mod fixtures;
 mod follow;
+mod guard;
 mod knock;
 mod loop_device;
 mod metrics;
@@ -107,6 +108,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::Down(named) => up::down(named.given(wanted)?),
         Command::Apply(args) => apply::run(args.named.given(wanted)?, &args),
         Command::Watch { name } => watch::run(&name),
+        Command::Guard => guard::run(),
         Command::Name { path } => up::print_name(&path),
         Command::Keygen(args) => create::keygen(&args),
         Command::Create(args) => create::run(wanted, &args),

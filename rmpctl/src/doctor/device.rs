@@ -2,7 +2,7 @@
 
 //! Whether a device has what it needs: a key, and enough donors in enough failure domains.
 
-use super::{live, Findings, Level};
+use super::{live, tunnel, Findings, Level};
 use crate::{
     advice,
     apply::{fixed_differences, DONOR_PATIENCE, LOOK_UP_PATIENCE},
@@ -79,6 +79,8 @@ pub fn examine_named(found: &mut Findings, name: &str, live: Option<&Device>) {
 
 fn examine_live(found: &mut Findings, report: &Report) {
     live::examine(found, report);
+    let addresses = report.donors.iter().map(|donor| donor.address.parse());
+    tunnel::examine(found, addresses.flatten());
     for donor in &report.donors {
         if donor.address.parse().is_ok_and(own::is_own) {
             found.warn("donor", format_args!("{} {}", donor.name, own::WARNING));
@@ -133,6 +135,7 @@ fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Supply
         );
     }
     let candidates = &roster.candidates;
+    tunnel::examine(found, candidates.iter().map(|one| one.at));
     let has_adapter = fs::read_dir("/sys/class/infiniband").is_ok_and(|all| all.count() > 0);
     if candidates.iter().any(|one| one.rdma) {
         super::module::examine_rdma(found);

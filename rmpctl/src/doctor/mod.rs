@@ -7,6 +7,8 @@ mod donor;
 mod live;
 mod machine;
 mod module;
+mod network;
+mod tunnel;
 
 use crate::{config, control::Kernel, device::Device, report::SCHEMA, status::wants_colour};
 use anyhow::Result;
@@ -117,6 +119,8 @@ pub fn run(wanted: Option<&str>, json: bool) -> Result<ExitCode> {
     let is_donor = donor::is_set_up();
     if !is_donor || !names.is_empty() || Kernel::is_loaded() {
         machine::examine(&mut found);
+        let has_device = Device::existing().is_ok_and(|all| !all.is_empty());
+        network::examine(&mut found, has_device);
     }
     // The module's check has said why, if this fails.
     let mut devices = Device::existing().unwrap_or_default();
