@@ -104,7 +104,7 @@ impl<H: Host> Pager<H> {
     }
 
     fn has_shaky_store(&self) -> bool {
-        self.all_stores().any(|(_, store)| store.is_shaky())
+        (self.all_stores()).any(|(_, store)| store.is_shaky() || store.is_stranded(self.now))
     }
 
     /// Whether protected stripes could still be made after a loss.

@@ -8,8 +8,11 @@ use crate::map::Spot;
 use crate::slab::{Orders, Reach};
 use crate::{Host, Kind, Lane, Micros, Pager, SlabId, StoreId, SECOND, TICK};
 use rmp_proto::abi::{Ailment, StoreCondition, StoreReport, StoreState, MAX_STORES};
-use rmp_proto::control::{Load, Vitals};
+use rmp_proto::control::{Load, Stopping, Vitals};
 use rmp_proto::data::{MAX_PAGES, SCRATCH_PAGES};
+
+/// With less time left on a donor that is stopping, even pages that are moving are in danger.
+const LAST_MOMENTS_MS: u32 = 15_000;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Store {
@@ -194,6 +197,22 @@ impl Store {
             _ => true,
         };
         self.up && (self.slabs > 0 || self.kind == Kind::Disk) && (flaps || lags)
+    }
+
+    /// Whether it should give up its slabs, and they have had nowhere to go for a while.
+    fn is_blocked(&self, now: Micros) -> bool {
+        (self.blocked_since).is_some_and(|since| now >= since + 2 * SECOND)
+    }
+
+    /// Whether it is about to end with slabs that are unlikely to have moved by then. An older donor
+    /// does not say why it wants everything back, and a stop is the usual reason.
+    pub(crate) fn is_stranded(&self, now: Micros) -> bool {
+        let is_in_danger = match self.vitals.stopping {
+            Stopping::No => false,
+            Stopping::Unknown => self.is_blocked(now),
+            Stopping::Yes => self.is_blocked(now) || self.vitals.stops_in_ms < LAST_MOMENTS_MS,
+        };
+        self.proven && self.record.load.draining && self.slabs > 0 && is_in_danger
     }
 
     /// Whether it is a donor that answers, but does not count.
@@ -424,6 +443,12 @@ impl<H: Host> Pager<H> {
         report.status.condition = self.store_condition(id)?;
         (report.failing, report.ailment) = (store.is_failing(), store.ailment());
         (report.spill, report.retransmissions) = (store.vitals.spill, store.speed.retransmissions);
+        if store.proven {
+            let vitals = &store.vitals;
+            (report.stopping, report.stops_in_ms) = (vitals.stopping, vitals.stops_in_ms);
+            report.namesakes = vitals.namesakes;
+        }
+        report.stranded = store.is_stranded(self.now);
         [report.read_latency, report.write_latency] = store.speed.latencies;
         [report.longest_read_us, report.longest_write_us] = store.speed.longest;
         Some(())
@@ -448,9 +473,7 @@ impl<H: Host> Pager<H> {
             since_ms: (self.now - store.changed_at) / crate::MS,
             slabs: store.slabs,
             latency_us: store.speed.round_trip() as u32,
-            drain_blocked: store
-                .blocked_since
-                .is_some_and(|since| self.now >= since + 2 * SECOND),
+            drain_blocked: store.is_blocked(self.now),
             ..store.record
         })
     }

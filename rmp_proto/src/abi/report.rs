@@ -6,7 +6,8 @@
 //! attribute goes at the end, with a new tag. Its default must be safe to assume.
 
 use super::{DeviceStatus, Histogram, StoreStatus};
-use crate::{control::SpillHealth, handshake::Features};
+use crate::control::{Namesakes, SpillHealth, Stopping};
+use crate::handshake::Features;
 
 attributes! {
     /// All that is known of a device.
@@ -79,5 +80,13 @@ attributes! {
         12 => instance: [u8; 16],
         /// It is called from another network namespace than the reader's.
         13 => other_namespace: bool,
+        /// Whether the donor says that it is about to end.
+        14 => stopping: Stopping,
+        /// If so, how long it goes on holding pages.
+        15 => stops_in_ms: u32,
+        /// It is about to end, or may be, and its pages are unlikely to have moved by then.
+        16 => stranded: bool,
+        /// The other sessions that it keeps for this machine id and device.
+        17 => namesakes: Namesakes,
     }
 }

@@ -390,6 +390,8 @@ impl World {
                     }
                     let vitals = Vitals {
                         spill: link.store.spill,
+                        stopping: link.store.stopping,
+                        stops_in_ms: (link.store.stops_at.saturating_sub(now) / MS) as u32,
                         ..Vitals::default()
                     };
                     self.pager.vitals(id, &vitals);

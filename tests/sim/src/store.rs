@@ -6,7 +6,7 @@ use crate::page::Page;
 use crate::path::Path;
 use fastrand::Rng;
 use rmp_pager::{Kind, Micros, Order, SlabId};
-use rmp_proto::control::{Load, SpillHealth, KEEP_SPAN};
+use rmp_proto::control::{Load, SpillHealth, Stopping, KEEP_SPAN};
 use rmp_proto::PAGE_SIZE;
 
 /// What an injected fault has done to a frame since it was last written.
@@ -51,6 +51,10 @@ pub struct Store {
     pub cpu_percent: u8,
     /// It is about to stop, and wants everything back.
     pub draining: bool,
+    /// Whether it says that it is about to end.
+    pub stopping: Stopping,
+    /// When it says that will be.
+    pub stops_at: Micros,
     /// It reports that its slabs are on its disk.
     pub spilled: bool,
     /// How that disk is doing.
@@ -90,6 +94,8 @@ impl Store {
             ignores_leases: false,
             cpu_percent: 10,
             draining: false,
+            stopping: Stopping::Unknown,
+            stops_at: 0,
             spilled: false,
             spill: SpillHealth::Working,
             has_scratch: true,

@@ -3,6 +3,7 @@
 //! Giving memory back to donors.
 
 use crate::*;
+use rmp_proto::control::Stopping;
 use rmp_sim::{Op, Pattern, MS};
 
 const POLICIES: [Policy; 3] = [Policy::None, Policy::Mirror, Policy::Parity];
@@ -92,6 +93,57 @@ fn a_drain_with_nowhere_to_go_says_so_and_goes_on_later() {
     });
     assert!(!world.store_condition(0).drain_blocked);
     assert_intact(&mut world);
+}
+
+fn stop(world: &mut World, stopping: Stopping, time_left: Micros) {
+    let stops_at = world.now() + time_left;
+    let store = world.store(0);
+    (store.draining, store.stopping, store.stops_at) = (true, stopping, stops_at);
+}
+
+#[test]
+fn a_donor_that_stops_with_nowhere_for_its_pages_degrades_the_device() {
+    for (policy, capacities) in [
+        (Policy::None, &[30, 4][..]),
+        (Policy::Mirror, &[30, 20, 4]),
+        (Policy::Parity, &[12, 12, 12]),
+    ] {
+        for stopping in [Stopping::Yes, Stopping::Unknown, Stopping::No] {
+            let mut world = cluster(settings(policy, 1024), capacities);
+            fill(&mut world);
+            assert_eq!(world.condition().health, Health::Healthy);
+            stop(&mut world, stopping, 2 * MINUTE);
+            world.run_for(10 * SECOND);
+            let (device, donor) = (world.report(), world.store_report(0));
+            assert!(donor.status.condition.drain_blocked, "{policy:?}");
+            assert_eq!(donor.stranded, stopping != Stopping::No);
+            assert_eq!((donor.stopping, donor.stops_in_ms / 2000), (stopping, 55));
+            if donor.stranded {
+                assert_eq!(device.status.condition.health, Health::Degraded);
+                assert!(!device.survives_one_loss);
+            }
+            for domain in 7..9 {
+                world.add(Store::donor(domain, 100));
+            }
+            world.run_until("it is empty", MINUTE, |world| world.store(0).held() == 0);
+            wait_until_healthy(&mut world);
+            assert_intact(&mut world);
+        }
+    }
+}
+
+#[test]
+fn a_stop_with_room_elsewhere_is_a_danger_only_when_time_is_short() {
+    let mut world = full(Policy::Parity, 6);
+    stop(&mut world, Stopping::Yes, 2 * MINUTE);
+    beside_a_workload(&mut world, |world| world.store(0).held() == 0);
+
+    let mut world = full(Policy::Parity, 6);
+    world.store(0).page_time = MS;
+    stop(&mut world, Stopping::Yes, 10 * SECOND);
+    world.run_until("the danger shows", 2 * SECOND, |world| {
+        world.store_report(0).stranded && world.condition().health == Health::Degraded
+    });
 }
 
 #[test]
