@@ -11,6 +11,7 @@ pub mod donor;
 mod file;
 mod keys;
 mod machine;
+mod machine_secret;
 pub mod metrics;
 mod units;
 pub mod version;
@@ -20,6 +21,7 @@ pub use crypto::{random, Hmac};
 pub use file::{lines, parse_toml, read_text, read_toml, Line};
 pub use keys::{add_key, create_key_file, KeyFile, NamedKey};
 pub use machine::{host_name, machine_domain, machine_id};
+pub use machine_secret::machine_secret;
 pub use toml::Spanned;
 pub use units::{Interval, Size};
 

@@ -4,7 +4,7 @@
 
 use crate::Hmac;
 use rmp_proto::Crypto;
-use std::fs;
+use std::{fs, path::Path};
 
 /// From the most lasting to the least. Containers and images often lack the first two.
 const SOURCES: [&str; 3] = [
@@ -34,10 +34,20 @@ pub fn machine_domain() -> String {
     format!("machine-{:016x}", u128::from_be_bytes(machine_id()) >> 64)
 }
 
-fn derive(candidates: impl Iterator<Item = String>) -> [u8; 16] {
-    let id = candidates
+/// The machine id itself, which no donor is told, if the files under `root` have one.
+pub(crate) fn confidential_id(root: &Path) -> Option<[u8; 16]> {
+    let paths = SOURCES.iter().map(|path| root.join(&path[1..]));
+    first_id(paths.filter_map(|path| fs::read_to_string(path).ok())).map(u128::to_be_bytes)
+}
+
+fn first_id(candidates: impl Iterator<Item = String>) -> Option<u128> {
+    candidates
         .filter_map(|text| u128::from_str_radix(&text.trim().replace('-', ""), 16).ok())
-        .find(|&id| id != 0);
+        .find(|&id| id != 0)
+}
+
+fn derive(candidates: impl Iterator<Item = String>) -> [u8; 16] {
+    let id = first_id(candidates);
     let mut key = [0; 32];
     key[..16].copy_from_slice(&id.unwrap_or(0).to_be_bytes());
     let last_resort = id.map_or_else(host_name, |_| String::new());

@@ -36,15 +36,14 @@ impl dyn Control {
         answer.ok_or_else(|| anyhow!("{CONTROL_PATH}: {MISMATCH}"))
     }
 
-    /// Gives nothing if the module is older than the call.
+    /// Gives nothing if the module is older than the call, or than a field that is set.
     pub fn call_if_known<C: Call>(&self, request: &C) -> Result<Option<Answer<C::Answer>>> {
         // A request may hold a key.
         let mut buffer = Zeroizing::new(vec![0; C::BUFFER]);
         request.put(&mut &mut buffer[..]);
         if let Err(error) = self.exchange(C::IOCTL, &mut buffer) {
             return match error.raw_os_error() {
-                Some(libc::ENOTTY) => Ok(None),
-                Some(libc::E2BIG) => Err(anyhow!("{CONTROL_PATH}: {MISMATCH}")),
+                Some(libc::ENOTTY | libc::E2BIG) => Ok(None),
                 _ => Err(unusable(&error)),
             };
         }

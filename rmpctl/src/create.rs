@@ -91,8 +91,17 @@ pub fn create(
         name: Text::new(&rmp_config::host_name()).unwrap_or_default(),
         fallback: Text::new(disk_path)
             .with_context(|| format!("{disk_path}: the path is too long; use a shorter one"))?,
+        secret: rmp_config::machine_secret(),
     };
-    let number = control.call(&request)?.map_err(|why| match why.cause {
+    let answer = match control.call_if_known(&request)? {
+        Some(answer) => answer,
+        // An older module has no use for the secret.
+        None => control.call(&Create {
+            secret: Default::default(),
+            ..request
+        })?,
+    };
+    let number = answer.map_err(|why| match why.cause {
         Cause::Exists => anyhow!(
             "/dev/rmp{} exists already; choose another --device, or destroy it first",
             request.device

@@ -15,7 +15,7 @@ mod status;
 pub use report::*;
 pub use status::*;
 
-use crate::{Key, List, Text, Wire};
+use crate::{ownership::MachineSecret, Key, List, Text, Wire};
 
 /// The control device.
 pub const CONTROL_PATH: &str = "/dev/rmp-control";
@@ -205,6 +205,8 @@ record! {
         pub name: Text<64>,
         /// The path of a block device to fall back on, or nothing.
         pub fallback: Text<256>,
+        /// By which donors tell this machine's reboot from its clones.
+        pub secret: MachineSecret,
     }
 }
 

@@ -4,7 +4,8 @@
 //! may grow only if nothing ever follows it.
 
 use crate::{ab, bytes, codes, pin, wire::load, Vector};
-use rmp_proto::{abi::*, control::SpillHealth, handshake::Features, Wire};
+use rmp_proto::control::{Namesakes, SpillHealth, Stopping};
+use rmp_proto::{abi::*, handshake::Features, ownership::MachineSecret, Wire};
 
 #[track_caller]
 fn call<C: Call + PartialEq>(number: u8, answer_bytes: usize, request: Vector<C>) {
@@ -23,6 +24,7 @@ fn requests() {
         machine: [4; 16] => "04*16",
         name: ab(),
         fallback: ab(),
+        secret: MachineSecret { key: [5; 32], has_serial: true } => "05*32 01",
     });
     call(1, 4, request);
     let request = record!(Destroy {
@@ -348,11 +350,19 @@ fn reports_are_attributes() {
         longest_write_us: 11,
         instance: [12; 16],
         other_namespace: true,
+        stopping: Stopping::Yes,
+        stops_in_ms: 15,
+        stranded: true,
+        namesakes: Namesakes {
+            present: 1,
+            absent: 2,
+        },
         ..StoreReport::default()
     };
     let added = "0200 0100 01  0300 0100 07  0400 0100 02  0500 0200 0200  0600 0800 07/8 \
                  0700 0800 07/8  0800 c000 0800000000000000*24  0900 c000 0900000000000000*24 \
-                 0a00 0800 0a/8  0b00 0800 0b/8  0c00 1000 0c*16  0d00 0100 01  0000";
+                 0a00 0800 0a/8  0b00 0800 0b/8  0c00 1000 0c*16  0d00 0100 01 \
+                 0e00 0100 02  0f00 0400 0f/4  1000 0100 01  1100 0200 0102  0000";
     let encoded: [u8; StoreReport::SIZE] = store.encode();
     assert_eq!(encoded[4 + StoreStatus::SIZE..], bytes(added));
     assert_eq!(StoreReport::decode(&encoded), Ok(store));
