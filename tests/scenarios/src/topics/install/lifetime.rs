@@ -22,7 +22,7 @@ const DEBIAN_12_KERNEL: &str = "6.1";
 const RELEASED_KERNEL: &str = "7.3";
 
 fn follow_readme(debian: &Chroot) -> Result<()> {
-    debian.install("first", &steps(README, "On the donor, as root:")?)?;
+    debian.install("first", &steps(README, "On each donor, as root:")?)?;
     debian.install("first", &steps(README, "On the client, as root:")?)?;
     debian.shell("rmpctl --version; rmp_server --version")?;
     dkms::check_built(debian, &debian.release)

@@ -31,15 +31,20 @@ pub fn run(lab: &Lab) -> Result<()> {
 
 /// Boots the system and follows all of the steps, of which the client's `apt` line is done already.
 fn swap(lab: &Lab, debian: &Chroot, client: &str) -> Result<()> {
-    let donors = lab.donors(1, &[])?;
+    let donors = lab.donors(2, &[])?;
     let guest = &debian.boot(lab, &donors)?;
     // The disk of the kernel's own modules hides the index that DKMS made.
     guest.run("depmod")?;
-    guest.follow("first", &steps(README, "On the donor, as root:")?)?;
+    guest.follow("first", &steps(README, "On each donor, as root:")?)?;
     guest.follow("first", client)?;
 
-    let pages = PageCheck::start(guest, SMALL)?.stop()?.number("pages");
+    let load = PageCheck::start(guest, SMALL)?;
     let swap = Device::at(guest, "/dev/rmp/swap");
+    swap.wait_for("a loss to be survivable", |status| {
+        status.get("survives_one_loss") == true && status.number("pages.protected") > 0
+    })?;
+    donors[0].kill()?;
+    let pages = load.stop()?.number("pages");
     assert!(swap.status()?.number("counters.reads") > pages / 8);
     let unwanted =
         "command -v rustc cargo || :; grep -E '^(rmp_rdma|ib_|rdma_)' /proc/modules || :";
