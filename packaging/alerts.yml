@@ -48,8 +48,25 @@ groups:
           summary: "{{ $labels.device }} on {{ $labels.instance }} would not survive one more loss"
           action: See rmpctl status, which says why.
 
+      - alert: RmpSwapTurnedOff
+        expr: rmp_device_swap{state="turned_off"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Something has run swapoff for {{ $labels.name }} on {{ $labels.instance }}"
+          action: Run rmpctl up to turn it on again.
+
+      - alert: RmpSwapWaitsForRoom
+        expr: rmp_device_swap{state="waiting"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.name }} on {{ $labels.instance }} is not swap, as no donor has room"
+          action: See rmpctl status, which names the missing donors or the limit.
+
+      # A device that exists has one of the two alerts above.
       - alert: RmpDeviceDown
-        expr: rmp_device_up == 0
+        expr: rmp_device_up == 0 unless ignoring(device) rmp_device_swap_bytes
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -74,12 +91,20 @@ groups:
           action: See rmpctl status, which names the limit. It may need another donor.
 
       - alert: RmpDonorUnreachable
-        expr: rmp_store_reachable == 0
+        expr: rmp_store_reachable == 0 unless rmp_store_missing == 1
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot reach {{ $labels.donor }}"
           action: See rmpctl status, which says why. Bring it back, or take it off the list.
+
+      - alert: RmpDonorMissing
+        expr: rmp_store_missing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} lists {{ $labels.donor }}, but cannot add it"
+          action: See rmpctl status, which says why. Start it, or take it off the list.
 
       - alert: RmpDonorFailing
         expr: rmp_store_failing == 1

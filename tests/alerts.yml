@@ -55,3 +55,29 @@ tests:
       - expr: count by (alertname, device) (ALERTS{alertstate="firing"})
         eval_time: 60m
         exp_samples: [{labels: '{alertname="RmpWouldNotSurviveALoss", device="a"}', value: 1}]
+
+  # Of a donor that never connected, and of swap that is off, waits, is on or was never meant to be.
+  - interval: 1m
+    input_series:
+      - {series: 'rmp_store_missing{name="late"}', values: 1x20}
+      - {series: 'rmp_store_reachable{name="late"}', values: 0x20}
+      - {series: 'rmp_store_missing{name="gone"}', values: 0x20}
+      - {series: 'rmp_store_reachable{name="gone"}', values: 0x20}
+      - {series: 'rmp_device_up{name="off"}', values: 0x20}
+      - {series: 'rmp_device_swap_bytes{device="a", name="off"}', values: 0x20}
+      - {series: 'rmp_device_swap{device="a", name="off", state="turned_off"}', values: 1x20}
+      - {series: 'rmp_device_swap{device="b", name="new", state="waiting"}', values: 1x20}
+      - {series: 'rmp_device_swap{device="c", name="well", state="turned_off"}', values: 0x20}
+      - {series: 'rmp_device_swap{device="c", name="well", state="on"}', values: 1x20}
+      - {series: 'rmp_device_swap{device="d", state="unmanaged"}', values: 1x20}
+    promql_expr_test:
+      - expr: ALERTS{alertstate="firing"}
+        eval_time: 4m
+        exp_samples: []
+      - expr: count by (alertname, name) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="RmpDonorMissing", name="late"}', value: 1}
+          - {labels: '{alertname="RmpDonorUnreachable", name="gone"}', value: 1}
+          - {labels: '{alertname="RmpSwapTurnedOff", name="off"}', value: 1}
+          - {labels: '{alertname="RmpSwapWaitsForRoom", name="new"}', value: 1}

@@ -6,7 +6,7 @@ use crate::{
     capacity::Limit,
     device::list,
     report::{pages, Report, State, Store},
-    verdict,
+    swap, verdict,
 };
 use rmp_config::Interval;
 use rmp_proto::{
@@ -53,6 +53,21 @@ pub fn next_steps(report: &Report) -> Vec<String> {
             );
         }
     }
+    let name = report.name.as_deref().unwrap_or_default();
+    if report.setup.swap.state == swap::State::TurnedOff {
+        steps.push(format!(
+            "Something has run swapoff. `rmpctl up {name}` turns it on again, and `rmpctl down \
+             {name}` ends the device."
+        ));
+    }
+    let missing = &report.setup.missing_donors;
+    let is_incomplete = !missing.is_empty() || report.setup.swap.state == swap::State::Waiting;
+    if report.setup.watcher_ended || (is_incomplete && !report.watched) {
+        steps.push(format!(
+            "Nothing adds donors or swap, or keeps track of those that are missing. Run `rmpctl up \
+             {name}`."
+        ));
+    }
     steps.extend(protection(report));
     if report.overdue > 0 && report.health != Health::Stalled {
         let (cause, fix) = (verdict::overdue(report), FIND_THE_HOLD_UP);
@@ -61,6 +76,7 @@ pub fn next_steps(report: &Report) -> Vec<String> {
     for store in report.stores() {
         steps.extend(about_store(store));
     }
+    steps.extend(missing.iter().map(|donor| format!("{}.", donor.in_words())));
     if report.has_redundancy() && report.health != Health::Healthy {
         for (domain, names) in domains(report).iter().filter(|(_, names)| names.len() > 1) {
             steps.push(format!(
@@ -103,6 +119,8 @@ fn protection(report: &Report) -> Option<String> {
     });
     let has_two_domains = domains(report).len() >= 2;
     Some(match report.health {
+        // Each has a step of its own.
+        _ if report.donors.is_empty() && !report.setup.missing_donors.is_empty() => return None,
         _ if report.donors.is_empty() && report.name.is_some() => {
             "None of the donors in its file has been added yet: `rmpctl doctor` says why.".into()
         }
@@ -136,6 +154,9 @@ fn protection(report: &Report) -> Option<String> {
             "Mend the fallback disk: write-through keeps a copy of each page there.".into()
         }
         _ if report.limit == Some(Limit::FallbackSize) => return None,
+        _ if !report.setup.missing_donors.is_empty() && !report.donors.iter().any(is_out) => {
+            return None
+        }
         _ if report.donors.iter().any(is_out) => format!(
             "Bring back the donors that are unreachable or failing, or add another with {ADD}."
         ),
@@ -205,13 +226,8 @@ fn capacity(report: &Report) -> Option<String> {
         _ if report.strict || !report.has_redundancy() => " Beyond that, writes fail.",
         _ => " Beyond that, pages go unprotected, and then writes fail.",
     };
-    // The module knows nothing of listed donors that have never answered.
-    let unless = match (shortage.limit, &report.name) {
-        (Limit::Donors, Some(_)) => "unless `rmpctl doctor` finds listed donors missing, ",
-        _ => "",
-    };
     let (cause, fix) = (&shortage.cause, &shortage.fix);
-    Some(format!("Warning: {cause}; {unless}{fix}.{beyond}"))
+    Some(format!("Warning: {cause}; {fix}.{beyond}"))
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use crate::{
     config::Config,
     create,
     device::{list, Device},
-    follow,
+    follow, missing,
     plan::{self, Plan},
     process, records,
     report::Report,
@@ -148,18 +148,22 @@ impl Work<'_> {
                 self.tell("stop draining", "stopped draining", donor.label);
             }
         }
-        self.left.extend(failures);
+        self.left.extend(failures.iter().map(|one| one.to_string()));
         self.left.extend_from_slice(&plan.mismatches);
         self.left.extend_from_slice(&roster.problems);
         if is_real {
+            missing::record(device, &roster, &plan, &failures);
             watch::reload(&self.config.name);
         }
 
         if plan.unlisted.is_empty() {
             return Ok(());
         }
+        let doubt = roster.doubt();
         let obstacle = if !roster.problems.is_empty() {
             Some("a look-up failed")
+        } else if doubt.is_some() {
+            doubt.as_deref()
         } else if is_real || plan.new.is_empty() {
             plan::obstacle(
                 &device.status()?.settings,

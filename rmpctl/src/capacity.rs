@@ -37,7 +37,7 @@ pub struct Shortage {
 #[derive(Default)]
 pub struct Supply {
     pub offers: Vec<Offer>,
-    /// The donors that are unreachable or failing.
+    /// The donors that are unreachable, failing or missing.
     pub absent: Vec<String>,
     pub disk_bytes: Option<u64>,
     pub disk_is_down: bool,
@@ -46,9 +46,11 @@ pub struct Supply {
 /// Of a device that is up, with the stores that count.
 pub fn supply(report: &Report) -> Supply {
     let (present, absent): (Vec<_>, Vec<_>) = report.donors.iter().partition(|d| d.counts());
+    let absent = absent.iter().map(|donor| &donor.name);
+    let missing = report.setup.missing_donors.iter().map(|donor| &donor.name);
     Supply {
         offers: present.into_iter().map(offer).collect(),
-        absent: absent.iter().map(|donor| donor.name.clone()).collect(),
+        absent: absent.chain(missing).cloned().collect(),
         disk_bytes: report.fallback.as_ref().map(|disk| offer(disk).bytes),
         disk_is_down: report.fallback.as_ref().is_some_and(|disk| !disk.counts()),
     }
@@ -77,8 +79,9 @@ pub fn of_device(settings: &Settings, report: &Report) -> Option<Shortage> {
         // A donor that is away and offers nothing may just not have been heard.
         let is_known = |donor: &Store| donor.counts() || donor.offer_bytes > 0;
         let all: Vec<_> = report.donors.iter().map(offer).collect();
-        shortage.would_last =
-            report.donors.iter().all(is_known) && room(settings, &all) < report.size_bytes;
+        shortage.would_last = report.setup.missing_donors.is_empty()
+            && report.donors.iter().all(is_known)
+            && room(settings, &all) < report.size_bytes;
     }
     Some(shortage)
 }
@@ -180,6 +183,7 @@ impl Supply {
 mod tests {
     use super::*;
     use crate::fixtures::{disk, fail, lose, report, settings};
+    use crate::{missing::Missing, report::Setup};
     use rmp_proto::abi::{Ailment, StoreReport};
 
     const MIB: u64 = 1 << 20;
@@ -226,6 +230,10 @@ mod tests {
         let small_too = short(Policy::Mirror, 512 * MIB, |donors| lose(&mut donors[1]));
         assert_limit(&small_too, Limit::DonorsAway, true, "without donor2");
         assert!(!short(Policy::Mirror, 0, Vec::clear).oversized);
+        let mut setup = Setup::default();
+        (setup.missing_donors).push(Missing::new("late", None, "no such name"));
+        let incomplete = short(Policy::Mirror, 512 * MIB, |_| {}).with(setup);
+        assert_limit(&incomplete, Limit::DonorsAway, false, "without late");
         let small = short(Policy::Mirror, 512 * MIB, |_| {});
         assert_limit(&small, Limit::Donors, true, "let them lend more");
     }

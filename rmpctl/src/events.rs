@@ -4,7 +4,7 @@
 
 use crate::{
     device::Device,
-    report::{pages, Named, Report, State, Store, SCHEMA},
+    report::{pages, Named, Report, Setup, State, Store, SCHEMA},
 };
 use anyhow::Result;
 use rmp_proto::abi::{Activity, Ailment};
@@ -155,6 +155,8 @@ impl Log<'_> {
         let message = format!("{}: {}", new.health.name().replace('_', " "), new.summary);
         self.change("health", None, (old.map(|o| o.health), new.health), message);
 
+        self.setup(old.map(|old| &old.setup), new);
+
         let was = old.map_or(Activity::Idle, |old| old.repair.activity);
         let message = match new.repair.activity {
             Activity::Idle => format!("{} has ended", was.name()),
@@ -169,6 +171,24 @@ impl Log<'_> {
         let lost = old.map_or(0, |old| new.counters.lost.saturating_sub(old.counters.lost));
         if lost > 0 {
             self.add("pages_lost", None, format!("has lost {}", pages(lost)));
+        }
+    }
+
+    fn setup(&mut self, old: Option<&Setup>, new: &Report) {
+        let (swap, missing) = (&new.setup.swap, &new.setup.missing_donors);
+        if let Some(words) = swap.in_words(new.size_bytes) {
+            let states = (old.map(|old| old.swap.state), swap.state);
+            self.change("swap", None, states, format!("swap: {words}"));
+        }
+        let before = old.map_or(&[][..], |old| &old.missing_donors);
+        for donor in missing {
+            if before.iter().all(|other| other.name != donor.name) {
+                self.add("donor_missing", None, donor.in_words());
+                if let Some(added) = self.events.last_mut() {
+                    (added.donor, added.address) =
+                        (Some(donor.name.clone()), donor.address.clone());
+                }
+            }
         }
     }
 
@@ -295,5 +315,23 @@ mod tests {
             ["donor_state up", "donor_ailment none"]
         );
         assert!(told(&[], &wrong).contains(&"donor_ailment corrupt".into()));
+    }
+
+    #[test]
+    fn a_swapoff_and_a_missing_donor_are_told_once() {
+        let troubled = || {
+            let mut setup = Setup::default();
+            setup.swap.state = crate::swap::State::TurnedOff;
+            let late = crate::missing::Missing::new("late", None, "no such name");
+            setup.missing_donors.push(late);
+            [report(|_, _| {}).with(setup)]
+        };
+        let events = changes(&[report(|_, _| {})], &troubled(), "");
+        let told = Vec::from_iter(events.iter().map(|it| (it.event, it.to)));
+        assert_eq!(
+            told,
+            [("swap", Some("turned_off")), ("donor_missing", None)]
+        );
+        assert!(changes(&troubled(), &troubled(), "").is_empty());
     }
 }

@@ -28,6 +28,7 @@ mod guard;
 mod knock;
 mod loop_device;
 mod metrics;
+mod missing;
 mod own;
 mod plan;
 mod process;

@@ -9,6 +9,7 @@ use crate::{
     process::describe,
     report::{Latencies, Named, Report, State, Store},
     settings::PAGE,
+    swap::State as Swap,
 };
 use anyhow::{anyhow, Result};
 use rmp_config::{metrics::Exposition, version};
@@ -61,8 +62,8 @@ fn render(reports: &[Report], configured: &[String], module: Option<&str>) -> St
     ];
     out.add("rmp_build_info", help, &versions, 1.0);
     for name in configured {
-        let is_up = |report: &Report| report.name.as_ref() == Some(name) && report.in_use;
-        let help = "Whether the device of a file in /etc/rmp/devices is in use.";
+        let is_up = |it: &Report| it.name.as_ref() == Some(name) && it.setup.swap.bytes > 0;
+        let help = "Whether the device of a file in /etc/rmp/devices is in use as swap.";
         let value = u8::from(reports.iter().any(is_up)).into();
         out.add("rmp_device_up", help, &[("name", name)], value);
     }
@@ -76,6 +77,11 @@ fn render(reports: &[Report], configured: &[String], module: Option<&str>) -> St
             let own = [("donor", &*one.name), ("address", &*one.address)];
             store(&mut out, &[labels, own].concat(), one);
         }
+        for one in &report.setup.missing_donors {
+            let address = one.address.as_deref().unwrap_or_default();
+            let own = [("donor", &*one.name), ("address", address)];
+            presence(&mut out, &[labels, own].concat(), None);
+        }
     }
     out.to_string()
 }
@@ -85,6 +91,8 @@ fn device(out: &mut Exposition, labels: &Labels, report: &Report) {
     let (pages, counters, memory) = (&report.pages, &report.counters, &report.memory);
     for (name, help, value) in [
         ("size_bytes", "The device's size.", report.size_bytes),
+        ("swap_bytes", "How much of it is on as swap.", report.setup.swap.bytes),
+        ("missing_donors", "Listed donors and names that could not be added.", report.setup.missing_donors.len() as u64),
         ("room_bytes", "What more the donors could hold as the policy promises.", report.room_bytes),
         ("oversized", "Whether the device is larger than its donors allow.", report.oversized.into()),
         ("survives_one_loss", "Whether any one donor, or the fallback disk, could be lost.", report.survives_one_loss.into()),
@@ -113,6 +121,11 @@ fn device(out: &mut Exposition, labels: &Labels, report: &Report) {
         let value = u8::from(health == report.health).into();
         out.add("rmp_device_health", "1 for the device's health, and 0 for the others.", &labels, value);
     }
+    for state in [Swap::Unmanaged, Swap::Waiting, Swap::On, Swap::TurnedOff] {
+        let labels = [labels, &[("state", state.name())]].concat();
+        let value = u8::from(state == report.setup.swap.state).into();
+        out.add("rmp_device_swap", "1 for the state of its swap, and 0 for the others.", &labels, value);
+    }
     for (safety, count) in [
         ("protected", pages.protected),
         ("disk_only", pages.disk_only),
@@ -133,11 +146,22 @@ fn latencies(out: &mut Exposition, name: &str, help: &str, labels: &Labels, both
     }
 }
 
+/// All that is said of a missing donor, which has no store.
+#[rustfmt::skip]
+fn presence(out: &mut Exposition, labels: &Labels, store: Option<&Store>) {
+    for (name, help, value) in [
+        ("reachable", "Whether a donor or the fallback disk can be reached.", store.is_some_and(|it| it.problem.is_none())),
+        ("missing", "Whether it is listed, but could not be added.", store.is_none()),
+    ] {
+        out.add(&format!("rmp_store_{name}"), help, labels, u8::from(value).into());
+    }
+}
+
 #[rustfmt::skip]
 fn store(out: &mut Exposition, labels: &Labels, store: &Store) {
+    presence(out, labels, Some(store));
     let on_tcp_instead = store.wanted_transport == Transport::Rdma && store.transport == Transport::Tcp;
     for (name, help, value) in [
-        ("reachable", "Whether a donor or the fallback disk can be reached.", store.problem.is_none().into()),
         ("taking_pages", "Whether its state is up.", (store.state == State::Up).into()),
         ("failing", "Whether it is connected, but is no protection.", (store.state == State::Failing).into()),
         ("lacking_features", "Features of the protocol that it lacks.", store.lacks.len() as u64),
@@ -169,6 +193,7 @@ fn store(out: &mut Exposition, labels: &Labels, store: &Store) {
 mod tests {
     use super::*;
     use crate::fixtures::{fail, hostile_report, is_harmless, report};
+    use crate::{missing::Missing, report::Setup};
 
     #[test]
     fn figures_are_in_base_units_and_buckets_add_up() {
@@ -190,6 +215,28 @@ mod tests {
             "rmp_device_latency_seconds_bucket{operation=\"read\",le=\"0.000008\"} 5",
             "rmp_device_latency_seconds_bucket{operation=\"read\",le=\"+Inf\"} 7",
             "rmp_device_latency_seconds_count{operation=\"read\"} 7",
+        ] {
+            assert!(text.lines().any(|other| other == line), "{line}\n{text}");
+        }
+    }
+
+    #[test]
+    fn a_missing_donor_is_unreachable_and_swap_that_is_off_is_not_up() {
+        let (mut named, mut setup) = (report(|_, _| {}), Setup::default());
+        (named.name, named.in_use) = (Some("s".into()), true);
+        setup.swap.state = Swap::TurnedOff;
+        (setup.missing_donors).push(Missing::new("late", None, "no such name"));
+        let text = render(&[named.with(setup)], &["s".into()], None)
+            .replace("device=\"/dev/rmp0\",name=\"s\"", "");
+        for line in [
+            "rmp_device_up{name=\"s\"} 0",
+            "rmp_device_swap{,state=\"turned_off\"} 1",
+            "rmp_device_swap{,state=\"on\"} 0",
+            "rmp_device_swap_bytes{} 0",
+            "rmp_device_missing_donors{} 1",
+            "rmp_store_missing{,donor=\"late\",address=\"\"} 1",
+            "rmp_store_reachable{,donor=\"late\",address=\"\"} 0",
+            "rmp_store_missing{,donor=\"donor1\",address=\"192.0.2.1:19960\"} 0",
         ] {
             assert!(text.lines().any(|other| other == line), "{line}\n{text}");
         }

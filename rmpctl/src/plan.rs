@@ -7,6 +7,7 @@ use crate::{
     device::{from_endpoint, Device},
     follow,
     knock::{knock, Instance},
+    missing::Missing,
     own,
     process::side_by_side,
     refusal,
@@ -24,7 +25,7 @@ pub struct Plan {
     /// Listed donors that answer, and that the device lacks. Each daemon is here once.
     pub new: Vec<Candidate>,
     /// Why each of the other listed donors that it lacks cannot be added.
-    pub missing: Vec<String>,
+    pub missing: Vec<Missing>,
     /// The device's donors that are listed, by any of their addresses.
     pub listed: Vec<StoreStatus>,
     pub unlisted: Vec<StoreStatus>,
@@ -105,7 +106,7 @@ impl Plan {
     }
 
     /// Adds the new donors side by side. Gives the labels of those added, and why others were not.
-    pub fn add(&self, device: &Device) -> (Vec<&str>, Vec<String>) {
+    pub fn add(&self, device: &Device) -> (Vec<&str>, Vec<Missing>) {
         let (mut added, mut failures) = (Vec::new(), Vec::new());
         let outcomes = side_by_side(&self.new, |one| add(device, one));
         for (one, outcome) in self.new.iter().zip(outcomes) {
@@ -118,8 +119,8 @@ impl Plan {
     }
 }
 
-fn cannot_add(one: &Candidate, cause: &str) -> String {
-    format!("cannot add {}: {cause}", one.label)
+fn cannot_add(one: &Candidate, cause: &str) -> Missing {
+    Missing::new(&one.label, Some(one.at), cause)
 }
 
 fn add(device: &Device, one: &Candidate) -> Result<()> {
@@ -223,7 +224,9 @@ mod tests {
         assert_eq!(stores(&plan.unlisted), [2]);
         assert_eq!(plan.new, [1, 4].map(|index| candidates[index].clone()));
         assert_eq!(plan.missing.len(), 1);
-        assert!(plan.missing[0].starts_with("cannot add five: connection refused; check"));
+        assert!(plan.missing[0]
+            .to_string()
+            .starts_with("cannot add five: connection refused; check"));
     }
 
     #[test]

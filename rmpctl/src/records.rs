@@ -10,6 +10,7 @@ use anyhow::{anyhow, Result};
 use rmp_config::{Hmac, NamedKey};
 use rmp_proto::{abi::MAX_DEVICES, Crypto};
 use std::{
+    collections::BTreeMap,
     fs::{self, File},
     io::{self, ErrorKind},
     os::{
@@ -23,6 +24,8 @@ use std::{
 const FOLDER: &str = "/run/rmp/devices";
 /// Holds a link to each named device. udev may remove one late, so these are no record.
 pub const LINKS: &str = "/dev/rmp";
+/// The bytes of a link's target that tmpfs keeps out of the page cache.
+pub const LONGEST: usize = 127;
 
 fn path(name: &str) -> PathBuf {
     Path::new(FOLDER).join(name)
@@ -96,12 +99,49 @@ pub fn set_areas(number: u32, mask: u32) -> Result<()> {
     link(&mask.to_string(), &path(&format!("rmp{number}.areas"))).map_err(unwritable)
 }
 
+/// Whether it has ever had a watcher.
+pub fn was_watched(number: u32) -> bool {
+    get(number, "watched").is_some()
+}
+
+pub fn set_watched(number: u32) -> Result<()> {
+    link("yes", &path(&format!("rmp{number}.watched"))).map_err(unwritable)
+}
+
+fn missing_folder(number: u32) -> PathBuf {
+    path(&format!("rmp{number}.missing"))
+}
+
+/// A link's name and target for each listed donor that it lacks.
+pub fn missing(number: u32) -> BTreeMap<String, String> {
+    let read = |entry: fs::DirEntry| {
+        let target = fs::read_link(entry.path()).ok()?.to_str()?.into();
+        let name = entry.file_name().into_string().ok()?;
+        (!name.starts_with('.')).then_some((name, target))
+    };
+    let entries = fs::read_dir(missing_folder(number)).into_iter().flatten();
+    entries.flatten().filter_map(read).collect()
+}
+
+/// Touches only what has changed, so that a reader always finds the rest.
+pub fn set_missing(number: u32, all: &BTreeMap<String, String>) -> Result<()> {
+    let (folder, before) = (missing_folder(number), missing(number));
+    for name in before.keys().filter(|&name| !all.contains_key(name)) {
+        let _ = fs::remove_file(folder.join(name));
+    }
+    let mut changed = all
+        .iter()
+        .filter(|&(name, it)| before.get(name) != Some(it));
+    changed.try_for_each(|(name, target)| link(target, &folder.join(name)).map_err(unwritable))
+}
+
 /// Removes a device's records, so that a later one of this number does not inherit them.
 pub fn forget(number: u32) {
     if let Some(name) = name(number) {
         let _ = fs::remove_file(Path::new(LINKS).join(name));
     }
-    for fact in ["name", "key", "areas"] {
+    let _ = fs::remove_dir_all(missing_folder(number));
+    for fact in ["watched", "name", "key", "areas"] {
         let _ = fs::remove_file(path(&format!("rmp{number}.{fact}")));
     }
 }

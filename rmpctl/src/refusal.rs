@@ -54,13 +54,13 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
         Cause::TurnedAway => match Verdict::decode(&[detail as u8]) {
             Ok(Verdict::Busy) => "it has as many clients as it allows; use another donor",
             Ok(Verdict::BadSlabSize) => {
-                "it does not accept this slab size; use another --slab-size"
+                "it does not accept this slab size; make the device with another slab-size"
             }
             _ => "it turned this client away; try again, and see rmp_server's log",
         }
         .into(),
         Cause::DonorLacksRdma => {
-            "it does not offer RDMA; start rmp_server with --rdma, or use tcp://".into()
+            "it does not offer RDMA; set rdma = true there (or --rdma), or use tcp://".into()
         }
         Cause::RdmaFailed if is(libc::ENOPKG) => {
             "the module rmp_rdma is missing, or is not of the loaded rmp_blk's version; install \

@@ -4,7 +4,9 @@
 
 use crate::{
     device::{from_endpoint, to_endpoint},
-    dns, own, process,
+    dns,
+    missing::Missing,
+    own, process,
 };
 use rmp_config::{Address, Error};
 use rmp_proto::abi::MAX_STORES;
@@ -45,12 +47,31 @@ pub struct Roster {
     pub own: Vec<Candidate>,
     /// If there are any, a donor may be listed although it is no candidate.
     pub problems: Vec<String>,
+    /// Those of the problems that hide donors, as no earlier answer stands in.
+    pub unresolved: Vec<Missing>,
+    /// A name whose answer may lack some of its records.
+    pub cut: Option<String>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Query {
     List(PathBuf),
     Name(Address),
+}
+
+impl Query {
+    fn label(&self) -> String {
+        match self {
+            Self::List(_) => "donors-file".into(),
+            Self::Name(name) if name.is_service() => name.host.clone(),
+            Self::Name(name) => label(name),
+        }
+    }
+}
+
+/// What the donor of this name is called.
+fn label(name: &Address) -> String {
+    name.to_string().replace(".:", ":")
 }
 
 impl fmt::Display for Query {
@@ -66,10 +87,15 @@ impl fmt::Display for Query {
 pub struct Reply {
     pub names: Vec<Address>,
     pub addresses: Vec<SocketAddr>,
+    pub may_be_cut: bool,
     pub problems: Vec<String>,
 }
 
 impl Reply {
+    fn is_empty(&self) -> bool {
+        self.names.is_empty() && self.addresses.is_empty()
+    }
+
     fn failure(problem: impl fmt::Display) -> Self {
         Self {
             problems: vec![format!("{problem:#}")],
@@ -110,11 +136,11 @@ fn ask(query: &Query) -> Reply {
     match query {
         Query::List(path) => return read_list(path),
         Query::Name(name) if name.is_service() => match dns::targets(name) {
-            Ok(names) => reply.names = names,
+            Ok(found) => (reply.names, reply.may_be_cut) = (found.records, !found.is_whole),
             Err(error) => return Reply::failure(error),
         },
-        Query::Name(name) => match name.resolve() {
-            Ok(addresses) => reply.addresses = addresses,
+        Query::Name(name) => match dns::addresses(name) {
+            Ok(found) => (reply.addresses, reply.may_be_cut) = (found.records, !found.is_whole),
             Err(error) => return Reply::failure(error),
         },
     }
@@ -198,7 +224,7 @@ impl Directory {
     fn accept(&mut self, query: Query, reply: Reply) {
         self.pending.remove(&query);
         let known = self.replies.entry(query).or_default();
-        if reply.names.is_empty() && reply.addresses.is_empty() {
+        if reply.is_empty() {
             known.problems = reply.problems;
         } else {
             *known = reply;
@@ -224,13 +250,24 @@ impl Directory {
         let mut roster = Roster::default();
         for query in queries {
             let reply = self.replies.get(query);
-            let problems = reply.map_or(&[][..], |reply| &reply.problems);
-            roster.problems.extend_from_slice(problems);
+            let mut problems = reply.map_or(Vec::new(), |reply| reply.problems.clone());
+            // A bad line hides a donor, even if the list has good ones.
+            let hides_donors = reply.is_none_or(Reply::is_empty)
+                || (matches!(query, Query::List(_)) && !problems.is_empty());
             if self.pending.contains(query) && problems.is_empty() {
-                let problem = format!("{query} takes too long; check the server behind it");
-                roster.problems.push(problem);
+                problems.push(format!(
+                    "{query} takes too long; check the server behind it"
+                ));
             }
+            if let (Some(problem), true) = (problems.first(), hides_donors) {
+                let missing = Missing::new(&query.label(), None, problem);
+                roster.unresolved.push(missing);
+            }
+            roster.problems.extend(problems);
             if let (Query::Name(name), Some(reply)) = (query, reply) {
+                if reply.may_be_cut {
+                    roster.cut = Some(name.host.clone());
+                }
                 roster.extend(name, &reply.addresses, |at| (self.is_skipped)(name, at));
             }
         }
@@ -244,6 +281,14 @@ impl Directory {
 }
 
 impl Roster {
+    /// Why a donor that is no candidate may be listed all the same, though every look-up worked.
+    pub fn doubt(&self) -> Option<String> {
+        let name = self.cut.as_ref()?;
+        Some(format!(
+            "the name server may have cut its answer for {name}"
+        ))
+    }
+
     fn extend(
         &mut self,
         name: &Address,
@@ -256,7 +301,7 @@ impl Roster {
             // As the module will report it.
             let at = from_endpoint(&to_endpoint(at));
             let label = match is_one_host {
-                true => name.to_string().replace(".:", ":"),
+                true => label(name),
                 false => at.to_string(),
             };
             let kind = match is_own(at) {
@@ -296,6 +341,7 @@ mod tests {
         Reply {
             names: names.iter().map(|name| name.parse().unwrap()).collect(),
             addresses: ips.iter().map(address).collect(),
+            may_be_cut: name.host == "pool",
             problems: Vec::new(),
         }
     }
@@ -320,6 +366,8 @@ mod tests {
         let roster = after("\u{feff}# donors\r\n\r\n pool:9  # two\r\n_rmp._tcp.x");
         assert_eq!((labels(&roster), roster.problems.len()), (all.into(), 0));
 
+        assert!(roster.unresolved.is_empty() && roster.doubt().unwrap().ends_with("pool"));
+
         let roster = after("# none\n");
         assert_eq!(labels(&roster), all);
         assert!(roster.problems[0].contains("it lists no donor"));
@@ -328,6 +376,8 @@ mod tests {
         assert_eq!(labels(&roster), all[..2]);
         assert!(roster.problems[0].contains(":3: the address 'a b'"));
         assert_eq!(roster.problems[1], "no such name");
+        let hidden = Vec::from_iter(roster.unresolved.iter().map(|one| &*one.name));
+        assert_eq!(hidden, ["donors-file", "gone:19960"]);
 
         let roster = after(&"pool\n".repeat(MOST_DONORS + 1));
         assert!(roster.problems[0].contains(":256: there are too many"));

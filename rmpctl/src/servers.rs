@@ -60,7 +60,7 @@ pub fn add(device: &Device, addresses: &[Address]) -> Result<()> {
 
 fn add_one(device: &Device, address: &Address) -> Result<()> {
     if address.is_service() {
-        let targets = dns::targets(address)?;
+        let targets = dns::targets(address)?.records;
         return add(
             device,
             &Vec::from_iter(targets.into_iter().filter(|one| !one.is_service())),

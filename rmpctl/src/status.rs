@@ -7,6 +7,7 @@ use crate::{
     cli,
     control::Kernel,
     device::Device,
+    missing::Missing,
     progress::{bar, percent},
     report::{pages, Latency, Named, Report, Store},
     settings::PAGE,
@@ -24,17 +25,9 @@ use std::{
 /// What `--check` exits with when it cannot tell.
 pub const UNKNOWN: u8 = 3;
 
-pub fn check_code(health: Health) -> u8 {
-    match health {
-        Health::Healthy => 0,
-        Health::Degraded => 1,
-        Health::Stalled | Health::DataLost => 2,
-    }
-}
-
 pub fn run(wanted: Option<&str>, args: &cli::Status) -> ExitCode {
     match show(wanted, args.json) {
-        Ok(worst) if args.check => check_code(worst).into(),
+        Ok(worst) if args.check => worst.into(),
         Ok(_) => ExitCode::SUCCESS,
         Err(error) => {
             crate::complain(&error);
@@ -43,14 +36,15 @@ pub fn run(wanted: Option<&str>, args: &cli::Status) -> ExitCode {
     }
 }
 
-fn show(wanted: Option<&str>, json: bool) -> Result<Health> {
-    let mut worst = Health::Healthy;
+/// Gives the worst device's code for `--check`.
+fn show(wanted: Option<&str>, json: bool) -> Result<u8> {
+    let mut worst = 0;
     for (index, device) in Device::matching(Kernel::open()?, wanted)?
         .iter()
         .enumerate()
     {
         let report = Report::read(device)?;
-        worst = worst.max(report.health);
+        worst = worst.max(report.check_code());
         if json {
             println!("{}", serde_json::to_string_pretty(&report)?);
         } else {
@@ -71,7 +65,7 @@ pub fn wants_colour() -> bool {
 pub fn headline(report: &Report, colour: bool) -> String {
     let mut health = report.health.name().replace('_', " ");
     if colour {
-        let shade = [32, 33, 31][usize::from(check_code(report.health))];
+        let shade = [32, 33, 31][usize::from(report.check_code())];
         health = format!("\x1b[1;{shade}m{health}\x1b[0m");
     }
     let outlook = match (&report.risk, &report.fallback) {
@@ -81,8 +75,9 @@ pub fn headline(report: &Report, colour: bool) -> String {
         (None, _) => "It would survive the loss of any one donor.".into(),
         (Some(why), _) => format!("It would NOT survive one more loss: {why}."),
     };
+    let reservation = report.setup.reservation(report.health == Health::Healthy);
     format!(
-        "{}: {health}: {}\n{outlook}\n",
+        "{}: {health}: {}{reservation}\n{outlook}\n",
         report.device, report.summary
     )
 }
@@ -158,6 +153,15 @@ fn row(store: &Store) -> [String; 7] {
     ]
 }
 
+/// For any table that starts with a name and a state.
+pub fn missing_row<const N: usize>(donor: &Missing) -> [String; N] {
+    std::array::from_fn(|column| match column {
+        0 => donor.name.clone(),
+        1 => "missing".into(),
+        _ => "-".into(),
+    })
+}
+
 /// One of a latency's figures, unless nothing has been counted.
 pub fn percentile(latency: &Latency, figure: u64) -> String {
     match latency.is_empty() {
@@ -212,6 +216,7 @@ pub fn render(report: &Report, colour: bool) -> String {
     let module = report.module_version.as_deref().unwrap_or("unknown");
     let facts = [
         ("name", report.name.clone()),
+        ("swap", report.setup.swap.in_words(report.size_bytes)),
         ("policy", Some(policy(report))),
         (
             "stored",
@@ -245,11 +250,13 @@ pub fn render(report: &Report, colour: bool) -> String {
     for (name, value) in facts {
         text.extend(value.map(|value| format!("{name:13} {value}\n")));
     }
-    if report.stores().next().is_some() {
+    let missing = report.setup.missing_donors.iter().map(missing_row);
+    let rows = Vec::from_iter(report.stores().map(row).chain(missing));
+    if !rows.is_empty() {
         let headings = [
             "DONOR", "STATE", "VIA", ">HOLDS", ">OFFERS", ">PING", "DOMAIN",
         ];
-        text += &format!("\n{}", table(headings, report.stores().map(row)));
+        text += &format!("\n{}", table(headings, rows));
     }
     // A released module times no store.
     let is_timed = |store: &Store| store.protocol.is_some() || !store.latency.write.is_empty();

@@ -170,10 +170,13 @@ impl View {
     }
 
     fn donors(&self, look: &Look, rows: usize) -> String {
-        let mut stores: Vec<_> = self.now.stores().collect();
+        let present = self.now.stores().map(|it| (it.state, self.donor(it)));
+        let missing = self.now.setup.missing_donors.iter();
+        let missing = missing.map(|it| (State::Unreachable, status::missing_row(it)));
+        let mut stores: Vec<_> = present.chain(missing).collect();
         let mut rest = String::new();
         if stores.len() >= rows {
-            stores.sort_by_key(|store| store.state == State::Up);
+            stores.sort_by_key(|(state, _)| *state == State::Up);
             let hidden = stores.split_off(rows.saturating_sub(2));
             rest = format!("and {} more\n", hidden.len());
         }
@@ -190,7 +193,7 @@ impl View {
             ">WRITE P99",
             ">RESENT/s",
         ];
-        let cells: Vec<_> = stores.iter().map(|store| self.donor(store)).collect();
+        let (states, cells): (Vec<_>, Vec<_>) = stores.into_iter().unzip();
         // The last columns go first where the screen is narrow.
         let with = |count| table_of(&headings[..count], &cells);
         let fits = |lines: &String| {
@@ -203,7 +206,7 @@ impl View {
             .map(with)
             .find(fits);
         let lines = widest.unwrap_or_else(|| with(ESSENTIAL_COLUMNS));
-        let shades = stores.iter().map(|store| match store.state {
+        let shades = states.iter().map(|state| match state {
             State::Up => None,
             State::Unreachable | State::Failing => Some(31),
             _ => Some(33),
@@ -216,7 +219,7 @@ impl View {
         let report = &self.now;
         let headline = status::headline(report, look.colour);
         let (health, outlook) = headline.trim_end().split_once('\n').unwrap_or_default();
-        let mut text = format!("{health}\n{}", wrap(outlook, look.columns));
+        let mut text = wrap(health, look.columns) + &wrap(outlook, look.columns);
         text.extend(report.advice.first().map(|step| wrap(step, look.columns)));
         let (stored, size) = (report.pages.stored * PAGE, report.size_bytes);
         let transfers = |report: &Report| report.counters.repair_transfers;
@@ -230,6 +233,8 @@ impl View {
             Size(size),
             repair.as_deref().unwrap_or("idle"),
         );
+        let swap = report.setup.swap.in_words(size);
+        text.extend(swap.map(|state| format!("swap    {state}\n")));
         text.extend(status::on_disk(report).map(|state| format!("disk    {state}\n")));
         text.extend(status::waiting(report).map(|state| format!("waiting {state}\n")));
         text += &format!("\n{}\n", self.traffic(look));
@@ -284,6 +289,7 @@ fn wrap(text: &str, columns: usize) -> String {
 mod tests {
     use super::*;
     use crate::fixtures::{described, hostile_report, is_harmless, report};
+    use crate::{missing::Missing, report::Setup, swap};
     use rmp_proto::abi::StoreState;
 
     const LOOK: Look = Look {
@@ -350,6 +356,20 @@ mod tests {
         assert_eq!(frame.lines().count(), LOOK.rows, "{frame}");
         assert!(frame.lines().all(|line| line.len() <= LOOK.columns));
         assert!(frame.contains("\ndonor200  unreachable") && frame.ends_with(" more\n"));
+    }
+
+    #[test]
+    fn a_missing_donor_has_a_row_and_swap_that_is_off_a_line() {
+        let troubled = || {
+            let mut setup = Setup::default();
+            setup.swap.state = swap::State::TurnedOff;
+            (setup.missing_donors).push(Missing::new("late", None, "no such name"));
+            report(|_, _| {}).with(setup)
+        };
+        let frame = frame(troubled(), troubled());
+        assert!(frame.contains("\nlate    missing  -"), "{frame}");
+        assert!(frame.contains("\nswap    turned off\n"), "{frame}");
+        assert!(frame.lines().all(|line| line.len() <= LOOK.columns));
     }
 
     #[test]

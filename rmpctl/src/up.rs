@@ -9,7 +9,7 @@ use crate::{
     control::Kernel,
     create,
     device::{list, parse_number, Device},
-    follow,
+    follow, missing,
     plan::Plan,
     process, records,
     report::{self, Report},
@@ -156,7 +156,8 @@ fn start(config: &Config, device: &Device) -> Result<()> {
     }
     let plan = Plan::make(device, &roster.candidates, PATIENCE)?;
     let (_, failures) = plan.add(device);
-    for problem in [roster.problems, followed.failures, plan.missing, failures].concat() {
+    let missing = missing::record(device, &roster, &plan, &failures);
+    for problem in [roster.problems, followed.failures, missing].concat() {
         warn(format_args!("{}: {problem}", config.name));
     }
     ensure!(

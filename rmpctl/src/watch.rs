@@ -11,6 +11,7 @@ use crate::{
     config::{self, Config},
     device::{list, Device},
     follow::{self, is_same},
+    missing,
     plan::{self, address, is_reachable, Plan},
     process, records,
     roster::{Directory, Roster},
@@ -116,6 +117,7 @@ pub fn run(name: &str) -> Result<()> {
     process::stay_out_of_reclaim();
     let _lock = records::become_watcher(name)?
         .with_context(|| format!("{name} is watched already; there is nothing to do"))?;
+    records::set_watched(device.number)?;
     let (grown, own_name, priority) = (device.clone(), name.to_owned(), config.priority);
     process::thread().spawn(move || {
         let log = |message| say(format_args!("{own_name}: {message}"));
@@ -127,6 +129,7 @@ pub fn run(name: &str) -> Result<()> {
         directory: Directory::new(),
         following: Following::default(),
         is_starting: true,
+        doubt: None,
         draining: Vec::new(),
         problems: Vec::new(),
         stores: Vec::new(),
@@ -202,6 +205,8 @@ struct Watcher {
     following: Following,
     /// Until all look-ups have worked once.
     is_starting: bool,
+    /// Why the last round's list may have been incomplete.
+    doubt: Option<String>,
     /// The drains that this process began.
     draining: Vec<StoreReport>,
     /// Those of the last round, so that each is logged once.
@@ -265,11 +270,16 @@ impl Watcher {
             self.is_starting = !roster.problems.is_empty();
         }
         self.following.update(&roster, &plan);
-        let mut problems = [roster.problems, followed.failures, plan.missing, failures].concat();
+        let missing = missing::record(&self.device, &roster, &plan, &failures);
+        // It takes two whole answers in a row to dismiss a donor that works.
+        let doubt = std::mem::replace(&mut self.doubt, roster.doubt());
+        let doubt = self.doubt.as_deref().or(doubt.as_deref());
+        let mut problems = [roster.problems, followed.failures, missing].concat();
 
         let (donors, mut leaving) = (self.device.describe_donors()?, plan.unlisted);
         leaving.retain(|donor| self.following.should_leave(donor));
-        if let Some(why) = plan::obstacle(&self.device.status()?.settings, &donors, &leaving) {
+        let obstacle = plan::obstacle(&self.device.status()?.settings, &donors, &leaving);
+        if let Some(why) = obstacle.or(doubt.filter(|_| leaving.iter().any(is_reachable))) {
             let kept = list(leaving.extract_if(.., |d| is_reachable(d)).map(|d| d.label));
             problems.push(format!("keeping {kept}, though unlisted, as {why}"));
         }

@@ -91,11 +91,13 @@ fn examine_live(found: &mut Findings, report: &Report) {
 /// A live device's shortage, given that listed donors may never have been added.
 fn with_listed(settings: &Settings, report: &Report, listed: &Supply) -> Option<Shortage> {
     let mut supply = capacity::supply(report);
-    let is_member = |name: &&String| report.donors.iter().any(|donor| donor.name == **name);
+    let is_known = |name: &&String| {
+        supply.absent.contains(name) || report.donors.iter().any(|donor| donor.name == **name)
+    };
     let missing: Vec<_> = listed
         .absent
         .iter()
-        .filter(|name| !is_member(name))
+        .filter(|name| !is_known(name))
         .cloned()
         .collect();
     if missing.is_empty() {

@@ -6,6 +6,7 @@ use super::{Findings, Level};
 use crate::{
     advice,
     report::{Named, Report, State, Store},
+    swap::State as Swap,
     verdict,
 };
 use rmp_proto::abi::{Health, Transport};
@@ -24,6 +25,8 @@ pub fn examine(found: &mut Findings, report: &Report) {
         found.add(Level::Warning, "state", &message, Some(fix));
     }
     report.stores().for_each(|one| store(found, one));
+    // They are asked afresh later, and may answer by now.
+    (report.setup.missing_donors.iter()).for_each(|one| found.warn("donor", one.in_words()));
 }
 
 fn state(found: &mut Findings, report: &Report) {
@@ -38,14 +41,25 @@ fn state(found: &mut Findings, report: &Report) {
         _ => found.add(Level::Failure, "state", &message, Some(fix)),
     }
     if let Some(name) = &report.name {
-        for (holds, problem) in [
-            (report.in_use, "it is not swap"),
-            (report.watched, "nothing adds donors that appear"),
-        ] {
-            if !holds {
-                found.warn("state", format!("{problem}; run `rmpctl up {name}`"));
-            }
+        if !report.watched {
+            let problem = "nothing adds donors that appear";
+            found.warn("state", format!("{problem}; run `rmpctl up {name}`"));
         }
+        swap(found, report, name);
+    }
+}
+
+fn swap(found: &mut Findings, report: &Report, name: &str) {
+    let swap = &report.setup.swap;
+    let words = swap.in_words(report.size_bytes).unwrap_or_default();
+    let more = "add donors, or let them lend more";
+    match (swap.state, swap.fault()) {
+        (Swap::TurnedOff, Some(why)) => {
+            found.fail("swap", format!("{why}; run `rmpctl up {name}`"))
+        }
+        (_, Some(why)) => found.fail("swap", format!("{why}, as no store has had room; {more}")),
+        _ if swap.bytes < report.size_bytes => found.warn("swap", format!("{words}; {more}")),
+        _ => found.ok("swap", words),
     }
 }
 

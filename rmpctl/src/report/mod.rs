@@ -6,10 +6,12 @@
 
 mod latency;
 mod names;
+mod setup;
 mod store;
 
 pub use latency::{Latencies, Latency};
 pub use names::Named;
+pub use setup::Setup;
 pub use store::{lacking, State, Store};
 
 use crate::{
@@ -26,7 +28,7 @@ use anyhow::Result;
 use names::{by_name, by_name_or_null};
 use rmp_config::{version, Size};
 use rmp_proto::abi::{
-    self, Activity, DeviceReport, DiskReason, Health, Policy, StoreReport, Transport,
+    self, Activity, DeviceReport, DiskReason, Health, Policy, Settings, StoreReport, Transport,
 };
 use serde::Serialize;
 use std::time::Duration;
@@ -47,6 +49,9 @@ pub struct Report {
     pub risk: Option<String>,
     pub summary: String,
     pub advice: Vec<String>,
+    pub faults: Vec<String>,
+    #[serde(flatten)]
+    pub setup: Setup,
     pub size_bytes: u64,
     pub policy: &'static str,
     pub stripe: u8,
@@ -68,6 +73,8 @@ pub struct Report {
     pub limit: Option<Limit>,
     #[serde(skip)]
     pub shortage: Option<Shortage>,
+    #[serde(skip)]
+    settings: Settings,
     pub frames: u64,
     pub waiting: u32,
     pub overdue: u32,
@@ -143,11 +150,12 @@ pub struct Memory {
 
 impl Report {
     pub fn read(device: &Device) -> Result<Self> {
+        // First, so that a donor which is added meanwhile is in one of the two.
+        let setup = Setup::read(device);
         let (status, stores) = (device.describe()?, device.describe_stores()?);
-        Ok(Self {
-            module_version: Kernel::version(),
-            ..Self::new(device.to_string(), device.name(), &status, &stores)
-        })
+        let mut report = Self::new(device.to_string(), device.name(), &status, &stores);
+        report.module_version = Kernel::version();
+        Ok(report.with(setup))
     }
 
     pub fn new(
@@ -168,7 +176,7 @@ impl Report {
         let stored = census.protected + census.disk_only + at_risk + census.lost;
         let elapsed = Duration::from_millis(condition.work_ms);
         let eta = time_left(condition.work_done, condition.work_left, elapsed);
-        let mut report = Self {
+        let report = Self {
             schema: SCHEMA,
             version: version::OWN,
             module_version: None,
@@ -180,6 +188,8 @@ impl Report {
             risk: None,
             summary: String::new(),
             advice: Vec::new(),
+            faults: Vec::new(),
+            setup: Setup::default(),
             size_bytes: settings.pages * PAGE,
             policy: policy_name(settings.policy),
             stripe: settings.stripe,
@@ -209,6 +219,7 @@ impl Report {
             oversized: false,
             limit: None,
             shortage: None,
+            settings: *settings,
             frames: condition.frames,
             waiting: condition.waiting,
             overdue: described.overdue,
@@ -235,13 +246,33 @@ impl Report {
             donors,
             fallback: disks.pop(),
         };
-        report.shortage = capacity::of_device(settings, &report);
-        report.limit = report.shortage.as_ref().map(|shortage| shortage.limit);
-        report.oversized = report.shortage.as_ref().is_some_and(|one| one.would_last);
-        report.risk = verdict::risk(&report);
-        report.summary = verdict::summary(&report);
-        report.advice = advice::next_steps(&report);
-        report
+        report.with(Setup::default())
+    }
+
+    /// Draws the conclusions, given what the module cannot know.
+    pub fn with(mut self, mut setup: Setup) -> Self {
+        // The module has a store for a donor while it tries it, which the watcher does often.
+        let is_missing = |donor: &Store| setup.missing_donors.iter().any(|one| one.is(donor));
+        (self.donors).retain(|donor| donor.has_worked() || !is_missing(donor));
+        let donors = &self.donors;
+        (setup.missing_donors).retain(|one| !donors.iter().any(|donor| one.is(donor)));
+        (self.faults, self.setup) = (setup.faults(), setup);
+        self.shortage = capacity::of_device(&self.settings, &self);
+        self.limit = self.shortage.as_ref().map(|shortage| shortage.limit);
+        self.oversized = self.shortage.as_ref().is_some_and(|one| one.would_last);
+        self.risk = verdict::risk(&self);
+        self.summary = verdict::summary(&self);
+        self.advice = advice::next_steps(&self);
+        self
+    }
+
+    /// What `status --check` exits with.
+    pub fn check_code(&self) -> u8 {
+        match self.health {
+            Health::Healthy if self.faults.is_empty() => 0,
+            Health::Healthy | Health::Degraded => 1,
+            Health::Stalled | Health::DataLost => 2,
+        }
     }
 
     /// The donors, then the fallback disk.

@@ -3,7 +3,7 @@
 //! The names of states.
 
 use super::State;
-use crate::capacity::Limit;
+use crate::{capacity::Limit, swap::State as SwapState};
 use rmp_proto::{
     abi::{Activity, Ailment, DiskReason, Health, Transport},
     control::SpillHealth,
@@ -45,6 +45,7 @@ names! {
         Flapping: "flapping", DropsPages: "drops_pages", Errors: "errors", Corrupt: "corrupt",
         SpillDisk: "spill_disk", Hung: "hung"
     }
+    SwapState { Unmanaged: "unmanaged", Waiting: "waiting", On: "on", TurnedOff: "turned_off" }
     SpillHealth { Working: "working", Failing: "failing", Hung: "hung" }
     Limit {
         Donors: "donors", DonorsAway: "donors_away", SlabSize: "slab_size",

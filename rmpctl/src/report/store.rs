@@ -159,6 +159,10 @@ impl Store {
         self.state.counts()
     }
 
+    pub fn has_worked(&self) -> bool {
+        self.state != State::Unreachable || self.outages > 0 || self.slabs > 0
+    }
+
     /// Why it is not well: a cause, a semicolon and the next step.
     pub fn trouble(&self) -> Option<&str> {
         self.problem.as_deref().or(self.diagnosis.as_deref())
