@@ -10,12 +10,12 @@ use rmp_proto::PAGE_SIZE;
 use std::io;
 use std::sync::Arc;
 
-/// It is not pinned, so that all of the memlock limit can be lent.
+/// It is locked with the rest of the daemon, and not as a slab.
 pub struct Scratch(pub Arc<Mapping>);
 
 impl Scratch {
     pub fn new() -> io::Result<Self> {
-        Mapping::new(SCRATCH_PAGES as usize * PAGE_SIZE).map(|memory| Self(Arc::new(memory)))
+        Mapping::aligned(SCRATCH_PAGES as usize * PAGE_SIZE).map(|memory| Self(Arc::new(memory)))
     }
 
     /// Consecutive frames, if it has them all.

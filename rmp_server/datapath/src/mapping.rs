@@ -26,6 +26,12 @@ fn check(result: libc::c_int) -> io::Result<()> {
         .ok_or_else(io::Error::last_os_error)
 }
 
+fn mapped(start: *mut libc::c_void) -> io::Result<NonNull<u8>> {
+    NonNull::new(start.cast())
+        .filter(|_| start != libc::MAP_FAILED)
+        .ok_or_else(io::Error::last_os_error)
+}
+
 impl Mapping {
     pub fn new(len: usize) -> io::Result<Self> {
         Self::with(len, libc::PROT_READ | libc::PROT_WRITE)
@@ -43,19 +49,67 @@ impl Mapping {
                 0,
             )
         };
-        let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
         Ok(Self {
-            start: start.ok_or_else(io::Error::last_os_error)?,
+            start: mapped(start)?,
             len,
         })
     }
 
-    /// Memory that is present from now on, so that no write to it can fail or wait.
-    pub fn pinned(len: usize) -> io::Result<Self> {
-        let mapping = Self::new(len)?;
-        let start = mapping.start.as_ptr().cast();
-        // SAFETY: The range is this mapping, and neither call changes its contents.
+    /// Memory that starts at a multiple of its size, rounded up to a power of two.
+    ///
+    /// RDMA registers it at address 0, but mlx4 picks a region's page size by its address here.
+    /// If one such page began before the memory, the client's transfers would land there.
+    pub fn aligned(len: usize) -> io::Result<Self> {
+        Self::cut_from(Self::new, len)
+    }
+
+    /// Makes a mapping with room to spare, and keeps its highest aligned part. That adjoins the
+    /// previous slab, with which the kernel can merge it.
+    fn cut_from(map: fn(usize) -> io::Result<Self>, len: usize) -> io::Result<Self> {
+        // SAFETY: The call takes no pointer.
+        let kept = len.next_multiple_of(unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize);
+        let alignment = kept.next_power_of_two();
+        let mut room = map(kept + alignment)?;
+        let before = alignment - room.start.as_ptr() as usize % alignment;
+        let after = alignment - before;
+        // SAFETY: Both ranges lie in the mapping, which is unused, and is left with the rest.
         unsafe {
+            check(libc::munmap(room.start.as_ptr().cast(), before))?;
+            (room.start, room.len) = (room.start.add(before), kept + after);
+            if after > 0 {
+                check(libc::munmap(room.start.add(kept).as_ptr().cast(), after))?;
+            }
+        }
+        room.len = len;
+        Ok(room)
+    }
+
+    /// Addresses without access. They do not count against the memlock limit, even after
+    /// `mlockall`, as they are grown from a page that has been unlocked.
+    fn reserve(len: usize) -> io::Result<Self> {
+        let mut room = Self::with(1, libc::PROT_NONE)?;
+        let start = room.start.as_ptr().cast();
+        // SAFETY: The range is this mapping, which nothing refers to.
+        unsafe {
+            check(libc::munlock(start, room.len))?;
+            room.start = mapped(libc::mremap(start, room.len, len, libc::MREMAP_MAYMOVE))?;
+        }
+        room.len = len;
+        Ok(room)
+    }
+
+    /// [Aligned](Self::aligned) memory that is present from now on, so that no write to it can
+    /// fail or wait.
+    pub fn pinned(len: usize) -> io::Result<Self> {
+        let mapping = Self::cut_from(Self::reserve, len)?;
+        let start = mapping.start.as_ptr().cast();
+        // SAFETY: The range is this mapping, and no call changes its contents.
+        unsafe {
+            check(libc::mprotect(
+                start,
+                len,
+                libc::PROT_READ | libc::PROT_WRITE,
+            ))?;
             check(libc::madvise(start, len, libc::MADV_DONTDUMP))?;
             if len >= HUGE_PAGE {
                 libc::madvise(start, len, libc::MADV_HUGEPAGE);
@@ -100,5 +154,29 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: The range is this mapping, which nothing uses any more.
         unsafe { libc::munmap(self.start.as_ptr().cast(), self.len) };
+    }
+}
+
+#[test]
+fn slabs_and_scratch_pages_are_aligned_to_their_size() {
+    let mut kept = Vec::new();
+    for (len, alignment) in [
+        (12 << 10, 16 << 10),
+        (256 << 10, 256 << 10),
+        (16 << 20, 16 << 20),
+    ]
+    .repeat(8)
+    {
+        let mut memory = match len {
+            0x40000 => Mapping::pinned(len),
+            _ => Mapping::aligned(len),
+        }
+        .unwrap();
+        assert_eq!(memory.start.as_ptr() as usize % alignment, 0);
+        let bytes = memory.as_mut_slice();
+        assert_eq!((bytes.len(), bytes[0], bytes[len - 1]), (len, 0, 0));
+        bytes[len - 1] = 1;
+        // Odd neighbours keep the next one from being aligned by luck.
+        kept.extend([memory, Mapping::new(len + 4096).unwrap()]);
     }
 }
