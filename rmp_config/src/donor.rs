@@ -37,6 +37,12 @@ pub struct Status {
     pub rdma: bool,
     pub draining: bool,
     pub memory_bytes: u64,
+    /// The lowest memory limit of any cgroup that it is in.
+    pub cgroup_limit_bytes: Option<u64>,
+    /// What a finite memlock limit leaves for slabs, once the daemon has locked itself.
+    pub pinnable_bytes: Option<u64>,
+    /// It could not lock itself into memory, only its slabs.
+    pub swappable: bool,
     pub reserve_bytes: u64,
     /// In memory and spilled together.
     pub lent_bytes: u64,

@@ -45,6 +45,7 @@ impl fmt::Debug for NamedKey {
 pub struct KeyFile {
     path: PathBuf,
     keys: Vec<NamedKey>,
+    repeated_lines: Vec<usize>,
 }
 
 impl KeyFile {
@@ -56,6 +57,11 @@ impl KeyFile {
     /// In the file's order.
     pub fn keys(&self) -> &[NamedKey] {
         &self.keys
+    }
+
+    /// The numbers of the lines that repeat an earlier one's name and key, and are ignored.
+    pub fn repeated_lines(&self) -> &[usize] {
+        &self.repeated_lines
     }
 
     /// The key of this name, or else the only one.
@@ -77,6 +83,7 @@ impl KeyFile {
 
     fn parse(path: &Path, text: &str) -> Result<Self> {
         let mut keys: Vec<NamedKey> = Vec::new();
+        let mut repeated_lines = Vec::new();
         for line in lines(text) {
             let refuse = |cause: &str| Error::at_line(path, line.number, cause);
             let is_separator = |c: char| c.is_whitespace() || c == '=' || c == ':';
@@ -112,7 +119,7 @@ impl KeyFile {
                         twin.name
                     )))
                 }
-                Some(_) => {}
+                Some(_) => repeated_lines.push(line.number),
             }
         }
         if keys.is_empty() {
@@ -124,6 +131,7 @@ impl KeyFile {
         Ok(Self {
             path: path.into(),
             keys,
+            repeated_lines,
         })
     }
 }

@@ -114,7 +114,7 @@ fn obey(donor: &Donor, session: &Session, epoch: &Epoch, order: ToDonor) {
         }
         ToDonor::Rdma {
             message: rdma::ToDonor::Invite,
-        } => epoch.remote.invite(epoch, donor.listen.port()),
+        } => epoch.remote.invite(epoch, donor.rdma_port.load(Relaxed)),
         ToDonor::Rdma {
             message: rdma::ToDonor::Connected,
         } => epoch.remote.map_all(epoch, session),
@@ -136,6 +136,6 @@ fn lease(donor: &Donor, session: &Session, epoch: &Epoch, id: u32) -> bool {
         return false;
     };
     session.add_slab(id, slab);
-    epoch.remote.map(epoch, session, id);
+    epoch.remote.map(session, id);
     true
 }

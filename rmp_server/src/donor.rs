@@ -21,7 +21,7 @@ use rmp_proto::{
 };
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,6 +33,8 @@ const PRESENT_FOR: Duration = Duration::from_secs(2);
 
 pub struct Donor {
     pub listen: SocketAddr,
+    /// Where it listens for RDMA, if it does.
+    pub rdma_port: AtomicU16,
     pub domain: Text<64>,
     pub instance: [u8; 16],
     pub ledger: Arc<Mutex<Ledger>>,
@@ -65,6 +67,7 @@ impl Donor {
         };
         Ok(Self {
             listen,
+            rdma_port: 0.into(),
             domain: settings.domain,
             instance: random()?,
             ledger: Arc::new(Mutex::new(ledger)),
@@ -101,11 +104,16 @@ impl Donor {
             .as_ref()
             .filter(|_| settings.spill != old.spill)
         {
-            spill::check::directory_in_time(directory)?;
+            spill::check::directory_in_time(directory)
+                .map_err(|error| settings.source.blame("spill", format!("{error:#}")))?;
         }
         // Otherwise a resize by the operator stands.
         if settings.memory != old.memory {
-            self.resize(settings.memory)?;
+            self.resize(settings.memory)
+                .map_err(|error| settings.source.blame("memory", error))?;
+        }
+        if let Some(budget) = self.ledger.lock().lock.budget() {
+            budget.spills |= settings.spill.is_some();
         }
         *self.settings.lock() = Arc::new(settings);
         Ok(())
@@ -113,7 +121,11 @@ impl Donor {
 
     pub fn resize(&self, bytes: u64) -> Result<()> {
         if bytes > self.ledger.lock().limit {
-            crate::limits::check_limit(bytes)?;
+            crate::memlock::check(bytes)?;
+            let limit = crate::memlock::limit();
+            if let Some(budget) = self.ledger.lock().lock.budget() {
+                budget.limit = limit.unwrap_or(u64::MAX);
+            }
         }
         self.ledger.lock().limit = bytes;
         Ok(())
@@ -155,6 +167,18 @@ impl Donor {
             *count = count.saturating_add(1);
         }
         counts
+    }
+
+    /// Whether the memlock limit lets it serve this many clients.
+    pub fn has_room_for(&self, clients: usize) -> bool {
+        let has_room = self.ledger.lock().admit(clients);
+        if !has_room {
+            log!(
+                "the memlock limit has no room for another client; {}",
+                crate::memlock::ADVICE
+            );
+        }
+        has_room
     }
 
     /// What the quota would still allow a session's machine, or by how much that is over it. A
@@ -242,6 +266,7 @@ impl Donor {
             |other: &&Arc<Session>| other.contact.lock().origin.address == origin.address;
         if sessions.len() >= MOST_SESSIONS
             || sessions.iter().filter(of_address).count() >= MOST_SESSIONS_OF_ADDRESS
+            || !self.has_room_for(sessions.len() + 1)
         {
             return Err(Verdict::Busy);
         }
@@ -349,6 +374,9 @@ impl Donor {
             rdma: self.settings().rdma,
             draining: ledger.is_draining(),
             memory_bytes: ledger.limit,
+            cgroup_limit_bytes: ledger.machine.cgroup_limit,
+            pinnable_bytes: ledger.lock.for_slabs(),
+            swappable: matches!(ledger.lock, crate::memlock::Lock::Missing),
             reserve_bytes: ledger.machine.reserve,
             lent_bytes: ledger.lent,
             spilled_bytes: ledger.lent - ledger.resident,

@@ -26,7 +26,8 @@ use std::time::{Duration, Instant};
 const MOST_PENDING: usize = 512;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 /// Authenticated connections at once: three for each session, and some on their way in or out.
-const MOST_CONNECTIONS: usize = 4 * MOST_SESSIONS;
+const CONNECTIONS_OF_SESSION: usize = 4;
+const MOST_CONNECTIONS: usize = CONNECTIONS_OF_SESSION * MOST_SESSIONS;
 /// How long a client may leave a reply unread.
 const SEND_LIMIT: Duration = Duration::from_secs(10);
 /// All clients may reconnect at once, and one that finds the queue full waits for a second.
@@ -338,7 +339,10 @@ impl Gate {
             };
             self.poll.registry().deregister(&mut pending.socket)?;
             let caller = pending.authenticate(donor, token.0, *said, claim)?;
-            if Arc::strong_count(&self.threads) > MOST_CONNECTIONS {
+            let threads = Arc::strong_count(&self.threads);
+            if threads > MOST_CONNECTIONS
+                || !donor.has_room_for(threads.div_ceil(CONNECTIONS_OF_SESSION))
+            {
                 caller.refuse(Verdict::Busy)?;
                 return Err(io::Error::other("there are too many connections"));
             }

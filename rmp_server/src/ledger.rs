@@ -3,6 +3,7 @@
 //! How much is lent, and how much more may be, or must come back.
 
 use crate::machine::Sample;
+use crate::memlock::Lock;
 use rmp_proto::control::SpillHealth;
 
 /// At this pressure, lending stops a whole reserve early.
@@ -20,6 +21,7 @@ pub struct Ledger {
     pub most_slabs: u64,
     /// The last sample, brought up to date with our own pinning since.
     pub machine: Sample,
+    pub lock: Lock,
     /// As at its last review.
     pub spill: SpillHealth,
     /// The operator wants everything back; the daemon is about to stop.
@@ -46,7 +48,14 @@ impl Ledger {
         } else {
             reserve / 4
         };
-        u64::try_from(spare).unwrap_or(0).saturating_sub(margin)
+        let pinnable = self.lock.for_slabs().unwrap_or(u64::MAX);
+        let spare = u64::try_from(spare).unwrap_or(0).saturating_sub(margin);
+        spare.min(pinnable.saturating_sub(self.resident))
+    }
+
+    /// Whether the memlock limit has room for this many clients. If so, they keep it.
+    pub fn admit(&mut self, clients: usize) -> bool {
+        (self.lock.budget()).is_none_or(|budget| budget.admit(clients as u64, self.resident))
     }
 
     pub fn offer(&self) -> u64 {
@@ -115,7 +124,7 @@ mod tests {
             spare,
             reserve: 400,
             pressure_percent,
-            cpu_percent: 0,
+            ..Sample::default()
         };
         Ledger {
             limit: 1000,

@@ -6,7 +6,8 @@
 //! authenticated connection then has its own, which blocks on nothing but that client.
 //!
 //! Locks are taken in this order: a session's `closed`, the list of sessions, an epoch's RDMA
-//! `access`, a session's slabs, its frames, a slab's `home`. The rest are held only for a moment.
+//! `access`, a session's slabs, its frames, a slab's `home`. An invitation's keys are locked
+//! after `access` too. The rest are held only for a moment.
 
 /// Writes to the log. A message counts as a client's doing unless it names its source.
 macro_rules! log {
@@ -18,6 +19,7 @@ macro_rules! log {
 
 mod admin;
 mod backlog;
+mod cgroup;
 mod control;
 mod data;
 mod donor;
@@ -27,8 +29,10 @@ mod ledger;
 mod limits;
 mod log;
 mod machine;
+mod memlock;
 mod metrics;
 mod opening;
+mod pool;
 mod rdma;
 mod scratch;
 mod session;
@@ -41,7 +45,7 @@ use clap::Parser;
 use donor::Donor;
 use rmp_config::Size;
 use sd_notify::NotifyState;
-use settings::{Cli, Settings};
+use settings::{review, Cli, Settings};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use std::net::{Shutdown, TcpListener};
@@ -60,22 +64,26 @@ pub fn main() -> ExitCode {
 fn run(cli: &Cli) -> Result<()> {
     limits::keep_secrets();
     let settings = Settings::load(cli)?;
-    settings
-        .spill
-        .as_deref()
-        .map_or(Ok(()), spill::check::directory)?;
+    if let Some(Err(error)) = settings.spill.as_deref().map(spill::check::directory) {
+        return Err(settings.source.blame("spill", format!("{error:#}")).into());
+    }
+    warn(review::warnings(&settings));
     if cli.check {
+        warn(review::obstacles(&settings));
         return Ok(());
     }
-    limits::prepare(settings.memory)?;
+    limits::prepare();
+    memlock::check(settings.memory).map_err(|error| settings.source.blame("memory", error))?;
+    let locking = memlock::begin();
     rmp_verbs::allow_device_removal();
     log::start().context("cannot start the log thread")?;
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM]).context("cannot handle signals")?;
-    let listener = TcpListener::bind(settings.listen).with_context(|| {
-        format!(
-            "cannot listen on {}; choose another address with --listen",
+    let listener = TcpListener::bind(settings.listen).map_err(|error| {
+        let cause = format!(
+            "cannot listen on {}: {error}; choose another address",
             settings.listen
-        )
+        );
+        settings.source.blame("listen", cause)
     })?;
     let listen = listener.local_addr()?;
     let donor = Arc::new(Donor::new(settings, listen)?);
@@ -86,7 +94,10 @@ fn run(cli: &Cli) -> Result<()> {
     spill::mover::start(&donor)?;
     spill::check::start(&donor)?;
     let port = Port::of(&listener)?;
+    let lock = locking.finish(donor.settings().spill.is_some());
+    donor.ledger.lock().lock = lock;
     gate::start(&donor, listener)?;
+    tell_limits(&donor);
     log!(
         Operator: "lending up to {} on {listen}, in failure domain {}",
         Size(donor.settings().memory),
@@ -96,7 +107,11 @@ fn run(cli: &Cli) -> Result<()> {
 
     while signals.forever().next() == Some(SIGHUP) {
         match Settings::load(cli).and_then(|settings| donor.reload(settings)) {
-            Ok(()) => log!(Operator: "reloaded the settings and keys"),
+            Ok(()) => {
+                warn(review::warnings(&donor.settings()));
+                tell_limits(&donor);
+                log!(Operator: "reloaded the settings and keys");
+            }
             Err(error) => log!(Operator: "keeping the old settings and keys: {error:#}"),
         }
     }
@@ -107,6 +122,37 @@ fn run(cli: &Cli) -> Result<()> {
         donor.free_if(&session, || Some("as the daemon is stopping"));
     }
     Ok(())
+}
+
+fn warn(warnings: Vec<rmp_config::Error>) {
+    for warning in warnings {
+        log!(Operator: "warning: {warning}");
+    }
+}
+
+/// Says what keeps the daemon from ever lending all that it is set to.
+fn tell_limits(donor: &Donor) {
+    let ledger = donor.ledger();
+    let memory = Size(ledger.limit);
+    if let Some(most) = ledger.lock.for_slabs().filter(|&most| most < memory.0) {
+        log!(
+            Operator: "warning: it can lend at most {} of {memory}, as the memlock limit \
+                       (RLIMIT_MEMLOCK) must hold the daemon too; {}",
+            Size(most),
+            memlock::ADVICE
+        );
+    }
+    if let Some(limit) = ledger
+        .machine
+        .cgroup_limit
+        .filter(|&limit| limit <= memory.0)
+    {
+        log!(
+            Operator: "warning: it will lend less than {memory}, as its cgroup is limited to {}; \
+                       raise that limit, or lower memory",
+            Size(limit)
+        );
+    }
 }
 
 /// Stops a socket's listening when it is dropped, although a thread still has it open.

@@ -2,10 +2,6 @@
 
 //! The limits of the process.
 
-use anyhow::{bail, Result};
-use rmp_config::Size;
-use rmp_datapath::Mapping;
-
 /// Keeps keys and pages out of core dumps, and away from debuggers without privilege.
 pub fn keep_secrets() {
     // SAFETY: The call takes no pointer.
@@ -33,7 +29,7 @@ pub fn go_first() {
 }
 
 /// Raises a soft limit to the hard one, and returns that.
-fn raise(resource: libc::__rlimit_resource_t) -> u64 {
+pub fn raise(resource: libc::__rlimit_resource_t) -> u64 {
     let mut limit = libc::rlimit {
         rlim_cur: 0,
         rlim_max: 0,
@@ -58,34 +54,9 @@ pub fn most_slabs() -> u64 {
     text.trim().parse().unwrap_or(65530) / 2
 }
 
-/// Fails unless this much could be pinned.
-pub fn check_limit(bytes: u64) -> Result<()> {
-    let limit = raise(libc::RLIMIT_MEMLOCK);
-    if bytes > limit && !Mapping::may_pin(bytes as usize) {
-        bail!(
-            "cannot pin {}, as the memlock limit (RLIMIT_MEMLOCK) is {}; raise it with `ulimit -l unlimited` or \
-             systemd's LimitMEMLOCK=infinity, or lend less",
-            Size(bytes),
-            Size(limit)
-        );
-    }
-    Ok(())
-}
-
-pub fn prepare(bytes: u64) -> Result<()> {
+pub fn prepare() {
     raise(libc::RLIMIT_NOFILE);
     // A limit on the size of files should fail a spill, and not end the daemon.
     // SAFETY: Ignoring a signal runs no code.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
-    check_limit(bytes)?;
-    let limit = raise(libc::RLIMIT_MEMLOCK);
-    // Two machines that lend to each other would deadlock if their daemons could be swapped out.
-    if limit == libc::RLIM_INFINITY || Mapping::may_pin(limit.saturating_add(1 << 20) as usize) {
-        // SAFETY: The calls take no pointer.
-        unsafe {
-            libc::mlockall(libc::MCL_CURRENT);
-            libc::mlockall(libc::MCL_FUTURE | libc::MCL_ONFAULT);
-        }
-    }
-    Ok(())
 }

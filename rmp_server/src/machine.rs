@@ -2,6 +2,7 @@
 
 //! How much memory this machine can spare, and how busy it is.
 
+use crate::cgroup::Cgroups;
 use std::fs::read_to_string;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -16,21 +17,22 @@ pub struct Sample {
     /// What is available beyond the reserve, in the machine or its tightest cgroup.
     pub spare: i64,
     pub reserve: u64,
+    /// The lowest limit of any cgroup that the daemon is in.
+    pub cgroup_limit: Option<u64>,
     pub cpu_percent: u8,
     pub pressure_percent: u8,
 }
 
 pub struct Machine {
     root: PathBuf,
-    /// The daemon's cgroup and those above it.
-    cgroups: Vec<PathBuf>,
+    cgroups: Cgroups,
     last: Sample,
     /// When the rates were last taken, with the busy and total CPU time and the stalled time then.
     counted: (Instant, [u64; 3]),
 }
 
 /// The number after `name` in a file of names and numbers.
-fn field(text: &str, name: &str) -> Option<u64> {
+pub fn field(text: &str, name: &str) -> Option<u64> {
     let mut words = text
         .split(|c: char| c.is_whitespace() || c == '=')
         .filter(|word| !word.is_empty());
@@ -38,25 +40,17 @@ fn field(text: &str, name: &str) -> Option<u64> {
     words.next()?.parse().ok()
 }
 
-fn number(path: &Path) -> Option<u64> {
-    read_to_string(path).ok()?.trim().parse().ok()
+/// The reserve of a machine with this much memory.
+pub fn reserve_of(total: u64, setting: Option<u64>) -> u64 {
+    setting.unwrap_or(total / RESERVED_SHARE).min(total)
 }
 
 impl Machine {
     /// `root` holds `proc` and `sys`.
     pub fn new(root: &Path) -> Self {
-        let membership = read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
-        let own = membership
-            .lines()
-            .find_map(|line| line.strip_prefix("0::/"))
-            .unwrap_or_default();
-        let cgroups = Path::new(own)
-            .ancestors()
-            .map(|path| root.join("sys/fs/cgroup").join(path))
-            .collect();
         let mut machine = Self {
             root: root.to_owned(),
-            cgroups,
+            cgroups: Cgroups::default(),
             last: Sample::default(),
             counted: (Instant::now(), [0; 3]),
         };
@@ -104,36 +98,17 @@ impl Machine {
             field(&meminfo, "MemTotal:"),
             field(&meminfo, "MemAvailable:"),
         ) {
-            let reserve = reserve
-                .unwrap_or((total << 10) / RESERVED_SHARE)
-                .min(total << 10);
-            let limits = self
-                .cgroups
-                .iter()
-                .filter_map(|cgroup| Self::room_in(cgroup));
-            let limits = limits.map(|(room, limit)| (room, reserve.min(limit / RESERVED_SHARE)));
+            let reserve = reserve_of(total << 10, reserve);
+            let rooms = self.cgroups.rooms(&self.root);
+            self.last.cgroup_limit = rooms.iter().map(|room| room.limit).min();
+            let limits =
+                (rooms.iter()).map(|room| (room.left, reserve.min(room.limit / RESERVED_SHARE)));
             let spares = limits
                 .chain([((available << 10) as i64, reserve)])
                 .map(|(room, reserve)| (room - reserve as i64, reserve));
             (self.last.spare, self.last.reserve) = spares.min().unwrap_or_default();
         }
         self.last
-    }
-
-    /// What a cgroup could still take, and its limit, if it has one.
-    fn room_in(cgroup: &Path) -> Option<(i64, u64)> {
-        let limit = ["memory.max", "memory.high"]
-            .iter()
-            .filter_map(|name| number(&cgroup.join(name)))
-            .min()?;
-        let cache = field(
-            &read_to_string(cgroup.join("memory.stat")).ok()?,
-            "inactive_file",
-        )?;
-        Some((
-            limit as i64 - number(&cgroup.join("memory.current"))?.saturating_sub(cache) as i64,
-            limit,
-        ))
     }
 }
 
@@ -154,6 +129,10 @@ mod tests {
             "MemTotal:  8000 kB\nMemFree: 1 kB\nMemAvailable:  3000 kB\n",
         );
         write("proc/self/cgroup", "0::/a/b\n");
+        write(
+            "proc/self/mountinfo",
+            "1 0 0:1 / /sys/fs/cgroup rw - cgroup2 cgroup2 rw\n",
+        );
         write("sys/fs/cgroup/a/b/memory.max", "max\n");
         let mut machine = Machine::new(root.path());
         assert_eq!(machine.sample(None).spare, 2000 << 10);
@@ -167,5 +146,6 @@ mod tests {
         );
         let sample = machine.sample(None);
         assert_eq!((sample.spare, sample.reserve), (150_000, 100_000));
+        assert_eq!(sample.cgroup_limit, Some(800_000));
     }
 }

@@ -3,7 +3,7 @@
 //! Prometheus metrics, over HTTP.
 
 use crate::{donor::Donor, Port};
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rmp_config::donor::{SpillDisk, Status};
 use rmp_config::metrics::Exposition;
 use std::io::{self, Read, Write};
@@ -17,8 +17,10 @@ pub fn start(donor: &Arc<Donor>) -> Result<Option<Port>> {
     let Some(address) = donor.settings().metrics else {
         return Ok(None);
     };
-    let listener = TcpListener::bind(address)
-        .with_context(|| format!("cannot serve metrics on {address}; choose another address"))?;
+    let listener = TcpListener::bind(address).map_err(|error| {
+        let cause = format!("cannot serve metrics on {address}: {error}; choose another address");
+        donor.settings().source.blame("metrics", cause)
+    })?;
     log!(Operator: "serving metrics on {}", listener.local_addr()?);
     let port = Port::of(&listener)?;
     crate::spawn("metrics", donor, move |donor| loop {

@@ -158,7 +158,7 @@ fn render(status: &Status) -> String {
         (_, 0) => format!("offers {} more", size(status.offer_bytes)),
         (_, wanted) => format!("wants {} back", size(wanted)),
     };
-    let summary = format!(
+    let mut summary = format!(
         "{}: lends {} of at most {}, and {state}\n\nversion  {}\ndomain   {}\nreserve  {}\nspilled  {}{}\nload     CPU {}%, memory pressure {}%\n",
         status.listen,
         size(status.lent_bytes),
@@ -171,6 +171,14 @@ fn render(status: &Status) -> String {
         status.cpu_percent,
         status.pressure_percent,
     );
+    if let Some(limit) = status.cgroup_limit_bytes {
+        summary += &format!("cgroup   limited to {}\n", size(limit));
+    }
+    if let Some(most) = status.pinnable_bytes {
+        summary += &format!("memlock  leaves {} for slabs\n", size(most));
+    } else if status.swappable {
+        summary += "memlock  too low for the daemon itself, which can be swapped out\n";
+    }
     let row = |client: &Client| {
         let state = match (client.connected, client.rdma) {
             (false, _) => format!(

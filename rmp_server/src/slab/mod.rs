@@ -76,7 +76,7 @@ impl Marked {
 impl Slab {
     /// A slab of zeros, if the ledger allows one.
     pub fn lease(ledger: &Arc<Mutex<Ledger>>, bytes: u64, clock: u64) -> io::Result<Option<Self>> {
-        {
+        let lock = {
             let mut ledger = ledger.lock();
             if ledger.offer_in(bytes) < bytes {
                 return Ok(None);
@@ -84,8 +84,10 @@ impl Slab {
             ledger.lent += bytes;
             ledger.slabs += 1;
             ledger.pin(bytes);
-        }
-        let mapping = Mapping::pinned(bytes as usize)
+            ledger.lock
+        };
+        let mapping = lock
+            .pin(bytes)
             .inspect_err(|_| Self::write_off(&mut ledger.lock(), bytes, false))?;
         Ok(Some(Self {
             home: Mutex::new(Home::Memory(Arc::new(mapping))),

@@ -87,8 +87,9 @@ impl Slab {
     }
 
     pub fn bring_back(&self) -> io::Result<()> {
+        let lock = self.ledger.lock().lock;
         let back = Marked {
-            memory: Arc::new(Mapping::pinned(self.bytes as usize)?),
+            memory: Arc::new(lock.pin(self.bytes)?),
             written: vec![false; self.rows() as usize],
         };
         let file = {

@@ -10,5 +10,4 @@ pub mod check;
 pub mod disk;
 pub mod file;
 pub mod mover;
-mod pool;
 pub mod read_ahead;

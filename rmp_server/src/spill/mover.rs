@@ -144,5 +144,5 @@ fn reopen(session: &Session, id: u32, slab: &Arc<Slab>) {
     session.set_resident(id, slab, slab.resident());
     session
         .live_epoch()
-        .inspect(|epoch| epoch.remote.map(epoch, session, id));
+        .inspect(|epoch| epoch.remote.map(session, id));
 }

@@ -121,9 +121,11 @@ impl Home {
             .env("RMP_RUNTIME_DIR", self.path("run"))
             .env_remove("NOTIFY_SOCKET")
             .stderr(File::create(self.path("log"))?);
-        // SAFETY: The closure makes one system call, which takes no pointer.
+        // SAFETY: The closure makes only system calls.
         unsafe {
             command.pre_exec(|| {
+                // Under a higher but finite limit, how many clients fit would depend on the machine.
+                let _ = set_limit(libc::RLIMIT_MEMLOCK, Some(8 << 20));
                 libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
                 Ok(())
             })

@@ -3,6 +3,7 @@
 //! The real daemon, on loopback. It lends so little that the usual memlock limit of 8 MiB is enough.
 
 mod bad_input;
+mod check;
 mod harness;
 mod keys;
 mod operator;

@@ -25,6 +25,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
+const RAISE: &str = "start it with LimitMEMLOCK=infinity, or after `ulimit -l unlimited`";
+
 pub fn config_path() -> PathBuf {
     config::folder().join("server.toml")
 }
@@ -98,12 +100,29 @@ fn daemon(found: &mut Findings, listen: &str, socket: &Path) {
     match peer(socket).and_then(|pid| memlock_limit(&pid.to_string())) {
         Some(limit) if limit < memory => found.fail(
             "memlock",
-            format!(
-                "it may pin only {limit} of the {memory} that it lends; start it with \
-                 LimitMEMLOCK=infinity, or after `ulimit -l unlimited`"
-            ),
+            format!("it may pin only {limit} of the {memory} that it lends; {RAISE}"),
         ),
-        _ => found.ok("memlock", format!("it may pin all {memory}")),
+        _ if status.swappable => found.fail(
+            "memlock",
+            format!("its memlock limit is too low for the daemon itself, which can be swapped out; {RAISE}"),
+        ),
+        _ => match status.pinnable_bytes.map(Size).filter(|&most| most < memory) {
+            Some(most) => found.warn(
+                "memlock",
+                format!("it can lend only {most} of {memory}, as its memlock limit must hold the daemon too; {RAISE}"),
+            ),
+            None => found.ok("memlock", format!("it may pin all {memory}")),
+        },
+    }
+    if let Some(limit) = status
+        .cgroup_limit_bytes
+        .map(Size)
+        .filter(|&it| it <= memory)
+    {
+        found.warn(
+            "cgroup",
+            format!("it is set to lend {memory}, but its cgroup is limited to {limit}; raise that limit, or lower memory"),
+        );
     }
     let spilled = Size(status.spilled_bytes);
     if let Some(trouble) = spill_trouble(&status) {

@@ -47,22 +47,41 @@ fn connect(donor: SocketAddr, pass: &Pass) -> Result<(QueuePair, Region)> {
     ))
 }
 
-fn invitation(session: &mut Session) -> Result<rdma::Nonce> {
+/// Returns the nonce, and where to connect.
+fn invitation(session: &mut Session) -> Result<(rdma::Nonce, SocketAddr)> {
     session.tell(ToDonor::Rdma {
         message: rdma::ToDonor::Invite,
     })?;
     ensure!(session.lease(0)?);
     match session.rdma.pop() {
-        Some(rdma::ToClient::Invitation { nonce, .. }) => Ok(nonce),
+        Some(rdma::ToClient::Invitation { nonce, port }) => {
+            let donor = session.socket.peer_addr()?;
+            ensure!(
+                port != donor.port(),
+                "an iWARP adapter would take the TCP port"
+            );
+            Ok((nonce, SocketAddr::new(donor.ip(), port)))
+        }
         other => bail!("the donor answered {other:?}"),
     }
+}
+
+/// The donor registers and deregisters in the background.
+fn soon<T>(otherwise: &str, mut look: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    for _ in 0..1000 {
+        if let Some(found) = look()? {
+            return Ok(found);
+        }
+        std::thread::sleep(std::time::Duration::from_millis(20));
+    }
+    bail!("{otherwise}")
 }
 
 impl Peer {
     fn new(donor: SocketAddr, key: Key) -> Result<Self> {
         let mut client = Client::new(donor, key)?;
         let mut session = client.connect()?;
-        let nonce = invitation(&mut session)?;
+        let (nonce, donor) = invitation(&mut session)?;
         let (pair, page) = connect(
             donor,
             &Pass::new::<Hmac>(&session.key, nonce, Channel::Bulk),
@@ -70,10 +89,13 @@ impl Peer {
         session.tell(ToDonor::Rdma {
             message: rdma::ToDonor::Connected,
         })?;
-        session.lease(0)?;
-        let Some(rdma::ToClient::Map { key, .. }) = session.rdma.pop() else {
-            bail!("no key came")
-        };
+        let key = soon("no key came", || {
+            session.ping()?;
+            Ok(match session.rdma.pop() {
+                Some(rdma::ToClient::Map { slab: 0, key }) => Some(key),
+                _ => None,
+            })
+        })?;
         let mut peer = Self {
             client,
             session,
@@ -107,7 +129,9 @@ fn main() -> Result<()> {
 
     owner.session.tell(ToDonor::Release { slab: 0 })?;
     owner.session.lease(1)?;
-    ensure!(owner.write(owner.key, 2).is_err());
+    soon("the key still works", || {
+        Ok(owner.write(owner.key, 2).err())
+    })?;
     println!("the key of a slab that was given back fails");
 
     let mut old = Peer::new(donor, key)?;
@@ -117,7 +141,8 @@ fn main() -> Result<()> {
     ensure!(old.write(old.key, 2).is_err() && new_data.read(0, 2)? == Ok(0));
     println!("a queue pair of an old epoch fails");
 
-    let forged = Pass::new::<Hmac>(&[0; 32], invitation(&mut session)?, Channel::Bulk);
+    let (nonce, donor) = invitation(&mut session)?;
+    let forged = Pass::new::<Hmac>(&[0; 32], nonce, Channel::Bulk);
     ensure!(connect(donor, &forged).is_err());
     println!("a pass without the session's key is rejected");
     [owner.session, other.session, session]

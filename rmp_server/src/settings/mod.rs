@@ -2,14 +2,20 @@
 
 //! The command line and the config file, which have the same settings.
 
-use anyhow::{bail, ensure, Context, Result};
+pub(crate) mod review;
+mod source;
+
+use anyhow::{bail, Result};
 use clap::{Args, Parser};
 use rmp_config::{Interval, KeyFile, Size};
 use rmp_proto::{Text, DEFAULT_PORT, MIN_SLAB_PAGES, PAGE_SIZE};
 use serde::Deserialize;
+use source::Source;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+const SMALLEST_SLAB: u64 = MIN_SLAB_PAGES as u64 * PAGE_SIZE as u64;
 
 /// Lend this machine's idle memory to rmp clients
 #[derive(Parser)]
@@ -18,7 +24,7 @@ pub struct Cli {
     /// Read settings from a TOML file; flags override it, and SIGHUP reloads it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Check the settings and keys, and exit
+    /// Check the settings and keys, warn of what is doubtful, and exit
     #[arg(long)]
     pub(crate) check: bool,
     #[command(flatten)]
@@ -64,6 +70,28 @@ struct Given {
     metrics: Option<SocketAddr>,
 }
 
+impl Given {
+    /// The settings that are there.
+    fn names(&self) -> Vec<&'static str> {
+        let all = [
+            ("listen", self.listen.is_some()),
+            ("memory", self.memory.is_some()),
+            ("key-file", self.key_file.is_some()),
+            ("domain", self.domain.is_some()),
+            ("rdma", self.rdma),
+            ("spill", self.spill.is_some()),
+            ("reserve", self.reserve.is_some()),
+            ("quota", self.quota.is_some()),
+            ("drain-timeout", self.drain_timeout.is_some()),
+            ("forget-after", self.forget_after.is_some()),
+            ("metrics", self.metrics.is_some()),
+        ];
+        (all.into_iter())
+            .filter_map(|(name, is_there)| is_there.then_some(name))
+            .collect()
+    }
+}
+
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "String")]
 struct Listen(SocketAddr);
@@ -105,16 +133,21 @@ pub(crate) struct Settings {
     pub drain_timeout: Duration,
     pub forget_after: Duration,
     pub metrics: Option<SocketAddr>,
+    pub source: Source,
 }
 
 impl Settings {
     pub fn load(cli: &Cli) -> Result<Self> {
-        let file: Given = cli
-            .config
-            .as_deref()
-            .map(rmp_config::read_toml)
-            .transpose()?
-            .unwrap_or_default();
+        let mut source = Source {
+            file: None,
+            flags: cli.given.names(),
+        };
+        let mut file = Given::default();
+        if let Some(path) = &cli.config {
+            let text = rmp_config::read_text(path)?;
+            file = rmp_config::parse_toml(path, &text)?;
+            source.file = Some((path.clone(), text));
+        }
         let beside_file = |path: PathBuf| {
             cli.config
                 .as_deref()
@@ -123,13 +156,21 @@ impl Settings {
                 .join(path)
         };
         let flags = cli.given.clone();
-        let Some(Size(memory)) = flags.memory.or(file.memory) else {
-            bail!("say how much memory to lend, such as --memory 8G");
-        };
-        check_memory(memory)?;
-        let key_file = flags.key_file.or(file.key_file.map(beside_file));
-        let key_file =
-            key_file.context("name a key file with --key-file; `rmpctl keygen KEY` makes one")?;
+        let Size(memory) = (flags.memory.or(file.memory))
+            .ok_or_else(|| source.missing("memory", "8G", "say how much memory to lend"))?;
+        if memory < SMALLEST_SLAB {
+            let (memory, smallest) = (Size(memory), Size(SMALLEST_SLAB));
+            let cause =
+                format!("{memory} is less than the smallest slab; lend at least {smallest}");
+            return Err(source.blame("memory", cause).into());
+        }
+        let key_file = (flags.key_file.or(file.key_file.map(beside_file))).ok_or_else(|| {
+            source.missing(
+                "key-file",
+                "/etc/rmp/key",
+                "name a key file from `rmpctl keygen`",
+            )
+        })?;
         let domain = flags
             .domain
             .or(file.domain)
@@ -140,11 +181,11 @@ impl Settings {
                 .map_or(Duration::from_secs(seconds), |time| time.0)
         };
         let forget_after = time(flags.forget_after, file.forget_after, 24 * 3600);
-        ensure!(
-            forget_after >= Duration::from_secs(1),
-            "forget-after is under a second, which would free a client that only reconnects"
-        );
-        Ok(Self {
+        if forget_after < Duration::from_secs(1) {
+            let cause = "it is under a second, which would free a client that only reconnects";
+            return Err(source.blame("forget-after", cause).into());
+        }
+        let settings = Self {
             listen: flags
                 .listen
                 .or(file.listen)
@@ -152,10 +193,10 @@ impl Settings {
                     listen.0
                 }),
             memory,
-            keys: KeyFile::load(&key_file)?,
+            keys: KeyFile::load(&key_file).map_err(|error| source.blame("key-file", error))?,
             domain: Text::new(&domain)
                 .filter(|_| !domain.is_empty())
-                .context("the domain's name must have 1 to 64 bytes")?,
+                .ok_or_else(|| source.blame("domain", "the name must have 1 to 64 bytes"))?,
             rdma: flags.rdma || file.rdma,
             spill,
             reserve: flags.reserve.or(file.reserve).map(|size| size.0),
@@ -163,7 +204,16 @@ impl Settings {
             drain_timeout: time(flags.drain_timeout, file.drain_timeout, 120),
             forget_after,
             metrics: flags.metrics.or(file.metrics),
-        })
+            source,
+        };
+        review::check_ports(&settings)?;
+        Ok(settings)
+    }
+
+    /// Where it listens, by setting.
+    fn addresses(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
+        let metrics = self.metrics.map(|address| ("metrics", address));
+        [("listen", self.listen)].into_iter().chain(metrics)
     }
 
     /// Fails if something has changed that only a restart can.
@@ -179,15 +229,4 @@ impl Settings {
             None => Ok(()),
         }
     }
-}
-
-fn check_memory(bytes: u64) -> Result<()> {
-    let smallest = u64::from(MIN_SLAB_PAGES) * PAGE_SIZE as u64;
-    ensure!(
-        bytes >= smallest,
-        "{} of memory is less than the smallest slab; lend at least {}",
-        Size(bytes),
-        Size(smallest)
-    );
-    Ok(())
 }

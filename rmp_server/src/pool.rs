@@ -20,34 +20,39 @@ pub enum Urgency {
 
 /// A job's place in the queue.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ticket(Urgency, u64);
+pub struct Ticket<U>(U, u64);
 
-#[derive(Default)]
-struct State {
-    queue: BTreeMap<Ticket, Box<dyn FnOnce() + Send>>,
+struct State<U> {
+    queue: BTreeMap<Ticket<U>, Box<dyn FnOnce() + Send>>,
     issued: u64,
     threads: usize,
     busy: usize,
 }
 
-pub struct Pool {
+/// Jobs are taken in the order of their urgency `U`, and then of their arrival.
+pub struct Pool<U = Urgency> {
     name: &'static str,
     most_threads: usize,
-    state: Mutex<State>,
+    state: Mutex<State<U>>,
     work: Condvar,
 }
 
-impl Pool {
+impl<U: Copy + Ord + Send + 'static> Pool<U> {
     pub fn new(name: &'static str, most_threads: usize) -> Arc<Self> {
         Arc::new(Self {
             name,
             most_threads,
-            state: Mutex::default(),
+            state: Mutex::new(State {
+                queue: BTreeMap::new(),
+                issued: 0,
+                threads: 0,
+                busy: 0,
+            }),
             work: Condvar::new(),
         })
     }
 
-    pub fn add(self: &Arc<Self>, urgency: Urgency, job: impl FnOnce() + Send + 'static) -> Ticket {
+    pub fn add(self: &Arc<Self>, urgency: U, job: impl FnOnce() + Send + 'static) -> Ticket<U> {
         let mut state = self.state.lock();
         state.issued += 1;
         let ticket = Ticket(urgency, state.issued);
@@ -62,7 +67,7 @@ impl Pool {
     }
 
     /// Drops a job, unless it has begun.
-    pub fn cancel(&self, ticket: Ticket) {
+    pub fn cancel(&self, ticket: Ticket<U>) {
         let job = self.state.lock().queue.remove(&ticket);
         drop(job);
     }

@@ -2,9 +2,11 @@
 
 //! RDMA between two guests, over SoftRoCE.
 
+mod hardware;
+
 use super::health::{drop_packets, MEND};
 use super::{donors::grow, has_function, has_kasan, swapping};
-use crate::scenario::Scenario;
+use crate::scenario::{Scenario, Suite};
 use anyhow::Result;
 use rmp_qemu::{Device, Fabric, Lab, Machine, Status, KEY_FILE};
 
@@ -13,6 +15,7 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::alone("faults", faults),
     Scenario::alone("spill", spill),
     Scenario::alone("no-page-passes", no_page_passes),
+    Scenario::alone("as-on-hardware", hardware::as_on_hardware).only_in(Suite::Long),
 ];
 
 fn usual(lab: &Lab, count: u16) -> Result<Fabric> {

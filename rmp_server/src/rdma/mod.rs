@@ -1,0 +1,340 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Lets authenticated clients reach their own slabs one-sidedly. See [`rmp_proto::rdma`].
+
+mod keys;
+mod port;
+
+use crate::donor::Donor;
+use crate::session::{Epoch, Session};
+use anyhow::Result;
+use keys::{Adapter, Keys, Registrar};
+use parking_lot::{Condvar, Mutex};
+use port::Port;
+use rmp_config::{random, Hmac};
+use rmp_datapath::Mapping;
+use rmp_proto::control::ToClient as Control;
+use rmp_proto::data::SCRATCH_SLAB;
+use rmp_proto::handshake::{Channel, Features};
+use rmp_proto::rdma::{Nonce, Pass, ToClient};
+use rmp_proto::Wire;
+use rmp_verbs::{Domain, Event, EventKind, Id, Manager, QueuePair, Region};
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+/// How long a client has to stop using a key before it is revoked regardless.
+const UNMAP_LIMIT: Duration = Duration::from_secs(2);
+const RELISTEN: Duration = Duration::from_millis(500);
+
+/// An invitation's own protection domain, so that its keys open nothing else.
+struct Grant {
+    domain: Arc<Domain>,
+    epoch: Weak<Epoch>,
+    client: String,
+}
+
+impl Adapter for Grant {
+    type Region = Region;
+
+    fn register(&self, memory: Arc<Mapping>) -> io::Result<Region> {
+        Region::new(&self.domain, memory)
+    }
+
+    fn publish(&self, slab: u32, region: Result<&Region, &io::Error>) {
+        let Some(epoch) = self.epoch.upgrade() else {
+            return;
+        };
+        match region.map(Region::key) {
+            Ok(key) => epoch.send(&Control::Rdma {
+                message: ToClient::Map { slab, key },
+            }),
+            Err(error) => {
+                log!("cannot register a slab of {}, so its pages take TCP: {error}; check the memlock limit", self.client);
+                if slab == SCRATCH_SLAB {
+                    epoch.remote.connected.store(false, Relaxed);
+                }
+            }
+        }
+    }
+}
+
+/// What one invitation has led to.
+#[derive(Default)]
+struct Access {
+    pairs: Vec<(Channel, QueuePair)>,
+    keys: Option<Arc<Keys<Grant>>>,
+}
+
+impl Drop for Access {
+    /// A key works only through a queue pair of its domain, so no write can land once these are
+    /// destroyed, however long the regions stay registered.
+    fn drop(&mut self) {
+        self.pairs.clear();
+        if let Some(keys) = &self.keys {
+            keys.close();
+        }
+    }
+}
+
+/// An epoch's RDMA.
+#[derive(Default)]
+pub struct Remote {
+    /// Apart from the rest, so that no session's slow work holds up the search for another's.
+    nonce: Mutex<Option<Nonce>>,
+    access: Mutex<Option<Access>>,
+    connected: AtomicBool,
+    /// The last `Unmap` that was sent, and that was confirmed.
+    serials: Mutex<(u64, u64)>,
+    confirmed: Condvar,
+}
+
+impl Remote {
+    pub fn is_connected(&self) -> bool {
+        self.connected.load(Relaxed)
+    }
+
+    /// Destroys the queue pairs, which makes every key void.
+    pub fn reset(&self) {
+        let mut access = self.access.lock();
+        (*self.nonce.lock(), *access) = (None, None);
+        self.connected.store(false, Relaxed);
+    }
+
+    pub fn invite(&self, epoch: &Epoch, port: u16) {
+        self.reset();
+        let Ok(nonce) = random() else {
+            return epoch.cut();
+        };
+        *self.access.lock() = Some(Access::default());
+        *self.nonce.lock() = Some(nonce);
+        epoch.send(&Control::Rdma {
+            message: ToClient::Invitation { nonce, port },
+        });
+    }
+
+    fn accept(
+        &self,
+        id: &Arc<Id>,
+        pass: &Pass,
+        new_keys: impl FnOnce(Arc<Domain>) -> Arc<Keys<Grant>>,
+    ) -> io::Result<()> {
+        let mut access = self.access.lock();
+        let fresh = |access: &&mut Access| {
+            access
+                .pairs
+                .iter()
+                .all(|(channel, _)| *channel != pass.channel)
+        };
+        let valid = *self.nonce.lock() == Some(pass.nonce) && pass.channel != Channel::Control;
+        let access = access
+            .as_mut()
+            .filter(fresh)
+            .filter(|_| valid)
+            .ok_or_else(|| io::Error::other("its pass is used up"))?;
+        let keys = match &access.keys {
+            Some(keys) if keys.adapter.domain.suits(id) => keys,
+            Some(_) => {
+                return Err(io::Error::other(
+                    "its two queue pairs are on different devices",
+                ))
+            }
+            None => access.keys.insert(new_keys(Domain::new(id)?)),
+        };
+        access
+            .pairs
+            .push((pass.channel, QueuePair::accept(id, &keys.adapter.domain)?));
+        Ok(())
+    }
+
+    pub fn map_all(&self, epoch: &Epoch, session: &Session) {
+        if let Some(Access {
+            keys: Some(keys), ..
+        }) = &*self.access.lock()
+        {
+            self.connected.store(true, Relaxed);
+            if epoch.features.has(Features::PROBES) {
+                keys.add(SCRATCH_SLAB, &session.scratch.0);
+            }
+        }
+        session
+            .all_slabs()
+            .into_iter()
+            .for_each(|(id, _)| self.map(session, id));
+    }
+
+    /// Has the client get a slab's key soon, if the slab is in memory and staying there.
+    pub fn map(&self, session: &Session, id: u32) {
+        if let Some(Access {
+            keys: Some(keys), ..
+        }) = &*self.access.lock()
+        {
+            // A spill that begins after this look waits for `access` to withdraw the key.
+            let slab = session.slab(id).filter(|_| self.is_connected());
+            if let Some(resident) = slab.and_then(|slab| slab.resident()) {
+                keys.add(id, &resident.memory);
+            }
+        }
+    }
+
+    /// Tells the client to stop using a slab's key, and returns the message's number.
+    fn warn(&self, epoch: &Epoch, slab: u32) -> u64 {
+        let serial = {
+            let mut serials = self.serials.lock();
+            serials.0 += 1;
+            serials.0
+        };
+        epoch.send(&Control::Rdma {
+            message: ToClient::Unmap { slab, serial },
+        });
+        serial
+    }
+
+    /// Has the key of a slab revoked that the client has given back. Until then it opens only that
+    /// memory, which is never lent again.
+    pub fn unmap(&self, epoch: &Epoch, slab: u32) {
+        if let Some(Access {
+            keys: Some(keys), ..
+        }) = &*self.access.lock()
+        {
+            if let Some(region) = keys.remove(slab) {
+                self.warn(epoch, slab);
+                keys.discard(region);
+            }
+        }
+    }
+
+    /// Revokes the key of a slab that is in use, and returns once no write can land in it.
+    /// Deregistering under a transfer would break the queue pair.
+    pub fn withdraw(&self, epoch: &Epoch, slab: u32, memory_is_ours: impl Fn() -> bool) {
+        let access = self.access.lock();
+        let keys = access.as_ref().and_then(|access| access.keys.as_ref());
+        let Some(region) = keys
+            .filter(|_| memory_is_ours())
+            .and_then(|keys| keys.remove(slab))
+        else {
+            return;
+        };
+        let serial = self.warn(epoch, slab);
+        drop(access);
+        let wait = self.confirmed.wait_while_for(
+            &mut self.serials.lock(),
+            |serials| serials.1 < serial && !epoch.is_cut(),
+            UNMAP_LIMIT,
+        );
+        if wait.timed_out() {
+            // Otherwise each of a frozen client's slabs would take as long.
+            self.reset();
+        }
+        drop(region);
+    }
+
+    pub fn confirm(&self, serial: u64) {
+        self.serials.lock().1 = serial;
+        self.confirmed.notify_all();
+    }
+
+    /// Lets go of everything if one of the queue pairs has ended, so that its device can go too.
+    fn notice_end(&self, name: usize) {
+        let mut access = self.access.lock();
+        if access
+            .as_ref()
+            .is_some_and(|access| access.pairs.iter().any(|(_, pair)| pair.name() == name))
+        {
+            *access = None;
+            self.connected.store(false, Relaxed);
+        }
+    }
+}
+
+pub fn start(donor: &Arc<Donor>) -> Result<()> {
+    let settings = donor.settings();
+    if !settings.rdma {
+        return Ok(());
+    }
+    let refuse = |cause| {
+        let advice = "or turn it off to serve over TCP alone";
+        settings.source.blame("rdma", format!("{cause}; {advice}"))
+    };
+    let manager = Manager::new().map_err(|error| refuse(format!("cannot use RDMA: {error}")))?;
+    let (port, listener) =
+        Port::find(donor.listen, |address| manager.listen(address)).map_err(|error| {
+            refuse(format!(
+                "cannot listen for RDMA on {}: {error}",
+                donor.listen.ip()
+            ))
+        })?;
+    donor.rdma_port.store(port.address.port(), Relaxed);
+    let (mut listener, registrar) = (Some(listener), Registrar::new("registrar", 1));
+    crate::spawn("rdma", donor, move |donor| {
+        serve(donor, &manager, &port, &registrar, listener.take())
+    })
+}
+
+/// Accepts a queue pair if it has been invited.
+fn admit(
+    donor: &Donor,
+    registrar: &Arc<Registrar>,
+    id: &Arc<Id>,
+    private_data: &[u8],
+) -> io::Result<()> {
+    let invited = Pass::decode(private_data).ok().and_then(|pass| {
+        donor.sessions().into_iter().find_map(|session| {
+            let epoch = session.live_epoch()?;
+            let is_its = *epoch.remote.nonce.lock() == Some(pass.nonce);
+            (is_its && pass.is_valid::<Hmac>(&epoch.key)).then_some((session, epoch, pass))
+        })
+    });
+    let (session, epoch, pass) = invited.ok_or_else(|| io::Error::other("it has no valid pass"))?;
+    epoch.remote.accept(id, &pass, |domain| {
+        let grant = Grant {
+            domain,
+            epoch: Arc::downgrade(&epoch),
+            client: session.to_string(),
+        };
+        Keys::new(grant, registrar)
+    })
+}
+
+fn serve(
+    donor: &Donor,
+    manager: &Arc<Manager>,
+    port: &Port,
+    registrar: &Arc<Registrar>,
+    mut listener: Option<Arc<Id>>,
+) {
+    let epochs = || {
+        donor
+            .sessions()
+            .into_iter()
+            .filter_map(|session| session.live_epoch())
+    };
+    loop {
+        listener = listener.or_else(|| manager.listen(port.address).ok());
+        match manager.next_event(RELISTEN) {
+            Ok(Some(Event::Request { id, private_data })) => {
+                if let Err(error) = admit(donor, registrar, &id, &private_data) {
+                    donor.refused_connections.fetch_add(1, Relaxed);
+                    log!(Stranger: "turned away a queue pair: {error}");
+                    id.reject();
+                }
+            }
+            Ok(
+                Some(Event::Changed {
+                    kind: EventKind::Advanced,
+                    ..
+                })
+                | None,
+            ) => {}
+            Ok(Some(Event::Changed { name, .. })) => {
+                listener = listener.filter(|listener| listener.name() != name);
+                epochs().for_each(|epoch| epoch.remote.notice_end(name));
+            }
+            Err(error) => {
+                log!(Operator: "cannot get RDMA events: {error}");
+                std::thread::sleep(RELISTEN);
+            }
+        }
+    }
+}
