@@ -20,6 +20,22 @@ groups:
           summary: "{{ $labels.device }} on {{ $labels.instance }} is waiting for donors"
           action: Bring the donors back, and nothing is lost. rmpctl status names them.
 
+      # It does not wait, as a donor gives its clients only two minutes by default.
+      - alert: RmpDonorAboutToDropPages
+        expr: rmp_store_stranded == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.donor }} is stopping, and {{ $labels.instance }} cannot move its pages in time"
+          action: Add a donor, or let one lend more. rmpctl status shows the time left.
+
+      - alert: RmpClonedMachine
+        expr: max without(donor, address) (rmp_store_clones) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Another machine has the machine id of {{ $labels.instance }}"
+          action: Give each clone its own /etc/machine-id. rmpctl donor status on a donor shows them.
+
       - alert: RmpDegraded
         expr: rmp_device_health{health="degraded"} == 1
         for: 10m

@@ -81,3 +81,22 @@ tests:
           - {labels: '{alertname="RmpDonorUnreachable", name="gone"}', value: 1}
           - {labels: '{alertname="RmpSwapTurnedOff", name="off"}', value: 1}
           - {labels: '{alertname="RmpSwapWaitsForRoom", name="new"}', value: 1}
+
+  # Of a donor that stops in good order, one whose pages cannot move, and a clone that two report.
+  - interval: 1m
+    input_series:
+      - {series: 'rmp_store_stranded{donor="orderly"}', values: 0x21}
+      - {series: 'rmp_store_stops_in_seconds{donor="orderly"}', values: _x5 100 40}
+      - {series: 'rmp_store_stranded{donor="stuck"}', values: 0x5 1 1 0x13}
+      - {series: 'rmp_store_clones{donor="orderly"}', values: 0x5 1x15}
+      - {series: 'rmp_store_clones{donor="stuck"}', values: 0x5 1x15}
+    promql_expr_test:
+      - expr: ALERTS{alertstate="firing"}
+        eval_time: 5m
+        exp_samples: []
+      - expr: count by (alertname, donor) (ALERTS{alertstate="firing"})
+        eval_time: 6m
+        exp_samples: [{labels: '{alertname="RmpDonorAboutToDropPages", donor="stuck"}', value: 1}]
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="RmpClonedMachine"}', value: 1}]

@@ -32,7 +32,7 @@ pub fn domains(report: &Report) -> BTreeMap<&str, Vec<&str>> {
 
 /// The most urgent first.
 pub fn next_steps(report: &Report) -> Vec<String> {
-    let mut steps = Vec::new();
+    let mut steps = report.steps_for_stops();
     if report.pages.lost > 0 {
         steps.push(
             "Programs that touch a lost page get SIGBUS. Restart them: this clears once the lost \
@@ -93,6 +93,7 @@ pub fn next_steps(report: &Report) -> Vec<String> {
              Add a donor with {ADD}."
         ));
     }
+    steps.extend(report.clone_warning().map(|it| format!("Warning: {it}.")));
     let old = report.donors.iter().filter(|donor| !donor.lacks.is_empty());
     steps.extend(old.map(|donor| format!("{}.", outdated(&donor.name, &donor.lacks))));
     steps
@@ -102,10 +103,15 @@ pub const FIND_THE_HOLD_UP: &str =
     "see in `rmpctl top` which store is slow or has stopped, and check its link and its load";
 
 pub fn outdated(donor: &str, lacks: &[&str]) -> String {
-    format!(
-        "{donor} lacks {}, so some of its faults are noticed late; upgrade its rmp_server",
-        lacks.join(" and ")
-    )
+    let late = "some of its faults are noticed late";
+    let exposed = "a clone or another donor could have it free this machine's pages";
+    let harm = match lacks {
+        ["ownership"] => exposed.into(),
+        [.., "ownership"] => format!("{late}, and {exposed}"),
+        _ => late.to_owned(),
+    };
+    let lacks = lacks.join(" and ");
+    format!("{donor} lacks {lacks}, so {harm}; upgrade its rmp_server")
 }
 
 fn protection(report: &Report) -> Option<String> {
@@ -127,6 +133,7 @@ fn protection(report: &Report) -> Option<String> {
         _ if report.donors.is_empty() => format!("Add a donor with {ADD}."),
         Health::Healthy | Health::DataLost => return None,
         Health::Stalled if report.pages.unreachable > 0 => return None,
+        Health::Degraded if !is_exposed && report.danger().is_some() => return None,
         _ if report.has_only_the_disk() => format!(
             "Bring a donor back, or add one with {ADD}. Pages then leave the disk by themselves."
         ),
@@ -194,7 +201,7 @@ fn about_store(store: &Store) -> Vec<String> {
         }
     }
     notes.extend(spill_warning(store).map(String::from));
-    if store.drain_blocked {
+    if store.drain_blocked && !store.stranded {
         notes.push("should give up its pages, but they have nowhere to go; add a donor".into());
     }
     if store.previous_key && store.state != State::Unreachable {

@@ -168,6 +168,8 @@ fn store(out: &mut Exposition, labels: &Labels, store: &Store) {
         ("retransmissions_total", "TCP segments that either side has sent again.", store.retransmissions),
         ("rdma_down", "Whether its pages take TCP though RDMA is wanted.", on_tcp_instead.into()),
         ("drain_blocked", "Whether its pages should leave and cannot.", store.drain_blocked.into()),
+        ("stranded", "Whether it is about to end with pages that are unlikely to have moved.", store.stranded.into()),
+        ("clones", "Other machines with this one's machine id that swap to it.", store.clones.into()),
         ("held_bytes", "What it holds for this device.", store.held_bytes),
         ("offer_bytes", "What more it would lend to this device.", store.offer_bytes),
         ("read_pages_total", "Pages read from it.", store.reads),
@@ -178,6 +180,9 @@ fn store(out: &mut Exposition, labels: &Labels, store: &Store) {
         ("restarts_total", "Times that it came back without its pages.", store.restarts.into()),
     ] {
         out.add(&format!("rmp_store_{name}"), help, labels, value as f64);
+    }
+    if let Some(left) = store.stops_in_ms {
+        out.add("rmp_store_stops_in_seconds", "How long a donor that is stopping goes on holding pages.", labels, f64::from(left) / 1e3);
     }
     let seconds = f64::from(store.latency_us) / 1e6;
     out.add("rmp_store_ping_seconds", "Its shortest recent round trip.", labels, seconds);
@@ -240,6 +245,21 @@ mod tests {
         ] {
             assert!(text.lines().any(|other| other == line), "{line}\n{text}");
         }
+    }
+
+    #[test]
+    fn only_a_donor_that_is_stopping_has_a_time_left() {
+        let report = report(|_, donors| {
+            donors[0].stopping = rmp_proto::control::Stopping::Yes;
+            (donors[0].stops_in_ms, donors[0].stranded) = (1500, true);
+        });
+        let text = render(&[report], &[], None);
+        let values = |name| {
+            let lines = text.lines().filter(|line| line.starts_with(name));
+            Vec::from_iter(lines.filter_map(|line| line.rsplit(' ').next()))
+        };
+        assert_eq!(values("rmp_store_stops_in_seconds"), ["1.5"]);
+        assert_eq!(values("rmp_store_stranded"), ["1", "0"]);
     }
 
     #[test]

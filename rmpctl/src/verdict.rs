@@ -12,6 +12,12 @@ const FAR_ENOUGH_US: u32 = 100_000;
 /// On the health.
 pub fn summary(report: &Report) -> String {
     let count = &report.pages;
+    if let Some(danger) = report
+        .danger()
+        .filter(|_| report.health == Health::Degraded)
+    {
+        return danger;
+    }
     match report.health {
         Health::DataLost => format!("{} lost for good", pages(count.lost)),
         Health::Stalled if count.unreachable > 0 => {
@@ -94,6 +100,7 @@ pub fn risk(report: &Report) -> Option<String> {
         _ if report.survives_one_loss => return None,
         _ if !report.has_redundancy() => "the policy is none".into(),
         _ if count.unreachable > 0 => format!("{} out of reach already", are(count.unreachable)),
+        _ if report.donors.iter().any(|it| it.stranded) => "a donor is about to drop pages".into(),
         _ if count.unprotected > 0 => format!("{} not protected", are(count.unprotected)),
         _ if count.disk_only > 0 => disk_only(report),
         _ if report.overdue > 0 => overdue(report),

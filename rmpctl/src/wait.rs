@@ -32,6 +32,7 @@ fn is_protected(report: &Report) -> bool {
     let is_stranded = report.pages.disk_only > 0 && report.has_only_the_disk();
     match report.health {
         Health::Healthy => true,
+        _ if report.danger().is_some() => false,
         // Only new pages would go unprotected. But overdue requests may be the first sign of a
         // loss that the count of pages does not show yet.
         Health::Degraded => report.pages.unprotected == 0 && report.overdue == 0 && !is_stranded,

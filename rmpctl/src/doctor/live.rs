@@ -25,6 +25,9 @@ pub fn examine(found: &mut Findings, report: &Report) {
         found.add(Level::Warning, "state", &message, Some(fix));
     }
     report.stores().for_each(|one| store(found, one));
+    if let Some(warning) = report.clone_warning() {
+        found.warn("clone", warning);
+    }
     // They are asked afresh later, and may answer by now.
     (report.setup.missing_donors.iter()).for_each(|one| found.warn("donor", one.in_words()));
 }
@@ -123,6 +126,10 @@ mod tests {
             (
                 verdict(hung),
                 "FAIL fallback /dev/fallback is unreachable: the disk does not answer",
+            ),
+            (
+                verdict(|_, d| d[0].namesakes.present = 1),
+                "WARN clone another machine with this one's machine id",
             ),
             (
                 verdict(|device, _| device.overdue = 2),

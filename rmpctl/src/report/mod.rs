@@ -6,6 +6,7 @@
 
 mod latency;
 mod names;
+mod notices;
 mod setup;
 mod store;
 

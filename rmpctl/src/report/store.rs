@@ -9,7 +9,7 @@ use super::{
 use crate::{ailment, device::from_endpoint, loop_device, refusal};
 use rmp_proto::{
     abi::{Ailment, StoreReport, StoreState, Transport},
-    control::SpillHealth,
+    control::{SpillHealth, Stopping},
     handshake::Features,
 };
 use serde::Serialize;
@@ -56,7 +56,11 @@ impl State {
 
 /// The names of the features that are not in a set.
 pub fn lacking(features: Features) -> Vec<&'static str> {
-    let all = [(Features::PROBES, "probes"), (Features::VITALS, "vitals")];
+    let all = [
+        (Features::PROBES, "probes"),
+        (Features::VITALS, "vitals"),
+        (Features::OWNERSHIP, "ownership"),
+    ];
     let missing = all.into_iter().filter(|&(one, _)| !features.has(one));
     missing.map(|(_, name)| name).collect()
 }
@@ -101,6 +105,10 @@ pub struct Store {
     pub outages: u32,
     pub restarts: u32,
     pub drain_blocked: bool,
+    pub stops_in_ms: Option<u32>,
+    pub stranded: bool,
+    pub clones: u8,
+    pub silent_namesakes: u8,
 }
 
 impl Store {
@@ -152,6 +160,10 @@ impl Store {
             outages: condition.outages,
             restarts: condition.restarts,
             drain_blocked: condition.drain_blocked,
+            stops_in_ms: (store.stopping == Stopping::Yes).then_some(store.stops_in_ms),
+            stranded: store.stranded,
+            clones: store.namesakes.present,
+            silent_namesakes: store.namesakes.absent,
         }
     }
 
@@ -207,7 +219,7 @@ mod tests {
             (donors[1].protocol, donors[1].features) = (0, Features::default());
         });
         let (old, unknown) = (&report.donors[0], &report.donors[1]);
-        assert_eq!(old.lacks, ["probes", "vitals"]);
+        assert_eq!(old.lacks, ["probes", "vitals", "ownership"]);
         assert!(old.spill.is_none() && unknown.protocol.is_none() && unknown.lacks.is_empty());
     }
 }
