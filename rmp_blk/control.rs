@@ -8,7 +8,7 @@ use crate::registry::{Registry, BUFFER_BYTES};
 use crate::sys::control::{Handler, UserBytes};
 use crate::sys::crypto::Wiped;
 use crate::transport::disk;
-use crate::{blame, refusal};
+use crate::{blame, follow, refusal};
 use kernel::prelude::*;
 use rmp_pager::Survey;
 use rmp_proto::abi::{self, Call, Cause, DeviceReport, Refusal, StoreReport, IOCTL_TYPE};
@@ -57,6 +57,9 @@ impl Handler for Control {
                         .find(call.device)?
                         .remove_server(call.store, call.step),
                 )
+            }),
+            abi::MoveServer::NUMBER => serve(user, |call: &abi::MoveServer| {
+                nothing(devices.find(call.device)?.move_server(call))
             }),
             abi::CountLoss::NUMBER => serve(user, |call: &abi::CountLoss| {
                 count_loss(&devices.find(call.device)?.device, call)
@@ -158,6 +161,9 @@ fn describe_store(device: &Device, first: u16) -> Result<StoreReport, Refusal> {
             } = blame(Cause::RdmaFailed)(error);
         }
         (report.protocol, report.features) = (port.protocol, port.features);
+        report.instance = port.instance.unwrap_or_default();
+        report.other_namespace =
+            (port.link.as_ref()).is_some_and(|link| !link.routes.starts_here());
         state.pager.describe_store(id, &mut report)
     });
     found.ok_or(refusal(Cause::NoSuchStore, first))?;
@@ -177,6 +183,5 @@ fn count_loss(device: &Device, call: &abi::CountLoss) -> Result<u64, Refusal> {
         .pager
         .store_condition(call.store)
         .ok_or(refusal(Cause::NoSuchStore, call.store))?;
-    let lost = |survey| device.condition(survey).census.lost;
-    Ok(lost(Survey::without(call.store)).saturating_sub(lost(Survey::new())))
+    Ok(follow::loss_without(device, call.store))
 }

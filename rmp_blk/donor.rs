@@ -29,7 +29,7 @@ pub(crate) struct Donor {
 
 impl Donor {
     /// Connects, and waits to see that it works. The store gets no slabs until its owner says so,
-    /// so that giving it up loses nothing.
+    /// so that giving it up loses nothing, as when the caller is killed.
     pub(crate) fn connect(device: &Arc<Device>, server: &AddServer) -> Result<Self, Refusal> {
         let verbs = (server.transport == Transport::Rdma)
             .then(Verbs::get)
@@ -42,7 +42,7 @@ impl Donor {
             .map_err(&no_memory)?;
         donor.start_threads(rdma).map_err(&no_memory)?;
 
-        donor.link.wait_for_attempt(0, None);
+        (donor.link.wait_for_first_attempt()).map_err(blame(Cause::Unreachable))?;
         let mut state = device.lock();
         let status = &state.port(id).status;
         let outcome = refusal(status.cause, status.detail);
@@ -52,8 +52,8 @@ impl Donor {
         }
         let deadline = Some(task::now() + RDMA_LIMIT);
         (donor.link.attempt_bell)
-            .wait_for(deadline, || donor.transport.outcome())
-            .unwrap_or(Err(sys::error(bindings::ETIMEDOUT)))
+            .wait_killably(deadline, || donor.transport.outcome())
+            .and_then(|outcome| outcome)
             // Queue pairs that connect but move no page are tried again, and TCP serves meanwhile.
             .or_else(|error| {
                 (error == sys::error(bindings::EMSGSIZE))
@@ -89,11 +89,12 @@ impl Donor {
         link: Arc<Link>,
         transport: Arc<T>,
     ) -> Self {
+        let route = link.route();
         let mut state = device.lock();
         let port = state.port(link.id);
         port.transport = Some(transport.clone());
         port.link = Some(link.clone());
-        (port.status.label, port.status.endpoint) = (link.label, link.endpoint);
+        (port.status.label, port.status.endpoint) = (route.label, route.endpoint);
         port.status.wanted_transport = match link.wants_rdma {
             true => Transport::Rdma,
             false => Transport::Tcp,

@@ -44,6 +44,7 @@ pub(crate) struct Standing {
 pub(crate) struct Opened {
     pub(crate) socket: Arc<Socket>,
     pub(crate) features: Features,
+    pub(crate) instance: [u8; 16],
     pub(crate) welcome: Welcome,
     /// Those that the donor has welcomed it to.
     pub(crate) leases: Leases,
@@ -117,7 +118,8 @@ fn dial(
     standing: &mut Standing,
 ) -> Result<Opened, Refusal> {
     let unreachable = blame(Cause::Unreachable);
-    let socket = Socket::connect(&link.namespace, &link.endpoint, bell).map_err(&unreachable)?;
+    let route = link.route();
+    let socket = Socket::connect(&route.namespace, &route.endpoint, bell).map_err(&unreachable)?;
     let socket = Arc::new(socket, GFP_KERNEL).map_err(|error| unreachable(error.into()))?;
     let exchange = Exchange {
         socket: &socket,
@@ -195,7 +197,6 @@ fn dial(
         // It has not proved the session's secret.
         _ => return Err(refusal(Cause::WrongKey, 0u8)),
     };
-    device.lock().port(link.id).instance = Some(challenge.instance);
     let joined = connection_key::<Hmac>(&key, credentials.secret_for(&welcome));
     let session_key = Secret::new(transcript.session_key::<Hmac>(&Secret::new(joined)));
     if channel == Channel::Control {
@@ -204,6 +205,7 @@ fn dial(
     Ok(Opened {
         socket,
         features: transcript.features(),
+        instance: challenge.instance,
         welcome,
         leases,
         session_key,

@@ -9,10 +9,11 @@
 //! 2. A lane's receiver, sender or queue pair, each a mutex, and then a socket's own lock.
 //! 3. A lane's parser, a spinlock that softirqs take too.
 //! 4. A device's [`state::State`], a spinlock that swap also takes under its own spinlocks.
+//! 5. A link's [`route::Routes`], a spinlock.
 //!
 //! A task that does the pager's work holds its CPU meanwhile, and so only ever tries the mutexes.
 //!
-//! Pages are copied, summed and sent outside that last lock. That is sound because the pager hands a
+//! Pages are copied, summed and sent outside the state's lock. That is sound because the pager hands a
 //! page to only one action that changes it at a time, and completes a request only after them all.
 
 // A cursor that advances over a buffer is `&mut &mut [u8]`.
@@ -35,6 +36,7 @@ mod control;
 mod device;
 mod donor;
 mod flights;
+mod follow;
 mod gauge;
 mod handshake;
 mod journal;
@@ -42,7 +44,9 @@ mod link;
 mod managed;
 mod pump;
 mod registry;
+mod rekey;
 mod request;
+mod route;
 mod session;
 mod state;
 mod sys;

@@ -2,19 +2,17 @@
 
 //! What the threads that serve one donor share: where it is, their bells, and when to give up.
 
-use crate::sys::{net::Namespace, page::OwnedPage, task::Bell};
+use crate::route::{Route, Routes};
+use crate::sys::{page::OwnedPage, task::Bell};
 use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
 use kernel::{error::to_result, prelude::*, sync::Arc};
-use rmp_pager::{Lane, Micros, StoreId};
-use rmp_proto::abi::{AddServer, Endpoint, Transport};
-use rmp_proto::Text;
+use rmp_pager::{Lane, StoreId};
+use rmp_proto::abi::{AddServer, Transport};
 
 pub(crate) struct Link {
     pub(crate) id: StoreId,
-    pub(crate) label: Text<264>,
-    pub(crate) endpoint: Endpoint,
+    pub(crate) routes: Routes,
     pub(crate) wants_rdma: bool,
-    pub(crate) namespace: Namespace,
     /// For probes, by lane.
     pub(crate) scratch: [OwnedPage; 2],
     /// For the control thread, and for the thread that connects RDMA.
@@ -33,10 +31,8 @@ impl Link {
     pub(crate) fn new(id: StoreId, server: &AddServer) -> Result<Arc<Self>> {
         let link = Self {
             id,
-            label: server.label,
-            endpoint: server.endpoint,
+            routes: Routes::new(Route::new(&server.endpoint, &server.label)?)?,
             wants_rdma: server.transport == Transport::Rdma,
-            namespace: Namespace::current(),
             scratch: [OwnedPage::new()?, OwnedPage::new()?],
             bell: Bell::new()?,
             rdma_bell: Bell::new()?,
@@ -47,6 +43,11 @@ impl Link {
             stopping: Atomic::new(false),
         };
         Ok(Arc::new(link, GFP_KERNEL)?)
+    }
+
+    /// That of this epoch, or of this attempt to begin one.
+    pub(crate) fn route(&self) -> Arc<Route> {
+        (self.routes.on_trial()).unwrap_or_else(|| self.routes.settled())
     }
 
     /// For a lane's thread.
@@ -64,10 +65,10 @@ impl Link {
         self.attempt_bell.ring();
     }
 
-    /// Sleeps until another has ended than those counted `before`.
-    pub(crate) fn wait_for_attempt(&self, before: u32, deadline: Option<Micros>) {
+    /// Sleeps until one has, unless the caller is killed.
+    pub(crate) fn wait_for_first_attempt(&self) -> Result {
         self.attempt_bell
-            .wait_for(deadline, || (self.attempts() != before).then_some(()));
+            .wait_killably(None, || (self.attempts() > 0).then_some(()))
     }
 
     /// Ends the epoch soon. The session reconnects by itself.
@@ -90,6 +91,7 @@ impl Link {
         self.stopping.store(true, Release);
         self.bell.ring();
         self.rdma_bell.ring();
+        self.attempt_bell.ring();
         self.lane_bells.iter().for_each(|bell| bell.ring());
     }
 

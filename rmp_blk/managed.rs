@@ -9,11 +9,13 @@ use crate::sys::crypto::Secret;
 use crate::sys::lock::{class, Mutex};
 use crate::sys::task::{self, Scope, Thread, SECOND};
 use crate::transport::disk::Fallback;
-use crate::{blame, refusal, sys};
+use crate::{blame, follow, refusal, sys};
+use kernel::prelude::*;
 use kernel::sync::{atomic::Relaxed, Arc};
-use kernel::{bindings, prelude::*};
 use rmp_pager::StoreId;
-use rmp_proto::abi::{AddServer, Cause, Create, Refusal, Removal, Transport, MAX_STORES};
+use rmp_proto::abi::{
+    AddServer, Cause, Create, MoveServer, Refusal, Removal, Transport, MAX_STORES,
+};
 use rmp_proto::Key;
 
 struct Parts {
@@ -111,6 +113,7 @@ impl Managed {
             return Err(refusal(Cause::InUse, self.device.number));
         }
         state.closing = true;
+        state.rekey.bell.ring();
         Ok(())
     }
 
@@ -155,6 +158,14 @@ impl Managed {
         })
     }
 
+    pub(crate) fn move_server(&self, call: &MoveServer) -> Result<(), Refusal> {
+        let link = self.with_donor(call.store, |place| {
+            let donor = place.as_ref();
+            Ok((donor.ok_or(refusal(Cause::NoSuchStore, call.store))?.link).clone())
+        })?;
+        follow::offer(&link, call)
+    }
+
     pub(crate) fn remove_server(&self, id: StoreId, step: Removal) -> Result<(), Refusal> {
         let removed = self.with_donor(id, |place| {
             if place.is_none() {
@@ -169,27 +180,22 @@ impl Managed {
             Ok(place.take_if(|_| matches!(step, Removal::IfEmpty | Removal::Force)))
         })?;
         if let Some(donor) = removed {
-            log!(self.device, "donor {} is removed", donor.link.label);
+            log!(self.device, "donor {} is removed", donor.link.route().label);
         }
         Ok(())
     }
 
-    /// Moves each session to the new key by reconnecting, one donor at a time.
+    /// Changes the key, and waits while each session moves to it.
     pub(crate) fn set_key(&self, key: &Key) {
         *self.device.key.lock() = Secret::new(*key);
-        let mut next = 0;
-        loop {
-            let link = self
-                .device
-                .lock()
-                .ports()
-                .filter(|(id, port)| *id >= next && port.up)
-                .find_map(|(_, port)| port.link.clone());
-            let Some(link) = link else { return };
-            let before = link.attempts();
-            link.fail(sys::error(bindings::EKEYEXPIRED));
-            link.wait_for_attempt(before, Some(task::now() + 5 * SECOND));
-            next = link.id + 1;
-        }
+        let mut state = self.device.lock();
+        state.rekey.start();
+        let bell = state.rekey.bell.clone();
+        drop(state);
+        // That goes on without a caller that is killed.
+        let _ = bell.wait_killably(None, || {
+            let state = self.device.lock();
+            (state.rekey.is_done() || state.closing).then_some(())
+        });
     }
 }

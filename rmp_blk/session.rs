@@ -10,7 +10,7 @@ use crate::sys::crypto::Hmac;
 use crate::sys::net::Socket;
 use crate::sys::task::{self, Scope, MS, SECOND};
 use crate::transport::{Epoch, Remote};
-use crate::{blame, refusal, sys};
+use crate::{blame, follow, refusal, sys};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros, Order};
 use rmp_proto::abi::{Cause, Refusal};
@@ -61,6 +61,7 @@ impl<'a> Session<'a> {
         let _scope = Scope::no_reclaim();
         let (link, mut back_off) = (self.link, 0);
         while !link.is_stopping() {
+            link.routes.begin_attempt();
             let (control, began) = (self.begin_epoch(), task::now());
             match control {
                 Ok(mut control) => {
@@ -71,8 +72,11 @@ impl<'a> Session<'a> {
                     }
                 }
                 Err(refusal) => {
-                    self.device.lock().pager.store_is_silent(link.id);
-                    self.set_cause(refusal);
+                    // The status tells of the settled route only.
+                    if !link.routes.end_trial(Err(refusal)) {
+                        self.device.lock().pager.store_is_silent(link.id);
+                        self.set_cause(refusal);
+                    }
                     link.count_attempt();
                 }
             }
@@ -83,7 +87,7 @@ impl<'a> Session<'a> {
                 (2 * back_off).clamp(FIRST_BACK_OFF, LONGEST_BACK_OFF)
             };
             link.bell.wait_for(Some(task::now() + back_off), || {
-                link.is_stopping().then_some(())
+                (link.is_stopping() || link.routes.has_offer()).then_some(())
             });
         }
     }
@@ -93,9 +97,11 @@ impl<'a> Session<'a> {
         let no_memory = blame(Cause::Unreachable);
         standing.epoch += 1;
         link.forget_failure();
+        let proven_key = standing.proven_key.clone();
         let Opened {
             socket,
             features,
+            instance,
             welcome,
             leases,
             session_key,
@@ -107,6 +113,12 @@ impl<'a> Session<'a> {
             &standing.leases.clone(),
             standing,
         )?;
+        if let Err(refusal) = follow::admit(device, link, standing.leases.session, &welcome) {
+            // The donor itself may still lack the key that this daemon has proved.
+            standing.proven_key = proven_key;
+            return Err(refusal);
+        }
+        device.lock().port(link.id).instance = Some(instance);
         if link.wants_rdma && !welcome.rdma && standing.leases.session == 0 {
             return Err(refusal(Cause::DonorLacksRdma, 0u8));
         }
@@ -206,6 +218,9 @@ impl<'a> Session<'a> {
         if let ToClient::Rdma { message } = message {
             return self.transport.take_message(self.device, message);
         }
+        if let (ToClient::Pong { token, .. }, None) = (message, self.news) {
+            follow::still_works(self.link, token);
+        }
         let (id, now, mut state) = (self.link.id, task::now(), self.device.lock());
         match message {
             ToClient::Pong {
@@ -279,8 +294,9 @@ impl<'a> Session<'a> {
             .take_if(|_| !device.lock().pager.is_proving(link.id))
         {
             self.set_cause(refusal(Cause::None, 0u8));
+            follow::settle(device, link);
             link.count_attempt();
-            log!(device, "donor {} {news}", link.label);
+            log!(device, "donor {} {news}", link.route().label);
         }
     }
 
@@ -308,12 +324,14 @@ impl<'a> Session<'a> {
         device.hand_off(state);
         self.transport.end(device);
         if self.news.is_some() {
+            let why = blame(Cause::Unreachable)(error.unwrap_or(EINTR));
+            link.routes.end_trial(Err(why));
             link.count_attempt();
         } else if let Some(error) = error {
             log!(
                 device,
                 "lost the connection to donor {}: {error:?}",
-                link.label
+                link.route().label
             );
         }
     }

@@ -5,6 +5,7 @@
 use crate::flights::{Chain, Flight, Flights, Phase};
 use crate::gauge::Gauges;
 use crate::link::Link;
+use crate::rekey::Rekey;
 use crate::request::{Page, Requests};
 use crate::sys::{self, page::PageRef, task};
 use crate::transport::{Queue, Transport};
@@ -91,6 +92,7 @@ pub(crate) struct State {
     /// By slab, and the name of the newest queue pairs. Names start at 1.
     pub(crate) remote_keys: KVVec<RemoteKey>,
     pub(crate) newest_pairs: u32,
+    pub(crate) rekey: Rekey,
     pub(crate) openers: u32,
     pub(crate) closing: bool,
 }
@@ -106,6 +108,7 @@ impl State {
             ports: sys::array(MAX_STORES, || Ok(Port::default()))?,
             due: Default::default(),
             newest_pairs: 0,
+            rekey: Rekey::new()?,
             openers: 0,
             closing: false,
         })
@@ -138,6 +141,7 @@ impl State {
             }
         }
         self.pager.tick(now);
+        self.rekey.tick(&self.ports, now);
     }
 
     /// Without a page, it uses its store's scratch page.

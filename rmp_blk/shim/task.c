@@ -3,6 +3,7 @@
 #include <linux/mm.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
 #include <linux/sched/stat.h>
 #include <linux/sched/task.h>
 #include <linux/slab.h>
@@ -50,6 +51,13 @@ void rmp_bell_wait(struct rmp_bell *bell, u32 count, u32 timeout_ms)
 					msecs_to_jiffies(timeout_ms));
 	else
 		wait_event_idle(bell->waiters, rmp_bell_count(bell) != count);
+}
+
+int rmp_bell_wait_killable(struct rmp_bell *bell, u32 count, u32 timeout_ms)
+{
+	wait_event_killable_timeout(bell->waiters, rmp_bell_count(bell) != count,
+				    timeout_ms ? msecs_to_jiffies(timeout_ms) : MAX_SCHEDULE_TIMEOUT);
+	return fatal_signal_pending(current) ? -EINTR : 0;
 }
 
 struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char *name, u32 len)

@@ -9,6 +9,7 @@ void rmp_bell_free(struct rmp_bell *bell);
 u32 rmp_bell_count(struct rmp_bell *bell);
 void rmp_bell_ring(struct rmp_bell *bell);
 void rmp_bell_wait(struct rmp_bell *bell, u32 count, u32 timeout_ms);
+int rmp_bell_wait_killable(struct rmp_bell *bell, u32 count, u32 timeout_ms);
 
 struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char *name, u32 len);
 void rmp_thread_join(struct task_struct *task);

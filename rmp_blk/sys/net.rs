@@ -22,6 +22,11 @@ impl Namespace {
         // SAFETY: A task that is making a system call has namespaces.
         Self(unsafe { shim::rmp_net_get_current() })
     }
+
+    /// Whether it is that one.
+    pub(crate) fn is_current(&self) -> bool {
+        self.0 == Self::current().0
+    }
 }
 
 impl Drop for Namespace {

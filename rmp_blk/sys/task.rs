@@ -108,11 +108,8 @@ impl Bell {
 
     /// Sleeps until it has rung again, or for at most `limit`.
     pub(crate) fn wait(&self, since: Rings, limit: Option<Micros>) {
-        let ms = limit.map_or(0, |limit| {
-            limit.div_ceil(MS).clamp(1, u32::MAX.into()) as u32
-        });
         // SAFETY: The bell is valid by the type's invariant.
-        unsafe { shim::rmp_bell_wait(self.as_ptr(), since.0, ms) };
+        unsafe { shim::rmp_bell_wait(self.as_ptr(), since.0, timeout_ms(limit)) };
         yield_cpu();
     }
 
@@ -133,6 +130,36 @@ impl Bell {
             }
         }
     }
+
+    /// The same for a program's call. It fails with `ETIMEDOUT`, or with `EINTR` on a fatal signal.
+    pub(crate) fn wait_killably<T>(
+        &self,
+        deadline: Option<Micros>,
+        mut check: impl FnMut() -> Option<T>,
+    ) -> Result<T> {
+        loop {
+            let rings = self.rings();
+            if let Some(found) = check() {
+                return Ok(found);
+            }
+            let limit = deadline.map(|deadline| deadline.saturating_sub(now()));
+            if limit == Some(0) {
+                return Err(super::error(kernel::bindings::ETIMEDOUT));
+            }
+            // SAFETY: The bell is valid by the type's invariant.
+            to_result(unsafe {
+                shim::rmp_bell_wait_killable(self.as_ptr(), rings.0, timeout_ms(limit))
+            })?;
+            yield_cpu();
+        }
+    }
+}
+
+/// To the shim, 0 is no limit.
+fn timeout_ms(limit: Option<Micros>) -> u32 {
+    limit.map_or(0, |limit| {
+        limit.div_ceil(MS).clamp(1, u32::MAX.into()) as u32
+    })
 }
 
 impl Drop for Bell {

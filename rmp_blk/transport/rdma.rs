@@ -236,11 +236,11 @@ impl Rdma {
                 log!(
                     device,
                     "cannot reach donor {} by RDMA: {error:?}",
-                    link.label
+                    link.route().label
                 );
             }
             if result.is_ok() {
-                log!(device, "donor {} is reached by RDMA", link.label);
+                log!(device, "donor {} is reached by RDMA", link.route().label);
                 let failure = || {
                     LANES
                         .into_iter()
@@ -256,7 +256,7 @@ impl Rdma {
                     log!(
                         device,
                         "RDMA to donor {} failed, so its pages take TCP: {error:?}",
-                        link.label
+                        link.route().label
                     );
                 }
                 self.halt(device);
@@ -277,15 +277,16 @@ impl Rdma {
     fn connect(&self, device: &Device, key: &Secret, current: impl Fn() -> bool) -> Result {
         let link = &self.link;
         let (nonce, port) = self.wait_for_mail(&current, |mail| mail.invitation)?;
+        let route = link.route();
         let open = |lane: Lane, channel| {
             let pass: [u8; Pass::SIZE] = Pass::new::<Hmac>(key, nonce, channel).encode();
             let bells = [&link.rdma_bell, link.lane_bell(lane)];
             QueuePair::connect(
                 &self.verbs,
-                &link.namespace,
+                &route.namespace,
                 &Endpoint {
                     port,
-                    ..link.endpoint
+                    ..route.endpoint
                 },
                 &pass,
                 bells,
