@@ -123,6 +123,7 @@ pub fn create(
 }
 
 pub fn set_key(device: &Device, key: &NamedKey) -> Result<()> {
+    records::forget_key(device.number);
     device.call(&SetKey {
         device: device.number,
         key: *key.secret(),

@@ -89,6 +89,11 @@ pub fn set_key(number: u32, key: &NamedKey) -> Result<()> {
     }
 }
 
+/// For while a device's key changes, so that a process which is killed leaves no wrong record.
+pub fn forget_key(number: u32) {
+    let _ = fs::remove_file(path(&format!("rmp{number}.key")));
+}
+
 /// A bit for each area that has been turned on. Releases without this record always turned on the first.
 pub fn areas(number: u32) -> u32 {
     let mask = get(number, "areas").and_then(|mask| mask.parse().ok());
