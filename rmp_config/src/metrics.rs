@@ -21,7 +21,8 @@ impl Exposition {
         *self.lines_of(name, help, kind) += &sample(name, labels, value);
     }
 
-    /// Adds a histogram whose sum is not known. It has a count for each bound, and one for the rest.
+    /// Adds a histogram, with its sum if that is known. It has a count for each bound, and one for
+    /// the rest.
     pub fn add_histogram(
         &mut self,
         name: &str,
@@ -29,6 +30,7 @@ impl Exposition {
         labels: &[(&str, &str)],
         bounds: &[f64],
         counts: &[u64],
+        sum: Option<f64>,
     ) {
         let (lines, mut total) = (self.lines_of(name, help, "histogram"), 0.0);
         let bounds = bounds.iter().map(f64::to_string).chain(["+Inf".into()]);
@@ -37,6 +39,7 @@ impl Exposition {
             let labels = [labels, &[("le", &bound)]].concat();
             *lines += &sample(&format!("{name}_bucket"), &labels, total);
         }
+        lines.extend(sum.map(|sum| sample(&format!("{name}_sum"), labels, sum)));
         *lines += &sample(&format!("{name}_count"), labels, total);
     }
 

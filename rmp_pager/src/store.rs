@@ -451,6 +451,7 @@ impl<H: Host> Pager<H> {
         report.stranded = store.is_stranded(self.now);
         [report.read_latency, report.write_latency] = store.speed.latencies;
         [report.longest_read_us, report.longest_write_us] = store.speed.longest;
+        [report.total_read_us, report.total_write_us] = store.speed.totals;
         Some(())
     }
 

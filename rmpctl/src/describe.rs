@@ -70,7 +70,7 @@ pub fn from_fixed_record(status: DeviceStatus) -> DeviceReport {
         survives_one_loss: status.settings.policy != Policy::None
             && census.unprotected + census.unreachable + census.disk_only == 0
             && (census.protected > 0 || health == Health::Healthy),
-        overdue: 0,
+        ..DeviceReport::default()
     }
 }
 

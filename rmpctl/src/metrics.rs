@@ -142,7 +142,8 @@ fn latencies(out: &mut Exposition, name: &str, help: &str, labels: &Labels, both
     let bounds: Vec<_> = (0..BUCKETS - 1).map(|i| f64::from(1 << i) / 1e6).collect();
     for (operation, latency) in [("read", &both.read), ("write", &both.write)] {
         let labels = [labels, &[("operation", operation)]].concat();
-        out.add_histogram(name, help, &labels, &bounds, &latency.buckets);
+        let sum = latency.total_us.map(|total| total as f64 / 1e6);
+        out.add_histogram(name, help, &labels, &bounds, &latency.buckets, sum);
     }
 }
 
@@ -260,6 +261,21 @@ mod tests {
         };
         assert_eq!(values("rmp_store_stops_in_seconds"), ["1.5"]);
         assert_eq!(values("rmp_store_stranded"), ["1", "0"]);
+    }
+
+    #[test]
+    fn a_sum_is_the_modules_own_or_is_left_out() {
+        let sums = |total_us| {
+            let report = report(|device, _| {
+                (device.status.longest_read_us, device.total_read_us) = (900, total_us);
+            });
+            let text = render(&[report], &[], None);
+            let start = "rmp_device_latency_seconds_sum{";
+            let lines = text.lines().filter(|line| line.starts_with(start));
+            String::from_iter(lines.filter_map(|line| line.split("operation=").nth(1)))
+        };
+        assert!(sums(2500).starts_with("\"read\"} 0.0025"));
+        assert!(!sums(0).contains("read"));
     }
 
     #[test]

@@ -72,6 +72,7 @@ pub(crate) struct Speed {
     /// For reads and for writes.
     pub(crate) latencies: [Histogram; 2],
     pub(crate) longest: [Micros; 2],
+    pub(crate) totals: [Micros; 2],
 }
 
 /// When a store is slower than another.
@@ -110,6 +111,8 @@ impl Speed {
         self.latencies[usize::from(write)].add(took.into());
         let longest = &mut self.longest[usize::from(write)];
         *longest = Micros::from(took).max(*longest);
+        let total = &mut self.totals[usize::from(write)];
+        *total = total.saturating_add(took.into());
         if lane == Lane::Fault {
             // Otherwise the busiest store would seem the slowest.
             let each = Micros::from(took / pages.max(1) as u32);

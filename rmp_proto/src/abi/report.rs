@@ -18,6 +18,11 @@ attributes! {
         2 => survives_one_loss: bool,
         /// Those of the waiting requests that began over a second ago.
         3 => overdue: u32,
+        /// The sum of the times in the record's histogram of reads. If it is less than the longest,
+        /// the module keeps none.
+        4 => total_read_us: u64,
+        /// The same for writes.
+        5 => total_write_us: u64,
     }
 }
 
@@ -88,5 +93,10 @@ attributes! {
         16 => stranded: bool,
         /// The other sessions that it keeps for this machine id and device.
         17 => namesakes: Namesakes,
+        /// The sum of the times in `read_latency`. If it is less than the longest, the module keeps
+        /// none.
+        18 => total_read_us: u64,
+        /// The same for `write_latency`.
+        19 => total_write_us: u64,
     }
 }

@@ -330,11 +330,15 @@ fn reports_are_attributes() {
     let device = DeviceReport {
         survives_one_loss: true,
         overdue: 5,
+        total_read_us: 6,
+        total_write_us: 7,
         ..DeviceReport::default()
     };
     pin((
         device,
-        format!("0100 9c02 {status} 0200 0100 01 0300 0400 05/4 0000"),
+        format!(
+            "0100 9c02 {status} 0200 0100 01 0300 0400 05/4 0400 0800 06/8 0500 0800 07/8 0000"
+        ),
     ));
 
     let store = StoreReport {
@@ -357,12 +361,15 @@ fn reports_are_attributes() {
             present: 1,
             absent: 2,
         },
+        total_read_us: 18,
+        total_write_us: 19,
         ..StoreReport::default()
     };
     let added = "0200 0100 01  0300 0100 07  0400 0100 02  0500 0200 0200  0600 0800 07/8 \
                  0700 0800 07/8  0800 c000 0800000000000000*24  0900 c000 0900000000000000*24 \
                  0a00 0800 0a/8  0b00 0800 0b/8  0c00 1000 0c*16  0d00 0100 01 \
-                 0e00 0100 02  0f00 0400 0f/4  1000 0100 01  1100 0200 0102  0000";
+                 0e00 0100 02  0f00 0400 0f/4  1000 0100 01  1100 0200 0102 \
+                 1200 0800 12/8  1300 0800 13/8  0000";
     let encoded: [u8; StoreReport::SIZE] = store.encode();
     assert_eq!(encoded[4 + StoreStatus::SIZE..], bytes(added));
     assert_eq!(StoreReport::decode(&encoded), Ok(store));

@@ -17,12 +17,14 @@ pub struct Latency {
     pub p99_us: u64,
     pub p999_us: u64,
     pub longest_us: u64,
+    /// The sum of all of the times, unless the module keeps none.
+    pub total_us: Option<u64>,
     pub buckets: [u64; BUCKETS],
 }
 
 impl Latency {
     /// Each percentile is the top of its bucket, so it is high by less than a factor of two.
-    pub fn new(buckets: [u64; BUCKETS], longest_us: u64) -> Self {
+    pub fn new(buckets: [u64; BUCKETS], longest_us: u64, total_us: u64) -> Self {
         let total: u64 = buckets.iter().sum();
         let quantile = |thousandths: u64| {
             let (rank, mut seen) = ((total * thousandths).div_ceil(1000), 0);
@@ -41,6 +43,7 @@ impl Latency {
             p99_us: quantile(990),
             p999_us: quantile(999),
             longest_us,
+            total_us: (total_us >= longest_us).then_some(total_us),
             buckets,
         }
     }
@@ -48,7 +51,11 @@ impl Latency {
     /// What has been counted since an earlier look.
     pub fn since(&self, before: &Self) -> Self {
         let counts = std::array::from_fn(|i| self.buckets[i].saturating_sub(before.buckets[i]));
-        Self::new(counts, self.longest_us)
+        let totals = self.total_us.zip(before.total_us);
+        Self {
+            total_us: totals.map(|(now, then)| now.saturating_sub(then)),
+            ..Self::new(counts, self.longest_us, 0)
+        }
     }
 
     pub fn is_empty(&self) -> bool {

@@ -237,8 +237,16 @@ impl Report {
             counters: condition.counters,
             prefetch: condition.prefetches,
             latency: Latencies {
-                read: Latency::new(status.read_latency.0, status.longest_read_us),
-                write: Latency::new(status.write_latency.0, status.longest_write_us),
+                read: Latency::new(
+                    status.read_latency.0,
+                    status.longest_read_us,
+                    described.total_read_us,
+                ),
+                write: Latency::new(
+                    status.write_latency.0,
+                    status.longest_write_us,
+                    described.total_write_us,
+                ),
             },
             memory: Memory {
                 table_bytes: status.table_bytes,

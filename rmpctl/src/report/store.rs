@@ -149,8 +149,16 @@ impl Store {
             pressure_percent: load.pressure_percent,
             latency_us: condition.latency_us,
             latency: Latencies {
-                read: Latency::new(store.read_latency.0, store.longest_read_us),
-                write: Latency::new(store.write_latency.0, store.longest_write_us),
+                read: Latency::new(
+                    store.read_latency.0,
+                    store.longest_read_us,
+                    store.total_read_us,
+                ),
+                write: Latency::new(
+                    store.write_latency.0,
+                    store.longest_write_us,
+                    store.total_write_us,
+                ),
             },
             retransmissions: store.retransmissions,
             reads: condition.reads,

@@ -67,3 +67,19 @@ fn copies_cost_one_transfer_each() {
         2.0
     );
 }
+
+#[test]
+fn a_stores_times_add_up_to_what_its_histogram_allows() {
+    let mut world = full(Policy::Mirror, 2);
+    assert_intact(&mut world);
+    let report = world.store_report(world.store_ids()[0]);
+    let sums = [
+        (report.read_latency, report.total_read_us),
+        (report.write_latency, report.total_write_us),
+    ];
+    for (histogram, sum) in sums {
+        let tops = histogram.0.iter().enumerate().map(|(i, count)| count << i);
+        let most: u64 = tops.sum();
+        assert!((most / 2..most).contains(&sum), "{sum}: {histogram:?}");
+    }
+}
