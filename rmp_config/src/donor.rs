@@ -36,6 +36,8 @@ pub struct Status {
     pub domain: String,
     pub rdma: bool,
     pub draining: bool,
+    /// How long it goes on holding pages, if it is stopping.
+    pub stops_in_ms: Option<u64>,
     pub memory_bytes: u64,
     /// The lowest memory limit of any cgroup that it is in.
     pub cgroup_limit_bytes: Option<u64>,
@@ -96,6 +98,10 @@ pub struct Client {
     pub connected: bool,
     pub rdma: bool,
     pub silent_ms: u64,
+    /// Whether it takes secrets that no other donor has to join the session, or to free it early.
+    pub guarded: bool,
+    /// The numbers of the other clients that have its key, machine id and device.
+    pub namesakes: Vec<u64>,
     pub lent_bytes: u64,
     pub spilled_bytes: u64,
 }

@@ -19,6 +19,7 @@ use rmp_proto::{
     control::{Load, Namesakes, SpillHealth},
     is_slab_size, Crypto, Text,
 };
+use std::cmp::Reverse;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
@@ -188,19 +189,29 @@ impl Donor {
         if quota == u64::MAX {
             return Ok(quota);
         }
-        let key = session.contact.lock().key;
-        let same = |other: &&Arc<Session>| {
-            other.identity.machine == session.identity.machine
-                && (other.number == session.number || !other.is_named_as(&session.identity))
-                && Hmac::equal(&other.contact.lock().key, &key)
+        let (key, address) = {
+            let contact = session.contact.lock();
+            (contact.key, contact.origin.address)
         };
-        let held: u64 = self
-            .sessions
-            .lock()
-            .iter()
-            .filter(same)
-            .map(|other| other.lent())
-            .sum();
+        let mut siblings = Vec::new();
+        for other in self.sessions.lock().iter() {
+            let (theirs, ours) = (other.identity, session.identity);
+            if theirs.machine == ours.machine && theirs.device != ours.device {
+                let contact = other.contact.lock();
+                if Hmac::equal(&contact.key, &key) {
+                    let is_near = contact.origin.address == address;
+                    siblings.push((
+                        theirs.device,
+                        Reverse((is_near, other.number)),
+                        other.lent(),
+                    ));
+                }
+            }
+        }
+        // Of several with one number, its own is the newest at its address.
+        siblings.sort_unstable();
+        siblings.dedup_by_key(|sibling| sibling.0);
+        let held = session.lent() + siblings.iter().map(|sibling| sibling.2).sum::<u64>();
         quota.checked_sub(held).ok_or_else(|| held - quota)
     }
 
@@ -363,6 +374,10 @@ impl Donor {
                 silent_ms: contact.heard_at.elapsed().as_millis() as u64,
                 lent_bytes: session.lent(),
                 spilled_bytes: session.spilled(),
+                guarded: contact.secret.is_some() && contact.origin.has_token(),
+                namesakes: (self.namesakes(session).iter())
+                    .map(|other| other.number)
+                    .collect(),
             }
         };
         let ledger = self.ledger();
@@ -373,6 +388,7 @@ impl Donor {
             domain: self.domain.to_string(),
             rdma: self.settings().rdma,
             draining: ledger.is_draining(),
+            stops_in_ms: self.time_left().map(|left| left.as_millis() as u64),
             memory_bytes: ledger.limit,
             cgroup_limit_bytes: ledger.machine.cgroup_limit,
             pinnable_bytes: ledger.lock.for_slabs(),

@@ -39,6 +39,7 @@ mod session;
 pub mod settings;
 mod slab;
 mod spill;
+mod stop;
 
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -52,16 +53,16 @@ use std::net::{Shutdown, TcpListener};
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Runs the command line.
 pub fn main() -> ExitCode {
     let result = run(&Cli::parse()).inspect_err(|error| log!(Operator: "{error:#}"));
     log::flush();
-    result.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    result.unwrap_or(ExitCode::FAILURE)
 }
 
-fn run(cli: &Cli) -> Result<()> {
+fn run(cli: &Cli) -> Result<ExitCode> {
     limits::keep_secrets();
     let settings = Settings::load(cli)?;
     if let Some(Err(error)) = settings.spill.as_deref().map(spill::check::directory) {
@@ -70,7 +71,7 @@ fn run(cli: &Cli) -> Result<()> {
     warn(review::warnings(&settings));
     if cli.check {
         warn(review::obstacles(&settings));
-        return Ok(());
+        return Ok(ExitCode::SUCCESS);
     }
     limits::prepare();
     memlock::check(settings.memory).map_err(|error| settings.source.blame("memory", error))?;
@@ -115,13 +116,10 @@ fn run(cli: &Cli) -> Result<()> {
             Err(error) => log!(Operator: "keeping the old settings and keys: {error:#}"),
         }
     }
-    drain(&donor, &mut signals);
+    stop::drain(&donor, &mut signals);
     // While a hung disk holds one thread, the kernel frees none of the process's sockets or memory.
     drop(port);
-    for session in donor.sessions() {
-        donor.free_if(&session, || Some("as the daemon is stopping"));
-    }
-    Ok(())
+    Ok(stop::free_all(&donor))
 }
 
 fn warn(warnings: Vec<rmp_config::Error>) {
@@ -167,34 +165,6 @@ impl Port {
 impl Drop for Port {
     fn drop(&mut self) {
         let _ = self.0.shutdown(Shutdown::Both);
-    }
-}
-
-/// Gives clients time to move their pages. A second signal ends that.
-fn drain(donor: &Donor, signals: &mut Signals) {
-    let (start, limit) = (Instant::now(), donor.settings().drain_timeout);
-    donor.ledger.lock().stopping = true;
-    log!(Operator: "stopping once clients have taken their pages back");
-    let _ = sd_notify::notify(&[NotifyState::Stopping]);
-    loop {
-        let sessions = donor.sessions();
-        let is_awaited = sessions
-            .iter()
-            .any(|session| session.may_return_soon() && session.lent() > 0);
-        if !is_awaited
-            || start.elapsed() >= limit
-            || signals.pending().any(|signal| signal != SIGHUP)
-        {
-            return match sessions.iter().map(|session| session.lent()).sum() {
-                0 => log!(Operator: "stopping, with no client's pages left"),
-                held => log!(
-                    Operator: "stopping, and dropping {} that clients did not take back",
-                    Size(held)
-                ),
-            };
-        }
-        let _ = sd_notify::notify(&[NotifyState::ExtendTimeoutUsec(10_000_000)]);
-        std::thread::sleep(Duration::from_millis(50));
     }
 }
 

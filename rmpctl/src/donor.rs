@@ -151,10 +151,36 @@ pub fn spill_trouble(status: &Status) -> Option<&'static str> {
     }
 }
 
+/// How long a daemon that is stopping goes on holding pages.
+pub fn time_left(status: &Status) -> Option<Interval> {
+    (status.stops_in_ms).map(|left| Interval(Duration::from_secs(left.div_ceil(1000))))
+}
+
+/// Names each set of clients that share a machine id and device, and what to do.
+pub fn clone_warnings(status: &Status) -> Vec<String> {
+    let is_first = |one: &&Client| one.namesakes.iter().min() > Some(&one.number);
+    let warning = |first: &Client| {
+        let is_in_set =
+            |it: &&Client| it.number == first.number || first.namesakes.contains(&it.number);
+        let set = status.clients.iter().filter(is_in_set);
+        format!(
+            "clients {} have one machine id; give each clone its own /etc/machine-id, and free one \
+             that is left from an earlier boot with `rmpctl donor evict`",
+            list(set.map(|it| format!("{} ({} at {})", it.number, plain(&it.name), it.address)))
+        )
+    };
+    status
+        .clients
+        .iter()
+        .filter(is_first)
+        .map(warning)
+        .collect()
+}
+
 fn render(status: &Status) -> String {
     let size = |bytes| Size(bytes).to_string();
     let state = match (status.draining, status.wanted_bytes) {
-        (true, _) => "draining".to_owned(),
+        (true, _) => time_left(status).map_or("draining".into(), |it| format!("stops in {it}")),
         (_, 0) => format!("offers {} more", size(status.offer_bytes)),
         (_, wanted) => format!("wants {} back", size(wanted)),
     };
@@ -202,10 +228,12 @@ fn render(status: &Status) -> String {
     let headings = [
         ">#", "CLIENT", "DEVICE", "ADDRESS", "KEY", ">HOLDS", ">SPILLED", "STATE",
     ];
+    let warnings = clone_warnings(status).into_iter();
+    let warnings: String = warnings.map(|it| format!("\nWarning: {it}.\n")).collect();
     match status.clients.is_empty() {
         true => summary,
         false => format!(
-            "{summary}\n{}",
+            "{summary}\n{}{warnings}",
             table(headings, status.clients.iter().map(row))
         ),
     }
@@ -214,6 +242,27 @@ fn render(status: &Status) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn clones_are_named_once_and_a_stop_has_its_time() {
+        let client = |number, namesakes: &[u64]| Client {
+            number,
+            name: "web".into(),
+            address: format!("10.0.0.{number}"),
+            namesakes: namesakes.into(),
+            ..Client::default()
+        };
+        let shown = render(&Status {
+            clients: vec![client(1, &[3]), client(2, &[]), client(3, &[1])],
+            draining: true,
+            stops_in_ms: Some(41_500),
+            ..Status::default()
+        });
+        assert_eq!(shown.matches("Warning").count(), 1, "{shown}");
+        for part in ["stops in 42s", "1 (web at 10.0.0.1)", "3 (web at 10.0.0.3)"] {
+            assert!(shown.contains(part), "{shown}");
+        }
+    }
 
     #[test]
     fn a_bad_spill_disk_is_shown_and_other_versions_are_understood() {

@@ -237,7 +237,7 @@ fn a_log_that_nobody_reads_holds_up_no_client() -> Result<()> {
     })?;
     daemon.tenant(1)?.has(1)?;
     daemon.signal(libc::SIGTERM);
-    assert!(daemon.wait()?.success());
+    assert_eq!(daemon.wait()?.code(), Some(3));
     Ok(())
 }
 

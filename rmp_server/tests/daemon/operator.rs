@@ -5,7 +5,7 @@
 use crate::harness::{hang_up, set_limit, until, Daemon, Home, SLAB};
 use anyhow::Result;
 use rmp_config::donor::Request;
-use rmp_proto::control::ToDonor;
+use rmp_proto::control::{Stopping, ToDonor};
 use std::os::unix::{fs::MetadataExt, process::CommandExt};
 use std::process::Command;
 
@@ -154,6 +154,24 @@ fn sigterm_serves_clients_until_they_have_taken_their_pages() -> Result<()> {
 }
 
 #[test]
+fn clients_are_told_a_stop_from_a_drain_and_the_time_left() -> Result<()> {
+    let daemon = Daemon::start("drain-timeout = '1h'")?;
+    let mut tenant = daemon.tenant(1)?;
+    assert_eq!(daemon.ask(Request::Drain(true))?.stops_in_ms, None);
+    assert_eq!(tenant.control.vitals()?.stopping, Stopping::No);
+    daemon.signal(libc::SIGTERM);
+    daemon.await_log("stopping once")?;
+    let first = tenant.control.vitals()?;
+    assert!(first.stopping == Stopping::Yes && (1..=3_600_000).contains(&first.stops_in_ms));
+    until("the time to run", || {
+        Ok(tenant.control.vitals()?.stops_in_ms < first.stops_in_ms)
+    })?;
+    let left = daemon.status()?.stops_in_ms;
+    assert!(left.is_some_and(|left| left < first.stops_in_ms.into()));
+    Ok(())
+}
+
+#[test]
 fn the_time_limit_or_a_second_signal_ends_a_drain() -> Result<()> {
     for (limit, again) in [("100ms", false), ("1h", true)] {
         let mut daemon = Daemon::start(&format!("drain-timeout = '{limit}'"))?;
@@ -163,8 +181,13 @@ fn the_time_limit_or_a_second_signal_ends_a_drain() -> Result<()> {
         if again {
             daemon.signal(libc::SIGINT);
         }
-        assert!(daemon.wait()?.success());
-        assert!(daemon.home.log().contains("dropping 256 KiB"));
+        assert_eq!(daemon.wait()?.code(), Some(3));
+        for words in [
+            "dropping 256 KiB of client 1 (\"test\", rmp0) at 127.0.0.1",
+            "dropping 256 KiB that clients did not take back",
+        ] {
+            assert!(daemon.home.log().contains(words));
+        }
     }
     Ok(())
 }

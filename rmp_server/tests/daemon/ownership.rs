@@ -95,6 +95,8 @@ fn a_clone_is_reported_and_has_a_quota_of_its_own() -> Result<()> {
         Ok(both.map(|vitals| vitals.namesakes) == [counts(1, 0); 2])
     })?;
     daemon.await_log("may be a clone")?;
+    let clients = daemon.status()?.clients;
+    assert!(clients[0].guarded && clients[0].namesakes == [2] && clients[1].namesakes == [1]);
 
     // The earlier boot is no clone, and is not in the new one's way.
     let mut rebooted = Tenant::settle(namesake(&original), 3)?;
@@ -102,6 +104,25 @@ fn a_clone_is_reported_and_has_a_quota_of_its_own() -> Result<()> {
     until("the clone to be missed", || {
         Ok(rebooted.control.vitals()?.namesakes == counts(0, 1))
     })
+}
+
+#[test]
+fn a_clones_other_devices_count_against_its_own_quota() -> Result<()> {
+    let daemon = Daemon::start("quota = '512K'")?;
+    let original = daemon.client();
+    let clone = changed(changed(original.clone(), OTHER_HARDWARE), ELSEWHERE);
+    let mut devices = Vec::new();
+    for mut client in [original, clone] {
+        for device in 0..2 {
+            client.hello.identity.device = device;
+            devices.push(Tenant::settle(client.clone(), 1)?);
+        }
+    }
+    for device in &mut devices {
+        let load = device.control.ping()?;
+        assert_eq!((load.offer_bytes, load.wanted_bytes), (0, 0));
+    }
+    Ok(())
 }
 
 /// What another donor of a client can say: it has the key and the identity, and no secret. It calls

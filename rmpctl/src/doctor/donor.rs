@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     config,
-    donor::{ask, daemons, spill_trouble},
+    donor::{ask, clone_warnings, daemons, spill_trouble, time_left},
     process,
 };
 use rmp_config::{
@@ -84,7 +84,15 @@ fn daemon(found: &mut Findings, listen: &str, socket: &Path) {
     };
     found.ok("version", format_args!("rmp_server {}", status.version));
     let (lent, memory) = (Size(status.lent_bytes), Size(status.memory_bytes));
-    if status.draining {
+    for warning in clone_warnings(&status) {
+        found.warn("clone", warning);
+    }
+    if let Some(left) = time_left(&status) {
+        let problem = format!(
+            "it stops in {left}, and still holds {lent}; see that its clients have other room"
+        );
+        found.warn("daemon", problem);
+    } else if status.draining {
         let problem = "it is draining, and lends nothing; run `rmpctl donor drain --cancel`";
         found.warn("daemon", problem);
     } else if (listen.parse()).is_ok_and(|at: SocketAddr| at.ip().is_loopback()) {

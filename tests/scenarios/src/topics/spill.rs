@@ -160,5 +160,6 @@ fn hang_fail_and_mend(lab: &Lab, guest: &Guest) -> Result<()> {
         Ok(tenant.control.ping().is_err() && tenant.client.dial().is_err())
     })?;
     guest.run(RESUME)?;
-    daemon.wait().map(drop)
+    assert_eq!(daemon.finish()?.status, 3);
+    Ok(())
 }
