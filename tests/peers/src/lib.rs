@@ -3,9 +3,11 @@
 //! The two ends of the protocol in user space, for tests of the real ones.
 
 mod client;
+mod impostor;
 mod liar;
 
 pub use client::{Client, Data, Opening, Refused, Session};
+pub use impostor::Impostor;
 pub use liar::{Liar, Lie};
 /// What the peers say, for tests that do not link it themselves.
 pub use rmp_proto as proto;
