@@ -8,7 +8,8 @@ use rmp_datapath::span::{gather, scatter, Span};
 use rmp_datapath::{Frames, Link, Mapping, Message, Meter, Resident};
 use rmp_proto::control::ToDonor;
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status, MAX_PAGES};
-use rmp_proto::handshake::{Hello, Preamble, Proof, Terms};
+use rmp_proto::handshake::{Hello, Preamble, Terms};
+use rmp_proto::ownership::Claim;
 use rmp_proto::rdma::Pass;
 use rmp_proto::{Wire, PAGE_SIZE};
 use std::io::{self, ErrorKind};
@@ -39,7 +40,7 @@ pub fn to_donor(bytes: &[u8]) -> u64 {
         .inspect(|hello| assert_plain(&hello.name));
     input.signed::<ToDonor>();
     input.decode::<Terms>();
-    input.decode::<Proof>();
+    input.decode::<Claim>();
     input
         .decode::<Pass>()
         .map(|pass| pass.is_valid::<Checksum>(&[7; 32]));

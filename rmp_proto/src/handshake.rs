@@ -224,6 +224,9 @@ code! {
         Busy = 4,
         /// The slab size is not valid, or is not the session's.
         BadSlabSize = 5,
+        /// The session's owner has dialled a new address, and something there has passed the call on.
+        /// It needs [`Features::OWNERSHIP`].
+        Relayed = 6,
     }
 }
 

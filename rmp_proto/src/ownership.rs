@@ -32,13 +32,14 @@ impl MachineSecret {
         endpoint: &Endpoint,
         instance: &[u8; 16],
     ) -> RebootToken {
-        if C::equal(&self.key, &Key::default()) {
-            return RebootToken::default();
-        }
-        let endpoint: [u8; Endpoint::SIZE] = endpoint.encode();
-        let parts: [&[u8]; 4] = [b"reboot\0\0", &device.to_le_bytes(), &endpoint, instance];
+        let dialled: [u8; Endpoint::SIZE] = endpoint.encode();
+        let parts: [&[u8]; 4] = [b"reboot\0\0", &device.to_le_bytes(), &dialled, instance];
         RebootToken {
-            tag: C::hmac(&self.key, &parts),
+            tag: match C::equal(&self.key, &Key::default()) {
+                true => Tag::default(),
+                false => C::hmac(&self.key, &parts),
+            },
+            dialled: *endpoint,
             has_serial: self.has_serial,
         }
     }
@@ -50,6 +51,8 @@ record! {
     pub struct RebootToken {
         /// Zeros if the client has none.
         pub tag: Tag,
+        /// The address that it is for. This also shows a donor that a call has been passed on.
+        pub dialled: Endpoint,
         /// As in [`MachineSecret`]. Without it, a clone might have the same token.
         pub has_serial: bool,
     }

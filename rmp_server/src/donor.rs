@@ -309,6 +309,13 @@ impl Donor {
         if !resumes && !caller.origin().succeeds(&before.origin) {
             return Err(Verdict::StaleEpoch);
         }
+        if resumes && before.secret.is_some() && caller.origin().is_relayed(&before.origin) {
+            log!(
+                "{session} is refused, as {} has passed its call on",
+                caller.address
+            );
+            return Err(Verdict::Relayed);
+        }
         // A client that has given this donor up and added it again counts its epochs afresh. It
         // opens one connection after another, so one that came earlier is from an attempt it left.
         let follows = |old: &Arc<Epoch>| {

@@ -71,6 +71,7 @@ impl Caller {
             address: self.address.ip().to_canonical(),
             name: self.hello.name,
             token: self.claim.token,
+            local: self.socket.local_addr().ok(),
         }
     }
 

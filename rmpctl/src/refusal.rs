@@ -56,6 +56,10 @@ pub fn explain(&Refusal { cause, detail }: &Refusal) -> String {
             Ok(Verdict::BadSlabSize) => {
                 "it does not accept this slab size; make the device with another slab-size"
             }
+            Ok(Verdict::Relayed) => {
+                "something at that address passes calls on to the donor, and could change pages; \
+                 use an address of the donor's own"
+            }
             _ => "it turned this client away; try again, and see rmp_server's log",
         }
         .into(),

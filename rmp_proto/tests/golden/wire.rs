@@ -87,6 +87,7 @@ fn handshake() {
             StaleEpoch,
             Busy,
             BadSlabSize,
+            Relayed,
         ],
     );
 }
@@ -133,6 +134,7 @@ fn ownership(hello: &Hello, challenge: &Challenge) {
     let token = record!(RebootToken {
         tag: made.tag =>
             "447e029938c207191d65cbfbe4a5a5c48de87c3d8802c9d48d0a632963444818",
+        dialled: made.dialled => "0a*16 f84d 02/4",
         has_serial: made.has_serial => "01",
     });
     let secret = [0x53; 32];
@@ -145,14 +147,14 @@ fn ownership(hello: &Hello, challenge: &Challenge) {
     let made = credentials.claim::<Hmac>(&mut transcript, made);
     pin(record!(Claim {
         proof: made.proof =>
-            "cf10fac9cc18f1df8d40a21e2bdb7152a656bacd29d0e9b23334b12d7642f6b0 00/32",
+            "b14221da75cefca7bc0f5958684f6fa8dc3e56525fe3d73781f4967b6d90b139 00/32",
         token: token,
         owner: made.owner =>
-            "efdf5b04b8d8f804da1694e8b7096eb75912aa4450101c701c20e1257f8b9ff1",
+            "bbfb4b19d61c5c036c1120d8df37e5285ccd200f0a268de60dcdac07847ea970",
     }));
     pin((
         transcript.session_secret::<Hmac>(&KEY).unwrap(),
-        "2971e8ce6de2c6ad7bf3c257bbb7d73feba95e8f78db7e315f1ccb3fb11ead6c",
+        "51813b0366de7e4aed9e193e665e4dd35e8d71671d007124c614487e12f113de",
     ));
     pin((
         connection_key::<Hmac>(&KEY, Some(&secret)),

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Tells a machine that has started afresh from a clone of it, and from a donor that poses as it.
-//! In doubt it is another machine, which costs only memory until `forget-after`.
+//! Tells a machine that has started afresh from a clone of it, and from a donor that poses as it or
+//! passes its calls on. In doubt it is another machine, which costs only memory until `forget-after`.
 
 use rmp_config::Hmac;
 use rmp_proto::{ownership::RebootToken, Crypto, Tag, Text};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 /// What is known of the machine behind a control connection, beyond the identity that it claims.
 #[derive(Clone, Copy)]
@@ -13,11 +13,28 @@ pub struct Origin {
     pub address: IpAddr,
     pub name: Text<64>,
     pub token: RebootToken,
+    /// Where its call has arrived.
+    pub local: Option<SocketAddr>,
 }
 
 impl Origin {
     pub fn has_token(&self) -> bool {
         !Hmac::equal(&self.token.tag, &Tag::default())
+    }
+
+    /// Whether it has dialled an address of the daemon's own, and not that of a NAT or a proxy.
+    fn is_direct(&self) -> bool {
+        let dialled = &self.token.dialled;
+        let dialled = (Ipv6Addr::from(dialled.ip).to_canonical(), dialled.port);
+        (self.local).is_some_and(|at| (at.ip().to_canonical(), at.port()) == dialled)
+    }
+
+    /// Whether a session's owner may have been lured to another donor, which passes its calls on and
+    /// could then change its pages. A daemon that was behind a NAT already may get a new address there.
+    pub fn is_relayed(&self, earlier: &Self) -> bool {
+        let has_moved = self.token.dialled != earlier.token.dialled;
+        let is_same_nat = !earlier.is_direct() && self.address == earlier.address;
+        has_moved && !self.is_direct() && !is_same_nat
     }
 
     /// Whether this is the machine that was last seen as `earlier`.
@@ -39,7 +56,9 @@ fn only_a_token_that_hardware_went_into_is_good_from_another_place() {
         token: RebootToken {
             tag: [tag; 32],
             has_serial,
+            ..RebootToken::default()
         },
+        local: None,
     };
     let [released, weak, strong] =
         [(0, false), (7, false), (7, true)].map(|(tag, serial)| origin(1, "a", tag, serial));

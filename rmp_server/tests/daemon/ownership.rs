@@ -26,6 +26,7 @@ const NO_TOKEN: Change = |client| client.machine_secret = MachineSecret::default
 const NO_SERIAL: Change = |client| client.machine_secret.has_serial = false;
 const ELSEWHERE: Change = |client| client.source = Some([127, 0, 0, 9].into());
 const RENAMED: Change = |client| client.hello.name = Text::new("other").unwrap();
+const THROUGH_NAT: Change = |client| client.dialled.set_port(client.dialled.port() ^ 1);
 const OTHER_HARDWARE: Change = |client| client.machine_secret.key[0] ^= 1;
 
 fn changed(mut client: Client, change: Change) -> Client {
@@ -195,6 +196,35 @@ fn what_a_client_proves_to_one_donor_is_no_use_at_another() -> Result<()> {
 }
 
 #[test]
+fn a_client_that_is_lured_to_another_donor_is_not_let_in_through_it() -> Result<()> {
+    let daemon = Daemon::start("")?;
+    for (path, source, is_refused) in [
+        (AS_IS, ELSEWHERE, true),
+        (AS_IS, AS_IS, true),
+        (THROUGH_NAT, ELSEWHERE, true),
+        // The NAT itself has a new address.
+        (THROUGH_NAT, AS_IS, false),
+    ] {
+        let mut tenant = Tenant::settle(changed(daemon.client(), path), 1)?;
+        let mut lured = changed(tenant.client.clone(), source);
+        lured.dialled.set_ip([127, 0, 0, 9].into());
+        let expected = is_refused.then_some(Verdict::Relayed);
+        assert_eq!(refusal(lured.data(Channel::Fault)), expected);
+        assert_eq!(refusal(lured.connect()), expected);
+        if is_refused {
+            // The address is signed, and the token that the other donor has seen was not kept.
+            let mut opening = lured.begin(Channel::Control)?;
+            opening.claim.token.dialled.ip[15] = 1;
+            assert_eq!(refusal(lured.finish(opening)), Some(Verdict::WrongKey));
+            (lured.hello.session, lured.secret) = (0, None);
+            wreck(lured)?;
+            tenant.has(1)?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
 fn a_released_client_is_kept_from_a_donor_at_another_address() -> Result<()> {
     let daemon = Daemon::start("")?;
     for version in [NO_FEATURE, FIRST_VERSION] {
@@ -226,9 +256,9 @@ fn a_session_that_was_begun_in_a_clients_name_is_not_given_to_it() -> Result<()>
 #[test]
 fn a_session_and_its_token_follow_new_addresses_of_both_sides() -> Result<()> {
     let daemon = Daemon::start("")?;
-    let mut tenant = daemon.tenant(1)?;
+    let mut tenant = Tenant::settle(changed(daemon.client(), THROUGH_NAT), 1)?;
     let at_old_address = namesake(&tenant);
-    tenant.client.dialled.set_port(1);
+    tenant.client.dialled = daemon.address;
     ELSEWHERE(&mut tenant.client);
     assert!(still_has(&mut tenant, 1)?);
 
