@@ -7,7 +7,7 @@ use crate::device::{Device, Locked};
 use crate::flights::Chain;
 use crate::request::Page;
 use crate::state::{State, LANES};
-use crate::sys::{block::Bio, page::PageRef, task::now, task::CpuHold, verbs::BATCH_PAGES};
+use crate::sys::{block::Bio, page::PageRef, stack, task::now, task::CpuHold, verbs::BATCH_PAGES};
 use crate::transport::Transport;
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::{Action, Completion, Data, Lane, Outcome, StoreId, Ticket};
@@ -61,11 +61,22 @@ impl Device {
         self.run_rounds(state, lane, Some(&CpuHold::new()));
     }
 
+    /// The same for a task that is not the driver's own, unless its stack is deep already. Reclaim can
+    /// begin at any depth, and every tunnel, bond or filter on the way to the wire adds to it.
+    pub(crate) fn pump_or_hand_off<'a>(&'a self, state: Locked<'a>, lane: Lane) {
+        match stack::is_deep() {
+            true => self.hand_off(state),
+            false => self.pump(state, lane),
+        }
+    }
+
     /// Does a little of it, and leaves all sending to the device's own thread.
     pub(crate) fn pump_in_softirq(&self, lane: Lane) {
         self.run_rounds(self.lock(), lane, None);
     }
 
+    // Its frame must be taken only if it runs.
+    #[inline(never)]
     fn run_rounds<'a>(&'a self, mut state: Locked<'a>, lane: Lane, task: Option<&CpuHold>) {
         let most = if task.is_some() {
             MOST_ROUNDS

@@ -268,7 +268,7 @@ impl Device {
             }
             state.requests.wanted = true;
             let rings = self.room_bell.rings();
-            self.pump(state, lane);
+            self.pump_or_hand_off(state, lane);
             self.room_bell.wait(rings, None);
         }
     }
@@ -306,7 +306,7 @@ impl Device {
         while submission.left > 0 && result.is_ok() {
             if pumped_at - submission.left >= PAGES_IN_BURST {
                 pumped_at = submission.left;
-                self.pump(self.lock(), lane);
+                self.pump_or_hand_off(self.lock(), lane);
             }
             result = self.submit_batch(&mut submission);
         }
@@ -316,7 +316,7 @@ impl Device {
         if pool.requests[usize::from(request)].is_none() {
             self.room_bell.ring();
         }
-        self.pump(state, lane);
+        self.pump_or_hand_off(state, lane);
         if let Some((bio, result)) = ended {
             bio.end(result);
         }
@@ -336,6 +336,8 @@ impl Device {
         Ok(())
     }
 
+    // Out of line, like `start`, so that its array is not on the stack under the last send.
+    #[inline(never)]
     fn submit_batch(&self, submission: &mut Submission) -> Result {
         let (mut batch, mut len) = ([Page::NONE; BATCH], 0);
         while len < BATCH && submission.left > 0 {
@@ -364,6 +366,7 @@ impl Device {
     }
 
     /// Gives the pager pages for which room is reserved, so it is never busy.
+    #[inline(never)]
     fn start(&self, submission: &Submission, pages: &[Page]) {
         let mut prepared = [(0, Seal::default()); BATCH];
         for (page, (checksum, seal)) in pages

@@ -41,9 +41,9 @@ lint_programs() {
 }
 lint_module() {
     step "clippy on the module" scripts/module.sh --clippy 7.3
-    step "the module's stack frames" scripts/check-stack.sh 7.3
+    step "the module's use of the stack" scripts/check-stack.sh 7.3
     step "clippy on the self-contained build" scripts/module.sh --clippy --self-contained 6.12
-    step "the self-contained build's stack frames" scripts/check-stack.sh --self-contained 6.12
+    step "the self-contained build's use of the stack" scripts/check-stack.sh --self-contained 6.12
 }
 
 # in_part KERNEL ARGUMENT...: runs tests/run as the soak's part for that kernel does.

@@ -10,6 +10,7 @@ pub(crate) mod lock;
 pub(crate) mod net;
 pub(crate) mod page;
 mod shim;
+pub(crate) mod stack;
 pub(crate) mod task;
 pub(crate) mod verbs;
 

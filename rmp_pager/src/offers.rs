@@ -5,7 +5,7 @@
 use crate::store::Store;
 use crate::stripe::{Grade, MAX_SLABS_IN_STRIPE};
 use crate::{Host, Kind, Pager, StoreId};
-use rmp_proto::abi::{Policy, MAX_STORES};
+use rmp_proto::abi::Policy;
 
 /// How well a donor is doing, from best to worst.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -132,15 +132,25 @@ impl<H: Host> Pager<H> {
 
     /// The slabs that some donors offer, and how many of those could hold protected data.
     fn pool(&self, worst: Standing) -> (u32, u32) {
-        let mut domains = [0u32; MAX_STORES];
-        let (mut total, mut largest) = (0, 0);
-        for (_, store) in self.all_stores() {
-            if store.kind == Kind::Donor && store.standing() <= worst {
-                let domain = &mut domains[usize::from(store.domain)];
-                *domain = domain.saturating_add(store.usable_offer());
-                total = store.usable_offer().saturating_add(total);
-                largest = largest.max(*domain);
+        // An array for all domains would take a KiB of a kernel stack. Most devices need one pass.
+        const DOMAINS_IN_PASS: usize = 32;
+        let (mut total, mut largest, mut pass, mut passes) = (0u32, 0, 0, 1);
+        while pass < passes {
+            let mut domains = [0u32; DOMAINS_IN_PASS];
+            for (_, store) in self.all_stores() {
+                let number = usize::from(store.domain);
+                passes = passes.max(number / DOMAINS_IN_PASS + 1);
+                if number / DOMAINS_IN_PASS == pass
+                    && store.kind == Kind::Donor
+                    && store.standing() <= worst
+                {
+                    let domain = &mut domains[number % DOMAINS_IN_PASS];
+                    *domain = domain.saturating_add(store.usable_offer());
+                    total = total.saturating_add(store.usable_offer());
+                    largest = largest.max(*domain);
+                }
             }
+            pass += 1;
         }
         // Each stripe spends one slab on parity, and takes at most one from any domain.
         let stripes = largest.max(total.div_ceil(u32::from(self.layout.width) + 1));

@@ -19,6 +19,7 @@ mod release;
 mod room;
 mod secrets;
 mod spill;
+mod stack;
 mod swap;
 
 use crate::scenario::Scenario;
@@ -32,6 +33,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("swap", swap::SCENARIOS),
     ("control", control::SCENARIOS),
     ("failures", failures::SCENARIOS),
+    ("stack", stack::SCENARIOS),
     ("donors", donors::SCENARIOS),
     ("cluster", cluster::SCENARIOS),
     ("room", room::SCENARIOS),

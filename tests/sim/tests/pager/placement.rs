@@ -121,6 +121,19 @@ fn donors_in_one_domain_do_not_protect_each_other() {
 }
 
 #[test]
+fn one_large_donor_among_many_gives_the_same_room_wherever_it_is_listed() {
+    let room = |large: usize| {
+        let mut capacities = [2; 70];
+        capacities[large] = 1000;
+        let world = cluster(settings(Policy::Mirror, 65_536), &capacities);
+        world.condition().room_pages
+    };
+    // Each page needs a copy on one of the small donors, and a slab has 64.
+    assert!((128 * 64..=138 * 64).contains(&room(0)), "{}", room(0));
+    assert_eq!([31, 32, 69].map(room), [room(0); 3]);
+}
+
+#[test]
 fn a_hundred_donors_share_the_load_and_the_rebuild() {
     let mut world = cluster(settings(Policy::Parity, 32_768), &[20; 100]);
     fill(&mut world);
