@@ -5,12 +5,12 @@
 use crate::journal::Journal;
 use crate::state::{State, LANES};
 use crate::sys::block::{Bio, Driver};
-use crate::sys::crypto::{self, Cipher, Secret};
+use crate::sys::crypto::{self, Cipher, Restores, Secret};
 use crate::sys::lock::{class, IrqGuard, IrqLock};
 use crate::sys::page::{OwnedPage, PageRef};
 use crate::sys::{self, task, task::Bell, task::Scope};
 use kernel::sync::atomic::{Atomic, Relaxed};
-use kernel::{prelude::*, sync::Arc};
+use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Survey, BUFFERS, TICK};
 use rmp_proto::abi::{Condition, Create, Settings};
 use rmp_proto::{handshake::Identity, Text};
@@ -40,6 +40,7 @@ pub(crate) struct Device {
     pub(crate) identity: Identity,
     pub(crate) name: Text<64>,
     pub(crate) cipher: Option<Cipher>,
+    restores: Restores,
     pub(crate) buffers: KVVec<OwnedPage>,
     /// For the device's own thread, for the disk's, for the one that retries reads, and for
     /// submitters that wait for room.
@@ -66,6 +67,7 @@ impl Device {
             identity,
             name: create.name,
             cipher: create.settings.encrypt.then(Cipher::new).transpose()?,
+            restores: Restores::new()?,
             buffers: sys::array(BUFFERS, OwnedPage::new)?,
             worker_bell: Bell::new()?,
             disk_bell: Bell::new()?,
@@ -106,10 +108,35 @@ impl Device {
         }
     }
 
+    /// Whether it is encrypted, and has no key left under which to seal a page.
+    pub(crate) fn is_out_of_keys(&self) -> bool {
+        self.cipher.as_ref().is_some_and(Cipher::is_spent)
+    }
+
+    /// The machine has gone back in time, and its stores have not. Messages that were signed since
+    /// could be replayed to it, and frames may have been reused, which only reading them shows.
+    #[inline(never)]
+    fn recover_from_restore(&self) {
+        let mut state = self.lock();
+        for link in state.ports().filter_map(|(_, port)| port.link.as_ref()) {
+            link.fail(sys::error(bindings::EKEYEXPIRED));
+        }
+        state.pager.scrub();
+        drop(state);
+        log!(
+            self,
+            "this machine was restored or cloned, so every page will be checked"
+        );
+        if self.is_out_of_keys() {
+            log!(self, "no key is left, so writes fail; make the device anew");
+        }
+    }
+
     /// The body of the device's own thread, which does whatever no other has.
     pub(crate) fn work(&self) {
         let _scope = Scope::no_reclaim();
         let (mut next_tick, mut ticks, mut journal) = (0, 0u32, Journal::default());
+        let mut restores = 0;
         loop {
             let (rings, now) = (self.worker_bell.rings(), task::now());
             if self.stopping.load(Relaxed) {
@@ -117,6 +144,10 @@ impl Device {
             }
             if now >= next_tick {
                 (next_tick, ticks) = (now + TICK, ticks.wrapping_add(1));
+                let count = self.restores.count();
+                if core::mem::replace(&mut restores, count) != count {
+                    self.recover_from_restore();
+                }
                 let mut state = self.lock();
                 state.tick(now);
                 if ticks % TICKS_IN_RETRY == 0 && state.requests.postponed() > 0 {

@@ -200,6 +200,7 @@ impl Device {
                 self.discard(extent.first as u32, extent.pages);
                 bio.end(Ok(()));
             }
+            Ok(extent) if extent.op == Op::Write && self.is_out_of_keys() => bio.end(Err(EIO)),
             Ok(extent) => self.transfer(bio, &extent, None),
         }
     }

@@ -20,6 +20,8 @@ use rmp_proto::{Crypto, Wire};
 
 const FIRST_BACK_OFF: Micros = 20 * MS;
 const LONGEST_BACK_OFF: Micros = SECOND;
+/// The most by which one attempt's epoch exceeds the last one's.
+const LONGEST_STRIDE: u64 = 1 << 20;
 /// How long a control message, or a goodbye, may take.
 const CONTROL_LIMIT: Micros = SECOND;
 /// Control messages that are taken in, or sent, before the other things get a turn.
@@ -59,10 +61,17 @@ impl<'a> Session<'a> {
     /// The body of the control thread.
     pub(crate) fn keep_connected(&mut self) {
         let _scope = Scope::no_reclaim();
-        let (link, mut back_off) = (self.link, 0);
+        let (link, mut back_off, mut stride) = (self.link, 0, 1);
         while !link.is_stopping() {
             link.routes.begin_attempt();
+            self.standing.epoch += stride;
             let (control, began) = (self.begin_epoch(), task::now());
+            // A machine that is restored from a snapshot must get past the epochs that followed that.
+            let stale = refusal(Cause::TurnedAway, Verdict::StaleEpoch as u8);
+            stride = match control.as_ref().err() == Some(&stale) {
+                true => LONGEST_STRIDE.min(2 * stride),
+                false => 1,
+            };
             match control {
                 Ok(mut control) => {
                     let result = self.converse(&mut control);
@@ -95,7 +104,6 @@ impl<'a> Session<'a> {
     fn begin_epoch(&mut self) -> Result<Control, Refusal> {
         let (device, link, standing) = (self.device, self.link, &mut self.standing);
         let no_memory = blame(Cause::Unreachable);
-        standing.epoch += 1;
         link.forget_failure();
         let proven_key = standing.proven_key.clone();
         let Opened {

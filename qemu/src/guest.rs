@@ -4,7 +4,7 @@
 
 use crate::{
     job::{Agent, Sink},
-    machine::MONITOR,
+    machine::{MONITOR, SNAPSHOT},
     message::{self, Kind},
     payload,
     sys::{ip, lock, with_defaults},
@@ -53,8 +53,10 @@ impl Guest {
     pub(crate) fn power_on(lab: &Lab, machine: Machine, number: u8) -> Result<Self> {
         let kernel = Kernel::find(&machine.kernel)?;
         let folder = lab.scratch().join(format!("guest{number}"));
-        fs::create_dir(&folder)?;
-        payload::make(&machine, &kernel, &lab.key_file(), &folder)?;
+        if !machine.is_restored {
+            fs::create_dir(&folder)?;
+            payload::make(&machine, &kernel, &lab.key_file(), &folder)?;
+        }
 
         let (port, far_end) = UnixStream::pair()?;
         let (console, console_input) = io::pipe()?;
@@ -219,6 +221,51 @@ impl Guest {
         let boots = self.signs.boots.load(SeqCst);
         self.start("systemctl reboot")?;
         self.wait_for_boot(boots + 1)
+    }
+
+    /// Where the host has a disk that [`Machine::disk_mib`] gave it.
+    pub fn disk_file(&self, index: usize) -> PathBuf {
+        self.monitor.with_file_name(format!("disk{index}.img"))
+    }
+
+    /// Saves its memory and devices, but not its disks, and lets it go on. No job may be running.
+    pub fn take_snapshot(&self) -> Result<()> {
+        self.watch().log(&self.agent.name, "snapshot");
+        let file = self.monitor.with_file_name(SNAPSHOT);
+        let is_running = self.is_running_after(&format!(
+            "migrate_set_parameter max-bandwidth 10g\nmigrate file:{}\ncont\n",
+            file.display()
+        ))?;
+        ensure!(is_running && file.exists(), "QEMU took no snapshot");
+        Ok(())
+    }
+
+    /// Powers it off, and has it go on from its snapshot under this [`Machine::generation`].
+    pub fn restore(self, lab: &Lab, generation: u32) -> Result<Self> {
+        ensure!(self.machine.systemd_root.is_none(), "its root would be new");
+        let (mut machine, number) = (self.machine.clone().generation(generation), self.number);
+        machine.is_restored = true;
+        drop(self);
+        let guest = Self::power_on(lab, machine, number)?;
+        // The monitor cannot be reached at first.
+        let runs = || Ok(guest.is_running_after("").unwrap_or(false).then_some(()));
+        guest.watch().wait("a snapshot to load", PATIENCE, runs)?;
+        Ok(guest)
+    }
+
+    /// Gives QEMU's monitor some lines, and then asks whether the guest's CPUs run.
+    fn is_running_after(&self, commands: &str) -> Result<bool> {
+        let mut monitor = UnixStream::connect(&self.monitor)?;
+        monitor.set_read_timeout(Some(Watch::stretch(PATIENCE)))?;
+        writeln!(monitor, "{commands}info status")?;
+        for line in BufReader::new(monitor).lines() {
+            let line = line?;
+            ensure!(!line.contains("Error"), "QEMU says {line}");
+            if let Some((_, status)) = line.split_once("VM status: ") {
+                return Ok(status.starts_with("running"));
+            }
+        }
+        anyhow::bail!("QEMU has closed its monitor")
     }
 
     /// Fails if its kernel has complained of anything up to now, or no longer answers.

@@ -17,6 +17,8 @@ use std::{
 
 /// The socket of QEMU's monitor, in the guest's folder.
 pub(crate) const MONITOR: &str = "monitor";
+/// Its saved memory and devices, likewise.
+pub(crate) const SNAPSHOT: &str = "snapshot";
 /// What `virtio_net` takes in addition if each receive buffer must hold the largest packet.
 const UNMERGED_BUFFERS_MIB: u64 = 68;
 
@@ -36,6 +38,9 @@ pub struct Machine {
     tracks_leaks: bool,
     runs_softroce: bool,
     keeps_page_pool: bool,
+    generation: Option<u32>,
+    /// It goes on from its snapshot, with its disks as they are now.
+    pub(crate) is_restored: bool,
 }
 
 impl Machine {
@@ -55,6 +60,8 @@ impl Machine {
             tracks_leaks: false,
             runs_softroce: false,
             keeps_page_pool: false,
+            generation: None,
+            is_restored: false,
         }
     }
 
@@ -148,6 +155,12 @@ impl Machine {
         self
     }
 
+    /// Gives it a VM generation ID that is made from this number. It must be an x86-64 guest.
+    pub fn generation(mut self, generation: u32) -> Self {
+        self.generation = Some(generation);
+        self
+    }
+
     /// Boots systemd from an image that `scripts/guest-root.sh` made. The guest has nothing of
     /// rmp's but the key and the workloads, may reboot, and keeps its files when it does.
     pub fn systemd(mut self, root_image: impl Into<PathBuf>) -> Self {
@@ -205,7 +218,9 @@ impl Machine {
         }
         for (index, size) in self.disks_mib.iter().enumerate() {
             let disk = folder.join(format!("disk{index}.img"));
-            File::create(&disk)?.set_len(size << 20)?;
+            if !self.is_restored {
+                File::create(&disk)?.set_len(size << 20)?;
+            }
             add_disk(&mut qemu, &disk, "cache=unsafe");
         }
         qemu.args(["-append", &line]);
@@ -230,6 +245,14 @@ impl Machine {
         ]);
         let monitor = format!("unix:{},server=on,wait=off", escaped(&folder.join(MONITOR)));
         qemu.args(["-monitor", &monitor]);
+        if let Some(generation) = self.generation {
+            let id = format!("{generation:08x}-0000-4000-8000-000000000000");
+            qemu.args(["-device", &format!("vmgenid,guid={id}")]);
+        }
+        if self.is_restored {
+            let snapshot = escaped(&folder.join(SNAPSHOT));
+            qemu.args(["-incoming", &format!("file:{snapshot}")]);
+        }
         if let Some(share) = &self.share {
             let options = "local,mount_tag=share,security_model=none,multidevs=remap";
             qemu.args(["-virtfs", &format!("{options},path={}", escaped(share))]);

@@ -3,6 +3,8 @@
 #include <crypto/chacha20poly1305.h>
 #include <crypto/sha2.h>
 #include <linux/mm.h>
+#include <linux/mutex.h>
+#include <linux/notifier.h>
 #include <linux/random.h>
 #include <linux/scatterlist.h>
 #include <linux/slab.h>
@@ -44,10 +46,77 @@ void rmp_hmac(const u8 *key, const struct rmp_span *parts, size_t count, u8 *tag
 	hmac_of_parts(key, parts, count, tag);
 }
 
+struct rmp_restores {
+	struct notifier_block notifier;
+	atomic_t count;
+};
+
+static int count_restore(struct notifier_block *notifier, unsigned long event, void *unused)
+{
+	atomic_inc(&container_of(notifier, struct rmp_restores, notifier)->count);
+	return NOTIFY_OK;
+}
+
+struct rmp_restores *rmp_restores_new(void)
+{
+	struct rmp_restores *restores = kzalloc(sizeof(*restores), GFP_KERNEL);
+
+	if (restores) {
+		restores->notifier.notifier_call = count_restore;
+		/* It fails only for a block that is registered already. */
+		register_random_vmfork_notifier(&restores->notifier);
+	}
+	return restores;
+}
+
+void rmp_restores_free(struct rmp_restores *restores)
+{
+	unregister_random_vmfork_notifier(&restores->notifier);
+	kfree(restores);
+}
+
+u32 rmp_restores_count(const struct rmp_restores *restores)
+{
+	return atomic_read(&restores->count);
+}
+
+/*
+ * A machine that is restored from a snapshot goes back to nonces that it has used. So it then draws
+ * a new key, and keeps the old ones for the pages that they sealed. A nonce's top bits name its key,
+ * and the rest count pages, for which they last 58 years at 10 GB/s.
+ */
+#define COUNT_BITS 52
+#define PAGE_KEYS BIT(64 - COUNT_BITS)
+
 struct rmp_keys {
-	u8 cipher[CHACHA20POLY1305_KEY_SIZE];
+	u8 (*cipher)[CHACHA20POLY1305_KEY_SIZE];
+	atomic64_t next_nonce;
+	/* There has been a restore, and no place was left for another key. */
+	bool spent;
+	struct notifier_block notifier;
+	/* Keeps the drawing of one key from that of the next. */
+	struct mutex drawing;
 	struct page_hash hash;
 };
+
+/* The kernel has reseeded its generator by now, so no other copy of the machine draws this key. */
+static int draw_next_key(struct notifier_block *notifier, unsigned long event, void *unused)
+{
+	struct rmp_keys *keys = container_of(notifier, struct rmp_keys, notifier);
+	u64 next;
+
+	mutex_lock(&keys->drawing);
+	next = ((u64)atomic64_read(&keys->next_nonce) >> COUNT_BITS) + 1;
+	if (next < PAGE_KEYS) {
+		get_random_bytes(keys->cipher[next], sizeof(keys->cipher[next]));
+		/* Pairs with the acquire in rmp_page_encrypt(). */
+		atomic64_set_release(&keys->next_nonce, next << COUNT_BITS);
+	} else {
+		WRITE_ONCE(keys->spent, true);
+	}
+	mutex_unlock(&keys->drawing);
+	return NOTIFY_OK;
+}
 
 struct rmp_keys *rmp_keys_new(void)
 {
@@ -60,7 +129,18 @@ struct rmp_keys *rmp_keys_new(void)
 	keys = kzalloc(sizeof(*keys), GFP_KERNEL);
 	if (!keys)
 		return ERR_PTR(-ENOMEM);
-	get_random_bytes(keys->cipher, sizeof(keys->cipher));
+	keys->cipher = kvcalloc(PAGE_KEYS, sizeof(*keys->cipher), GFP_KERNEL);
+	if (!keys->cipher) {
+		kfree(keys);
+		return ERR_PTR(-ENOMEM);
+	}
+	mutex_init(&keys->drawing);
+	keys->notifier.notifier_call = draw_next_key;
+	/* Nonces repeat until it has run, and others on the chain may wait for RTNL. */
+	keys->notifier.priority = INT_MAX;
+	/* This comes first, or a snapshot could hold a key that no restore would replace. */
+	register_random_vmfork_notifier(&keys->notifier);
+	get_random_bytes(keys->cipher[0], sizeof(keys->cipher[0]));
 	get_random_bytes(seed, sizeof(seed));
 	error = page_hash_init(&keys->hash, seed);
 	memzero_explicit(seed, sizeof(seed));
@@ -73,8 +153,15 @@ struct rmp_keys *rmp_keys_new(void)
 
 void rmp_keys_free(struct rmp_keys *keys)
 {
+	unregister_random_vmfork_notifier(&keys->notifier);
 	page_hash_destroy(&keys->hash);
+	kvfree_sensitive(keys->cipher, PAGE_KEYS * sizeof(*keys->cipher));
 	kfree_sensitive(keys);
+}
+
+bool rmp_keys_are_spent(const struct rmp_keys *keys)
+{
+	return READ_ONCE(keys->spent);
 }
 
 u32 rmp_page_hash(const struct rmp_keys *keys, const void *address)
@@ -105,15 +192,18 @@ static u8 *chain(struct sealed *sealed, void *address)
 	return tag;
 }
 
-bool rmp_page_encrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce, u8 *tag)
+/* Returns the nonce. */
+u64 rmp_page_encrypt(struct rmp_keys *keys, void *address, u32 slot, u8 *tag)
 {
+	u64 nonce = atomic64_fetch_inc_acquire(&keys->next_nonce);
 	struct sealed sealed;
 	const u8 *made = chain(&sealed, address);
-	bool done = chacha20poly1305_encrypt_sg_inplace(sealed.list, PAGE_SIZE, (u8 *)&slot,
-							sizeof(slot), nonce, keys->cipher);
 
+	/* It fails only for a length beyond INT_MAX. */
+	chacha20poly1305_encrypt_sg_inplace(sealed.list, PAGE_SIZE, (u8 *)&slot, sizeof(slot), nonce,
+					    keys->cipher[nonce >> COUNT_BITS]);
 	memcpy(tag, made, TAG_SIZE);
-	return done;
+	return nonce;
 }
 
 bool rmp_page_decrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce,
@@ -123,5 +213,6 @@ bool rmp_page_decrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 
 
 	memcpy(chain(&sealed, address), tag, TAG_SIZE);
 	return chacha20poly1305_decrypt_sg_inplace(sealed.list, PAGE_SIZE + TAG_SIZE, (u8 *)&slot,
-						   sizeof(slot), nonce, keys->cipher);
+						   sizeof(slot), nonce,
+						   keys->cipher[nonce >> COUNT_BITS]);
 }

@@ -5,9 +5,9 @@
 use super::{page::PageRef, shim};
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
+use core::ptr::NonNull;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
-use kernel::sync::atomic::{Atomic, Relaxed};
 use rmp_pager::Seal;
 use rmp_proto::{Crypto, Key, Tag, Wire};
 
@@ -98,16 +98,47 @@ impl Crypto for Hmac {
     }
 }
 
-type PageTag = [u8; 16];
-
-/// The random keys of an encrypted device.
+/// Counts the times that this virtual machine has been restored from a snapshot, or cloned.
 ///
 /// # Invariants
 ///
-/// `keys` came from `rmp_keys_new`, and this value owns it. No nonce is used twice.
+/// The pointer came from `rmp_restores_new`, and this value owns it.
+pub(crate) struct Restores(NonNull<shim::rmp_restores>);
+
+// SAFETY: It is an atomic, which any thread may read or free.
+unsafe impl Send for Restores {}
+// SAFETY: As above.
+unsafe impl Sync for Restores {}
+
+impl Restores {
+    pub(crate) fn new() -> Result<Self> {
+        // SAFETY: It has no preconditions.
+        let restores = NonNull::new(unsafe { shim::rmp_restores_new() });
+        restores.map(Self).ok_or(ENOMEM)
+    }
+
+    pub(crate) fn count(&self) -> u32 {
+        // SAFETY: It is valid by the type's invariant.
+        unsafe { shim::rmp_restores_count(self.0.as_ptr()) }
+    }
+}
+
+impl Drop for Restores {
+    fn drop(&mut self) {
+        // SAFETY: This value owns it.
+        unsafe { shim::rmp_restores_free(self.0.as_ptr()) }
+    }
+}
+
+type PageTag = [u8; 16];
+
+/// The random keys of an encrypted device. A restored machine seals pages under a new one.
+///
+/// # Invariants
+///
+/// `keys` came from `rmp_keys_new`, and this value owns it.
 pub(crate) struct Cipher {
     keys: *mut shim::rmp_keys,
-    next_nonce: Atomic<u64>,
 }
 
 // SAFETY: The shim lets any thread use the keys, and free them.
@@ -119,10 +150,13 @@ impl Cipher {
     pub(crate) fn new() -> Result<Self> {
         // SAFETY: It has no preconditions.
         let keys = from_err_ptr(unsafe { shim::rmp_keys_new() })?;
-        Ok(Self {
-            keys,
-            next_nonce: Atomic::new(0),
-        })
+        Ok(Self { keys })
+    }
+
+    /// Whether there have been too many restores, so that sealing a page would repeat a nonce.
+    pub(crate) fn is_spent(&self) -> bool {
+        // SAFETY: The keys are valid by the type's invariant.
+        unsafe { shim::rmp_keys_are_spent(self.keys) }
     }
 
     /// Encrypts a page in place.
@@ -131,10 +165,10 @@ impl Cipher {
     ///
     /// The page must be alive, and the caller's to change.
     pub(crate) unsafe fn seal(&self, page: PageRef, slot: u32) -> Seal {
-        let (nonce, mut tag) = (self.next_nonce.fetch_add(1, Relaxed), PageTag::default());
-        // SAFETY: The keys and the page are valid, and the tag has 16 bytes. It fails only
-        // for a length beyond `INT_MAX`.
-        unsafe { shim::rmp_page_encrypt(self.keys, page.as_ptr(), slot, nonce, tag.as_mut_ptr()) };
+        let mut tag = PageTag::default();
+        // SAFETY: The keys and the page are valid, and the tag has 16 bytes.
+        let nonce =
+            unsafe { shim::rmp_page_encrypt(self.keys, page.as_ptr(), slot, tag.as_mut_ptr()) };
         let mut seal = Seal::default();
         let out = &mut &mut seal[..];
         nonce.put(out);

@@ -18,6 +18,7 @@ mod rdma;
 mod release;
 mod room;
 mod secrets;
+mod snapshots;
 mod spill;
 mod stack;
 mod swap;
@@ -42,6 +43,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("health", health::SCENARIOS),
     ("hints", hints::SCENARIOS),
     ("secrets", secrets::SCENARIOS),
+    ("snapshots", snapshots::SCENARIOS),
     ("kernels", kernels::SCENARIOS),
     ("debug", debug::SCENARIOS),
     // The longest scenarios start early enough that none runs alone at the end.
