@@ -58,6 +58,8 @@ struct Request {
     holds: u32,
     result: Result,
     began: Micros,
+    /// It fails rather than wait for a store, as whoever waits for a bio cannot always be killed.
+    scan: bool,
 }
 
 /// What one lane's submitters share, and its record.
@@ -160,6 +162,9 @@ impl Pool {
         })?;
         let _ = self.free_requests.push_within_capacity(id);
         if request.result == Err(POSTPONED) {
+            if request.scan {
+                return Some((request.bio, Err(EIO)));
+            }
             self.postponed.push(request.bio);
             return None;
         }
@@ -177,6 +182,7 @@ struct Submission {
     next_slot: u32,
     left: u32,
     bounce: bool,
+    scan: bool,
     request: u16,
     /// How long it has taken already, if it was postponed.
     waited: Option<Micros>,
@@ -286,6 +292,7 @@ impl Device {
             holds: 1,
             result: Ok(()),
             began: task::now().saturating_sub(waited.unwrap_or(0)),
+            scan: extent.scan,
         });
         let request = self.take_from_pool(lane, |pool| {
             let id = pool.free_requests.pop()?;
@@ -299,6 +306,7 @@ impl Device {
             next_slot: extent.first as u32,
             left: extent.pages,
             bounce,
+            scan: extent.scan,
             request,
             waited,
         };
@@ -395,6 +403,7 @@ impl Device {
         }
         for (&page, (checksum, seal)) in pages.iter().zip(&prepared) {
             let _ = match (submission.lane, submission.waited) {
+                (Lane::Fault, _) if submission.scan => state.pager.try_read(page.slot, page),
                 (Lane::Fault, None) => state.pager.read(page.slot, page),
                 (Lane::Fault, Some(waited)) => state.pager.resume(page.slot, page, waited),
                 (Lane::Bulk, _) => state.pager.write(page.slot, page, *checksum, seal),

@@ -130,6 +130,22 @@ static bool is_from_swap(struct bio *bio)
 	return folio_test_swapcache(folio) && !folio_test_uptodate(folio);
 }
 
+/*
+ * Whether it reads a swap area, and is certainly not swap's. Swap reads only into folios that are
+ * swap-backed and not up to date, in its cache or not. The page cache's are not swap-backed, and those
+ * that a program has for direct I/O are up to date. A clone's could be anyone's.
+ */
+static bool is_scan(struct bio *bio)
+{
+	struct folio *folio;
+
+	if (bio_op(bio) != REQ_OP_READ || !bio_has_data(bio) || bio_flagged(bio, BIO_CLONED))
+		return false;
+	folio = page_folio(bio_page(bio));
+	return (!folio_test_swapbacked(folio) || folio_test_uptodate(folio)) &&
+	       IS_SWAPFILE(inode_of_bdev(bio->bi_bdev));
+}
+
 void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info)
 {
 	enum req_op op = bio_op(bio);
@@ -142,6 +158,7 @@ void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info)
 		   op == REQ_OP_DISCARD || op == REQ_OP_WRITE_ZEROES ? RMP_BIO_DISCARD :
 		   RMP_BIO_OTHER;
 	info->user_pages = !is_from_swap(bio);
+	info->scan = is_scan(bio);
 }
 
 static_assert(sizeof(struct bvec_iter) <= sizeof(struct rmp_bio_place));

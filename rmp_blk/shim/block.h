@@ -25,6 +25,7 @@ struct rmp_bio_info {
 	u32 bytes;
 	u32 op;
 	bool user_pages;
+	bool scan;
 };
 
 /* Room for a struct bvec_iter. */

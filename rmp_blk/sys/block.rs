@@ -33,6 +33,8 @@ pub(crate) struct Extent {
     pub(crate) pages: u32,
     /// A program may change the pages at any time.
     pub(crate) user_pages: bool,
+    /// It reads a disk that is in use as swap, and is not swap's. Nothing depends on what it finds.
+    pub(crate) scan: bool,
 }
 
 /// A request that has not ended. Its pages are alive until it does.
@@ -72,6 +74,7 @@ impl Bio {
             first: disk.base + page.max(1),
             pages: pages - u32::from(header.is_some()),
             user_pages: info.user_pages,
+            scan: info.scan,
         })
     }
 

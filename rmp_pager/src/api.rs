@@ -111,8 +111,8 @@ pub enum Completion {
     Failed,
     /// There is nowhere to put the page or, if the device is strict, to protect it.
     NoRoom,
-    /// The read has to wait for a store, as too many others do. The host keeps it, without holding
-    /// anything that other reads need, for [`Pager::resume`](crate::Pager::resume).
+    /// The read has to wait for a store, and too many others do, or it may not. The host can keep
+    /// it, without holding anything that other reads need, for [`Pager::resume`](crate::Pager::resume).
     Postponed,
 }
 

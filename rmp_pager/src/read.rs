@@ -25,6 +25,16 @@ impl<H: Host> Pager<H> {
         Ok(())
     }
 
+    /// As [`Self::read`], but it is postponed as soon as it would have to wait for a store, and
+    /// leads to no prefetching.
+    pub fn try_read(&mut self, slot: u32, page: H::Page) -> Result<(), Busy> {
+        if let Some(id) = self.admit(Role::Read, Lane::Fault, slot, page)? {
+            self.tasks[id].never_waits = true;
+            self.wake(id);
+        }
+        Ok(())
+    }
+
     /// Starts a postponed read again, which has taken so long already.
     pub fn resume(&mut self, slot: u32, page: H::Page, waited: Micros) -> Result<(), Busy> {
         if let Some(id) = self.admit(Role::Read, Lane::Fault, slot, page)? {
@@ -81,7 +91,7 @@ impl<H: Host> Pager<H> {
             return self.answer(id, Ending::Failed);
         }
         let task = &mut self.tasks[id];
-        if !task.stalled && self.stalled_reads >= MOST_STALLED {
+        if task.never_waits || (!task.stalled && self.stalled_reads >= MOST_STALLED) {
             return self.answer(id, Ending::Postponed);
         }
         self.stalled_reads += u32::from(!core::mem::replace(&mut task.stalled, true));

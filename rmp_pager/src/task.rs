@@ -130,6 +130,8 @@ pub(crate) struct Task<P> {
     pub(crate) retries: u8,
     /// It has had to wait for a store.
     pub(crate) stalled: bool,
+    /// It is handed back instead.
+    pub(crate) never_waits: bool,
     pub(crate) began_at: Micros,
     pub(crate) seal: Seal,
 }
@@ -163,6 +165,7 @@ impl<P> Task<P> {
             failed: [Trouble::None; 2],
             retries: 0,
             stalled: false,
+            never_waits: false,
             began_at: now,
             seal: Seal::default(),
         }

@@ -36,6 +36,15 @@ static struct gendisk *alloc_stable_disk(struct queue_limits *limits)
 	return disk;
 }
 
+static struct inode *inode_of_bdev(struct block_device *bdev)
+{
+#ifdef RMP_HAVE_BDEV_MAPPING
+	return bdev->bd_mapping->host;
+#else
+	return bdev->bd_inode;
+#endif
+}
+
 /* A block device that is open for reading and writing, and for this holder alone. */
 struct claim {
 	struct block_device *bdev;

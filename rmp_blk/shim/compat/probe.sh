@@ -48,7 +48,7 @@ for symbol in bdev_file_open_by_path bdev_fput bdev_open_by_path hmac_sha256_fin
     polyval_preparekey sk_net_refcnt_upgrade xor_blocks xor_gen; do
     if exports $symbol; then define $symbol; fi
 done
-for probe in DISK_LIMITS OPEN_OF_DISK TASK_FRAG_FLAG; do
+for probe in BDEV_MAPPING DISK_LIMITS OPEN_OF_DISK TASK_FRAG_FLAG; do
     if compiles "$probe" "$@" 2>/dev/null; then define "$probe"; fi
 done
 if exports blkdev_get_by_path && compiles HOLDER_OPS "$@" 2>/dev/null; then define HOLDER_OPS; fi

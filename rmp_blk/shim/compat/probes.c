@@ -42,6 +42,14 @@ void probe(struct block_device_operations *operations, int (*open)(struct gendis
 }
 #endif
 
+#ifdef PROBE_BDEV_MAPPING
+#include <linux/blkdev.h>
+struct address_space *probe(struct block_device *bdev)
+{
+	return bdev->bd_mapping;
+}
+#endif
+
 #ifdef PROBE_HOLDER_OPS
 #include <linux/blkdev.h>
 struct block_device *probe(const char *path, void *holder)

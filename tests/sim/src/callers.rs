@@ -7,12 +7,14 @@ use crate::memory::Cell;
 use crate::model::Moment;
 use crate::page::{checksum, Page};
 use crate::workload::Op;
-use crate::world::World;
-use rmp_pager::{Busy, Completion, Kind, Lane, Micros, Safety, Seal, READS, TICK, WRITES};
+use crate::world::{Heap, World};
+use rmp_pager::{Busy, Completion, Kind, Lane, Micros, Pager, Safety, Seal, READS, TICK, WRITES};
 use rmp_proto::abi::{Policy, StoreState};
 
 /// Names a request. No name is used twice, so one that has completed is recognised.
 pub type Caller = u64;
+
+type StartRead = fn(&mut Pager<Heap>, u32, Caller) -> Result<(), Busy>;
 
 pub(crate) struct Request {
     pub page: Cell,
@@ -73,12 +75,20 @@ impl World {
 
     /// Starts an operation.
     pub fn submit(&mut self, op: Op) -> Result<(), Busy> {
+        self.submit_with(op, Pager::read)
+    }
+
+    /// Starts a read that the pager may not keep waiting. If it is handed back, it is resumed later.
+    pub fn try_read(&mut self, slot: u32) -> Result<(), Busy> {
+        self.submit_with(Op::Read(slot), Pager::try_read)
+    }
+
+    fn submit_with(&mut self, op: Op, read: StartRead) -> Result<(), Busy> {
         let caller = self.fresh();
         self.note(format_args!("{op:?} by {caller}"));
         let (bytes, began) = match op {
             Op::Read(slot) => {
-                self.pager
-                    .read(slot, caller)
+                read(&mut self.pager, slot, caller)
                     .inspect_err(|_| self.check_busy(false, READS))?;
                 (self.rng.u64(..), self.model.begin_read(slot))
             }

@@ -15,6 +15,7 @@ mod install;
 mod kernels;
 mod pressure;
 mod rdma;
+mod readers;
 mod release;
 mod room;
 mod secrets;
@@ -34,6 +35,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("swap", swap::SCENARIOS),
     ("control", control::SCENARIOS),
     ("failures", failures::SCENARIOS),
+    ("readers", readers::SCENARIOS),
     ("stack", stack::SCENARIOS),
     ("donors", donors::SCENARIOS),
     ("cluster", cluster::SCENARIOS),

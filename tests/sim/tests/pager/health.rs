@@ -300,6 +300,26 @@ fn reads_that_must_wait_hold_up_no_others() {
 }
 
 #[test]
+fn a_read_that_may_not_wait_is_handed_back_and_is_no_failure() {
+    let mut world = full(Policy::Mirror, 2);
+    world.cut(0);
+    (0..8).for_each(|slot| world.try_read(slot).unwrap());
+    world.wait_for_requests(0);
+    assert_eq!((world.tally.reads, world.tally.postponed), (8, 0));
+
+    // These are under way before the pager knows that the other copy is out of reach too.
+    world.cut(1);
+    (8..16).for_each(|slot| world.try_read(slot).unwrap());
+    (16..20).for_each(|slot| world.submit(Op::Read(slot)).unwrap());
+    world.run_for(DETECTION);
+    assert_eq!((world.tally.postponed, world.open_requests()), (8, 12));
+    world.mend(1);
+    world.wait_for_requests(0);
+    assert_eq!((world.tally.reads, world.tally.failed_reads), (20, 0));
+    assert_eq!(world.condition().counters.failed_reads, 0);
+}
+
+#[test]
 fn a_donor_whose_spill_disk_fails_is_no_protection() {
     let mut world = full(Policy::Parity, 6);
     (world.store(0).spilled, world.store(0).spill) = (true, SpillHealth::Hung);
