@@ -10,7 +10,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.device }} on {{ $labels.instance }} has lost pages"
-          action: Restart the programs that use swap there. They get SIGBUS on a lost page.
+          action: Restart the programs that use swap there. They get SIGBUS or SIGSEGV on a lost page.
 
       - alert: RmpStalled
         expr: rmp_device_health{health="stalled"} == 1

@@ -35,8 +35,8 @@ pub fn next_steps(report: &Report) -> Vec<String> {
     let mut steps = report.steps_for_stops();
     if report.pages.lost > 0 {
         steps.push(
-            "Programs that touch a lost page get SIGBUS. Restart them: this clears once the lost \
-             pages are freed."
+            "Programs that touch a lost page get SIGBUS or SIGSEGV. Restart them: this clears once \
+             the lost pages are freed."
                 .into(),
         );
     }
