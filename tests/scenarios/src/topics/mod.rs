@@ -2,6 +2,7 @@
 
 //! The scenarios, one file for each topic.
 
+mod addresses;
 mod cluster;
 mod control;
 mod debug;
@@ -39,6 +40,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("stack", stack::SCENARIOS),
     ("donors", donors::SCENARIOS),
     ("cluster", cluster::SCENARIOS),
+    ("addresses", addresses::SCENARIOS),
     ("room", room::SCENARIOS),
     ("disk", disk::SCENARIOS),
     ("spill", spill::SCENARIOS),
