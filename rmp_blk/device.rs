@@ -5,7 +5,7 @@
 use crate::journal::Journal;
 use crate::state::{State, LANES};
 use crate::sys::block::{Bio, Driver};
-use crate::sys::crypto::{self, Cipher, Restores, Secret};
+use crate::sys::crypto::{self, Cipher, Restores, Secret, Wiped};
 use crate::sys::lock::{class, IrqGuard, IrqLock};
 use crate::sys::page::{OwnedPage, PageRef};
 use crate::sys::{self, task, task::Bell, task::Scope};
@@ -13,7 +13,7 @@ use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Survey, BUFFERS, TICK};
 use rmp_proto::abi::{Condition, Create, Settings};
-use rmp_proto::{handshake::Identity, Text};
+use rmp_proto::{handshake::Identity, ownership::MachineSecret, Text};
 
 /// Ticks between looks at the device's health, for the log.
 const TICKS_IN_REVIEW: u32 = 20;
@@ -38,6 +38,7 @@ pub(crate) struct Device {
     pub(crate) number: u32,
     pub(crate) settings: Settings,
     pub(crate) identity: Identity,
+    pub(crate) secret: Wiped<MachineSecret>,
     pub(crate) name: Text<64>,
     pub(crate) cipher: Option<Cipher>,
     restores: Restores,
@@ -65,6 +66,7 @@ impl Device {
             number,
             settings: create.settings,
             identity,
+            secret: Wiped::new(create.secret),
             name: create.name,
             cipher: create.settings.encrypt.then(Cipher::new).transpose()?,
             restores: Restores::new()?,

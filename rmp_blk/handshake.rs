@@ -15,7 +15,7 @@ use rmp_proto::handshake::{
     Challenge, Channel, Features, Hello, Preamble, Terms, Transcript, Verdict, Version, Welcome,
     MAGIC,
 };
-use rmp_proto::ownership::{connection_key, Claim, Credentials, RebootToken};
+use rmp_proto::ownership::{connection_key, Claim, Credentials};
 use rmp_proto::{Crypto, Tag, Wire};
 
 const TIME_LIMIT: Micros = 4 * SECOND;
@@ -173,7 +173,7 @@ fn dial(
         previous: previous.map(|key| &**key),
         session: (leases.secret.as_deref()).map(|secret| (leases.session, secret)),
     };
-    let token = RebootToken::default();
+    let token = (device.secret).token::<Hmac>(device.number, &route.endpoint, &challenge.instance);
     let claim = credentials.claim::<Hmac>(&mut transcript, token);
     exchange
         .send(&claim.encode::<{ Claim::SIZE }>()[..transcript.claim_size()])
