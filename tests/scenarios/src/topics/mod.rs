@@ -20,6 +20,7 @@ mod readers;
 mod release;
 mod room;
 mod secrets;
+mod sessions;
 mod snapshots;
 mod spill;
 mod stack;
@@ -39,6 +40,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("readers", readers::SCENARIOS),
     ("stack", stack::SCENARIOS),
     ("donors", donors::SCENARIOS),
+    ("sessions", sessions::SCENARIOS),
     ("cluster", cluster::SCENARIOS),
     ("addresses", addresses::SCENARIOS),
     ("room", room::SCENARIOS),
