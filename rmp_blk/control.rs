@@ -142,6 +142,7 @@ fn describe_device(device: &Device) -> DeviceReport {
     (status.read_latency, status.write_latency) = (reads.latency, writes.latency);
     (status.longest_read_us, status.longest_write_us) = (reads.longest, writes.longest);
     status.condition.waiting += state.requests.postponed();
+    (report.total_read_us, report.total_write_us) = (reads.total, writes.total);
     report.overdue += state.requests.postponed_overdue();
     report
 }

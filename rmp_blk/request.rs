@@ -76,6 +76,8 @@ pub(crate) struct Pool {
     postponed_overdue: u32,
     pub(crate) latency: Histogram,
     pub(crate) longest: Micros,
+    /// The sum of the times in `latency`.
+    pub(crate) total: Micros,
 }
 
 pub(crate) struct Requests {
@@ -127,6 +129,7 @@ impl Pool {
             postponed_overdue: 0,
             latency: Histogram::default(),
             longest: 0,
+            total: 0,
         })
     }
 
@@ -171,6 +174,7 @@ impl Pool {
         let took = task::now().saturating_sub(request.began);
         self.latency.add(took);
         self.longest = self.longest.max(took);
+        self.total = self.total.saturating_add(took);
         Some((request.bio, request.result))
     }
 }
