@@ -65,7 +65,7 @@ pub(crate) enum Command {
     Keygen(Keygen),
     /// Create a device, and print its path
     Create(Create),
-    /// Connect to donors; returns once they are usable
+    /// Connect to donors, or follow one to its new address; returns once they are usable
     AddServer {
         /// HOST[:PORT], tcp://HOST[:PORT] or rdma://HOST[:PORT]
         #[arg(required = true, value_name = "DONOR")]

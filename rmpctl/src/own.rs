@@ -2,6 +2,7 @@
 
 //! Whether an address is this machine's, so that one list of donors can serve a whole fleet.
 
+use crate::device::{from_endpoint, to_endpoint};
 use rmp_config::Address;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
@@ -39,6 +40,12 @@ pub fn is_skipped(name: &Address, at: SocketAddr) -> bool {
         true => is_own_name(name, at.ip(), &rmp_config::host_name()),
         false => is_own(at),
     }
+}
+
+/// The same for an IP address as it is listed. A name is not looked up.
+pub fn is_skipped_ip(donor: &Address) -> bool {
+    let is_it = |at| is_skipped(donor, from_endpoint(&to_endpoint(at)));
+    donor.is_ip() && donor.resolve().is_ok_and(|all| all.into_iter().all(is_it))
 }
 
 /// Whether a name leads to this loopback address only because it is this machine's.

@@ -9,7 +9,7 @@ mod donors;
 
 use crate::{
     config::{self, Config},
-    records,
+    own, records,
     roster::read_list,
     say,
     settings::{policy_name, PAGE},
@@ -54,7 +54,9 @@ fn check(config: &Config, all: &[Config], force: bool, said: &mut Vec<String>) -
     let listed = [&config.sources.donors[..], &list.names].concat();
     if list.problems.is_empty() {
         let has_disk = config.fallback.is_some();
-        warnings.extend(donors::shortfall(&config.settings, has_disk, &listed));
+        let mut others = listed.clone();
+        others.retain(|donor| !own::is_skipped_ip(donor));
+        warnings.extend(donors::shortfall(&config.settings, has_disk, &others));
     }
     warnings.extend(unused(config));
     warnings.extend(shared_fallback(config, all));
@@ -83,6 +85,9 @@ fn check(config: &Config, all: &[Config], force: bool, said: &mut Vec<String>) -
         let scheme = if donor.rdma { "rdma://" } else { "" };
         match donor.is_service() {
             true => println!("  {scheme}{} (SRV)", donor.host),
+            false if own::is_skipped_ip(donor) => {
+                println!("  {scheme}{donor} (this machine: skipped)")
+            }
             false => println!("  {scheme}{donor}"),
         }
     }

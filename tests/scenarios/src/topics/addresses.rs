@@ -209,6 +209,8 @@ fn lists_itself(lab: &Lab, guest: &Guest) -> Result<()> {
     configure(guest, &[&own[..], &others].concat(), "refresh = '1s'")?;
     let device = Device::at(guest, "swap");
     let has_only_the_donor = |status: &Status| matches!(&status.list("donors")[..], [only] if only.text("address") == donor.address());
+    let checked = guest.run("rmpctl up --check")?;
+    assert_eq!(checked.matches("skipped").count(), own.len(), "{checked}");
     let up = guest.try_run("rmpctl up --no-watch")?;
     assert!(up.status == 0 && !up.stderr.contains("cannot"), "{up:?}");
     assert!(up.stdout.contains("which is this machine"), "{up:?}");
