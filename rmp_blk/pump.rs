@@ -217,7 +217,9 @@ impl Device {
             }
             Chore::End(bio, result) => bio.end(result),
             Chore::Flush(transport) => {
-                return transport.flush(self, lane).then(|| Chore::Poll(transport));
+                return transport
+                    .flush(self, lane)
+                    .then_some(Chore::Poll(transport));
             }
             Chore::Poll(_) | Chore::Combined(..) | Chore::Delivered(..) => return Some(chore),
         }

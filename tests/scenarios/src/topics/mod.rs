@@ -14,6 +14,7 @@ mod health;
 mod hints;
 mod install;
 mod kernels;
+mod limits;
 mod pressure;
 mod rdma;
 mod readers;
@@ -40,6 +41,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("readers", readers::SCENARIOS),
     ("stack", stack::SCENARIOS),
     ("donors", donors::SCENARIOS),
+    ("limits", limits::SCENARIOS),
     ("sessions", sessions::SCENARIOS),
     ("cluster", cluster::SCENARIOS),
     ("addresses", addresses::SCENARIOS),
