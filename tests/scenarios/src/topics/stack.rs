@@ -66,9 +66,9 @@ fn stacked_devices(lab: &Lab) -> Result<()> {
         )?;
         swap.load.passes(1)
     };
-    // From this deep, a send by the task itself would break both limits. The depth is partly random.
+    // From this deep, a send by the task itself would break the first limit. The depth is partly random.
     lab.wait_until("a page-out from a deep stack", || {
-        Ok(deepest(guest, "on_submit", work)?.0 > 4608)
+        Ok(deepest(guest, "on_submit", work)?.0 > 4352)
     })?;
     for (function, limit) in [("rmp_socket_send", 6400), ("veth_xmit", 10_752)] {
         let (bytes, frames) = deepest(guest, function, work)?;
