@@ -96,7 +96,7 @@ impl Donor {
         self.sessions.lock().clone()
     }
 
-    pub fn reload(&self, settings: Settings) -> Result<()> {
+    pub fn reload(&self, mut settings: Settings) -> Result<()> {
         let old = self.settings();
         settings.may_follow(&old)?;
         // The one in use is not tried again, so that keys can change while its disk is bad.
@@ -113,8 +113,12 @@ impl Donor {
             self.resize(settings.memory)
                 .map_err(|error| settings.source.blame("memory", error))?;
         }
-        if let Some(budget) = self.ledger.lock().lock.budget() {
-            budget.spills |= settings.spill.is_some();
+        // Its buffers would pass the limit, and an allocation that fails ends the daemon.
+        if settings.spill.is_some() && !self.ledger.lock().admit_spill() {
+            let cause = "it stays off, as the memlock limit (RLIMIT_MEMLOCK) has no room for it \
+                         beside what is lent; lend less, and reload again";
+            log!(Operator: "warning: {}", settings.source.blame("spill", cause));
+            settings.spill = None;
         }
         *self.settings.lock() = Arc::new(settings);
         Ok(())

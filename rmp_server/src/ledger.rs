@@ -58,6 +58,11 @@ impl Ledger {
         (self.lock.budget()).is_none_or(|budget| budget.admit(clients as u64, self.resident))
     }
 
+    /// The same for a spill disk.
+    pub fn admit_spill(&mut self) -> bool {
+        (self.lock.budget()).is_none_or(|budget| budget.admit_spill(self.resident))
+    }
+
     pub fn offer(&self) -> u64 {
         match self.is_draining() {
             true => 0,

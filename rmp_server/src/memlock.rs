@@ -34,7 +34,7 @@ pub struct Budget {
     pub limit: u64,
     /// What the daemon had mapped when it was ready.
     base: u64,
-    pub spills: bool,
+    spills: bool,
     /// The most clients that it has had at once. The C library keeps their threads' stacks.
     clients: u64,
 }
@@ -62,6 +62,16 @@ impl Budget {
             self.clients = self.clients.max(clients);
         }
         clients <= self.clients
+    }
+
+    /// The same for a spill disk.
+    pub fn admit_spill(&mut self, pinned: u64) -> bool {
+        let wanted = Self {
+            spills: true,
+            ..*self
+        };
+        self.spills |= (wanted.left_by(self.clients)).is_some_and(|left| left >= pinned);
+        self.spills
     }
 }
 
@@ -206,4 +216,18 @@ fn a_client_is_admitted_only_where_the_slabs_leave_it_room() {
         assert!(budget.admit(2, budget.limit));
         assert!(budget.admit(3, budget.for_slabs()) && !budget.admit(40, 0));
     }
+}
+
+#[test]
+fn a_spill_disk_is_admitted_only_where_the_slabs_leave_it_room() {
+    let mut budget = Budget {
+        limit: 200 * MIB,
+        base: 10 * MIB,
+        spills: false,
+        clients: 1,
+    };
+    let full = budget.for_slabs();
+    assert!(!budget.admit_spill(full) && budget.for_slabs() == full);
+    assert!(budget.admit_spill(full / 2) && budget.for_slabs() < full - SPILL);
+    assert!(budget.admit_spill(full));
 }
