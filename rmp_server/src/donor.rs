@@ -334,6 +334,8 @@ impl Donor {
                 let mut contact = Contact::new(before.id, caller);
                 if resumes {
                     contact.secret = before.secret;
+                    // The client goes back to its old route if this one fails its trial.
+                    contact.origin.former_nat = before.origin.nat();
                 } else {
                     session.free_slabs();
                     contact.id = new_session_id()?;

@@ -72,6 +72,7 @@ impl Caller {
             name: self.hello.name,
             token: self.claim.token,
             local: self.socket.local_addr().ok(),
+            former_nat: None,
         }
     }
 

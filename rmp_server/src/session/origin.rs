@@ -15,6 +15,8 @@ pub struct Origin {
     pub token: RebootToken,
     /// Where its call has arrived.
     pub local: Option<SocketAddr>,
+    /// The address from which the session's owner last called through a NAT, before this call.
+    pub former_nat: Option<IpAddr>,
 }
 
 impl Origin {
@@ -29,11 +31,18 @@ impl Origin {
         (self.local).is_some_and(|at| (at.ip().to_canonical(), at.port()) == dialled)
     }
 
+    /// The address from which this call or an earlier one has come through a NAT or a proxy.
+    pub fn nat(&self) -> Option<IpAddr> {
+        (!self.is_direct())
+            .then_some(self.address)
+            .or(self.former_nat)
+    }
+
     /// Whether a session's owner may have been lured to another donor, which passes its calls on and
     /// could then change its pages. A daemon that was behind a NAT already may get a new address there.
     pub fn is_relayed(&self, earlier: &Self) -> bool {
         let has_moved = self.token.dialled != earlier.token.dialled;
-        let is_same_nat = !earlier.is_direct() && self.address == earlier.address;
+        let is_same_nat = earlier.nat() == Some(self.address);
         has_moved && !self.is_direct() && !is_same_nat
     }
 
@@ -59,6 +68,7 @@ fn only_a_token_that_hardware_went_into_is_good_from_another_place() {
             ..RebootToken::default()
         },
         local: None,
+        former_nat: None,
     };
     let [released, weak, strong] =
         [(0, false), (7, false), (7, true)].map(|(tag, serial)| origin(1, "a", tag, serial));

@@ -225,6 +225,22 @@ fn a_client_that_is_lured_to_another_donor_is_not_let_in_through_it() -> Result<
 }
 
 #[test]
+fn a_client_that_has_tried_a_direct_route_can_go_back_through_its_nat() -> Result<()> {
+    let daemon = Daemon::start("")?;
+    let mut tenant = Tenant::settle(changed(daemon.client(), THROUGH_NAT), 1)?;
+    let (nat, direct) = (tenant.client.dialled, tenant.client.donor);
+    for _ in 0..2 {
+        tenant.client.dialled = direct;
+        assert!(still_has(&mut tenant, 1)?);
+    }
+    tenant.client.dialled = nat;
+    let mut lured = changed(tenant.client.clone(), ELSEWHERE);
+    assert_eq!(refusal(lured.connect()), Some(Verdict::Relayed));
+    assert!(still_has(&mut tenant, 1)?);
+    Ok(())
+}
+
+#[test]
 fn a_released_client_is_kept_from_a_donor_at_another_address() -> Result<()> {
     let daemon = Daemon::start("")?;
     for version in [NO_FEATURE, FIRST_VERSION] {
