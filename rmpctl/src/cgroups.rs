@@ -7,6 +7,7 @@
 
 use std::{fs, path::Path};
 
+const CGROUPS: &str = "sys/fs/cgroup";
 /// For the code that a cgroup's programs run, and for the kernel's batching of charges.
 const MARGIN: u64 = 512 << 10;
 
@@ -16,7 +17,6 @@ struct Usage {
     /// What is in RAM, and could only leave for swap.
     resident: u64,
     swapped: u64,
-    swap_limit: u64,
 }
 
 /// A cgroup that would be over its limit.
@@ -32,13 +32,35 @@ pub struct Overflow {
     may_swap: bool,
 }
 
+fn number(file: &Path) -> Option<u64> {
+    fs::read_to_string(file).ok()?.trim().parse().ok()
+}
+
+/// What may keep a cgroup from other swap, and comes from above it.
+#[derive(Clone, Copy)]
+struct Allowance {
+    swap_limit: u64,
+    /// At 0, a cgroup that reaches its own limit never swaps.
+    swappiness: Option<u64>,
+}
+
+impl Allowance {
+    fn within(self, folder: &Path) -> Self {
+        let own = number(&folder.join("memory.swap.max"));
+        Self {
+            swap_limit: self.swap_limit.min(own.unwrap_or(u64::MAX)),
+            // Only version 1 has one for each cgroup.
+            swappiness: number(&folder.join("memory.swappiness")).or(self.swappiness),
+        }
+    }
+}
+
 /// A cgroup's usage, if it has a limit, and the file that holds that.
 fn read(folder: &Path) -> Option<(Usage, &'static str)> {
-    let text = |name| fs::read_to_string(folder.join(name)).ok();
-    let number = |name| text(name)?.trim().parse::<u64>().ok();
+    let number = |name| number(&folder.join(name));
     let mut settings = ["memory.max", "memory.limit_in_bytes"].into_iter();
     let (limit, setting) = settings.find_map(|name| Some((number(name)?, name)))?;
-    let stat = text("memory.stat")?;
+    let stat = fs::read_to_string(folder.join("memory.stat")).ok()?;
     let (prefix, current) = match setting {
         "memory.max" => ("", number("memory.current")?),
         _ => ("total_", number("memory.usage_in_bytes")?),
@@ -58,16 +80,18 @@ fn read(folder: &Path) -> Option<(Usage, &'static str)> {
         limit,
         resident: current.saturating_sub(droppable.iter().sum::<u64>() + twice),
         swapped,
-        swap_limit: number("memory.swap.max").unwrap_or(u64::MAX),
     };
     Some((usage, setting))
 }
 
 /// Adds those at and below `folder` that need swap, and returns how much they would move.
-fn walk(folder: &Path, leaving: u64, found: &mut Vec<Overflow>) -> u64 {
+fn walk(folder: &Path, above: Allowance, leaving: u64, found: &mut Vec<Overflow>) -> u64 {
+    let allowed = above.within(folder);
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     let children = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-    let below = children.map(|it| walk(&it.path(), leaving, found)).sum();
+    let below = children
+        .map(|it| walk(&it.path(), allowed, leaving, found))
+        .sum();
     let Some((usage, setting)) = read(folder) else {
         return below;
     };
@@ -83,16 +107,21 @@ fn walk(folder: &Path, leaving: u64, found: &mut Vec<Overflow>) -> u64 {
             limit: usage.limit,
             needed,
             moved,
-            may_swap: excess <= usage.swap_limit,
+            may_swap: excess <= allowed.swap_limit && allowed.swappiness != Some(0),
         });
     }
     moved.max(below)
 }
 
 /// Those that would lose a program if `leaving` bytes were swapped in, with `spare` bytes of other swap.
+/// `root` holds `proc` and `sys`.
 pub fn at_risk(root: &Path, leaving: u64, spare: u64) -> Vec<Overflow> {
+    let allowed = Allowance {
+        swap_limit: u64::MAX,
+        swappiness: number(&root.join("proc/sys/vm/swappiness")),
+    };
     let mut found = Vec::new();
-    let moved = walk(root, leaving, &mut found).min(leaving);
+    let moved = walk(&root.join(CGROUPS), allowed, leaving, &mut found).min(leaving);
     found.retain(|one| moved > spare || !one.may_swap);
     found.sort_by_key(|one| std::cmp::Reverse(one.moved));
     found
@@ -106,7 +135,7 @@ mod tests {
 
     /// Sizes are in MiB.
     fn cgroup(root: &Path, path: &str, files: &[(&str, u64)], stat: &[(&str, u64)]) {
-        let folder = root.join(path);
+        let folder = root.join(CGROUPS).join(path);
         fs::create_dir_all(&folder).unwrap();
         fs::write(folder.join("memory.max"), "max\n").unwrap();
         for (name, mib) in files {
@@ -118,7 +147,7 @@ mod tests {
     }
 
     fn names(root: &Path, leaving: u64, spare: u64) -> Vec<String> {
-        let name = |one: Overflow| one.path[root.as_os_str().len() + 1..].to_owned();
+        let name = |one: Overflow| one.path[root.join(CGROUPS).as_os_str().len() + 1..].to_owned();
         let found = at_risk(root, leaving * MIB, spare * MIB);
         found.into_iter().map(name).collect()
     }
@@ -153,8 +182,33 @@ mod tests {
         cgroup(root.path(), "slice/b", &files(2), &[]);
         assert_eq!(names(root.path(), 80, 79), ["slice", "slice/b", "a"]);
         assert!(names(root.path(), 80, 80).is_empty());
-        fs::write(root.path().join("a/memory.swap.max"), "0\n").unwrap();
+        cgroup(root.path(), "a", &[("max", 10), ("swap.max", 0)], &[]);
         assert_eq!(names(root.path(), 80, 80), ["a"]);
+    }
+
+    #[test]
+    fn other_swap_is_no_use_under_a_parents_ban_or_without_swappiness() {
+        let root = tempfile::tempdir().unwrap();
+        let files = [("max", 10), ("current", 10), ("swap.current", 20)];
+        cgroup(root.path(), "a", &files, &[]);
+        cgroup(root.path(), "slice", &[("swap.max", 0)], &[]);
+        cgroup(root.path(), "slice/b", &files, &[]);
+        let settings = root.path().join("proc/sys/vm");
+        fs::create_dir_all(&settings).unwrap();
+        let names_at = |swappiness| {
+            fs::write(settings.join("swappiness"), swappiness).unwrap();
+            let mut names = names(root.path(), 40, 100);
+            names.sort();
+            names
+        };
+        assert_eq!(names_at("1\n"), ["slice/b"]);
+        assert_eq!(names_at("0\n"), ["a", "slice/b"]);
+        fs::write(
+            root.path().join(CGROUPS).join("a/memory.swappiness"),
+            "60\n",
+        )
+        .unwrap();
+        assert_eq!(names_at("0\n"), ["slice/b"]);
     }
 
     #[test]

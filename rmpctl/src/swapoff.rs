@@ -73,7 +73,7 @@ fn check_cgroups(device: &Device) -> Result<()> {
     others.retain(|other| ours.iter().all(|it| it.path != other.path));
     let free = |area: &Active| area.bytes.saturating_sub(area.used_bytes);
     let spare = others.iter().map(free).sum();
-    let found = cgroups::at_risk("/sys/fs/cgroup".as_ref(), used_bytes(device), spare);
+    let found = cgroups::at_risk("/".as_ref(), used_bytes(device), spare);
     let describe = |one: &Overflow| {
         let (path, needed, limit) = (plain(&one.path), Size(one.needed), Size(one.limit));
         format!("{path} needs {needed}, and its {} is {limit}", one.setting)
@@ -85,7 +85,7 @@ fn check_cgroups(device: &Device) -> Result<()> {
     ensure!(
         found.is_empty(),
         "swapoff would get a program killed, as the cgroup {}; raise the limit, stop the program, \
-         or give it other swap",
+         or give it other swap that it may use",
         named.join("; ")
     );
     Ok(())
