@@ -122,8 +122,12 @@ fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
             _ => &report.summary,
         }
     );
-    if swap::bytes_on(&device) < report.size_bytes {
+    if swap::areas(&device).iter().any(|it| it.active.is_none()) {
         println!("{name}: `rmpctl watch` turns on more of it as donors have room");
+    } else if swap::bytes_on(&device) < report.size_bytes {
+        println!(
+            "{name}: the loaded rmp_blk is too old to add to that; `down` and `up` fit it anew"
+        );
     }
     Ok(())
 }
