@@ -3,13 +3,13 @@
 //! How donors part with a client's pages: not for its clone, and not without warning.
 
 use super::donor_status;
-use crate::scenario::Scenario;
+use crate::scenario::{Scenario, Suite};
 use anyhow::Result;
 use rmp_qemu::{Device, Guest, Lab, LiveSwap, Machine};
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("nowhere-to-go", nowhere_to_go),
-    Scenario::shared("clone-and-reboot", clone_and_reboot),
+    Scenario::shared("clone-and-reboot", clone_and_reboot).only_in(Suite::Long),
 ];
 
 const PARKED: &str = "--size 2M --limit 1M --paused";
@@ -18,6 +18,8 @@ fn nowhere_to_go(lab: &Lab, guest: &Guest) -> Result<()> {
     let donors = lab.donors(2, &["--drain-timeout", "1h"])?;
     let swap = LiveSwap::on(Device::create(guest, "--policy mirror", &donors)?, PARKED)?;
     swap.wait_until_protected()?;
+    let lending = donor_status(lab, &donors[0])?;
+    assert_eq!(lending.get("clients.0.guarded"), true, "{lending}");
     donors[0].signal(libc::SIGTERM)?;
     let status = swap.wait_for("the danger", |it| {
         it.donor(&donors[0]).get("stranded") == true
