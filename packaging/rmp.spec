@@ -22,6 +22,7 @@ ExclusiveArch: x86_64 aarch64
 %package -n rmpctl
 Summary: Swap to the memory of other machines: the operator's tool
 Requires: kmod, util-linux
+Recommends: iproute
 Suggests: rmp-modules
 
 %description -n rmpctl
@@ -85,16 +86,15 @@ cp %{_sourcedir}/LICENSE-* .
 
 %install
 cp -a %{_sourcedir}/files/. %{buildroot}
+# These are for Debian's ifupdown and initramfs-tools. dracut takes only swap that is in /etc/fstab.
+rm -r %{buildroot}/etc/network %{buildroot}/usr/share/initramfs-tools
 cd %{buildroot}/usr/share
 mv zsh/vendor-completions zsh/site-functions
 mv doc/librmp-hint-dev doc/librmp-hint-devel
 
-# An upgrade starts and restarts nothing, as devices and donors hold pages.
+# An upgrade starts and restarts no device or donor, as they hold pages.
 %post -n rmpctl
-if [ -d /run/systemd/system ]; then
-    systemctl daemon-reload || :
-    [ ! -S /run/udev/control ] || udevadm control --reload || :
-fi
+/usr/libexec/rmp/after-install
 
 %preun -n rmpctl
 [ "$1" = 0 ] || exit 0
@@ -105,6 +105,7 @@ if [ -d /run/systemd/system ]; then
         echo "rmpctl: an rmp device is still in use as swap; free some memory, and run: rmpctl down" >&2
         exit 1
     fi
+    systemctl stop rmp-guard.service rmp-reexec.service rmp-tunnels.target || :
 fi
 rm -f /etc/systemd/system/*.wants/rmp@*.service
 
@@ -148,10 +149,17 @@ rm -f /etc/systemd/system/*.wants/rmp-server.service
 %license LICENSE-MIT LICENSE-GPL-2.0
 %dir /etc/rmp
 %dir /etc/rmp/devices
+/usr/lib/systemd/system/*.d
+/usr/lib/systemd/system/rmp-guard.service
+/usr/lib/systemd/system/rmp-reexec.service
+/usr/lib/systemd/system/rmp-tunnels.target
+/usr/lib/systemd/system/rmp-wait-tunnels.service
 /usr/lib/systemd/system/rmp-watch@.service
 /usr/lib/systemd/system/rmp@.service
+/usr/lib/systemd/system/sysinit.target.wants/*
 /usr/lib/udev/rules.d/*
 %dir /usr/libexec/rmp
+/usr/libexec/rmp/after-install
 /usr/libexec/rmp/make-room
 /usr/sbin/rmpctl
 /usr/share/bash-completion/completions/rmpctl

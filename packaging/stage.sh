@@ -35,11 +35,32 @@ put_program() {
     put_in usr/share/fish/vendor_completions.d "manuals/$1.fish"
 }
 
+# put_drop_in FILE LIST...: adds one of packaging/client/drop-ins to each unit in the lists there.
+put_drop_in() {
+    local folder=$PROJECT/packaging/client/drop-ins unit
+    for unit in $(cd "$folder" && grep -hv '^#' "${@:2}"); do
+        put "$folder/$1" "usr/lib/systemd/system/$unit.d/50-rmp-$1"
+    done
+}
+
+put_system_settings() {
+    local client=$PROJECT/packaging/client units=$files/usr/lib/systemd/system
+    put_drop_in no-swap.conf network.units tunnel.units
+    put_drop_in before-swap.conf tunnel.units
+    put "$client/drop-ins/init.conf" usr/lib/systemd/system/init.scope.d/50-rmp-no-swap.conf
+    mkdir "$units/sysinit.target.wants"
+    ln -s ../rmp-reexec.service "$units/sysinit.target.wants"
+    install -D "$client/ifup-hook" "$files/etc/network/if-pre-up.d/00-rmp"
+    put "$client/initramfs/choose-resume" usr/share/initramfs-tools/conf-hooks.d/rmp
+    install -D "$client/initramfs/write-resume" "$files/usr/share/initramfs-tools/hooks/rmp"
+}
+
 put_client() {
     put_program rmpctl
-    put_in usr/lib/systemd/system "$PROJECT"/packaging/client/*.service
+    put_in usr/lib/systemd/system "$PROJECT"/packaging/client/*.{service,target}
+    put_system_settings
     put_in usr/lib/udev/rules.d "$PROJECT"/packaging/client/*.rules
-    install -Dt "$files/usr/libexec/rmp" "$PROJECT/packaging/client/make-room"
+    install -Dt "$files/usr/libexec/rmp" "$PROJECT"/packaging/client/{after-install,make-room}
     put_in usr/share/doc/rmpctl "$PROJECT"/docs/*.md
     put_in usr/share/doc/rmpctl/examples "$PROJECT"/packaging/{examples/swap.toml,alerts.yml}
     mkdir -p "$files/etc/rmp/devices"
