@@ -216,6 +216,14 @@ impl Guest {
         ip(&format!("link set tap{} master br0", self.number))
     }
 
+    /// Plugs its cable in, or pulls it out.
+    pub fn set_carrier(&self, is_on: bool) -> Result<()> {
+        let state = if is_on { "on" } else { "off" };
+        (self.watch()).log(&self.agent.name, &format!("carrier {state}"));
+        let command = format!("set_link net {state}\n");
+        self.is_running_after(&command).map(drop)
+    }
+
     /// Has systemd reboot it, and waits until it takes commands again.
     pub fn reboot(&self) -> Result<()> {
         let boots = self.signs.boots.load(SeqCst);

@@ -26,6 +26,8 @@ const AGENT_UNIT: &str = "\
 [Unit]
 DefaultDependencies=no
 IgnoreOnIsolate=yes
+# That would cut off a systemctl which waits for the boot to end.
+After=rmp-reexec.service
 
 [Service]
 ExecStart=/usr/local/bin/guest-agent

@@ -2,8 +2,8 @@
 
 //! The whole guest is out of memory, with no cgroup to shield the kernel.
 
-use super::{has_function, has_kasan, longest_wait_ms};
-use crate::scenario::Scenario;
+use super::{has_function, has_kasan, install::wireguard, longest_wait_ms};
+use crate::scenario::{Scenario, Suite};
 use anyhow::Result;
 use rmp_qemu::{
     Device, Donor, Fabric, Guest, Job, Lab, LiveSwap, Machine, Watch, HOST_IP, KEY_FILE,
@@ -19,6 +19,9 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::alone("stalled", stalled),
     Scenario::alone("softroce", softroce),
     Scenario::alone("mutual", mutual),
+    Scenario::alone("wireguard", over_wireguard)
+        .needs(wireguard::prepare)
+        .only_in(Suite::Long),
 ];
 
 fn small(name: &str) -> Machine {
@@ -227,6 +230,29 @@ fn softroce(lab: &Lab) -> Result<()> {
             .iter()
             .all(|donor| donor.text("transport") == "tcp")
     })?;
+    finish(swap)
+}
+
+/// All pages take the kernel's WireGuard, which allocates for each packet. Once memory is full, it
+/// needs a new handshake.
+fn over_wireguard(lab: &Lab) -> Result<()> {
+    let [guest, lender] = lab.boot_all([small("client"), wireguard::lender()])?;
+    let settings = wireguard::serve(&lender)?;
+    let donors = [wireguard::donor(0), wireguard::donor(1)];
+    let _daemons = [
+        wireguard::lend(&lender, 0, "128M")?,
+        wireguard::lend(&lender, 1, "128M")?,
+    ];
+    wireguard::join(&guest, &settings)?;
+    let swap = overcommit(&guest, "--policy mirror", &donors, 150)?;
+    lender.run("ip link set wg0 down; ip link set wg0 up")?;
+    swap.load.passes(1)?;
+    let reclaims = guest.run("awk '/^allocstall/ { n += $2 } END { print n }' /proc/vmstat")?;
+    assert_ne!(reclaims, "0", "memory was never short");
+    let status = swap.status()?;
+    let outages = donors.map(|donor| status.donor(donor).number("outages"));
+    let failed = guest.run("dmesg | grep -c 'page allocation failure' || :")?;
+    report!("{reclaims} direct reclaims, {failed} failed allocations logged, outages {outages:?}");
     finish(swap)
 }
 

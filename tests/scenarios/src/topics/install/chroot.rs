@@ -17,6 +17,19 @@ const SLIM: &str = r"
         systemd-{sysctl,sysusers,tmpfiles-setup-dev{,-early},udev-{load-credentials,trigger},update-done}.service
     do ln -sf /dev/null /etc/systemd/system/$unit; done";
 
+const NETWORK: &str = "network";
+
+pub fn prepare_network_root() -> Result<()> {
+    let root = script("network-root.sh", &[])?;
+    fs::create_dir_all(built(""))?;
+    Ok(fs::write(built(&format!("{NETWORK}.txt")), root)?)
+}
+
+/// Where [`prepare_network_root`] made it.
+pub fn network_root() -> Result<PathBuf> {
+    Ok(fs::read_to_string(built(&format!("{NETWORK}.txt")))?.into())
+}
+
 /// A copy of what `scripts/stock-root.sh` made, with the packages in `/root`. It goes with the lab.
 pub struct Chroot {
     pub root: PathBuf,
@@ -35,6 +48,27 @@ impl Chroot {
 
     pub fn prepare_debian_13() -> Result<()> {
         Self::prepare("trixie", packages::KERNEL)
+    }
+
+    /// Prepares [`Chroot::with_daemons`].
+    pub fn prepare_with_daemons() -> Result<()> {
+        packages::build()?;
+        Kernel::prepare_without_module(packages::KERNEL)?;
+        prepare_network_root()
+    }
+
+    /// What `scripts/network-root.sh` made instead, with the prebuilt modules installed.
+    pub fn with_daemons(lab: &Lab) -> Result<Self> {
+        let debian = Self::new(lab, NETWORK, packages::KERNEL)?;
+        // The disk of the kernel's own modules would hide an index that was made here.
+        debian.shell(
+            r#"dpkg -i /root/first/rmp-modules-*.deb
+            module=$(echo /lib/modules/*/updates/rmp_blk.ko)
+            needs=$(modinfo -F depends $module; modinfo -F softdep $module)
+            echo install rmp_blk modprobe -qa $(sed 's/\w*://g; y/,/ /' <<<"$needs") "; insmod $module" \
+                >/etc/modprobe.d/rmp_blk.conf"#,
+        )?;
+        Ok(debian)
     }
 
     pub fn new(lab: &Lab, suite: &str, kernel: &'static str) -> Result<Self> {
@@ -64,8 +98,8 @@ impl Chroot {
         self.follow(packages, &lines)
     }
 
-    /// Boots a copy of it as it is now, with a network, a key and names for the donors.
-    pub fn boot(&self, lab: &Lab, donors: &[Donor]) -> Result<Guest> {
+    /// Boots a copy of it as it is now.
+    pub fn power_on(&self, lab: &Lab, memory_mib: u64) -> Result<Guest> {
         self.shell(SLIM)?;
         let image = lab.scratch().join("root.img");
         lab.host(&format!(
@@ -74,7 +108,17 @@ impl Chroot {
             image.display()
         ))?;
         let machine = Machine::new("client").kernel(self.kernel).systemd(image);
-        let guest = lab.boot(machine.memory_mib(256).cpus(1))?;
+        lab.boot(machine.memory_mib(memory_mib).cpus(1))
+    }
+
+    /// The same, with a network, a key and names for the donors.
+    pub fn boot(&self, lab: &Lab, donors: &[Donor]) -> Result<Guest> {
+        // A second start of systemd takes long, and only scenarios that lose their link need it.
+        self.shell(
+            "mkdir -p /etc/systemd/system.control
+            ln -sf /dev/null /etc/systemd/system.control/rmp-reexec.service",
+        )?;
+        let guest = self.power_on(lab, 256)?;
         let hosts: String = (donors.iter().zip(1..))
             .map(|(donor, number)| format!("{} donor{number}\n", donor.ip()))
             .collect();

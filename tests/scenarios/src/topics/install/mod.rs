@@ -2,14 +2,18 @@
 
 //! Each way to build and install, and the packages' life under systemd.
 
+mod cable;
 mod chroot;
 mod dkms;
 mod lifetime;
 mod packages;
 mod readme;
+mod resume;
 mod source;
 mod system;
 mod systemd;
+mod tunnel;
+pub mod wireguard;
 
 use super::swapping;
 use crate::scenario::{Scenario, Suite};
@@ -29,6 +33,15 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::alone("rpm", packages::inspect_rpms)
         .needs(packages::build_rpms)
         .only_in(Suite::Test),
+    Scenario::alone("cable", cable::run)
+        .needs(Chroot::prepare_with_daemons)
+        .only_in(Suite::Long),
+    Scenario::alone("tunnel", tunnel::run)
+        .needs(Chroot::prepare_with_daemons)
+        .only_in(Suite::Long),
+    Scenario::alone("resume", resume::run)
+        .needs(Chroot::prepare_debian_13)
+        .only_in(Suite::Long),
     // Each of these takes minutes to set up.
     Scenario::alone("debian-12", lifetime::debian_12)
         .needs(lifetime::prepare_debian_12)

@@ -73,6 +73,10 @@ pub fn inspect_rpms(lab: &Lab) -> Result<()> {
     };
     for (package, what, wanted) in [
         ("rmpctl", "--list", "/usr/sbin/rmpctl"),
+        ("rmpctl", "--list", "/NetworkManager.service.d/50-rmp-no-"),
+        ("rmpctl", "--list", "/wg-quick@.service.d/50-rmp-before-"),
+        ("rmpctl", "--list", "/sysinit.target.wants/rmp-reexec."),
+        ("rmpctl", "--scripts", "/rmp/after-install"),
         ("rmpctl", "--requires", "libc.so.6("),
         ("rmp-server", "--configfiles", "/etc/needrestart/"),
         ("rmp-dkms", "--list", "/dkms.conf"),

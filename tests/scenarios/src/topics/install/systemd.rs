@@ -34,6 +34,7 @@ pub fn run(lab: &Lab) -> Result<()> {
     let started = Instant::now();
     guest.reboot()?;
     check_boot(guest)?;
+    assert!(is_swap(guest)?);
     report!("reboot with swap full: {:.0?}", started.elapsed());
     let load: Status = guest.run("tail -n1 /root/load")?.parse()?;
     assert_eq!(load.number("wrong") + load.number("lost"), 0, "{load}");
@@ -66,9 +67,11 @@ pub fn run(lab: &Lab) -> Result<()> {
     let log = last_shutdown(guest)?;
     assert!(log.contains("unmounting /mnt/a b early"), "{log}");
     assert_ne!(swap.check()?, 0, "it is healthy without donors");
+    assert!(!is_swap(guest)?, "it is swap without donors");
 
     donors.iter().try_for_each(Donor::restart)?;
     wait_for_donors(&swap, &donors)?;
+    lab.wait_until("the watcher to turn swap on", || is_swap(guest))?;
     let pages = PageCheck::start(guest, SMALL)?.stop()?.number("pages");
     assert!(swap.status()?.number("counters.reads") > pages / 8);
 
@@ -118,11 +121,11 @@ fn upgrade_under_load(guest: &Guest, swap: &Device) -> Result<()> {
     lent.destroy()
 }
 
-/// Pushes out every process, systemd among them, and then a file in `tmpfs`, until swap is full.
+/// Pushes out every process that may swap, and then a file in `tmpfs`, until swap is full.
 fn fill_swap(guest: &Guest, swap: &Device, tmpfs: &str) -> Result<()> {
     let script = format!(
         r#"push() {{ echo 1G swappiness=200 >/sys/fs/cgroup/memory.reclaim || :; }} 2>/dev/null
-        push; grep VmSwap /proc/1/status >&2
+        push
         free=$(awk '/^SwapFree/ {{ print $2 + 1024 }}' /proc/meminfo)
         head -c ${{free}}K <(yes) >>'{tmpfs}/filler'; push
         awk '/^.dev.rmp/ {{ print $4 }}' /proc/swaps"#
@@ -138,14 +141,17 @@ fn fill_swap(guest: &Guest, swap: &Device, tmpfs: &str) -> Result<()> {
     anyhow::bail!("swap does not fill: {}", swap.status()?)
 }
 
-/// Waits for the boot to end, with no failed unit and with swap on.
+/// Waits for the boot to end, with no failed unit.
 fn check_boot(guest: &Guest) -> Result<()> {
     guest.run(
         "systemctl is-system-running --wait || { systemctl --failed >&2; exit 1; }
-        systemctl is-active rmp@swap; systemctl is-active rmp-watch@swap; systemctl is-active rmp-server
-        grep '^/dev/rmp0 ' /proc/swaps",
+        systemctl is-active rmp@swap; systemctl is-active rmp-watch@swap; systemctl is-active rmp-server",
     )?;
     Ok(())
+}
+
+fn is_swap(guest: &Guest) -> Result<bool> {
+    Ok(guest.query(&["cat", "/proc/swaps"])?.contains("/dev/rmp0 "))
 }
 
 /// Checks that swap went off cleanly, and before the network did. Returns what both units logged.
