@@ -6,11 +6,14 @@ use super::SMALL;
 use crate::scenario::Scenario;
 use anyhow::{Context, Result};
 use rmp_qemu::{project, script, Device, Donor, Guest, Job, Lab, PageCheck, Status, KEY_FILE};
+use serde_json::Value;
 use std::{collections::BTreeSet, env, fs, os::unix::fs::symlink};
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("up-down-apply", up_down_apply),
     Scenario::shared("dns", dns),
+    Scenario::shared("cut-answers", cut_answers),
+    Scenario::shared("amiss", amiss),
     Scenario::shared("doctor", doctor),
     Scenario::shared("monitoring", monitoring).needs(link_promtool),
 ];
@@ -69,6 +72,9 @@ fn up_down_apply(lab: &Lab, guest: &Guest) -> Result<()> {
     assert_eq!((up.status, missing), (0, 3), "{up:?}");
     let device = Device::at(guest, "/dev/rmp/swap");
     assert_eq!(guest.run("swapon --show")?, "");
+    let status = device.status()?;
+    assert_eq!(status.list("missing_donors").len(), 3, "{status}");
+    assert_eq!(status.text("swap.state"), "waiting");
 
     first.restart()?;
     late.restart()?;
@@ -216,6 +222,88 @@ fn dns(lab: &Lab, guest: &Guest) -> Result<()> {
     [dnsmasq, dual].iter().try_for_each(stop)
 }
 
+/// A forwarder's cache could hold a sample of Consul's records, so it dismisses no working donor.
+fn cut_answers(lab: &Lab, guest: &Guest) -> Result<()> {
+    let [a, b, c, d] = &lab.donors(4, &[])?[..] else {
+        unreachable!()
+    };
+    let hosts = |pool: &[&Donor]| {
+        let lines = pool.iter().map(|one| format!("{} rmp.consul\n", one.ip()));
+        guest.write_file("/tmp/hosts", String::from_iter(lines))
+    };
+    hosts(&[a, b, c, d])?;
+    let source = start_dnsmasq(guest, "--local=/consul/ --local-ttl=600")?;
+    let options = DNSMASQ.replace("--addn-hosts=/tmp/hosts", "--server=127.0.0.1");
+    let cache = guest.start(&options.replace("address=127.0.0.1", "address=127.0.0.2"))?;
+    cache.wait_for_output("cleared cache")?;
+    guest.write_file("/etc/resolv.conf", "nameserver 127.0.0.2\n")?;
+    configure(guest, "donors = ['rmp.consul']")?;
+    guest.run("rmpctl up --no-watch")?;
+    let watcher = guest.start("exec rmpctl watch swap")?;
+    let device = Device::at(guest, "swap");
+    // The watcher has seen it listed once it has added it.
+    wait_for_donors(&device, &[a, b, c, d])?;
+    device.rmpctl(&format!("remove-server {d}"))?;
+    watcher.wait_for_output(&format!("added {d}"))?;
+
+    hosts(&[a, b, c])?;
+    source.signal(libc::SIGHUP)?;
+    source.wait_for_output("- 3 names")?;
+    cache.signal(libc::SIGHUP)?;
+    let why = "as the name server may have cut its answer for rmp.consul";
+    watcher.wait_for_output(&format!("keeping {d}, though unlisted, {why}"))?;
+    guest.refuses("rmpctl apply", why)?;
+    wait_for_donors(&device, &[a, b, c, d])?;
+
+    guest.write_file("/etc/resolv.conf", "nameserver 127.0.0.1\n")?;
+    wait_for_donors(&device, &[a, b, c])?;
+    take_down(guest)?;
+    watcher.finish()?;
+    guest.run("rm /etc/resolv.conf /tmp/hosts")?;
+    [cache, source].iter().try_for_each(stop)
+}
+
+/// What the module cannot know fails the check too, and is in the status and the metrics.
+fn amiss(lab: &Lab, guest: &Guest) -> Result<()> {
+    let [a, b, late] = &lab.donors(3, &[])?[..] else {
+        unreachable!()
+    };
+    let device = Device::at(guest, "swap");
+    let shows = |faults: &[&str], parts: &[&str]| -> Result<()> {
+        device.wait_for(&format!("the faults {faults:?}"), |status| {
+            status.get("faults") == &Value::from(faults) && status.text("health") == "healthy"
+        })?;
+        let said = guest.try_run("rmpctl metrics; rmpctl status --check")?;
+        let has_all = (faults.iter().chain(parts)).all(|part| said.stdout.contains(part));
+        let code = u8::from(!faults.is_empty());
+        assert!(has_all && said.status == code, "{said:?}");
+        Ok(())
+    };
+    late.kill()?;
+    guest.write_file("/tmp/donors", format!("{late}\nnowhere.invalid\n"))?;
+    configure(guest, &(listing(&[a, b]) + "donors-file = '/tmp/donors'"))?;
+    guest.run("rmpctl up")?;
+    let parts = [
+        &format!("donor=\"{late}\",address=\"{late}\"}} 1"),
+        &format!("{late} is listed, but missing: connection refused; check"),
+        "nowhere.invalid:19960 is listed, but missing: ",
+    ];
+    shows(&["2 listed donors are missing"], &parts)?;
+    late.restart()?;
+    guest.write_file("/tmp/donors", format!("{late}\n"))?;
+    shows(&[], &["rmp_device_up{name=\"swap\"} 1"])?;
+
+    guest.run("swapoff -a")?;
+    let parts = ["\"turned_off\"} 1", "rmp_device_up{name=\"swap\"} 0"];
+    shows(&["its swap has been turned off"], &parts)?;
+    guest.run("rmpctl up; kill -KILL $(pgrep -f '[r]mpctl watch swap$')")?;
+    shows(&["its watcher has ended"], &["Run `rmpctl up swap`"])?;
+    guest.run("rmpctl up")?;
+    shows(&[], &[])?;
+    take_down(guest)?;
+    guest.run("rm /tmp/donors").map(drop)
+}
+
 /// The exit status, and each problem as `LEVEL CHECK: MESSAGE -> FIX`.
 fn problems(guest: &Guest) -> Result<(u8, String)> {
     let output = guest.try_run("rmpctl doctor --json")?;
@@ -315,6 +403,7 @@ fn monitoring(lab: &Lab, guest: &Guest) -> Result<()> {
     guest.run("rmpctl metrics --output /tmp/rmp.prom")?;
     let client = guest.query(&["cat", "/tmp/rmp.prom"])? + "\n";
     assert!(client.contains("rmp_device_up{name=\"swap\"} 1\n"));
+    check_sums(&device.status()?, &client);
     let donor = scrape("127.0.0.1:19961")?;
     let version = env!("CARGO_PKG_VERSION");
     let both = format!("rmp_build_info{{version=\"{version}\",module_version=\"{version}\"}} 1\n");
@@ -354,6 +443,18 @@ fn monitoring(lab: &Lab, guest: &Guest) -> Result<()> {
         assert_eq!(line.parse::<Status>()?.number("schema"), 1);
     }
     Ok(())
+}
+
+/// A sum lies between those of the bottoms and of the tops of its buckets.
+fn check_sums(status: &Status, metrics: &str) {
+    for (kind, whose) in [("device", status), ("store", &status.list("donors")[0])] {
+        assert!(metrics.contains(&format!("rmp_{kind}_latency_seconds_sum{{")));
+        let counts = whose.list("latency.write.buckets");
+        let top = |(i, count): (usize, &Status)| count.0.as_u64().unwrap() << i;
+        let most: u64 = counts.iter().enumerate().map(top).sum();
+        let sum = whose.number("latency.write.total_us");
+        assert!(sum > 0 && (most / 3..most).contains(&sum), "{whose}");
+    }
 }
 
 pub fn scrape(address: &str) -> Result<String> {
