@@ -88,11 +88,12 @@ fn run(options: &Options) -> Result<ExitCode> {
 fn is_in_run(scenario: &Scenario, options: &Options) -> bool {
     match scenario.suite {
         _ if options.short => scenario.is_short,
-        suite if options.long => suite == Suite::Long,
+        suite if options.long => matches!(suite, Suite::Long | Suite::AllSoaks),
         Suite::Both => true,
         Suite::Stock => !Kernel::usual_is_debug(),
         Suite::Test => !options.soak,
         Suite::Soak => options.soak && Kernel::usual_is_debug(),
+        Suite::AllSoaks => options.soak,
         Suite::Long | Suite::Named => false,
     }
 }

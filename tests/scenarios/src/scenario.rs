@@ -22,8 +22,10 @@ pub enum Suite {
     Test,
     /// The debug kernel's run alone, which is the last of `make soak`.
     Soak,
-    /// The soak's part `long` alone: it picks its own kernel, and takes too long for `make test`.
+    /// The soak's part `long` alone: it takes too long for `make test`.
     Long,
+    /// That part, and the soak's full runs on other kernels.
+    AllSoaks,
     /// None: it needs a large machine.
     Named,
 }

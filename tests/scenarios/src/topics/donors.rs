@@ -3,7 +3,7 @@
 //! Donors getting their memory back.
 
 use super::{donor_status, has_kasan, swapping};
-use crate::scenario::Scenario;
+use crate::scenario::{Scenario, Suite};
 use anyhow::Result;
 use rmp_qemu::{Device, Guest, Job, Lab, LiveSwap, Machine, PageCheck, Status};
 use std::time::Instant;
@@ -12,7 +12,7 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("rolling-restart", rolling_restart),
     Scenario::shared("resize-drain-evict", resize_drain_evict),
     Scenario::shared("slabs-go-back", slabs_go_back),
-    Scenario::shared("program-grows", program_grows),
+    Scenario::shared("program-grows", program_grows).only_in(Suite::AllSoaks),
 ];
 
 fn rolling_restart(lab: &Lab, guest: &Guest) -> Result<()> {

@@ -15,10 +15,10 @@ use std::time::Duration;
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::alone("three-times-ram", three_times_ram),
     Scenario::alone("delay-and-loss", delay_and_loss),
-    Scenario::alone("other-users-of-memory", other_users_of_memory),
+    Scenario::alone("other-users-of-memory", other_users_of_memory).only_in(Suite::AllSoaks),
     Scenario::alone("stalled", stalled),
     Scenario::alone("softroce", softroce),
-    Scenario::alone("mutual", mutual),
+    Scenario::alone("mutual", mutual).only_in(Suite::AllSoaks),
     Scenario::alone("wireguard", over_wireguard)
         .needs(wireguard::prepare)
         .only_in(Suite::Long),
