@@ -11,7 +11,7 @@ use crate::route::Route;
 use crate::sys::{self, task, task::SECOND};
 use crate::{blame, refusal};
 use kernel::bindings;
-use rmp_pager::{Micros, StoreId, Survey};
+use rmp_pager::{is_expendable, Micros, StoreId, Survey};
 use rmp_proto::abi::{Cause, MoveServer, Refusal};
 use rmp_proto::handshake::Welcome;
 
@@ -63,11 +63,12 @@ pub(crate) fn admit(
         return Ok(());
     }
     let endpoint = link.routes.settled().endpoint;
+    let is_empty = device.lock().pager.store_is_empty(link.id);
     let may_replace = match link.routes.on_trial() {
         // It looks like a restart.
         None if same_domain => true,
-        Some(route) if route.endpoint != endpoint => device.lock().pager.store_is_empty(link.id),
-        _ => loss_without(device, link.id) == 0,
+        Some(route) if route.endpoint != endpoint => is_empty,
+        _ => is_empty || is_expendable(link.id, |survey| device.condition(survey).census),
     };
     match may_replace {
         true => Ok(()),

@@ -46,7 +46,7 @@ pub use api::*;
 pub use layout::table_bytes;
 pub use pager::Pager;
 pub use safety::{Frame, Location, Safety};
-pub use status::Survey;
+pub use status::{is_expendable, Survey};
 pub use table::Stores;
 
 const MS: Micros = 1_000;

@@ -48,6 +48,13 @@ impl Survey {
     }
 }
 
+/// Whether a store that is away can be given up unasked, with `take` to complete each survey. Copies
+/// that are out of reach do not count, or two such stores could each be given up for the other's.
+pub fn is_expendable(store: StoreId, take: impl Fn(Survey) -> Census) -> bool {
+    let without = take(Survey::without(store));
+    without.unreachable == 0 && without.lost <= take(Survey::new()).lost
+}
+
 impl<H: Host> Pager<H> {
     /// Takes one step of a survey, and returns whether it is complete.
     pub fn survey(&self, survey: &mut Survey) -> bool {

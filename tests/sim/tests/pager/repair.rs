@@ -77,6 +77,22 @@ fn narrowing_that_does_not_fit_loses_nothing_and_comes_to_rest() {
 }
 
 #[test]
+fn a_donor_is_expendable_only_while_its_pages_can_be_read_elsewhere() {
+    let is_expendable = |world: &World, id| {
+        rmp_pager::is_expendable(id, |survey| world.condition_from(survey).census)
+    };
+    for (policy, donors) in [(Policy::None, 2), (Policy::Mirror, 2), (Policy::Parity, 5)] {
+        let mut world = full(policy, donors);
+        world.kill(0);
+        world.run_for(SECOND);
+        assert_eq!(is_expendable(&world, 0), policy != Policy::None);
+        world.kill(1);
+        world.run_for(SECOND);
+        assert!(!is_expendable(&world, 0) && !is_expendable(&world, 1));
+    }
+}
+
+#[test]
 fn two_losses_take_exactly_the_pages_that_needed_both() {
     for (policy, donors) in [
         (Policy::Parity, 5),
