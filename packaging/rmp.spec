@@ -105,7 +105,7 @@ if [ -d /run/systemd/system ]; then
         echo "rmpctl: an rmp device is still in use as swap; free some memory, and run: rmpctl down" >&2
         exit 1
     fi
-    systemctl stop rmp-guard.service rmp-reexec.service rmp-tunnels.target || :
+    systemctl stop rmp-guard.service rmp-reexec.service rmp-shutdown.service rmp-tunnels.target || :
 fi
 rm -f /etc/systemd/system/*.wants/rmp@*.service
 
@@ -152,6 +152,7 @@ rm -f /etc/systemd/system/*.wants/rmp-server.service
 /usr/lib/systemd/system/*.d
 /usr/lib/systemd/system/rmp-guard.service
 /usr/lib/systemd/system/rmp-reexec.service
+/usr/lib/systemd/system/rmp-shutdown.service
 /usr/lib/systemd/system/rmp-tunnels.target
 /usr/lib/systemd/system/rmp-wait-tunnels.service
 /usr/lib/systemd/system/rmp-watch@.service

@@ -38,9 +38,15 @@ pub fn run(lab: &Lab) -> Result<()> {
     report!("reboot with swap full: {:.0?}", started.elapsed());
     let load: Status = guest.run("tail -n1 /root/load")?.parse()?;
     assert_eq!(load.number("wrong") + load.number("lost"), 0, "{load}");
-    let log = last_shutdown(guest)?;
+    let log = last_shutdown(guest, "rmp@swap")?;
     assert!(!log.contains("unmounting"), "{log}");
     wait_for_donors(&swap, &donors)?;
+
+    // A stop that would kill a program leaves the device up, without its unit.
+    let confined = PageCheck::start(guest, &format!("{SMALL} --paused"))?;
+    guest.run("systemctl stop rmp@swap; systemctl is-failed rmp@swap")?;
+    assert!(is_swap(guest)?);
+    confined.stop()?;
 
     // More in tmpfs than RAM can hold, so that swapoff alone would fail.
     guest.run("mkdir '/mnt/a b'; mount -t tmpfs -o size=1G big '/mnt/a b'")?;
@@ -64,7 +70,7 @@ pub fn run(lab: &Lab) -> Result<()> {
         "reboot with tmpfs full, then no donors: {:.0?}",
         started.elapsed()
     );
-    let log = last_shutdown(guest)?;
+    let log = last_shutdown(guest, "rmp-shutdown")?;
     assert!(log.contains("unmounting /mnt/a b early"), "{log}");
     assert_ne!(swap.check()?, 0, "it is healthy without donors");
     assert!(!is_swap(guest)?, "it is swap without donors");
@@ -155,9 +161,9 @@ fn is_swap(guest: &Guest) -> Result<bool> {
 }
 
 /// Checks that swap went off cleanly, and before the network did. Returns what both units logged.
-fn last_shutdown(guest: &Guest) -> Result<String> {
-    let log = guest.run("journalctl -b -1 -o cat -u rmp@swap -u networking")?;
-    let swap = log.find("rmp@swap.service: Deactivated successfully");
+fn last_shutdown(guest: &Guest, unit: &str) -> Result<String> {
+    let log = guest.run(&format!("journalctl -b -1 -o cat -u {unit} -u networking"))?;
+    let swap = log.find(&format!("{unit}.service: Deactivated successfully"));
     let network = log.find("Stopping networking.service");
     assert!(swap.is_some() && swap < network, "{log}");
     Ok(log)
