@@ -13,7 +13,6 @@ const MARGIN: u64 = 512 << 10;
 
 /// In bytes, with all that is below the cgroup.
 struct Usage {
-    limit: u64,
     /// What is in RAM, and could only leave for swap.
     resident: u64,
     swapped: u64,
@@ -53,17 +52,27 @@ impl Allowance {
             swappiness: number(&folder.join("memory.swappiness")).or(self.swappiness),
         }
     }
+
+    fn bytes(self) -> u64 {
+        match self.swappiness {
+            Some(0) => 0,
+            _ => self.swap_limit,
+        }
+    }
 }
 
-/// A cgroup's usage, if it has a limit, and the file that holds that.
-fn read(folder: &Path) -> Option<(Usage, &'static str)> {
-    let number = |name| number(&folder.join(name));
+/// A cgroup's limit, and the file that holds it.
+fn limit(folder: &Path) -> Option<(u64, &'static str)> {
     let mut settings = ["memory.max", "memory.limit_in_bytes"].into_iter();
-    let (limit, setting) = settings.find_map(|name| Some((number(name)?, name)))?;
+    settings.find_map(|name| Some((number(&folder.join(name))?, name)))
+}
+
+fn usage(folder: &Path) -> Option<Usage> {
+    let number = |name| number(&folder.join(name));
     let stat = fs::read_to_string(folder.join("memory.stat")).ok()?;
-    let (prefix, current) = match setting {
-        "memory.max" => ("", number("memory.current")?),
-        _ => ("total_", number("memory.usage_in_bytes")?),
+    let (prefix, current) = match number("memory.current") {
+        Some(current) => ("", current),
+        None => ("total_", number("memory.usage_in_bytes")?),
     };
     let field = |name: &str| {
         let start = format!("{prefix}{name} ");
@@ -76,27 +85,42 @@ fn read(folder: &Path) -> Option<(Usage, &'static str)> {
         Some(swapped) => (swapped, field("swapcached")),
         None => (field("swap"), 0),
     };
-    let usage = Usage {
-        limit,
+    Some(Usage {
         resident: current.saturating_sub(droppable.iter().sum::<u64>() + twice),
         swapped,
-    };
-    Some((usage, setting))
+    })
 }
 
-/// Adds those at and below `folder` that need swap, and returns how much they would move.
-fn walk(folder: &Path, above: Allowance, leaving: u64, found: &mut Vec<Overflow>) -> u64 {
+/// In bytes, for a cgroup and all below it.
+#[derive(Clone, Copy, Default)]
+struct Demand {
+    /// What would have to move to other swap.
+    moved: u64,
+    /// What may not go there, and so counts against every limit above.
+    barred: u64,
+}
+
+/// Adds those at and below `folder` that need swap.
+fn walk(folder: &Path, above: Allowance, leaving: u64, found: &mut Vec<Overflow>) -> Demand {
     let allowed = above.within(folder);
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     let children = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-    let below = children
-        .map(|it| walk(&it.path(), allowed, leaving, found))
-        .sum();
-    let Some((usage, setting)) = read(folder) else {
-        return below;
+    let mut demand = Demand::default();
+    for child in children {
+        let below = walk(&child.path(), allowed, leaving, found);
+        demand.moved += below.moved;
+        demand.barred += below.barred;
+    }
+    let Some(usage) = usage(folder) else {
+        return demand;
     };
-    let needed = usage.resident + usage.swapped + MARGIN;
-    let excess = needed.saturating_sub(usage.limit);
+    let total = usage.resident + usage.swapped;
+    demand.barred = demand.barred.max(total.saturating_sub(allowed.bytes()));
+    let Some((limit, setting)) = limit(folder) else {
+        return demand;
+    };
+    let needed = total + MARGIN;
+    let excess = needed.saturating_sub(limit);
     // The kernel does not say which area has a cgroup's pages, so assume the worst.
     let elsewhere = usage.swapped.saturating_sub(leaving);
     let moved = excess.min(usage.swapped).saturating_sub(elsewhere);
@@ -104,13 +128,14 @@ fn walk(folder: &Path, above: Allowance, leaving: u64, found: &mut Vec<Overflow>
         found.push(Overflow {
             path: folder.to_string_lossy().into(),
             setting,
-            limit: usage.limit,
+            limit,
             needed,
             moved,
-            may_swap: excess <= allowed.swap_limit && allowed.swappiness != Some(0),
+            may_swap: demand.barred + MARGIN <= limit,
         });
     }
-    moved.max(below)
+    demand.moved = demand.moved.max(moved);
+    demand
 }
 
 /// Those that would lose a program if `leaving` bytes were swapped in, with `spare` bytes of other swap.
@@ -121,7 +146,8 @@ pub fn at_risk(root: &Path, leaving: u64, spare: u64) -> Vec<Overflow> {
         swappiness: number(&root.join("proc/sys/vm/swappiness")),
     };
     let mut found = Vec::new();
-    let moved = walk(&root.join(CGROUPS), allowed, leaving, &mut found).min(leaving);
+    let demand = walk(&root.join(CGROUPS), allowed, leaving, &mut found);
+    let moved = demand.moved.min(leaving);
     found.retain(|one| moved > spare || !one.may_swap);
     found.sort_by_key(|one| std::cmp::Reverse(one.moved));
     found
@@ -209,6 +235,20 @@ mod tests {
         )
         .unwrap();
         assert_eq!(names_at("0\n"), ["slice/b"]);
+    }
+
+    #[test]
+    fn what_a_child_may_not_swap_must_fit_its_parents_limit() {
+        let root = tempfile::tempdir().unwrap();
+        let files = [("max", 10), ("current", 10), ("swap.current", 20)];
+        cgroup(root.path(), "slice", &files, &[]);
+        let names_at = |allowed| {
+            let files = [("current", 5), ("swap.current", 15), ("swap.max", allowed)];
+            cgroup(root.path(), "slice/unlimited/service", &files, &[]);
+            names(root.path(), 20, 100)
+        };
+        assert_eq!(names_at(10), ["slice"]);
+        assert!(names_at(11).is_empty());
     }
 
     #[test]
