@@ -7,7 +7,7 @@ use crate::{
     records, refusal,
 };
 use anyhow::{anyhow, bail, Result};
-use rmp_proto::abi::{Call, Endpoint, ListDevices, MAX_DEVICES};
+use rmp_proto::abi::{Call, Endpoint, ListDevices, MAX_AREAS, MAX_DEVICES};
 use std::{
     fmt,
     net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6},
@@ -27,12 +27,21 @@ pub fn parse_number(text: &str) -> Option<u32> {
     digits.parse().ok().filter(|&number| number < MAX_DEVICES)
 }
 
+/// The N of `/dev/rmpNaK` or `rmpNaK`, which is how `swapon` lists a device's further areas.
+fn parse_area(text: &str) -> Option<u32> {
+    let (device, index) = text.rsplit_once('a')?;
+    let is_area = (1..MAX_AREAS).contains(&index.parse().ok()?) && device.contains("rmp");
+    parse_number(device).filter(|_| is_area)
+}
+
 impl Device {
-    /// The number that a name, a link in `/dev/rmp`, `/dev/rmpN`, `rmpN` or `N` stands for.
+    /// The number that a name, a link in `/dev/rmp`, `/dev/rmpN`, `rmpN`, `N` or an area stands for.
     pub fn number_of(text: &str) -> Option<u32> {
         let in_links = text.strip_prefix(records::LINKS);
         let name = in_links.and_then(|rest| rest.strip_prefix('/'));
-        records::number(name.unwrap_or(text)).or_else(|| parse_number(text))
+        records::number(name.unwrap_or(text))
+            .or_else(|| parse_number(text))
+            .or_else(|| parse_area(text))
     }
 
     /// All devices, which is none if the module is not loaded.
@@ -137,5 +146,14 @@ pub fn from_endpoint(endpoint: &Endpoint) -> SocketAddr {
     match Ipv6Addr::from(endpoint.ip).to_canonical() {
         IpAddr::V6(ip) => SocketAddrV6::new(ip, endpoint.port, 0, endpoint.scope).into(),
         ip => SocketAddr::new(ip, endpoint.port),
+    }
+}
+
+#[test]
+fn an_area_stands_for_its_device() {
+    assert_eq!(Device::number_of("/dev/rmp12a1"), Some(12));
+    assert_eq!(Device::number_of("rmp0a7"), Some(0));
+    for other in ["0a1", "rmp0a", "rmp0a0", "rmp0a8", "rmpa1", "/dev/sda1"] {
+        assert_eq!(parse_area(other), None, "{other}");
     }
 }
