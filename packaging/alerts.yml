@@ -18,7 +18,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.device }} on {{ $labels.instance }} is waiting for donors"
-          action: Bring the donors back, and nothing is lost. rmpctl status names them.
+          action: Bring the donors back. Nothing is lost if their daemons have kept running. rmpctl status names them.
 
       # It does not wait, as a donor gives its clients only two minutes by default.
       - alert: RmpDonorAboutToDropPages

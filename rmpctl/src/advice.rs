@@ -3,9 +3,10 @@
 //! What to do about a device's state.
 
 use crate::{
-    capacity::Limit,
+    capacity::{short_room, Limit},
     device::list,
     report::{pages, Report, State, Store},
+    settings::PAGE,
     swap, verdict,
 };
 use rmp_config::Interval;
@@ -47,8 +48,8 @@ pub fn next_steps(report: &Report) -> Vec<String> {
         }
         if !disk_is_down || !report.donors.iter().all(Store::counts) {
             steps.push(
-                "Bring the unreachable donors back, and nothing is lost. If one is gone for good, \
-                 give it up with `rmpctl remove-server --force DONOR`."
+                "Bring the unreachable donors back. Nothing is lost if their daemons have kept \
+                 running. If one is gone for good, give it up with `rmpctl remove-server --force DONOR`."
                     .into(),
             );
         }
@@ -201,7 +202,7 @@ fn about_store(store: &Store) -> Vec<String> {
         }
     }
     notes.extend(spill_warning(store).map(String::from));
-    if store.drain_blocked && !store.stranded {
+    if store.drain_blocked && !store.stranded && store.state != State::Unreachable {
         notes.push("should give up its pages, but they have nowhere to go; add a donor".into());
     }
     if store.previous_key && store.state != State::Unreachable {
@@ -226,11 +227,18 @@ fn about_store(store: &Store) -> Vec<String> {
 fn capacity(report: &Report) -> Option<String> {
     let shortage = report.shortage.as_ref()?;
     let has_disk = report.fallback.as_ref().is_some_and(Store::counts);
+    // The kernel writes only to the part of a device from `up` that has been turned on.
+    let swap = &report.setup.swap;
+    let is_fitted = swap.state != swap::State::Unmanaged
+        && short_room(report).is_some_and(|room| swap.bytes <= room + PAGE);
+    let must_fail = report.strict || !report.has_redundancy();
     let beyond = match shortage.limit {
         Limit::FallbackDown => "",
         Limit::FallbackSize => " Beyond that, pages have no copy there.",
         _ if has_disk => " Beyond that, pages go to the fallback disk.",
-        _ if report.strict || !report.has_redundancy() => " Beyond that, writes fail.",
+        _ if must_fail && is_fitted => " No more than that is turned on as swap.",
+        _ if must_fail => " Beyond that, writes fail.",
+        _ if is_fitted => " Beyond that, pages go unprotected.",
         _ => " Beyond that, pages go unprotected, and then writes fail.",
     };
     let (cause, fix) = (&shortage.cause, &shortage.fix);

@@ -135,6 +135,21 @@ mod tests {
     }
 
     #[test]
+    fn writes_are_said_to_fail_only_if_more_swap_is_on_than_has_room() {
+        for (state, bytes, fails) in [
+            (State::On, 1 << 20, false),
+            (State::On, 1 << 30, true),
+            (State::Unmanaged, 0, true),
+        ] {
+            let (mut report, mut setup) = (report(|_, _| {}), Setup::default());
+            (report.room_bytes, setup.swap) = (1 << 20, Swap { state, bytes });
+            let advice = report.with(setup).advice.concat();
+            assert!(advice.contains("Beyond that"), "{advice}");
+            assert_eq!(advice.contains("writes fail"), fails, "{advice}");
+        }
+    }
+
+    #[test]
     fn a_donor_is_missing_until_the_device_has_it() {
         let report = named(|setup| {
             setup.missing_donors = vec![
