@@ -101,7 +101,7 @@ mv doc/librmp-hint-dev doc/librmp-hint-devel
 if [ -d /run/systemd/system ]; then
     systemctl stop 'rmp@*.service' || :
     # Without the units, nothing would turn swap off before the network goes at shutdown.
-    if grep -q '^/dev/rmp[0-9]' /proc/swaps; then
+    if grep -qE '^(/dev)?/rmp[0-9a]+ ' /proc/swaps; then
         echo "rmpctl: an rmp device is still in use as swap; free some memory, and run: rmpctl down" >&2
         exit 1
     fi

@@ -39,7 +39,9 @@ fn slots_of(disk: &str) -> Option<u64> {
 /// `/dev/rmpN` has a device's first slots, `/dev/rmpNa1` the next, and so on.
 fn areas(swaps: &str, slots_of: impl Fn(&str) -> Option<u64>) -> Vec<Option<Area>> {
     let area = |line: &str| {
-        let name = line.split_whitespace().next()?.strip_prefix("/dev/rmp")?;
+        let path = line.split_whitespace().next()?;
+        // The kernel leaves out /dev if the area was turned on in a mount namespace that has gone.
+        let name = path.trim_start_matches("/dev").strip_prefix("/rmp")?;
         let (device, index) = name.split_once('a').unwrap_or((name, "0"));
         let slots = |index: u8| match index {
             0 => slots_of(&format!("rmp{device}")),
@@ -151,5 +153,7 @@ mod tests {
         let slots = |disk: &str| Some(sizes.iter().find(|it| it.0 == disk)?.1);
         let third = areas("Filename Type\n/dev/rmp3a2  partition\n", slots);
         assert_eq!(locate(SWAPPED | 7 << 5, &third), Some((3, 127)));
+        let bare = areas("Filename Type\n/rmp3a2  partition\n", slots);
+        assert_eq!(locate(SWAPPED | 7 << 5, &bare), Some((3, 127)));
     }
 }

@@ -42,11 +42,16 @@ pub fn run(lab: &Lab) -> Result<()> {
     assert!(!log.contains("unmounting"), "{log}");
     wait_for_donors(&swap, &donors)?;
 
+    // Turned on in a mount namespace that has gone, the area is listed without its folder.
+    guest.run("swapoff /dev/rmp0; unshare --mount swapon /dev/rmp0; grep '^/rmp0 ' /proc/swaps")?;
+
     // A stop that would kill a program leaves the device up, without its unit.
     let confined = PageCheck::start(guest, &format!("{SMALL} --paused"))?;
     guest.run("systemctl stop rmp@swap; systemctl is-failed rmp@swap")?;
     assert!(is_swap(guest)?);
     confined.stop()?;
+    let said = guest.run("! /var/lib/dpkg/info/rmpctl.prerm remove 2>&1")?;
+    assert!(said.contains("still in use as swap"), "{said}");
 
     // More in tmpfs than RAM can hold, so that swapoff alone would fail.
     guest.run("mkdir '/mnt/a b'; mount -t tmpfs -o size=1G big '/mnt/a b'")?;
@@ -134,7 +139,7 @@ fn fill_swap(guest: &Guest, swap: &Device, tmpfs: &str) -> Result<()> {
         push
         free=$(awk '/^SwapFree/ {{ print $2 + 1024 }}' /proc/meminfo)
         head -c ${{free}}K <(yes) >>'{tmpfs}/filler'; push
-        awk '/^.dev.rmp/ {{ print $4 }}' /proc/swaps"#
+        awk '/rmp0 / {{ print $4 }}' /proc/swaps"#
     );
     // Processes that wake or end meanwhile free their swap, and reclaim may stop short.
     for _ in 0..4 {
@@ -157,7 +162,7 @@ fn check_boot(guest: &Guest) -> Result<()> {
 }
 
 fn is_swap(guest: &Guest) -> Result<bool> {
-    Ok(guest.query(&["cat", "/proc/swaps"])?.contains("/dev/rmp0 "))
+    Ok(guest.query(&["cat", "/proc/swaps"])?.contains("/rmp0 "))
 }
 
 /// Checks that swap went off cleanly, and before the network did. Returns what both units logged.
