@@ -49,6 +49,8 @@ fn scanners_end(lab: &Lab, guest: &Guest) -> Result<()> {
     for reader in readers {
         reader?.wait()?;
     }
+    // Each device has a connection of its own, and this one may come back later.
+    device.wait_for_donor(&donors[0], "up")?;
     guest.run(&format!("{}; rm /tmp/pages", scans.join("; ")))?;
     swap.finish()?;
     plain.destroy()

@@ -71,6 +71,8 @@ fn beside_other_swap(lab: &Lab, guest: &Guest) -> Result<()> {
         assert!(grown[small.len()..].iter().any(|it| it.1 > 0), "{grown:?}");
         first.stop()?;
         second.stop()?;
+        // Older kernels keep up to 64 freed slots on each CPU, until any swap is turned off.
+        guest.run("swapoff /dev/ram0; swapon /dev/ram0")?;
         // Each area's frees reach its own slots.
         let status = device.wait_for("no pages", |status| status.number("pages.stored") == 0)?;
         assert_eq!(status.number("counters.failed_writes"), 0, "{status}");
