@@ -2,9 +2,10 @@
 
 //! Text files, however an editor saved them.
 
-use crate::{Error, Result};
+use crate::{Error, Result, Spanned};
 use serde::de::DeserializeOwned;
 use std::{
+    collections::BTreeMap,
     fs::File,
     io::{self, ErrorKind, Read},
     path::Path,
@@ -102,7 +103,7 @@ fn decode(bytes: &[u8]) -> Option<String> {
     Some(clean)
 }
 
-/// Reads a TOML file. An error gives the file, the line and the cause.
+/// Reads a TOML file. An error gives the file, the line, the setting and the cause.
 pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T> {
     parse_toml(path, &read_text(path)?)
 }
@@ -119,11 +120,28 @@ pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
                 } else {
                     ""
                 };
-                Error::at_offset(path, text, span.start, format_args!("{cause}{hint}"))
+                let setting = setting_at(text, span.start).filter(|_| is_value);
+                let setting = setting.map_or(String::new(), |name| format!("{name}: "));
+                let message = format_args!("{setting}{cause}{hint}");
+                Error::at_offset(path, text, span.start, message)
             }
             _ => Error::in_file(path, format_args!("{cause}; add it")),
         }
     })
+}
+
+/// The setting to which this byte of a TOML text belongs, even if the text has a mistake.
+fn setting_at(text: &str, offset: usize) -> Option<String> {
+    let start = text.get(..offset)?.rfind('\n').map_or(0, |end| end + 1);
+    let line = text[start..].lines().next().unwrap_or_default();
+    let name = line.split_once('=').map_or("", |(name, _)| name.trim());
+    if !name.is_empty() && name.chars().all(|c| c.is_ascii_lowercase() || c == '-') {
+        return Some(name.into());
+    }
+    // A list may go on for several lines.
+    let table: BTreeMap<String, Spanned<toml::Value>> = toml::from_str(text).ok()?;
+    let mut settings = table.into_iter();
+    settings.find_map(|(name, value)| value.span().contains(&offset).then_some(name))
 }
 
 /// Puts serde's messages in an operator's words.
@@ -141,6 +159,12 @@ fn reword(message: &str) -> String {
     }
     message
         .replace("missing field", "missing setting")
+        .replace("duplicate key", "duplicate setting; remove one")
+        .replace("expected a string", "expected text, in quotes")
+        .replace(
+            "invalid socket address syntax",
+            "it is not an IP address and a port; write it like 127.0.0.1:19961",
+        )
         .replace("expected i64", "expected a whole number, without quotes")
         .replace("expected u64", "expected a whole number, without quotes")
         .replace(
@@ -199,16 +223,28 @@ mod tests {
         struct Example {
             size: Size,
             grace: Option<Interval>,
+            times: Option<Vec<Interval>>,
         }
         let parse = |text| parse_toml::<Example>(Path::new("f"), text);
         let good = parse("size = '8 GB'\ngrace = '1s'").unwrap();
         assert_eq!((good.size.0, good.grace.unwrap().0.as_secs()), (8 << 30, 1));
+        assert!(good.times.is_none());
         for (text, start, cause) in [
-            ("size = '1G'\n\nsizr = 1", "f:3: ", "unknown setting `sizr`"),
-            ("# c\nsize = 8", "f:2: ", "no unit"),
-            ("size = '1G'\ngrace = '10'", "f:2: ", "no unit"),
-            ("size = 8G", "f:1: ", "quotes"),
-            ("size = '1G'\nsize = '2G'", "f:2: ", "duplicate"),
+            (
+                "size = '1G'\n\nsizr = 1",
+                "f:3: unk",
+                "unknown setting `sizr`",
+            ),
+            ("# c\nsize = 8", "f:2: size: ", "no unit"),
+            ("size = '1G'\ngrace = '10'", "f:2: grace: ", "no unit"),
+            ("size = 8G", "f:1: size: ", "quotes"),
+            ("size = '1G'\nsize = '2G'", "f:2: size: ", "duplicate"),
+            ("times = [\n'1s',\n'2',\n]", "f:3: times: ", "no unit"),
+            (
+                "size = '1G'\nstray\ngrace = '1s'",
+                "f:2: key with",
+                "no value",
+            ),
             ("", "f: ", "missing setting `size`"),
         ] {
             let error = parse(text).unwrap_err().to_string();
