@@ -42,10 +42,19 @@ pub fn is_skipped(name: &Address, at: SocketAddr) -> bool {
     }
 }
 
-/// The same for an IP address as it is listed. A name is not looked up.
-pub fn is_skipped_ip(donor: &Address) -> bool {
+/// The same for an entry as it is listed. No name is looked up, so only the host name is known.
+pub fn is_skipped_entry(donor: &Address) -> bool {
     let is_it = |at| is_skipped(donor, from_endpoint(&to_endpoint(at)));
-    donor.is_ip() && donor.resolve().is_ok_and(|all| all.into_iter().all(is_it))
+    match donor.is_ip() {
+        true => donor.resolve().is_ok_and(|all| all.into_iter().all(is_it)),
+        false => is_host_name(donor, &rmp_config::host_name()),
+    }
+}
+
+/// With another domain, it may be another machine's.
+fn is_host_name(name: &Address, host_name: &str) -> bool {
+    let listed = name.host.trim_end_matches('.');
+    listed != "localhost" && listed.eq_ignore_ascii_case(host_name)
 }
 
 /// Whether a name leads to this loopback address only because it is this machine's.
@@ -72,6 +81,19 @@ mod tests {
             ("::1", "::1", "node7", false),
         ] {
             let found = is_own_name(&name.parse().unwrap(), ip.parse().unwrap(), host_name);
+            assert_eq!(found, is_own, "{name}");
+        }
+    }
+
+    #[test]
+    fn without_a_look_up_only_the_very_host_name_is_this_machine_s() {
+        for (name, host_name, is_own) in [
+            ("node7:19970", "Node7", true),
+            ("node7.example.net.", "node7.example.net", true),
+            ("node7.example.org", "node7", false),
+            ("localhost", "localhost", false),
+        ] {
+            let found = is_host_name(&name.parse().unwrap(), host_name);
             assert_eq!(found, is_own, "{name}");
         }
     }

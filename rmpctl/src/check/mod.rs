@@ -55,7 +55,7 @@ fn check(config: &Config, all: &[Config], force: bool, said: &mut Vec<String>) -
     if list.problems.is_empty() {
         let has_disk = config.fallback.is_some();
         let mut others = listed.clone();
-        others.retain(|donor| !own::is_skipped_ip(donor));
+        others.retain(|donor| !own::is_skipped_entry(donor));
         warnings.extend(donors::shortfall(&config.settings, has_disk, &others));
     }
     warnings.extend(unused(config));
@@ -85,7 +85,7 @@ fn check(config: &Config, all: &[Config], force: bool, said: &mut Vec<String>) -
         let scheme = if donor.rdma { "rdma://" } else { "" };
         match donor.is_service() {
             true => println!("  {scheme}{} (SRV)", donor.host),
-            false if own::is_skipped_ip(donor) => {
+            false if own::is_skipped_entry(donor) => {
                 println!("  {scheme}{donor} (this machine: skipped)")
             }
             false => println!("  {scheme}{donor}"),

@@ -210,7 +210,9 @@ fn lists_itself(lab: &Lab, guest: &Guest) -> Result<()> {
     let device = Device::at(guest, "swap");
     let has_only_the_donor = |status: &Status| matches!(&status.list("donors")[..], [only] if only.text("address") == donor.address());
     let checked = guest.run("rmpctl up --check")?;
-    assert_eq!(checked.matches("skipped").count(), own.len(), "{checked}");
+    // Of the names, only the host name is known without a look-up.
+    let skipped = checked.matches("skipped").count();
+    assert_eq!(skipped, own.len() + 1, "{checked}");
     let up = guest.try_run("rmpctl up --no-watch")?;
     assert!(up.status == 0 && !up.stderr.contains("cannot"), "{up:?}");
     assert!(up.stdout.contains("which is this machine"), "{up:?}");
