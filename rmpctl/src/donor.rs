@@ -79,7 +79,7 @@ pub fn run(listen: Option<&str>, command: &DonorCommand) -> Result<()> {
             println!("{}", serde_json::to_string(&ask(path, &Request::Status)?)?)
         }
         DonorCommand::Status { json: false } => print!("{}", render(&ask(path, &Request::Status)?)),
-        DonorCommand::Drain { cancel: true, .. } => drop(ask(path, &Request::Drain(false))?),
+        DonorCommand::Drain { cancel: true, .. } => cancel_drain(path)?,
         DonorCommand::Drain { timeout, .. } => drain(path, *timeout)?,
         DonorCommand::Resize { size } => drop(ask(path, &Request::Resize(size.0))?),
         DonorCommand::Evict { client } => evict(path, client)?,
@@ -108,6 +108,20 @@ fn drain(path: &Path, timeout: Interval) -> Result<()> {
         progress.show("draining", total.saturating_sub(status.lent_bytes), total);
         std::thread::sleep(wait::POLL);
     }
+}
+
+fn cancel_drain(path: &Path) -> Result<()> {
+    let status = ask(path, &Request::Drain(false))?;
+    // Only a stop keeps it draining, and an older daemon does not tell the time.
+    if status.draining {
+        let when = time_left(&status).map_or("is stopping".into(), |it| format!("stops in {it}"));
+        bail!(
+            "the daemon {when}, and that cannot be called off; see that its clients have other \
+             room for the {} that it holds",
+            Size(status.lent_bytes)
+        );
+    }
+    Ok(())
 }
 
 fn evict(path: &Path, wanted: &str) -> Result<()> {

@@ -36,6 +36,12 @@ fn nowhere_to_go(lab: &Lab, guest: &Guest) -> Result<()> {
     let metrics = swap.rmpctl("metrics")?;
     let is_raised = |line: &str| line.starts_with("rmp_store_stranded") && line.ends_with(" 1");
     assert!(metrics.lines().any(is_raised), "{metrics}");
+    let cancel = format!("rmpctl donor drain --cancel --listen {}", donors[0]);
+    let said = lab.host(&format!("{cancel} 2>&1 || echo status $?"))?;
+    assert!(
+        said.contains("cannot be called off") && said.contains("status 1"),
+        "{said}"
+    );
 
     assert_eq!(donors[0].terminate()?.code(), Some(3));
     lab.wait_until("its last words", || {
