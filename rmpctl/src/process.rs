@@ -138,8 +138,8 @@ pub fn output(program: &str, arguments: &[impl AsRef<OsStr>]) -> Result<Output> 
         .map_err(|error| anyhow!("cannot run {program}: {}", describe(&error)))
 }
 
-/// Runs a system tool, and gives its output.
-pub fn run(program: &str, arguments: &[impl AsRef<OsStr>]) -> Result<String> {
+/// The same, but it fails if the tool does.
+pub fn succeed(program: &str, arguments: &[impl AsRef<OsStr>]) -> Result<Output> {
     let output = output(program, arguments)?;
     if !output.status.success() {
         match String::from_utf8_lossy(&output.stderr).trim() {
@@ -147,5 +147,11 @@ pub fn run(program: &str, arguments: &[impl AsRef<OsStr>]) -> Result<String> {
             said => bail!("{}", said.replace('\n', "; ")),
         }
     }
+    Ok(output)
+}
+
+/// Runs a system tool, and gives its output.
+pub fn run(program: &str, arguments: &[impl AsRef<OsStr>]) -> Result<String> {
+    let output = succeed(program, arguments)?;
     Ok(String::from_utf8_lossy(&output.stdout).trim().into())
 }

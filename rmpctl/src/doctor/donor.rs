@@ -40,11 +40,9 @@ pub fn examine(found: &mut Findings) {
     let path = config_path();
     if path.exists() {
         let arguments = ["--check".as_ref(), "--config".as_ref(), path.as_os_str()];
-        if found
-            .expect("config", process::run("rmp_server", &arguments))
-            .is_some()
-        {
-            found.ok("config", format_args!("{}, and its keys", path.display()));
+        let output = process::succeed("rmp_server", &arguments);
+        if let Some(output) = found.expect("config", output) {
+            checked(found, &path, &String::from_utf8_lossy(&output.stderr));
         }
     }
     let Some(all) = found.expect("daemon", daemons()) else {
@@ -65,6 +63,16 @@ pub fn examine(found: &mut Findings) {
     for (listen, socket) in all {
         found.subject = format!("donor at {listen}");
         daemon(found, &listen, &socket);
+    }
+}
+
+/// Passes on what `rmp_server --check` has said of a file that it accepts.
+fn checked(found: &mut Findings, path: &Path, said: &str) {
+    let warnings = said.lines();
+    let warnings = warnings.filter_map(|line| line.strip_prefix("rmp_server: warning: "));
+    match Vec::from_iter(warnings).as_slice() {
+        [] => found.ok("config", format_args!("{}, and its keys", path.display())),
+        all => all.iter().for_each(|one| found.warn("config", one)),
     }
 }
 
@@ -176,4 +184,18 @@ fn peer(path: &Path) -> Option<libc::pid_t> {
     let result =
         unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERCRED, out, &mut length) };
     (result == 0).then_some(who.pid)
+}
+
+#[test]
+fn a_file_that_was_hardly_meant_is_not_called_sound() {
+    let verdict = |said| {
+        let mut found = Findings::default();
+        checked(&mut found, Path::new("f"), said);
+        found.render(false)
+    };
+    assert!(verdict("").contains("Nothing is wrong"));
+    let shown = verdict("rmp_server: warning: f:3: quota: nothing will be lent; leave it out\n");
+    for part in ["WARN  config      f:3: quota: ", "fix: leave it out"] {
+        assert!(shown.contains(part), "{shown}");
+    }
 }
