@@ -109,9 +109,11 @@ fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
         }
     }
     let report = Report::read(&device)?;
+    let is_whole = swap::bytes_on(&device) >= report.size_bytes;
     println!(
-        "{name}: {}, with {} and {}; {}",
+        "{name}: {}{} {} and {}; {}",
         swapon::describe(&device, report.size_bytes),
+        if is_whole { ", with" } else { "; it has" },
         Size(report.size_bytes),
         report::donors(report.donors.len()),
         match report.donors.len() {
@@ -124,7 +126,7 @@ fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
     );
     if swap::areas(&device).iter().any(|it| it.active.is_none()) {
         println!("{name}: `rmpctl watch` turns on more of it as donors have room");
-    } else if swap::bytes_on(&device) < report.size_bytes {
+    } else if !is_whole {
         println!(
             "{name}: the loaded rmp_blk is too old to add to that; `down` and `up` fit it anew"
         );

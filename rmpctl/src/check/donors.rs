@@ -62,6 +62,8 @@ pub fn entries(inline: &[Address], in_file: &[Address]) -> Vec<Warning> {
             warnings.extend(oddity.map(|oddity| (setting, format!("{name} {oddity}"))));
         }
     }
+    let mut said = HashSet::new();
+    warnings.retain(|warning| said.insert(warning.clone()));
     if seen.len() > MOST_DONORS {
         let count = seen.len();
         let message = format!("it makes {count} donors in all; list at most {MOST_DONORS}");
@@ -137,6 +139,7 @@ mod tests {
             ("a b A.:19960", "", "donors", "a.:19960 is listed twice"),
             ("10.0.0.1", "::ffff:10.0.0.1", "donors-file", "twice"),
             ("a rdma://a", "", "donors", "both TCP and RDMA"),
+            ("a a b a", "", "donors", "twice"),
             ("a:0", "", "donors", "port 0"),
             ("", "0.0.0.0", "donors-file", "no machine's"),
             ("224.0.0.1", "", "donors", "a group's"),
