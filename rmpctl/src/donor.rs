@@ -178,8 +178,8 @@ pub fn clone_warnings(status: &Status) -> Vec<String> {
             |it: &&Client| it.number == first.number || first.namesakes.contains(&it.number);
         let set = status.clients.iter().filter(is_in_set);
         format!(
-            "clients {} have one machine id; give each clone its own /etc/machine-id, and free one \
-             that is left from an earlier boot with `rmpctl donor evict`",
+            "clients {} have one machine id; give each clone its own /etc/machine-id, and use \
+             `rmpctl donor evict` on one that an earlier boot left or that was given up",
             list(set.map(|it| format!("{} ({} at {})", it.number, plain(&it.name), it.address)))
         )
     };

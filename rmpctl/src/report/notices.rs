@@ -68,9 +68,10 @@ impl Report {
         }
         names(|donor| donor.silent_namesakes).map(|donors| {
             format!(
-                "a silent client with this machine's id is remembered by {donors}, and is a clone \
-                 or an earlier boot; see `rmpctl donor status` there, and give a clone its own \
-                 /etc/machine-id, or free an earlier boot with `rmpctl donor evict`"
+                "a silent client with this machine's id is remembered by {donors}, and is a clone, \
+                 an earlier boot or a session that was given up; see `rmpctl donor status` there, \
+                 and give a clone its own /etc/machine-id, or free the others with `rmpctl donor \
+                 evict`"
             )
         })
     }
