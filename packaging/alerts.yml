@@ -122,6 +122,14 @@ groups:
           summary: "{{ $labels.instance }} lists {{ $labels.donor }}, but cannot add it"
           action: See rmpctl status, which says why. Start it, or take it off the list.
 
+      - alert: RmpSwapsToItself
+        expr: rmp_device_own_donors > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} swaps to a daemon on itself, which protects nothing"
+          action: Add a donor on another machine, and remove the one that rmpctl status names.
+
       - alert: RmpDonorFailing
         expr: rmp_store_failing == 1
         for: 2m

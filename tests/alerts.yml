@@ -56,13 +56,15 @@ tests:
         eval_time: 60m
         exp_samples: [{labels: '{alertname="RmpWouldNotSurviveALoss", device="a"}', value: 1}]
 
-  # Of a donor that never connected, and of swap that is off, waits, is on or was never meant to be.
+  # Of a donor that never connected or is the client, and of swap that is off, waits, is on or was never meant to be.
   - interval: 1m
     input_series:
       - {series: 'rmp_store_missing{name="late"}', values: 1x20}
       - {series: 'rmp_store_reachable{name="late"}', values: 0x20}
       - {series: 'rmp_store_missing{name="gone"}', values: 0x20}
       - {series: 'rmp_store_reachable{name="gone"}', values: 0x20}
+      - {series: 'rmp_device_own_donors{name="own"}', values: 1x20}
+      - {series: 'rmp_device_own_donors{name="well"}', values: 0x20}
       - {series: 'rmp_device_up{name="off"}', values: 0x20}
       - {series: 'rmp_device_swap_bytes{device="a", name="off"}', values: 0x20}
       - {series: 'rmp_device_swap{device="a", name="off", state="turned_off"}', values: 1x20}
@@ -79,6 +81,7 @@ tests:
         exp_samples:
           - {labels: '{alertname="RmpDonorMissing", name="late"}', value: 1}
           - {labels: '{alertname="RmpDonorUnreachable", name="gone"}', value: 1}
+          - {labels: '{alertname="RmpSwapsToItself", name="own"}', value: 1}
           - {labels: '{alertname="RmpSwapTurnedOff", name="off"}', value: 1}
           - {labels: '{alertname="RmpSwapWaitsForRoom", name="new"}', value: 1}
 

@@ -69,6 +69,12 @@ pub fn next_steps(report: &Report) -> Vec<String> {
              {name}`."
         ));
     }
+    steps.extend(report.setup.own_donors.iter().map(|donor| {
+        format!(
+            "Swapping to {donor} frees no memory and protects nothing. Add a donor on another \
+             machine, and then run `rmpctl remove-server {donor}`."
+        )
+    }));
     steps.extend(protection(report));
     if report.overdue > 0 && report.health != Health::Stalled {
         let (cause, fix) = (verdict::overdue(report), FIND_THE_HOLD_UP);

@@ -93,6 +93,7 @@ fn device(out: &mut Exposition, labels: &Labels, report: &Report) {
         ("size_bytes", "The device's size.", report.size_bytes),
         ("swap_bytes", "How much of it is on as swap.", report.setup.swap.bytes),
         ("missing_donors", "Listed donors and names that could not be added.", report.setup.missing_donors.len() as u64),
+        ("own_donors", "Donors that are this machine itself, other than over loopback.", report.setup.own_donors.len() as u64),
         ("room_bytes", "What more the donors could hold as the policy promises.", report.room_bytes),
         ("oversized", "Whether the device is larger than its donors allow.", report.oversized.into()),
         ("survives_one_loss", "Whether any one donor, or the fallback disk, could be lost.", report.survives_one_loss.into()),
@@ -230,7 +231,7 @@ mod tests {
     fn a_missing_donor_is_unreachable_and_swap_that_is_off_is_not_up() {
         let (mut named, mut setup) = (report(|_, _| {}), Setup::default());
         (named.name, named.in_use) = (Some("s".into()), true);
-        setup.swap.state = Swap::TurnedOff;
+        (setup.swap.state, setup.own_donors) = (Swap::TurnedOff, vec!["donor1".into()]);
         (setup.missing_donors).push(Missing::new("late", None, "no such name"));
         let text = render(&[named.with(setup)], &["s".into()], None)
             .replace("device=\"/dev/rmp0\",name=\"s\"", "");
@@ -240,6 +241,7 @@ mod tests {
             "rmp_device_swap{,state=\"on\"} 0",
             "rmp_device_swap_bytes{} 0",
             "rmp_device_missing_donors{} 1",
+            "rmp_device_own_donors{} 1",
             "rmp_store_missing{,donor=\"late\",address=\"\"} 1",
             "rmp_store_reachable{,donor=\"late\",address=\"\"} 0",
             "rmp_store_missing{,donor=\"donor1\",address=\"192.0.2.1:19960\"} 0",

@@ -4,6 +4,7 @@
 
 use crate::device::{from_endpoint, to_endpoint};
 use rmp_config::Address;
+use rmp_proto::abi::{StoreReport, Transport};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 /// Follows a donor's name.
@@ -32,6 +33,18 @@ fn is_routed_here(at: SocketAddr) -> bool {
         socket.local_addr()
     });
     !at.ip().is_multicast() && source.is_ok_and(|source| source.ip() == at.ip())
+}
+
+/// The names of a device's donors that are this machine. Loopback is a trial, and an address in
+/// another network namespace cannot be judged from this one.
+pub fn donors(stores: &[StoreReport]) -> Vec<String> {
+    let is_this_machine = |store: &&StoreReport| {
+        let at = from_endpoint(&store.status.endpoint);
+        let is_judged = store.status.transport != Transport::Disk && !store.other_namespace;
+        is_judged && !at.ip().is_loopback() && is_own(at)
+    };
+    let own = stores.iter().filter(is_this_machine);
+    own.map(|store| store.status.label.to_string()).collect()
 }
 
 /// Whether to leave out this address of a listed name. Loopback that was asked for is a trial.

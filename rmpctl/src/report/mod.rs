@@ -20,6 +20,7 @@ use crate::{
     capacity::{self, Limit, Shortage},
     control::Kernel,
     device::Device,
+    own,
     progress::time_left,
     records,
     settings::{policy_name, PAGE},
@@ -152,10 +153,13 @@ pub struct Memory {
 impl Report {
     pub fn read(device: &Device) -> Result<Self> {
         // First, so that a donor which is added meanwhile is in one of the two.
-        let setup = Setup::read(device);
+        let mut setup = Setup::read(device);
         let (status, stores) = (device.describe()?, device.describe_stores()?);
         let mut report = Self::new(device.to_string(), device.name(), &status, &stores);
         report.module_version = Kernel::version();
+        if report.name.is_some() {
+            setup.own_donors = own::donors(&stores);
+        }
         Ok(report.with(setup))
     }
 

@@ -23,6 +23,8 @@ pub struct Swap {
 pub struct Setup {
     pub swap: Swap,
     pub missing_donors: Vec<Missing>,
+    /// The donors that are this machine itself, unless loopback shows them to be a trial.
+    pub own_donors: Vec<String>,
     /// It has had a watcher, and has none now.
     pub watcher_ended: bool,
 }
@@ -36,6 +38,7 @@ impl Default for Setup {
                 bytes: 0,
             },
             missing_donors: Vec::new(),
+            own_donors: Vec::new(),
             watcher_ended: false,
         }
     }
@@ -60,9 +63,13 @@ impl Setup {
             [one] => Some(format!("{} is missing", one.name)),
             all => Some(format!("{} listed donors are missing", all.len())),
         };
+        let own = (self.own_donors.first()).map(|name| format!("{name} is this machine"));
         let watcher = self.watcher_ended.then(|| "its watcher has ended".into());
         let swap = self.swap.fault().map(String::from);
-        [swap, missing, watcher].into_iter().flatten().collect()
+        [swap, missing, own, watcher]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     /// What follows the summary of the health.
@@ -179,6 +186,15 @@ mod tests {
         });
         let trying = trying.with(setup);
         assert_eq!((trying.donors.len(), trying.check_code()), (1, 1));
+    }
+
+    #[test]
+    fn a_donor_that_is_this_machine_fails_the_check() {
+        let report = named(|setup| setup.own_donors = vec!["donor1".into()]);
+        let text = status::render(&report, false);
+        assert!(text.contains(", but donor1 is this machine\n"), "{text}");
+        assert!(text.contains("`rmpctl remove-server donor1`"), "{text}");
+        assert_eq!(report.check_code(), 1);
     }
 
     #[test]

@@ -223,6 +223,9 @@ fn lists_itself(lab: &Lab, guest: &Guest) -> Result<()> {
     // This is also how an earlier release leaves the device, and a new watcher mends that.
     let added = guest.try_run(&format!("rmpctl add-server {ip}"))?;
     assert!(added.status == 0 && added.stderr.contains("for trials"));
+    let status = device.status()?;
+    assert_eq!(status.list("own_donors").len(), 1, "{status}");
+    assert_eq!(device.check()?, 1);
     let watcher = guest.start("exec rmpctl watch swap")?;
     device.wait_for("this machine to leave", has_only_the_donor)?;
     stop(&watcher)?;
@@ -231,6 +234,7 @@ fn lists_itself(lab: &Lab, guest: &Guest) -> Result<()> {
     let applied = guest.try_run("rmpctl apply")?;
     let is_trial = applied.stdout.contains("added") && applied.stderr.contains("for trials");
     assert!(is_trial, "{applied:?}");
+    assert!(device.status()?.list("own_donors").is_empty());
     guest.run(&format!(
         "rmpctl down; rm -r /etc/rmp; mv /tmp/hosts /etc/hosts
         ip address delete 10.77.0.250/24 dev eth0; {}",
