@@ -113,10 +113,11 @@ fn figure(name: &str) -> Option<u64> {
     field(&status, name).map(|kib| kib << 10)
 }
 
+/// Both calls lock future mappings, as a thread may map its signal stack between them.
 fn lock_all() -> io::Result<()> {
-    for flags in [libc::MCL_CURRENT, libc::MCL_FUTURE | libc::MCL_ONFAULT] {
+    for flags in [libc::MCL_CURRENT, libc::MCL_ONFAULT] {
         // SAFETY: The call takes no pointer.
-        if unsafe { libc::mlockall(flags) } != 0 {
+        if unsafe { libc::mlockall(flags | libc::MCL_FUTURE) } != 0 {
             return Err(io::Error::last_os_error());
         }
     }
