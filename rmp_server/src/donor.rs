@@ -2,13 +2,13 @@
 
 //! All that the daemon's threads share, and who is let in.
 
-use crate::gate::Caller;
-use crate::ledger::Ledger;
-use crate::machine::Machine;
-use crate::scratch::Scratch;
+use crate::memory::ledger::Ledger;
+use crate::memory::scratch::Scratch;
+use crate::memory::spill::{self, disk::Disk, read_ahead::ReadAhead};
+use crate::net::gate::Caller;
+use crate::operator::machine::Machine;
+use crate::operator::settings::Settings;
 use crate::session::{Contact, Epoch, Session};
-use crate::settings::Settings;
-use crate::spill::{self, disk::Disk, read_ahead::ReadAhead};
 use anyhow::Result;
 use parking_lot::Mutex;
 use rmp_config::donor::{Client, SpillDisk, Status};
@@ -62,7 +62,7 @@ impl Donor {
         let mut machine = Machine::new(Path::new("/"));
         let ledger = Ledger {
             limit: settings.memory,
-            most_slabs: crate::limits::most_slabs(),
+            most_slabs: crate::process::most_slabs(),
             machine: machine.sample(settings.reserve),
             ..Ledger::default()
         };
@@ -126,8 +126,8 @@ impl Donor {
 
     pub fn resize(&self, bytes: u64) -> Result<()> {
         if bytes > self.ledger.lock().limit {
-            crate::memlock::check(bytes)?;
-            let limit = crate::memlock::limit();
+            crate::operator::memlock::check(bytes)?;
+            let limit = crate::operator::memlock::limit();
             if let Some(budget) = self.ledger.lock().lock.budget() {
                 budget.limit = limit.unwrap_or(u64::MAX);
             }
@@ -180,7 +180,7 @@ impl Donor {
         if !has_room {
             log!(
                 "the memlock limit has no room for another client; {}",
-                crate::memlock::ADVICE
+                crate::operator::memlock::ADVICE
             );
         }
         has_room
@@ -405,7 +405,7 @@ impl Donor {
             memory_bytes: ledger.limit,
             cgroup_limit_bytes: ledger.machine.cgroup_limit,
             pinnable_bytes: ledger.lock.for_slabs(),
-            swappable: matches!(ledger.lock, crate::memlock::Lock::Missing),
+            swappable: matches!(ledger.lock, crate::operator::memlock::Lock::Missing),
             reserve_bytes: ledger.machine.reserve,
             lent_bytes: ledger.lent,
             spilled_bytes: ledger.lent - ledger.resident,

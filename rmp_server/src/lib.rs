@@ -12,38 +12,28 @@
 /// Writes to the log. A message counts as a client's doing unless it names its source.
 macro_rules! log {
     ($source:ident: $($text:tt)*) => {
-        $crate::log::add($crate::log::Source::$source, format_args!($($text)*))
+        $crate::operator::log::add($crate::operator::log::Source::$source, format_args!($($text)*))
     };
     ($($text:tt)*) => { log!(Client: $($text)*) };
 }
 
-mod admin;
-mod backlog;
-mod cgroup;
-mod control;
-mod data;
 mod donor;
-mod gate;
 mod housekeeping;
-mod ledger;
-mod limits;
-mod log;
-mod machine;
-mod memlock;
-mod metrics;
-mod opening;
-mod pool;
-mod rdma;
-mod scratch;
+mod memory;
+mod net;
+mod operator;
+mod process;
 mod session;
-pub mod settings;
-mod slab;
-mod spill;
 mod stop;
+
+pub use operator::settings;
 
 use anyhow::{Context, Result};
 use clap::Parser;
 use donor::Donor;
+use memory::spill;
+use net::{gate, rdma};
+use operator::{admin, log, memlock, metrics};
 use rmp_config::Size;
 use sd_notify::NotifyState;
 use settings::{review, Cli, Settings};
@@ -63,7 +53,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: &Cli) -> Result<ExitCode> {
-    limits::keep_secrets();
+    process::keep_secrets();
     let settings = Settings::load(cli)?;
     if let Some(Err(error)) = settings.spill.as_deref().map(spill::check::directory) {
         return Err(settings.source.blame("spill", format!("{error:#}")).into());
@@ -73,7 +63,7 @@ fn run(cli: &Cli) -> Result<ExitCode> {
         warn(review::obstacles(&settings));
         return Ok(ExitCode::SUCCESS);
     }
-    limits::prepare();
+    process::prepare();
     memlock::check(settings.memory).map_err(|error| settings.source.blame("memory", error))?;
     let locking = memlock::begin();
     rmp_verbs::allow_device_removal();

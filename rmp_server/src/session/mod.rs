@@ -2,14 +2,15 @@
 
 //! What the daemon holds for one device of one client, and the connections that may touch it.
 
+pub mod opening;
 mod origin;
 
 pub use origin::Origin;
 
-use crate::gate::Caller;
-use crate::rdma::Remote;
-use crate::scratch::Scratch;
-use crate::slab::Slab;
+use crate::memory::scratch::Scratch;
+use crate::memory::slab::Slab;
+use crate::net::gate::Caller;
+use crate::net::rdma::Remote;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use rmp_config::Hmac;
 use rmp_datapath::{Frames, Resident};

@@ -4,7 +4,7 @@
 
 use super::moving::MOST_ROUNDS;
 use super::*;
-use crate::spill::disk::{tests::after, Disk, Urgency};
+use crate::memory::spill::disk::{tests::after, Disk, Urgency};
 use rmp_proto::control::SpillHealth;
 use std::thread::scope;
 

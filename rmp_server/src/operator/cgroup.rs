@@ -2,7 +2,7 @@
 
 //! The memory limits of the daemon's cgroup and those above it, in version 1 or 2.
 
-use crate::machine::field;
+use crate::operator::machine::field;
 use std::fs::read_to_string;
 use std::path::{Path, PathBuf};
 

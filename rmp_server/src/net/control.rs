@@ -3,8 +3,8 @@
 //! A control connection. Pings are answered at once, and the rest in order by a second thread.
 
 use crate::donor::Donor;
+use crate::memory::slab::Slab;
 use crate::session::{Epoch, Session};
-use crate::slab::Slab;
 use rmp_config::Hmac;
 use rmp_proto::control::{Signer, Stopping, ToClient, ToDonor, Vitals, FRAME_SIZE, KEEP_SPAN};
 use rmp_proto::{data::SCRATCH_SLAB, handshake::Features, rdma};
@@ -104,7 +104,9 @@ fn obey(donor: &Donor, session: &Session, epoch: &Epoch, order: ToDonor) {
             });
         }
         ToDonor::Release { slab } => release(slab),
-        ToDonor::Announce { frames } => crate::spill::read_ahead::announce(donor, session, &frames),
+        ToDonor::Announce { frames } => {
+            crate::memory::spill::read_ahead::announce(donor, session, &frames)
+        }
         ToDonor::Keep { first, bits } => {
             let unwanted = (0..KEEP_SPAN)
                 .filter(|offset| bits[*offset as usize / 8] & (1 << (offset % 8)) == 0);

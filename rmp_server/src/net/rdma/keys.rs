@@ -5,7 +5,7 @@
 //! Registering or deregistering tens of GiB takes longer than a client waits for anything. So one
 //! thread does both for the whole daemon, under no lock, and a slab takes TCP until it has a key.
 
-use crate::pool::Pool;
+use crate::memory::pool::Pool;
 use parking_lot::Mutex;
 use rmp_datapath::Mapping;
 use rmp_proto::data::SCRATCH_SLAB;

@@ -4,8 +4,8 @@
 //!
 //! Time is counted in reviews, so a daemon that was itself stopped does not blame the disk.
 
-use crate::pool::Pool;
-pub use crate::pool::Urgency;
+use crate::memory::pool::Pool;
+pub use crate::memory::pool::Urgency;
 use parking_lot::Mutex;
 use rmp_proto::control::SpillHealth;
 use std::collections::BTreeMap;

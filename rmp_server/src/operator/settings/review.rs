@@ -3,7 +3,7 @@
 //! What is wrong with settings that can each be read.
 
 use super::{Settings, SMALLEST_SLAB};
-use crate::machine::field;
+use crate::operator::machine::field;
 use rmp_config::{Error, Interval, Size};
 use socket2::{Domain, Socket, Type};
 use std::fs::read_to_string;
@@ -54,7 +54,7 @@ pub fn warnings(settings: &Settings) -> Vec<Error> {
     let (memory, quota) = (Size(settings.memory), Size(settings.quota));
     let meminfo = read_to_string("/proc/meminfo").unwrap_or_default();
     if let Some(total) = field(&meminfo, "MemTotal:").map(|kib| kib << 10) {
-        let reserve = crate::machine::reserve_of(total, settings.reserve);
+        let reserve = crate::operator::machine::reserve_of(total, settings.reserve);
         let (most, total) = (Size(total - reserve), Size(total));
         if most.0 == 0 {
             warn(

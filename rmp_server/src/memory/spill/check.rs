@@ -90,7 +90,7 @@ pub fn directory_in_time(path: &Path) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::spill::disk::tests::after;
+    use crate::memory::spill::disk::tests::after;
 
     #[test]
     fn a_disk_is_found_failing_and_mended_with_or_without_a_slab_on_it() {

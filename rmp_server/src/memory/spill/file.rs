@@ -39,7 +39,7 @@ pub struct Claim {
 pub fn nameless(directory: &Path) -> io::Result<File> {
     let file = tempfile::tempfile_in(directory)?;
     // Descriptors are handed out lowest first.
-    if file.as_raw_fd() as u64 >= crate::limits::most_spill_files() {
+    if file.as_raw_fd() as u64 >= crate::process::most_spill_files() {
         return Err(io::Error::other(
             "too many files are open; raise RLIMIT_NOFILE (systemd's LimitNOFILE)",
         ));

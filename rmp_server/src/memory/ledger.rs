@@ -2,8 +2,8 @@
 
 //! How much is lent, and how much more may be, or must come back.
 
-use crate::machine::Sample;
-use crate::memlock::Lock;
+use crate::operator::machine::Sample;
+use crate::operator::memlock::Lock;
 use rmp_proto::control::SpillHealth;
 
 /// At this pressure, lending stops a whole reserve early.

@@ -4,8 +4,8 @@
 
 use crate::donor::Donor;
 use crate::housekeeping::PERIOD;
+use crate::memory::slab::Slab;
 use crate::session::Session;
-use crate::slab::Slab;
 use anyhow::Result;
 use rmp_proto::control::SpillHealth;
 use std::sync::atomic::Ordering::Relaxed;

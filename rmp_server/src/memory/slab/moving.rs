@@ -3,8 +3,8 @@
 //! Copies a slab to the disk or back while it stays in use. Only one thread does so.
 
 use super::{indices, load, Home, Marked, Slab};
-use crate::spill::disk::Disk;
-use crate::spill::file::SpillFile;
+use crate::memory::spill::disk::Disk;
+use crate::memory::spill::file::SpillFile;
 use rmp_datapath::Mapping;
 use rmp_proto::{MIN_SLAB_PAGES, PAGE_SIZE};
 use std::io;

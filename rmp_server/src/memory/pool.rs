@@ -74,7 +74,7 @@ impl<U: Copy + Ord + Send + 'static> Pool<U> {
 
     fn serve(&self) {
         // It may be a bulk connection that has started this thread.
-        crate::limits::go_first();
+        crate::process::go_first();
         let mut state = self.state.lock();
         loop {
             if let Some((_, job)) = state.queue.pop_first() {

@@ -2,7 +2,7 @@
 
 //! How much memory this machine can spare, and how busy it is.
 
-use crate::cgroup::Cgroups;
+use crate::operator::cgroup::Cgroups;
 use std::fs::read_to_string;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -6,8 +6,8 @@
 //! limit, and an allocation past that ends the process. So room is set aside for the daemon's own
 //! work first, and slabs get the rest.
 
-use crate::limits;
-use crate::machine::field;
+use crate::operator::machine::field;
+use crate::process;
 use anyhow::{bail, Result};
 use parking_lot::Mutex;
 use rmp_config::Size;
@@ -89,7 +89,7 @@ pub enum Lock {
 
 /// The limit, unless there is none or the daemon is exempt from it.
 pub fn limit() -> Option<u64> {
-    let limit = limits::raise(libc::RLIMIT_MEMLOCK);
+    let limit = process::raise(libc::RLIMIT_MEMLOCK);
     let binds =
         limit != libc::RLIM_INFINITY && !Mapping::may_pin(limit.saturating_add(MIB) as usize);
     binds.then_some(limit)

@@ -3,11 +3,11 @@
 //! A data connection. [`rmp_datapath`] serves what is resident. Probes and slabs that are on their
 //! way to the disk are served here by copying, and other threads wait for the disk.
 
-use crate::backlog::Backlog;
 use crate::donor::Donor;
+use crate::memory::slab::Slab;
+use crate::memory::spill::disk::Urgency;
+use crate::net::backlog::Backlog;
 use crate::session::{Epoch, Session};
-use crate::slab::Slab;
-use crate::spill::disk::Urgency;
 use parking_lot::{Mutex, MutexGuard};
 use rmp_datapath::span::{self, Span};
 use rmp_datapath::{Link, Message};

@@ -4,10 +4,11 @@
 //! and a few hundred bytes.
 
 use crate::donor::{Donor, MOST_SESSIONS};
-use crate::opening::{Opening, Outcome};
+use crate::memory::spill::disk::Urgency;
+use crate::net::{control, data};
+use crate::process;
+use crate::session::opening::{Opening, Outcome};
 use crate::session::{Contact, Origin};
-use crate::spill::disk::Urgency;
-use crate::{control, data, limits};
 use anyhow::Result;
 use mio::{Events, Interest, Poll, Token};
 use rmp_config::Hmac;
@@ -134,7 +135,7 @@ impl Caller {
                     data::serve(donor, &session, &epoch, &self.socket, Urgency::Fault)
                 }
                 Channel::Bulk => {
-                    limits::wait_for_turns();
+                    process::wait_for_turns();
                     data::serve(donor, &session, &epoch, &self.socket, Urgency::Bulk)
                 }
             });

@@ -158,7 +158,7 @@ impl ReadAhead {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::spill::disk::{Disk, Urgency};
+    use crate::memory::spill::disk::{Disk, Urgency};
 
     /// A file of zeros, of which these rows have been announced and read ahead.
     fn announced(rows: Range<u32>) -> (Arc<ReadAhead>, Arc<SpillFile>) {

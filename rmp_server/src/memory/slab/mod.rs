@@ -6,9 +6,9 @@ mod moving;
 #[cfg(test)]
 mod tests;
 
-use crate::ledger::Ledger;
-use crate::spill::disk::Patience;
-use crate::spill::file::{rows_of, SpillFile};
+use crate::memory::ledger::Ledger;
+use crate::memory::spill::disk::Patience;
+use crate::memory::spill::file::{rows_of, SpillFile};
 use parking_lot::Mutex;
 use rmp_datapath::{Mapping, Resident};
 use rmp_proto::PAGE_SIZE;
