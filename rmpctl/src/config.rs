@@ -3,10 +3,9 @@
 //! A device's file, `/etc/rmp/devices/NAME.toml`.
 
 use crate::{
-    fallback::Fallback,
-    process::describe,
-    roster::{Sources, MOST_DONORS},
+    discovery::roster::{Sources, MOST_DONORS},
     settings::{Choices, Percent, PolicyName, TimeLimit},
+    system::{fallback::Fallback, process::describe},
 };
 use anyhow::{bail, ensure, Result};
 use rmp_config::{Address, Error, Interval, KeyFile, NamedKey, Size};

@@ -3,11 +3,13 @@
 //! Devices, donors and a module for tests.
 
 use crate::{
-    control::Control,
-    describe::from_fixed_record,
-    device::{to_endpoint, Device},
-    report::Report,
     settings::Choices,
+    system::{
+        control::Control,
+        describe::from_fixed_record,
+        device::{to_endpoint, Device},
+    },
+    views::report::Report,
 };
 use rmp_config::Size;
 use rmp_proto::{

@@ -2,67 +2,29 @@
 
 //! Sets up, watches and repairs rmp's remote swap devices.
 
-mod advice;
-mod ailment;
-mod apply;
-mod backing;
-mod call;
-mod capacity;
-mod cgroups;
-mod check;
 pub mod cli;
+mod commands;
 mod config;
-mod control;
-mod create;
-mod describe;
-mod device;
-mod dns;
-mod doctor;
-mod donor;
-mod events;
-mod fallback;
+mod discovery;
 #[cfg(test)]
 mod fixtures;
-mod follow;
-mod guard;
-mod knock;
-mod loop_device;
-mod metrics;
-mod missing;
-mod own;
-mod plan;
-mod process;
-mod progress;
-mod records;
-mod refusal;
-mod report;
-mod room;
-mod roster;
-mod scrub;
-mod servers;
 mod settings;
-mod status;
-mod swap;
-mod swapoff;
-mod swapon;
-mod table;
-mod terminal;
-mod top;
-mod up;
-mod verdict;
-mod wait;
-mod watch;
+mod system;
+mod views;
 
 use anyhow::Result;
 use clap::Parser;
 use cli::{Cli, Command};
-use control::Kernel;
-use device::Device;
+use commands::{
+    apply, create, doctor, donor, events, guard, metrics, scrub, servers, status, top, up, wait,
+    watch,
+};
 use std::{
     fmt::Display,
     io::{self, Write},
     process::ExitCode,
 };
+use system::{control::Kernel, device::Device, process};
 
 /// Runs the command line.
 pub fn main() -> ExitCode {

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Turns on as much of a device as its stores have room for.
+
+use crate::{
+    commands::wait::POLL,
+    settings::PAGE,
+    system::{
+        backing,
+        device::Device,
+        process, records,
+        swap::{self, State},
+    },
+    views::{refusal, report::Report},
+};
+use anyhow::{anyhow, bail, Result};
+use rmp_config::Size;
+use rmp_proto::abi::{Cause, SplitArea};
+use std::thread;
+
+/// How much of a device is swap, as the start of a sentence.
+pub fn describe(device: &Device, size_bytes: u64) -> String {
+    match swap::bytes_on(device) {
+        0 => format!("{device} is not swap yet"),
+        on if on < size_bytes => format!("{device} is swap for {} so far", Size(on)),
+        _ => format!("{device} is swap"),
+    }
+}
+
+/// As [`grow`], and also for areas that have been turned off.
+pub fn restore(device: &Device, priority: i64) -> Result<()> {
+    records::set_areas(device.number, swap::mask(&swap::areas(device)))?;
+    grow(device, priority).map(drop)
+}
+
+/// Returns whether there is more swap than before. The caller must have the device's turn.
+pub fn grow(device: &Device, priority: i64) -> Result<bool> {
+    let is_whole = swap::areas(device).iter().all(|it| it.active.is_some());
+    if is_whole || swap::state(device) == State::TurnedOff {
+        return Ok(false);
+    }
+    let backed = backing::pages(&device.status()?.settings, &Report::read(device)?);
+    let priority = swap::priority(device).unwrap_or(priority).to_string();
+    let mut has_grown = false;
+    loop {
+        let areas = swap::areas(device);
+        let Some((index, slots)) = backing::next(&areas, backed) else {
+            return Ok(has_grown);
+        };
+        if slots < areas[index].slots {
+            split(device, slots)?;
+        }
+        let (path, kib) = (&areas[index].path, (1 + slots) * PAGE / 1024);
+        process::run("mkswap", &[path, &kib.to_string()])
+            .and_then(|_| process::run("swapon", &["-p", &priority, path]))
+            .map_err(|error| anyhow!("cannot make {path} swap: {error}; see `rmpctl doctor`"))?;
+        records::set_areas(device.number, swap::mask(&areas) | 1 << index)?;
+        has_grown = true;
+    }
+}
+
+/// A module that is too old for this keeps one area, of which `mkswap` then uses only a part.
+fn split(device: &Device, slots: u64) -> Result<()> {
+    let request = SplitArea {
+        device: device.number,
+        slots: slots.try_into()?,
+    };
+    // udev holds a disk open for a moment after it appears or changes.
+    let mut patience = 0..20;
+    while let Some(Err(why)) = device.control.call_if_known(&request)? {
+        if why.cause != Cause::InUse || patience.next().is_none() {
+            bail!("cannot divide {device}: {}", refusal::explain(&why));
+        }
+        thread::sleep(POLL);
+    }
+    Ok(())
+}
+
+/// The body of the watcher's thread that grows a device's swap.
+pub fn follow_room(device: &Device, name: &str, priority: i64, log: impl Fn(String)) {
+    let mut last_problem = String::new();
+    let step = || -> Result<Option<String>> {
+        let _turn = records::take_turn(name)?;
+        if device.name().as_deref() != Some(name) || !grow(device, priority)? {
+            return Ok(None);
+        }
+        let size = device.status()?.settings.pages * PAGE;
+        Ok(Some(describe(device, size)))
+    };
+    while !process::interrupted() {
+        match step().map_err(|error| format!("{error:#}")) {
+            Ok(news) => news.into_iter().for_each(&log),
+            Err(problem) if problem == last_problem || !device.exists() => {}
+            Err(problem) => {
+                log(problem.clone());
+                last_problem = problem;
+            }
+        }
+        thread::sleep(std::time::Duration::from_secs(1));
+    }
+}
