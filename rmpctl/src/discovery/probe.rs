@@ -63,7 +63,7 @@ pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<Visit> {
         .and_then(|(call, opening)| {
             call.prove(&mut opening.transcript, key, session)?;
             call.deadline = Instant::now() + PROBE_LIMIT;
-            probe(call, features)
+            probe_pages(call, features)
         });
     control.deadline = Instant::now() + PROBE_LIMIT;
     if outcome == Err(refusal(Cause::Unreachable, libc::ETIMEDOUT as u64)) {
@@ -92,7 +92,7 @@ pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<Visit> {
 }
 
 /// Sends pages each way. A donor without a scratch slab refuses them, but only once it has them all.
-fn probe(call: &mut Call, features: Features) -> Answer<()> {
+fn probe_pages(call: &mut Call, features: Features) -> Answer<()> {
     let has_scratch = features.has(Features::PROBES);
     let expected = if has_scratch {
         Status::Done
