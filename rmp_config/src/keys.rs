@@ -4,7 +4,8 @@
 //!
 //! No error repeats anything from a file but a valid name.
 
-use crate::{file, lines, quoted, random, Error, Result};
+use crate::{file, lines, quoted, Error, Result};
+use rmp_crypto::random;
 use rmp_proto::Key;
 use std::{
     env, fmt,
@@ -180,7 +181,7 @@ fn with_new_key(before: &str, name: Option<&str>) -> Result<Zeroizing<String>> {
         Some(name) => return Err(Error::new(format_args!("{}: {NAME_RULE}", quoted(name)))),
         None => {}
     }
-    for byte in Zeroizing::new(random::<32>()?).iter() {
+    for byte in Zeroizing::new(random::<32>().map_err(Error::new)?).iter() {
         write!(text, "{byte:02x}").map_err(Error::new)?;
     }
     text.push('\n');
@@ -237,7 +238,10 @@ pub fn add_key(path: &Path, name: &str) -> Result<()> {
     }
     let text = with_new_key(&before, Some(name))?;
     let metadata = fs::metadata(&real).map_err(unreadable)?;
-    let draft = real.with_extension(format!("{:x}", u64::from_le_bytes(random()?)));
+    let draft = real.with_extension(format!(
+        "{:x}",
+        u64::from_le_bytes(random().map_err(Error::new)?)
+    ));
     write_new(&draft, &text, Some((metadata.uid(), metadata.gid())))
         .and_then(|()| fs::rename(&draft, &real).inspect_err(|_| drop(fs::remove_file(&draft))))
         .and_then(|()| directory.sync_all())

@@ -1,27 +1,18 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! What `rmpctl` and `rmp_server` both read: sizes, durations, addresses, text and TOML files,
-//! keys and the machine id. Every error names the thing, the cause and the next step.
+//! What an operator writes for `rmpctl` and `rmp_server`: TOML files, lists and key files, and the
+//! sizes, times and addresses in them. Every error names the thing, the cause and the next step.
 
 #![forbid(unsafe_code)]
 
 mod address;
-mod crypto;
-pub mod donor;
 mod file;
 mod keys;
-mod machine;
-mod machine_secret;
-pub mod metrics;
 mod units;
-pub mod version;
 
 pub use address::Address;
-pub use crypto::{random, Hmac};
 pub use file::{lines, parse_toml, read_text, read_toml, Line};
 pub use keys::{add_key, create_key_file, KeyFile, NamedKey};
-pub use machine::{host_name, machine_domain, machine_id};
-pub use machine_secret::machine_secret;
 pub use toml::Spanned;
 pub use units::{Interval, Size};
 

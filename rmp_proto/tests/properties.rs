@@ -3,7 +3,7 @@
 //! What holds for every encoding, on seeded inputs.
 
 use fastrand::Rng;
-use rmp_config::Hmac;
+use rmp_crypto::Hmac;
 use rmp_proto::control::{Signer, ToClient, ToDonor, FRAME_SIZE};
 use rmp_proto::{abi, data, handshake, rdma, Text, Wire};
 use std::any::type_name;

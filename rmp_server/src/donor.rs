@@ -11,8 +11,8 @@ use crate::operator::settings::Settings;
 use crate::session::{Contact, Epoch, Session};
 use anyhow::Result;
 use parking_lot::Mutex;
-use rmp_config::donor::{Client, SpillDisk, Status};
-use rmp_config::{random, Hmac};
+use rmp_admin::donor::{Client, SpillDisk, Status};
+use rmp_crypto::{random, Hmac};
 use rmp_datapath::Meter;
 use rmp_proto::handshake::{Channel, Verdict};
 use rmp_proto::{
@@ -396,7 +396,7 @@ impl Donor {
         let ledger = self.ledger();
         Status {
             schema: 1,
-            version: rmp_config::version::OWN.into(),
+            version: rmp_admin::version::OWN.into(),
             listen: self.listen.to_string(),
             domain: self.domain.to_string(),
             rdma: self.settings().rdma,

@@ -5,7 +5,7 @@
 use crate::donor::Donor;
 use crate::session::Session;
 use anyhow::Result;
-use rmp_config::Hmac;
+use rmp_crypto::Hmac;
 use rmp_proto::Crypto;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::Arc;

@@ -3,7 +3,7 @@
 //! Between client and donor. The tags were worked out with Python's `hmac`.
 
 use crate::{ab, bytes, codes, pin, Vector};
-use rmp_config::Hmac;
+use rmp_crypto::Hmac;
 use rmp_proto::control::{
     Frames, Load, Namesakes, Resends, Signer, SpillHealth, Stopping, ToClient, ToDonor, Vitals,
 };

@@ -5,7 +5,7 @@
 use crate::donor::Donor;
 use crate::memory::slab::Slab;
 use crate::session::{Epoch, Session};
-use rmp_config::Hmac;
+use rmp_crypto::Hmac;
 use rmp_proto::control::{Signer, Stopping, ToClient, ToDonor, Vitals, FRAME_SIZE, KEEP_SPAN};
 use rmp_proto::{data::SCRATCH_SLAB, handshake::Features, rdma};
 use std::io::{self, BufReader, ErrorKind, Read};

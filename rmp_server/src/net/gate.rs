@@ -11,7 +11,7 @@ use crate::session::opening::{Opening, Outcome};
 use crate::session::{Contact, Origin};
 use anyhow::Result;
 use mio::{Events, Interest, Poll, Token};
-use rmp_config::Hmac;
+use rmp_crypto::Hmac;
 use rmp_proto::handshake::{Channel, Features, Hello, Transcript, Verdict, Welcome};
 use rmp_proto::ownership::{connection_key, Claim};
 use rmp_proto::{Crypto, Key, Tag, Text, Wire};

@@ -4,7 +4,7 @@
 
 use crate::donor::Donor;
 use anyhow::{Context, Result};
-use rmp_config::donor::{socket_directory, Request, Status};
+use rmp_admin::donor::{socket_directory, Request, Status};
 use std::fs::{self, DirBuilder, Permissions};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};

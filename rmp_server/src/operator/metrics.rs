@@ -4,8 +4,8 @@
 
 use crate::{donor::Donor, Port};
 use anyhow::Result;
-use rmp_config::donor::{SpillDisk, Status};
-use rmp_config::metrics::Exposition;
+use rmp_admin::donor::{SpillDisk, Status};
+use rmp_admin::metrics::Exposition;
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;

@@ -12,7 +12,7 @@ use crate::memory::slab::Slab;
 use crate::net::gate::Caller;
 use crate::net::rdma::Remote;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use rmp_config::Hmac;
+use rmp_crypto::Hmac;
 use rmp_datapath::{Frames, Resident};
 use rmp_proto::control::{Resends, Signer, ToClient};
 use rmp_proto::handshake::{Channel, Features, Hello, Identity};

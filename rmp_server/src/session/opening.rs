@@ -2,7 +2,7 @@
 
 //! The donor's side of a handshake up to the client's proof, in either version of the protocol.
 
-use rmp_config::random;
+use rmp_crypto::random;
 use rmp_proto::handshake::{Challenge, Hello, Preamble, Terms, Transcript, Version, MAGIC};
 use rmp_proto::{ownership::Claim, Wire};
 use std::io::{self, ErrorKind, Read, Write};

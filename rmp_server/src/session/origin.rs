@@ -3,7 +3,7 @@
 //! Tells a machine that has started afresh from a clone of it, and from a donor that poses as it or
 //! passes its calls on. In doubt it is another machine, which costs only memory until `forget-after`.
 
-use rmp_config::Hmac;
+use rmp_crypto::Hmac;
 use rmp_proto::{ownership::RebootToken, Crypto, Tag, Text};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 

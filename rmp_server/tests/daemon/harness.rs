@@ -3,7 +3,7 @@
 //! Starts daemons, and connects to them.
 
 use anyhow::{anyhow, bail, Context, Result};
-use rmp_config::donor::{Request, Status};
+use rmp_admin::donor::{Request, Status};
 use rmp_peers::{Client, Data, Refused, Session};
 use rmp_proto::data::Status::Done;
 use rmp_proto::handshake::{Channel, Verdict};

@@ -4,7 +4,7 @@
 
 use crate::harness::{hang_up, set_limit, until, Daemon, Home, SLAB};
 use anyhow::Result;
-use rmp_config::donor::Request;
+use rmp_admin::donor::Request;
 use rmp_proto::control::{Stopping, ToDonor};
 use std::os::unix::{fs::MetadataExt, process::CommandExt};
 use std::process::Command;

@@ -4,7 +4,7 @@
 
 use crate::harness::{until, Daemon, SLAB};
 use anyhow::Result;
-use rmp_config::donor::SpillDisk;
+use rmp_admin::donor::SpillDisk;
 use rmp_proto::control::SpillHealth;
 use rmp_proto::data::Status;
 use rmp_proto::MIN_SLAB_PAGES as ROWS;

@@ -89,11 +89,11 @@ pub fn create(
         device: number.unwrap_or(ANY_DEVICE),
         settings,
         key: *key.secret(),
-        machine: rmp_config::machine_id(),
-        name: Text::new(&rmp_config::host_name()).unwrap_or_default(),
+        machine: rmp_identity::machine_id(),
+        name: Text::new(&rmp_identity::host_name()).unwrap_or_default(),
         fallback: Text::new(disk_path)
             .with_context(|| format!("{disk_path}: the path is too long; use a shorter one"))?,
-        secret: rmp_config::machine_secret(),
+        secret: rmp_identity::machine_secret(),
     };
     let answer = match control.call_if_known(&request)? {
         Some(answer) => answer,

@@ -9,7 +9,7 @@ use crate::{
     views::{progress::Progress, table::table},
 };
 use anyhow::{anyhow, bail, Context, Result};
-use rmp_config::donor::{socket_directory, Client, Request, SpillDisk, Status};
+use rmp_admin::donor::{socket_directory, Client, Request, SpillDisk, Status};
 use rmp_config::{plain, Interval, Size};
 use std::io::{self, BufReader, Write};
 use std::os::unix::net::UnixStream;

@@ -12,7 +12,7 @@ use crate::{
     },
 };
 use anyhow::{anyhow, Result};
-use rmp_config::{metrics::Exposition, version};
+use rmp_admin::{metrics::Exposition, version};
 use rmp_proto::abi::{Health, Transport, BUCKETS};
 use std::{
     fs::{self, File},

@@ -3,7 +3,7 @@
 //! One connection to a donor from user space, and its handshake.
 
 use crate::system::control::Answer;
-use rmp_config::{random, Hmac};
+use rmp_crypto::{random, Hmac};
 use rmp_proto::{
     abi::{Cause, Refusal},
     handshake::{

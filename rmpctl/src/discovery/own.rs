@@ -50,7 +50,7 @@ pub fn donors(stores: &[StoreReport]) -> Vec<String> {
 /// Whether to leave out this address of a listed name. Loopback that was asked for is a trial.
 pub fn is_skipped(name: &Address, at: SocketAddr) -> bool {
     match at.ip().is_loopback() {
-        true => is_own_name(name, at.ip(), &rmp_config::host_name()),
+        true => is_own_name(name, at.ip(), &rmp_identity::host_name()),
         false => is_own(at),
     }
 }
@@ -60,7 +60,7 @@ pub fn is_skipped_entry(donor: &Address) -> bool {
     let is_it = |at| is_skipped(donor, from_endpoint(&to_endpoint(at)));
     match donor.is_ip() {
         true => donor.resolve().is_ok_and(|all| all.into_iter().all(is_it)),
-        false => is_host_name(donor, &rmp_config::host_name()),
+        false => is_host_name(donor, &rmp_identity::host_name()),
     }
 }
 

@@ -7,7 +7,7 @@ use crate::{
     settings::PAGE,
     system::control::Answer,
 };
-use rmp_config::Hmac;
+use rmp_crypto::Hmac;
 use rmp_proto::{
     abi::Cause,
     control::{Signer, ToDonor, FRAME_SIZE},

@@ -4,7 +4,8 @@
 
 use crate::system::process;
 use anyhow::{anyhow, Context, Result};
-use rmp_config::{plain, version};
+use rmp_admin::version;
+use rmp_config::plain;
 use rmp_proto::{
     abi::{Call, Cause, Refusal, CONTROL_PATH},
     Wire,

@@ -7,7 +7,8 @@
 
 use crate::system::process::{self, describe};
 use anyhow::{anyhow, Result};
-use rmp_config::{Hmac, NamedKey};
+use rmp_config::NamedKey;
+use rmp_crypto::Hmac;
 use rmp_proto::{abi::MAX_DEVICES, Crypto};
 use std::{
     collections::BTreeMap,

@@ -4,7 +4,7 @@
 
 use crate::{bytes_of, receive, receive_terms};
 use anyhow::{ensure, Context, Result};
-use rmp_config::{random, Hmac};
+use rmp_crypto::{random, Hmac};
 use rmp_proto::control::{Load, Signer, ToClient, ToDonor, Vitals, FRAME_SIZE};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{

@@ -5,7 +5,7 @@
 
 use crate::{receive, receive_terms, send};
 use anyhow::{Context, Result};
-use rmp_config::{random, Hmac};
+use rmp_crypto::{random, Hmac};
 use rmp_proto::handshake::{
     Challenge, Channel, Hello, Identity, Preamble, Proof, Transcript, Verdict, Version, Welcome,
 };

@@ -5,7 +5,7 @@
 
 use crate::{bytes_of, receive, receive_terms, send};
 use anyhow::{Context, Result};
-use rmp_config::{random, Hmac};
+use rmp_crypto::{random, Hmac};
 use rmp_proto::control::{Load, Signer, ToClient, ToDonor};
 use rmp_proto::data::{
     Address, Count, Op, Reply, Request, Status, MAX_PAGES, SCRATCH_PAGES, SCRATCH_SLAB,

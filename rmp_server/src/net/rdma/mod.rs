@@ -11,7 +11,7 @@ use anyhow::Result;
 use keys::{Adapter, Keys, Registrar};
 use parking_lot::{Condvar, Mutex};
 use port::Port;
-use rmp_config::{random, Hmac};
+use rmp_crypto::{random, Hmac};
 use rmp_datapath::Mapping;
 use rmp_proto::control::ToClient as Control;
 use rmp_proto::data::SCRATCH_SLAB;

@@ -174,7 +174,7 @@ impl Settings {
         let domain = flags
             .domain
             .or(file.domain)
-            .unwrap_or_else(rmp_config::machine_domain);
+            .unwrap_or_else(rmp_identity::machine_domain);
         let spill = flags.spill.or(file.spill.map(beside_file));
         let time = |flag: Option<Interval>, file: Option<Interval>, seconds| {
             flag.or(file)

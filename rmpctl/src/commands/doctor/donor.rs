@@ -11,10 +11,8 @@ use crate::{
     config,
     system::process,
 };
-use rmp_config::{
-    donor::{Request, SpillDisk},
-    Size,
-};
+use rmp_admin::donor::{Request, SpillDisk};
+use rmp_config::Size;
 use std::{
     collections::BTreeMap,
     net::SocketAddr,

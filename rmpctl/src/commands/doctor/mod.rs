@@ -17,7 +17,8 @@ use crate::{
     views::report::SCHEMA,
 };
 use anyhow::Result;
-use rmp_config::{plain, version};
+use rmp_admin::version;
+use rmp_config::plain;
 use serde::Serialize;
 use std::{fmt::Display, process::ExitCode};
 

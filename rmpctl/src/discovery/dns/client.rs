@@ -99,7 +99,7 @@ impl Client {
     }
 
     fn ask(&self, server: SocketAddr, via: Via, name: &str, kind: TYPE) -> Result<Answer> {
-        let id = rmp_config::random()?;
+        let id = rmp_crypto::random()?;
         let mut packet = Packet::new_query(u16::from_be_bytes(id));
         packet.set_flags(PacketFlag::RECURSION_DESIRED);
         let name = Name::new_unchecked(name);

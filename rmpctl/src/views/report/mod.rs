@@ -28,7 +28,8 @@ use crate::{
 };
 use anyhow::Result;
 use names::{by_name, by_name_or_null};
-use rmp_config::{version, Size};
+use rmp_admin::version;
+use rmp_config::Size;
 use rmp_proto::abi::{
     self, Activity, DeviceReport, DiskReason, Health, Policy, Settings, StoreReport, Transport,
 };

@@ -3,7 +3,7 @@
 //! `verbs-check DONOR KEY`: shows that a donor's remote keys open what they should and no more.
 
 use anyhow::{bail, ensure, Context, Result};
-use rmp_config::Hmac;
+use rmp_crypto::Hmac;
 use rmp_peers::{bytes_of, key_from, Client, Session};
 use rmp_proto::control::ToDonor;
 use rmp_proto::handshake::Channel;

@@ -2,10 +2,12 @@
 
 //! The protocol's cryptography, in user space.
 
-use crate::{Error, Result};
+#![forbid(unsafe_code)]
+
 use hmac::{KeyInit, Mac};
 use rmp_proto::{Crypto, Key, Tag};
 use sha2::Sha256;
+use std::io;
 
 /// HMAC-SHA256 from RustCrypto.
 pub struct Hmac;
@@ -29,10 +31,10 @@ impl Crypto for Hmac {
 }
 
 /// Bytes from the kernel's random number generator.
-pub fn random<const N: usize>() -> Result<[u8; N]> {
+pub fn random<const N: usize>() -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).map_err(|error| {
-        Error::new(format_args!(
+        io::Error::other(format!(
             "the kernel gave no random numbers: {error}; allow the getrandom system call"
         ))
     })?;

@@ -3,7 +3,8 @@
 //! The secret by which donors tell this machine's reboot from its clones. A file keeps it from
 //! donors that share the machine's image, and the hardware from clones that have the file too.
 
-use crate::{machine::confidential_id, random, Hmac};
+use crate::confidential_id;
+use rmp_crypto::{random, Hmac};
 use rmp_proto::{ownership::MachineSecret, Crypto, Key};
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
@@ -101,7 +102,7 @@ fn is_lasting(root: &Path) -> bool {
 
 /// The file appears whole, and is on the disk before a donor hears of it, as a crash may follow.
 fn store(path: &Path) -> io::Result<()> {
-    let (folder, secret): (_, Key) = (path.with_file_name(""), random().map_err(io::Error::other)?);
+    let (folder, secret): (_, Key) = (path.with_file_name(""), random()?);
     (DirBuilder::new().recursive(true).mode(0o700)).create(&folder)?;
     let draft = path.with_extension(format!("{}.new", std::process::id()));
     let mut options = File::options();

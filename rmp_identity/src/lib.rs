@@ -2,7 +2,13 @@
 
 //! What stands for this machine.
 
-use crate::Hmac;
+#![forbid(unsafe_code)]
+
+mod secret;
+
+pub use secret::machine_secret;
+
+use rmp_crypto::Hmac;
 use rmp_proto::Crypto;
 use std::{fs, path::Path};
 
@@ -35,7 +41,7 @@ pub fn machine_domain() -> String {
 }
 
 /// The machine id itself, which no donor is told, if the files under `root` have one.
-pub(crate) fn confidential_id(root: &Path) -> Option<[u8; 16]> {
+fn confidential_id(root: &Path) -> Option<[u8; 16]> {
     let paths = SOURCES.iter().map(|path| root.join(&path[1..]));
     first_id(paths.filter_map(|path| fs::read_to_string(path).ok())).map(u128::to_be_bytes)
 }

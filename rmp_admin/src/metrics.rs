@@ -56,7 +56,7 @@ impl Exposition {
 
 fn sample(name: &str, labels: &[(&str, &str)], value: f64) -> String {
     let pair = |(label, text): &(&str, &str)| {
-        let text = crate::plain(text).replace('\\', "\\\\");
+        let text = rmp_config::plain(text).replace('\\', "\\\\");
         format!("{label}=\"{}\"", text.replace('"', "\\\""))
     };
     match labels.iter().map(pair).collect::<Vec<_>>().as_slice() {
