@@ -5,7 +5,7 @@
 
 use crate::{assert_plain, encode, Checksum, Input};
 use rmp_datapath::span::{gather, scatter, Span};
-use rmp_datapath::{Frames, Link, Mapping, Message, Meter, Resident};
+use rmp_datapath::{Frames, Mapping, Message, Meter, Resident, Server, Socket};
 use rmp_proto::control::ToDonor;
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status, MAX_PAGES};
 use rmp_proto::handshake::{Hello, Preamble, Terms};
@@ -124,7 +124,7 @@ fn resident(memory: &Arc<Mapping>) -> Resident {
     }
 }
 
-impl Link for Connection<'_> {
+impl Socket for Connection<'_> {
     fn receive(&mut self, into: &mut [u8]) -> io::Result<usize> {
         assert!(!into.is_empty(), "there is no room for a request");
         self.move_slab();
@@ -232,7 +232,8 @@ fn data_connection(input: &mut Input) -> u64 {
         slabs: &slabs,
         frames: &frames,
     };
-    let Err(ending) = rmp_datapath::serve(&mut connection, &frames, &Meter::default());
+    let mut server = Server::new(PAGE_SIZE).unwrap();
+    let Err(ending) = server.serve(&mut connection, &frames, &Meter::default());
     let (requests, is_bad) = parse(&stream);
     assert_eq!(ending.kind() == ErrorKind::InvalidData, is_bad, "{ending}");
     let mut memory = vec![0; SLABS as usize * SLAB_BYTES];

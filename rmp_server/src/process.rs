@@ -1,51 +1,44 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! The limits of the process.
+//! What the kernel allows the process and its threads.
+
+use rustix::process::{getrlimit, set_dumpable_behavior, setrlimit, DumpableBehavior, Resource};
 
 /// Keeps keys and pages out of core dumps, and away from debuggers without privilege.
 pub fn keep_secrets() {
-    // SAFETY: The call takes no pointer.
-    unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 0, 0, 0, 0) };
+    let _ = set_dumpable_behavior(DumpableBehavior::NotDumpable);
+}
+
+fn change_policy(from: libc::c_int, to: libc::c_int) {
+    // SAFETY: A `sched_param` is only integers, and the call reads one.
+    unsafe {
+        if libc::sched_getscheduler(0) == from {
+            libc::sched_setscheduler(0, to, &std::mem::zeroed());
+        }
+    }
 }
 
 /// The calling thread keeps its share of the CPU, but no longer preempts others when it wakes.
 pub fn wait_for_turns() {
-    // SAFETY: A `sched_param` is only integers, and the call reads one.
-    unsafe {
-        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
-            libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
-        }
-    }
+    change_policy(libc::SCHED_OTHER, libc::SCHED_BATCH);
 }
 
 /// Undoes [`wait_for_turns`], which a new thread inherits.
 pub fn go_first() {
-    // SAFETY: A `sched_param` is only integers, and the call reads one.
-    unsafe {
-        if libc::sched_getscheduler(0) == libc::SCHED_BATCH {
-            libc::sched_setscheduler(0, libc::SCHED_OTHER, &std::mem::zeroed());
-        }
-    }
+    change_policy(libc::SCHED_BATCH, libc::SCHED_OTHER);
 }
 
-/// Raises a soft limit to the hard one, and returns that.
-pub fn raise(resource: libc::__rlimit_resource_t) -> u64 {
-    let mut limit = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: Both calls get a valid `rlimit`.
-    unsafe {
-        libc::getrlimit(resource, &mut limit);
-        limit.rlim_cur = limit.rlim_max;
-        libc::setrlimit(resource, &limit);
-    }
-    limit.rlim_cur
+/// Raises a soft limit to the hard one, and returns that. No limit is `u64::MAX`.
+pub fn raise(resource: Resource) -> u64 {
+    let mut limit = getrlimit(resource);
+    limit.current = limit.maximum;
+    let _ = setrlimit(resource, limit);
+    limit.maximum.unwrap_or(u64::MAX)
 }
 
 /// Each spilled slab takes a descriptor, and half of them are left for connections.
 pub fn most_spill_files() -> u64 {
-    raise(libc::RLIMIT_NOFILE) / 2
+    raise(Resource::Nofile) / 2
 }
 
 /// Each slab may take a mapping, and without mappings to spare no thread can start.
@@ -55,7 +48,7 @@ pub fn most_slabs() -> u64 {
 }
 
 pub fn prepare() {
-    raise(libc::RLIMIT_NOFILE);
+    raise(Resource::Nofile);
     // A limit on the size of files should fail a spill, and not end the daemon.
     // SAFETY: Ignoring a signal runs no code.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };

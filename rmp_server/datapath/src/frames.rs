@@ -6,7 +6,6 @@ use crate::span::Span;
 use crate::Mapping;
 use parking_lot::RwLock;
 use rmp_proto::data::Address;
-use rmp_proto::PAGE_SIZE;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Arc;
@@ -48,10 +47,16 @@ impl Frames {
 impl Table {
     /// Consecutive frames, if they are all here.
     #[inline]
-    pub(crate) fn touch(&self, first: Address, pages: usize, clock: u64) -> Option<Span<'_>> {
+    pub(crate) fn touch(
+        &self,
+        first: Address,
+        pages: usize,
+        page_size: usize,
+        clock: u64,
+    ) -> Option<Span<'_>> {
         let slab = self.0.get(&first.slab)?;
         slab.touched_at.store(clock, Relaxed);
-        let offset = (first.row as usize).checked_mul(PAGE_SIZE)?;
-        slab.memory.span(offset, pages * PAGE_SIZE)
+        let offset = (first.row as usize).checked_mul(page_size)?;
+        slab.memory.span(offset, pages * page_size)
     }
 }

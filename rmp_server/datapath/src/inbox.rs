@@ -2,16 +2,19 @@
 
 //! The bytes that have come on a connection, and the requests in them.
 
+use crate::limits::{GLIMPSE, LARGE_PAGES};
 use crate::Mapping;
 use rmp_proto::data::{Address, Op, Reply, Request, Status, MAX_PAGES};
-use rmp_proto::{Malformed, Wire, PAGE_SIZE};
+use rmp_proto::{Malformed, Wire};
 use std::io;
 
-const LONGEST_REQUEST: usize = Request::SIZE + MAX_PAGES * (Address::SIZE + PAGE_SIZE);
-/// From this size, a write costs more to copy than to receive with a call of its own.
-const LARGE_PAGES: usize = 32;
-/// How much is taken in at a time after a large write: any head, and little of its pages.
-const GLIMPSE: usize = 6 << 10;
+/// The bytes of a reply, with room for any pages after its head.
+pub fn answer_to(reply: &Reply, page_size: usize) -> Vec<u8> {
+    let has_pages = (reply.op, reply.status) == (Op::Read, Status::Done);
+    let mut answer = vec![0; Reply::SIZE + usize::from(has_pages) * reply.pages.get() * page_size];
+    reply.put(&mut &mut answer[..]);
+    answer
+}
 
 /// A request whose addresses have all come. Pages that are stored already are left out.
 pub struct Message<'a> {
@@ -19,6 +22,7 @@ pub struct Message<'a> {
     addresses: &'a [u8],
     /// As much of the pages as has come.
     pub payload: &'a [u8],
+    pub page_size: usize,
 }
 
 impl Message<'_> {
@@ -30,7 +34,7 @@ impl Message<'_> {
 
     #[inline]
     pub(crate) fn is_whole(&self) -> bool {
-        self.request.op == Op::Read || self.payload.len() == self.pages() * PAGE_SIZE
+        self.request.op == Op::Read || self.payload.len() == self.pages() * self.page_size
     }
 
     /// The first frame and the length of each run of consecutive frames.
@@ -63,6 +67,9 @@ impl Message<'_> {
 
 pub(crate) struct Inbox {
     buffer: Mapping,
+    pub page_size: usize,
+    /// The length of the longest request, and of the buffer.
+    longest: usize,
     /// The bytes that are still to be dealt with.
     start: usize,
     end: usize,
@@ -75,13 +82,16 @@ pub(crate) struct Inbox {
 }
 
 impl Inbox {
-    pub fn new() -> io::Result<Self> {
+    pub fn new(page_size: usize) -> io::Result<Self> {
+        let longest = Request::SIZE + MAX_PAGES * (Address::SIZE + page_size);
         Ok(Self {
-            buffer: Mapping::new(LONGEST_REQUEST)?,
+            buffer: Mapping::new(longest)?,
+            page_size,
+            longest,
             start: 0,
             end: 0,
             stored: 0,
-            step: LONGEST_REQUEST,
+            step: longest,
             more_waits: false,
         })
     }
@@ -90,7 +100,7 @@ impl Inbox {
     #[inline]
     pub fn fill(&mut self, receive: impl FnOnce(&mut [u8]) -> io::Result<usize>) -> io::Result<()> {
         self.compact();
-        let limit = LONGEST_REQUEST.min(self.end + self.step);
+        let limit = self.longest.min(self.end + self.step);
         let room = &mut self.buffer.as_mut_slice()[self.end..limit];
         let count = receive(room)?;
         (self.end, self.more_waits) = (self.end + count, count == room.len());
@@ -114,16 +124,17 @@ impl Inbox {
         };
         let mut payload = &rest[..0];
         if request.op == Op::Write {
-            payload = &rest[..rest.len().min((pages - self.stored) * PAGE_SIZE)];
+            payload = &rest[..rest.len().min((pages - self.stored) * self.page_size)];
             self.step = match pages >= LARGE_PAGES {
-                true => GLIMPSE,
-                false => LONGEST_REQUEST,
+                true => GLIMPSE + self.page_size,
+                false => self.longest,
             };
         }
         Ok(Some(Message {
             request,
             addresses: &addresses[self.stored * Address::SIZE..],
             payload,
+            page_size: self.page_size,
         }))
     }
 
@@ -155,8 +166,8 @@ impl Inbox {
         self.end = self.payload_at(reply);
         self.compact();
         let at = self.end;
-        (self.end, self.more_waits) = (at + count % PAGE_SIZE, false);
-        self.stored += count / PAGE_SIZE;
+        (self.end, self.more_waits) = (at + count % self.page_size, false);
+        self.stored += count / self.page_size;
         &mut self.buffer.as_mut_slice()[at..self.end]
     }
 

@@ -3,56 +3,34 @@
 //! Memory that comes straight from the kernel, and goes straight back.
 
 use crate::span::Span;
-use std::io;
-use std::ptr::{self, NonNull};
+use rustix::mm::{self, Advice, MapFlags, MlockFlags, MprotectFlags, MremapFlags, ProtFlags};
+use std::ffi::c_void;
+use std::{io, ptr, slice};
 
 const HUGE_PAGE: usize = 2 << 20;
 
 /// Anonymous memory, which starts as zeros. Other threads and RDMA adapters may change it at any
-/// time, so no reference to it is made while it is shared.
+/// time, so while it is shared it is reached only through a [`Span`].
 pub struct Mapping {
-    start: NonNull<u8>,
+    start: *mut c_void,
     len: usize,
 }
 
-// SAFETY: It is plain memory, which any thread may unmap, and shared access only copies bytes.
+// SAFETY: It is plain memory, which any thread may unmap, and shared access is atomic.
 unsafe impl Send for Mapping {}
 // SAFETY: As above.
 unsafe impl Sync for Mapping {}
 
-fn check(result: libc::c_int) -> io::Result<()> {
-    (result == 0)
-        .then_some(())
-        .ok_or_else(io::Error::last_os_error)
-}
-
-fn mapped(start: *mut libc::c_void) -> io::Result<NonNull<u8>> {
-    NonNull::new(start.cast())
-        .filter(|_| start != libc::MAP_FAILED)
-        .ok_or_else(io::Error::last_os_error)
-}
-
 impl Mapping {
     pub fn new(len: usize) -> io::Result<Self> {
-        Self::with(len, libc::PROT_READ | libc::PROT_WRITE)
+        Self::with(len, ProtFlags::READ | ProtFlags::WRITE)
     }
 
-    fn with(len: usize, protection: libc::c_int) -> io::Result<Self> {
+    fn with(len: usize, protection: ProtFlags) -> io::Result<Self> {
         // SAFETY: A new anonymous mapping overlaps nothing.
-        let start = unsafe {
-            libc::mmap(
-                ptr::null_mut(),
-                len,
-                protection,
-                libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
-                -1,
-                0,
-            )
-        };
-        Ok(Self {
-            start: mapped(start)?,
-            len,
-        })
+        let start =
+            unsafe { mm::mmap_anonymous(ptr::null_mut(), len, protection, MapFlags::PRIVATE) }?;
+        Ok(Self { start, len })
     }
 
     /// Memory that starts at a multiple of its size, rounded up to a power of two.
@@ -66,18 +44,17 @@ impl Mapping {
     /// Makes a mapping with room to spare, and keeps its highest aligned part. That adjoins the
     /// previous slab, with which the kernel can merge it.
     fn cut_from(map: fn(usize) -> io::Result<Self>, len: usize) -> io::Result<Self> {
-        // SAFETY: The call takes no pointer.
-        let kept = len.next_multiple_of(unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize);
+        let kept = len.next_multiple_of(rustix::param::page_size());
         let alignment = kept.next_power_of_two();
         let mut room = map(kept + alignment)?;
-        let before = alignment - room.start.as_ptr() as usize % alignment;
+        let before = alignment - room.start.addr() % alignment;
         let after = alignment - before;
         // SAFETY: Both ranges lie in the mapping, which is unused, and is left with the rest.
         unsafe {
-            check(libc::munmap(room.start.as_ptr().cast(), before))?;
-            (room.start, room.len) = (room.start.add(before), kept + after);
+            mm::munmap(room.start, before)?;
+            (room.start, room.len) = (room.start.byte_add(before), kept + after);
             if after > 0 {
-                check(libc::munmap(room.start.add(kept).as_ptr().cast(), after))?;
+                mm::munmap(room.start.byte_add(kept), after)?;
             }
         }
         room.len = len;
@@ -87,12 +64,11 @@ impl Mapping {
     /// Addresses without access. They do not count against the memlock limit, even after
     /// `mlockall`, as they are grown from a page that has been unlocked.
     fn reserve(len: usize) -> io::Result<Self> {
-        let mut room = Self::with(1, libc::PROT_NONE)?;
-        let start = room.start.as_ptr().cast();
+        let mut room = Self::with(1, ProtFlags::empty())?;
         // SAFETY: The range is this mapping, which nothing refers to.
         unsafe {
-            check(libc::munlock(start, room.len))?;
-            room.start = mapped(libc::mremap(start, room.len, len, libc::MREMAP_MAYMOVE))?;
+            mm::munlock(room.start, room.len)?;
+            room.start = mm::mremap(room.start, room.len, len, MremapFlags::MAYMOVE)?;
         }
         room.len = len;
         Ok(room)
@@ -102,19 +78,15 @@ impl Mapping {
     /// fail or wait.
     pub fn pinned(len: usize) -> io::Result<Self> {
         let mapping = Self::cut_from(Self::reserve, len)?;
-        let start = mapping.start.as_ptr().cast();
+        let start = mapping.start;
         // SAFETY: The range is this mapping, and no call changes its contents.
         unsafe {
-            check(libc::mprotect(
-                start,
-                len,
-                libc::PROT_READ | libc::PROT_WRITE,
-            ))?;
-            check(libc::madvise(start, len, libc::MADV_DONTDUMP))?;
+            mm::mprotect(start, len, MprotectFlags::READ | MprotectFlags::WRITE)?;
+            mm::madvise(start, len, Advice::LinuxDontDump)?;
             if len >= HUGE_PAGE {
-                libc::madvise(start, len, libc::MADV_HUGEPAGE);
+                let _ = mm::madvise(start, len, Advice::LinuxHugepage);
             }
-            check(libc::mlock(start, len))?;
+            mm::mlock(start, len)?;
         }
         Ok(mapping)
     }
@@ -122,9 +94,9 @@ impl Mapping {
     /// Whether this much could be pinned. It asks the kernel, as the memlock limit does not bind a
     /// process with `CAP_IPC_LOCK`.
     pub fn may_pin(len: usize) -> bool {
-        Self::with(len, libc::PROT_READ).is_ok_and(|probe| {
+        Self::with(len, ProtFlags::READ).is_ok_and(|probe| {
             // SAFETY: The range is the probe, and no page of it is touched.
-            unsafe { libc::mlock2(probe.start.as_ptr().cast(), len, libc::MLOCK_ONFAULT) == 0 }
+            unsafe { mm::mlock_with(probe.start, len, MlockFlags::ONFAULT).is_ok() }
         })
     }
 
@@ -132,28 +104,26 @@ impl Mapping {
     #[inline]
     pub fn span(&self, offset: usize, len: usize) -> Option<Span<'_>> {
         (offset.checked_add(len)? <= self.len).then(|| {
-            // SAFETY: The range is mapped, and while `self` is borrowed no reference points into it.
-            unsafe { Span::new(self.start.as_ptr().add(offset), len) }
+            // SAFETY: The range is mapped, and while `self` is borrowed only spans reach it.
+            unsafe { Span::new(self.start.byte_add(offset).cast(), len) }
         })
     }
 
     pub fn as_mut_slice(&mut self) -> &mut [u8] {
         // SAFETY: It is mapped, and not shared.
-        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
+        unsafe { slice::from_raw_parts_mut(self.start.cast(), self.len) }
     }
-}
 
-// SAFETY: The bytes stay mapped while the value lives, and an `Arc` of it lends no reference.
-unsafe impl rmp_verbs::Memory for Mapping {
-    fn bytes(&self) -> *mut [u8] {
-        ptr::slice_from_raw_parts_mut(self.start.as_ptr(), self.len)
+    /// Where it is, for an adapter.
+    pub fn as_ptr(&self) -> *mut [u8] {
+        ptr::slice_from_raw_parts_mut(self.start.cast(), self.len)
     }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: The range is this mapping, which nothing uses any more.
-        unsafe { libc::munmap(self.start.as_ptr().cast(), self.len) };
+        let _ = unsafe { mm::munmap(self.start, self.len) };
     }
 }
 
@@ -172,7 +142,7 @@ fn slabs_and_scratch_pages_are_aligned_to_their_size() {
             _ => Mapping::aligned(len),
         }
         .unwrap();
-        assert_eq!(memory.start.as_ptr() as usize % alignment, 0);
+        assert_eq!(memory.start.addr() % alignment, 0);
         let bytes = memory.as_mut_slice();
         assert_eq!((bytes.len(), bytes[0], bytes[len - 1]), (len, 0, 0));
         bytes[len - 1] = 1;

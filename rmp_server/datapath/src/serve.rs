@@ -7,26 +7,18 @@
 
 use crate::frames::Table;
 use crate::inbox::Inbox;
+use crate::limits::{TURN_READS, TURN_REPLIES, TURN_WRITES};
 use crate::span::{gather, scatter, skip, Span};
 use crate::{Frames, Mapping, Message, Meter};
 use arrayvec::ArrayVec;
 use rmp_proto::data::{Op, Reply, Status, MAX_PAGES};
-use rmp_proto::{Wire, PAGE_SIZE};
+use rmp_proto::Wire;
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering::Relaxed;
 
-/// A turn ends after this many replies, or pages read or written, so that the first reply does not
-/// wait long for the last.
-const TURN_REPLIES: usize = 128;
-const TURN_READS: usize = 32;
-const TURN_WRITES: usize = 2 * MAX_PAGES;
-
-const HEAD_BYTES: usize = TURN_REPLIES * Reply::SIZE;
-const LONGEST_SEND: usize = HEAD_BYTES + (TURN_READS + MAX_PAGES) * PAGE_SIZE;
-
-/// A connection, as [`serve`] needs it.
-pub trait Link {
+/// The donor's end of a data connection, as a [`Server`] needs it.
+pub trait Socket {
     /// Waits for at least one byte.
     fn receive(&mut self, into: &mut [u8]) -> io::Result<usize>;
     /// Takes what has arrived, which may be nothing.
@@ -61,46 +53,68 @@ struct Turn<'a> {
     written: usize,
 }
 
-/// Runs until the connection fails.
-pub fn serve(link: &mut impl Link, frames: &Frames, meter: &Meter) -> io::Result<Infallible> {
-    let (mut inbox, heads) = (Inbox::new()?, Mapping::new(HEAD_BYTES)?);
-    let mut unsent = Mapping::new(LONGEST_SEND)?;
-    let unsent = unsent.as_mut_slice();
-    let mut next = Next::Receive;
-    loop {
-        match next {
-            Next::Turn => {}
-            Next::Receive => inbox.fill(|room| link.receive(room))?,
-            Next::Defer => {
-                if let Ok(Some(message)) = inbox.first() {
-                    link.defer(&message)?;
-                    let (reply, payload) = (message.reply(Status::Done), message.payload.len());
-                    inbox.consume(&reply, payload);
+/// One connection's buffers.
+pub struct Server {
+    inbox: Inbox,
+    heads: Mapping,
+    unsent: Mapping,
+}
+
+impl Server {
+    /// Pages have [`PAGE_SIZE`](rmp_proto::PAGE_SIZE) bytes, except in the simulator.
+    pub fn new(page_size: usize) -> io::Result<Self> {
+        let head_bytes = TURN_REPLIES * Reply::SIZE;
+        Ok(Self {
+            inbox: Inbox::new(page_size)?,
+            heads: Mapping::new(head_bytes)?,
+            unsent: Mapping::new(head_bytes + (TURN_READS + MAX_PAGES) * page_size)?,
+        })
+    }
+
+    /// Runs until the socket fails. If that was in [`Socket::receive`], another call carries on.
+    pub fn serve(
+        &mut self,
+        socket: &mut impl Socket,
+        frames: &Frames,
+        meter: &Meter,
+    ) -> io::Result<Infallible> {
+        let (inbox, unsent) = (&mut self.inbox, self.unsent.as_mut_slice());
+        let mut next = Next::Receive;
+        loop {
+            match next {
+                Next::Turn => {}
+                Next::Receive => inbox.fill(|room| socket.receive(room))?,
+                Next::Defer => {
+                    if let Ok(Some(message)) = inbox.first() {
+                        socket.defer(&message)?;
+                        let (reply, payload) = (message.reply(Status::Done), message.payload.len());
+                        inbox.consume(&reply, payload);
+                    }
                 }
             }
-        }
-        let left = {
-            let table = frames.0.read();
-            let mut turn = Turn {
-                table: &table,
-                clock: meter.clock.load(Relaxed),
-                heads: &heads,
-                replies: 0,
-                listed: 0,
-                output: ArrayVec::new(),
-                read: 0,
-                written: 0,
+            let left = {
+                let table = frames.0.read();
+                let mut turn = Turn {
+                    table: &table,
+                    clock: meter.clock.load(Relaxed),
+                    heads: &self.heads,
+                    replies: 0,
+                    listed: 0,
+                    output: ArrayVec::new(),
+                    read: 0,
+                    written: 0,
+                };
+                next = turn.run(socket, inbox)?;
+                turn.finish(socket, meter, unsent)?
             };
-            next = turn.run(link, &mut inbox)?;
-            turn.finish(link, meter, unsent)?
-        };
-        link.send(&unsent[..left])?;
+            socket.send(&unsent[..left])?;
+        }
     }
 }
 
 impl Turn<'_> {
     #[inline]
-    fn run(&mut self, link: &mut impl Link, inbox: &mut Inbox) -> io::Result<Next> {
+    fn run(&mut self, socket: &mut impl Socket, inbox: &mut Inbox) -> io::Result<Next> {
         loop {
             let more_waits = inbox.more_waits;
             let message = inbox
@@ -116,10 +130,11 @@ impl Turn<'_> {
                 return Ok(Next::Turn);
             }
             let (reply, payload) = (message.reply(Status::Done), message.payload.len());
-            let (pages, whole) = (message.pages(), message.is_whole());
+            let (pages, whole, page_size) =
+                (message.pages(), message.is_whole(), message.page_size);
             let mut frames = ArrayVec::<Span, { MAX_PAGES + 1 }>::new();
             for (first, pages) in message.runs() {
-                match self.table.touch(first, pages, self.clock) {
+                match self.table.touch(first, pages, page_size, self.clock) {
                     Some(span) => frames.push(span),
                     None if whole => return Ok(Next::Defer),
                     None => return Ok(Next::Receive),
@@ -136,7 +151,7 @@ impl Turn<'_> {
             scatter(&frames, message.payload);
             if whole {
                 inbox.consume(&reply, payload);
-            } else if !receive_rest(link, inbox, &frames, &reply, payload..pages * PAGE_SIZE)? {
+            } else if !receive_rest(socket, inbox, &frames, &reply, payload..pages * page_size)? {
                 return Ok(Next::Receive);
             }
             self.answer(&reply);
@@ -166,7 +181,7 @@ impl Turn<'_> {
     #[inline]
     fn finish(
         &mut self,
-        link: &mut impl Link,
+        socket: &mut impl Socket,
         meter: &Meter,
         unsent: &mut [u8],
     ) -> io::Result<usize> {
@@ -178,7 +193,7 @@ impl Turn<'_> {
         let mut sent = 0;
         if self.read > 0 {
             meter.pages_read.fetch_add(self.read as u64, Relaxed);
-            sent = link.send_now(&self.output)?;
+            sent = socket.send_now(&self.output)?;
         }
         Ok(gather(skip(&mut self.output, sent), unsent))
     }
@@ -186,7 +201,7 @@ impl Turn<'_> {
 
 /// Receives the missing bytes of a write into its frames, and returns whether all have come.
 fn receive_rest(
-    link: &mut impl Link,
+    socket: &mut impl Socket,
     inbox: &mut Inbox,
     frames: &[Span],
     reply: &Reply,
@@ -196,14 +211,14 @@ fn receive_rest(
     let done = {
         let mut targets: ArrayVec<Span, { MAX_PAGES + 1 }> = copy().collect();
         targets.push(Span::of(inbox.sequel()));
-        missing.start + link.receive_now(skip(&mut targets, missing.start))?
+        missing.start + socket.receive_now(skip(&mut targets, missing.start))?
     };
     if done >= missing.end {
         inbox.take_sequel(done - missing.end);
     } else {
         // The slab may go to disk before the rest comes, and that takes only whole pages.
         let mut sources: ArrayVec<Span, MAX_PAGES> = copy().collect();
-        let last_page = skip(&mut sources, done - done % PAGE_SIZE);
+        let last_page = skip(&mut sources, done - done % inbox.page_size);
         gather(last_page, inbox.take_part(reply, done));
     }
     Ok(done >= missing.end)

@@ -10,7 +10,7 @@ use crate::net::backlog::Backlog;
 use crate::session::{Epoch, Session};
 use parking_lot::{Mutex, MutexGuard};
 use rmp_datapath::span::{self, Span};
-use rmp_datapath::{Link, Message};
+use rmp_datapath::{answer_to, Message, Server, Socket};
 use rmp_proto::control::SpillHealth;
 use rmp_proto::data::{Address, Op, Reply, Status, SCRATCH_SLAB};
 use rmp_proto::handshake::Features;
@@ -85,7 +85,8 @@ pub fn serve(
             sending: None,
             waiters: 0,
         };
-        let Err(error) = rmp_datapath::serve(&mut connection, &session.frames, &donor.meter);
+        let Err(error) =
+            Server::new(PAGE_SIZE)?.serve(&mut connection, &session.frames, &donor.meter);
         Err(error)
     })
 }
@@ -98,15 +99,7 @@ impl Drop for Connection<'_, '_> {
     }
 }
 
-/// The bytes of a reply, with room for any pages after its head.
-fn answer_to(reply: &Reply) -> Vec<u8> {
-    let has_pages = (reply.op, reply.status) == (Op::Read, Status::Done);
-    let mut answer = vec![0; Reply::SIZE + usize::from(has_pages) * reply.pages.get() * PAGE_SIZE];
-    reply.put(&mut &mut answer[..]);
-    answer
-}
-
-impl Link for Connection<'_, '_> {
+impl Socket for Connection<'_, '_> {
     fn receive(&mut self, into: &mut [u8]) -> io::Result<usize> {
         loop {
             match { self.shared.socket }.read(into) {
@@ -144,7 +137,7 @@ impl Link for Connection<'_, '_> {
             return self.send(&answer);
         }
         let Some(runs) = shared.runs_of(message) else {
-            return self.send(&answer_to(&message.reply(Status::NoSuchFrame)));
+            return self.send(&answer_to(&message.reply(Status::NoSuchFrame), PAGE_SIZE));
         };
         if let Some(answer) = shared.serve_from_memory(&reply, &runs, message.payload) {
             return self.send(&answer);
@@ -181,7 +174,7 @@ impl Shared<'_> {
             (has_probes && slab == SCRATCH_SLAB).then(|| self.session.scratch.span(row, pages))?
         };
         let frames: Vec<_> = message.runs().map(run).collect::<Option<_>>()?;
-        let mut answer = answer_to(&message.reply(Status::Done));
+        let mut answer = answer_to(&message.reply(Status::Done), PAGE_SIZE);
         span::scatter(&frames, message.payload);
         span::gather(&frames, &mut answer[Reply::SIZE..]);
         Some(answer)
@@ -242,7 +235,7 @@ impl Shared<'_> {
                 if is_news && status == Status::DiskError {
                     log!("cannot reach a spilled slab of {}: {error}", self.session);
                 }
-                answer_to(&Reply { status, ..reply })
+                answer_to(&Reply { status, ..reply }, PAGE_SIZE)
             });
             let _held = self.output.lock();
             let _ = self.send(&answer);
@@ -256,7 +249,7 @@ impl Shared<'_> {
         runs: &[Run],
         each: impl Fn(&Run, &mut [u8]) -> io::Result<()>,
     ) -> io::Result<Vec<u8>> {
-        let mut answer = answer_to(reply);
+        let mut answer = answer_to(reply, PAGE_SIZE);
         for run in runs {
             each(run, &mut answer[Reply::SIZE..])?;
         }

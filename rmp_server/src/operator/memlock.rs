@@ -89,7 +89,7 @@ pub enum Lock {
 
 /// The limit, unless there is none or the daemon is exempt from it.
 pub fn limit() -> Option<u64> {
-    let limit = process::raise(libc::RLIMIT_MEMLOCK);
+    let limit = process::raise(rustix::process::Resource::Memlock);
     let binds =
         limit != libc::RLIM_INFINITY && !Mapping::may_pin(limit.saturating_add(MIB) as usize);
     binds.then_some(limit)

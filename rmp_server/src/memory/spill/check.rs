@@ -7,7 +7,6 @@ use super::file::{nameless, SpillFile};
 use crate::donor::Donor;
 use anyhow::{bail, ensure, Context, Result};
 use rmp_proto::control::SpillHealth;
-use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{mpsc, Arc};
@@ -16,7 +15,8 @@ use std::time::Duration;
 const PERIOD: Duration = Duration::from_secs(1);
 /// How long a reload waits for a new directory.
 const DIRECTORY_LIMIT: Duration = Duration::from_secs(5);
-const RAMFS_MAGIC: u32 = 0x8584_58f6;
+/// The magic numbers of tmpfs and ramfs.
+const IN_MEMORY: [u32; 2] = [0x0102_1994, 0x8584_58f6];
 
 pub fn start(donor: &Arc<Donor>) -> Result<()> {
     crate::spawn("check", donor, |donor| {
@@ -56,14 +56,9 @@ pub fn directory(directory: &Path) -> Result<()> {
     let file = nameless(directory).with_context(|| {
         format!("cannot spill to {name}; name a directory that the daemon can write to")
     })?;
-    // SAFETY: The descriptor is open, and the call fills a `statfs`, for which zeros are valid.
-    let kind = unsafe {
-        let mut system: libc::statfs = std::mem::zeroed();
-        libc::fstatfs(file.as_raw_fd(), &mut system);
-        system.f_type
-    };
+    let kind = rustix::fs::fstatfs(&file).map_or(0, |system| system.f_type as u32);
     ensure!(
-        kind != libc::TMPFS_MAGIC && kind as u32 != RAMFS_MAGIC,
+        !IN_MEMORY.contains(&kind),
         "cannot spill to {name}, as its file system is itself in memory; name a directory on a disk"
     );
     Ok(())

@@ -7,6 +7,7 @@ use super::read_ahead::Copies;
 use parking_lot::{Condvar, Mutex};
 use rmp_datapath::Mapping;
 use rmp_proto::PAGE_SIZE;
+use rustix::fs::{fcntl_setfl, OFlags};
 use std::fs::File;
 use std::io;
 use std::mem::ManuallyDrop;
@@ -63,13 +64,12 @@ impl SpillFile {
             let file = nameless(directory)?;
             // The page cache would take the memory that spilling frees. Not every file system
             // allows this.
-            // SAFETY: The descriptor is open, and the call takes no pointer.
-            let status = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, libc::O_DIRECT) };
+            let is_direct = fcntl_setfl(&file, OFlags::DIRECT).is_ok();
             file.write_all_at(page.as_mut_slice(), offset(rows))?;
-            if status != 0 {
+            if !is_direct {
                 file.sync_data()?;
             }
-            Ok((file, status == 0))
+            Ok((file, is_direct))
         });
         let (file, is_direct) = created.inspect_err(|error| disk.note_error_of_new_file(error))?;
         Ok(Arc::new(Self {

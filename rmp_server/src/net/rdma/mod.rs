@@ -28,6 +28,15 @@ use std::time::Duration;
 const UNMAP_LIMIT: Duration = Duration::from_secs(2);
 const RELISTEN: Duration = Duration::from_millis(500);
 
+struct Registered(Arc<Mapping>);
+
+// SAFETY: The bytes stay mapped while the value lives, and an `Arc` of them lends only spans.
+unsafe impl rmp_verbs::Memory for Registered {
+    fn bytes(&self) -> *mut [u8] {
+        self.0.as_ptr()
+    }
+}
+
 /// An invitation's own protection domain, so that its keys open nothing else.
 struct Grant {
     domain: Arc<Domain>,
@@ -39,7 +48,7 @@ impl Adapter for Grant {
     type Region = Region;
 
     fn register(&self, memory: Arc<Mapping>) -> io::Result<Region> {
-        Region::new(&self.domain, memory)
+        Region::new(&self.domain, Arc::new(Registered(memory)))
     }
 
     fn publish(&self, slab: u32, region: Result<&Region, &io::Error>) {
