@@ -2,7 +2,7 @@
 
 //! The command line. Man pages and completions are made from it.
 
-use crate::settings::{self, PolicyName};
+use crate::settings::Choices;
 use clap::{Args, Parser, Subcommand};
 use rmp_config::{Address, Interval, Size};
 use std::path::PathBuf;
@@ -45,7 +45,7 @@ pub(crate) enum Command {
     /// Make swap devices from their files in /etc/rmp/devices, and swap to them
     Up(Up),
     /// Stop swapping to the devices that `up` made, and destroy them
-    Down(Named),
+    Down(DeviceName),
     /// Bring live devices in line with their files
     Apply(Apply),
     /// Add a device's donors as they appear, and follow its lists and DNS (`up` starts this)
@@ -149,7 +149,7 @@ pub(crate) struct Top {
 }
 
 #[derive(Args)]
-pub(crate) struct Named {
+pub(crate) struct DeviceName {
     /// The NAME of /etc/rmp/devices/NAME.toml [default: all of them]
     pub name: Option<String>,
 }
@@ -157,7 +157,7 @@ pub(crate) struct Named {
 #[derive(Args)]
 pub(crate) struct Up {
     #[command(flatten)]
-    pub named: Named,
+    pub named: DeviceName,
     /// Only check the files, keys and fallback disks, and print what the files say
     #[arg(long)]
     pub check: bool,
@@ -172,7 +172,7 @@ pub(crate) struct Up {
 #[derive(Args)]
 pub(crate) struct Apply {
     #[command(flatten)]
-    pub named: Named,
+    pub named: DeviceName,
     /// Only say what would change
     #[arg(long)]
     pub dry_run: bool,
@@ -206,44 +206,13 @@ pub(crate) struct KeyChoice {
 
 #[derive(Args)]
 pub(crate) struct Create {
-    /// The device's size, such as 16G
-    #[arg(long)]
-    pub size: Size,
-    /// How pages are protected
-    #[arg(long, value_enum, ignore_case = true, default_value_t)]
-    pub policy: PolicyName,
+    #[command(flatten)]
+    pub choices: Choices,
     #[command(flatten)]
     pub key: KeyChoice,
-    /// Under parity, the data pages for each parity page, from 2 to 16 [default: 4]
-    #[arg(long, value_name = "K")]
-    pub stripe: Option<u64>,
-    /// Under parity, the dead pages that donors may hold, as a share of the live ones [default: 25]
-    #[arg(long, value_name = "PERCENT")]
-    pub overflow: Option<settings::Percent>,
-    /// The unit in which donors lend memory: a power of two from 256K to 256M [default: 16M]
-    #[arg(long, value_name = "SIZE")]
-    pub slab_size: Option<Size>,
-    /// A local block device or file that takes pages when donors cannot
-    #[arg(long, value_name = "PATH")]
-    pub fallback: Option<PathBuf>,
     /// Overwrite the fallback even if it holds data
     #[arg(long, requires = "fallback")]
     pub force: bool,
-    /// Encrypt pages before they leave this machine
-    #[arg(long)]
-    pub encrypt: bool,
-    /// Fail a write that cannot be protected, so that the page stays in RAM
-    #[arg(long)]
-    pub strict: bool,
-    /// How long a donor may be away before its pages are rebuilt elsewhere [default: 10s]
-    #[arg(long, value_name = "TIME")]
-    pub grace: Option<Interval>,
-    /// Fail I/O that has waited this long for unreachable donors, or `never` [default: never]
-    #[arg(long, value_name = "TIME")]
-    pub give_up_after: Option<settings::TimeLimit>,
-    /// Fetch no page before it is asked for
-    #[arg(long)]
-    pub no_prefetch: bool,
 }
 
 #[derive(Args)]

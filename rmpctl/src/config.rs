@@ -2,10 +2,11 @@
 
 //! A device's file, `/etc/rmp/devices/NAME.toml`.
 
+use crate::discovery::roster::Sources;
+use crate::system::{fallback::Fallback, process::describe};
 use crate::{
-    discovery::roster::{Sources, MOST_DONORS},
+    limits::MOST_DONORS,
     settings::{Choices, Percent, PolicyName, TimeLimit},
-    system::{fallback::Fallback, process::describe},
 };
 use anyhow::{bail, ensure, Result};
 use rmp_config::{Address, Error, Interval, KeyFile, NamedKey, Size};
@@ -124,7 +125,7 @@ impl Config {
             stripe: file.stripe,
             overflow: file.overflow,
             slab_size: file.slab_size,
-            has_fallback: file.fallback.is_some(),
+            fallback: file.fallback.clone(),
             encrypt: file.encrypt,
             strict: file.strict,
             grace: file.grace,

@@ -2,15 +2,13 @@
 
 //! Devices, donors and a module for tests.
 
-use crate::{
-    settings::Choices,
-    system::{
-        control::Control,
-        describe::from_fixed_record,
-        device::{to_endpoint, Device},
-    },
-    views::report::Report,
+use crate::settings::Choices;
+use crate::system::{
+    control::ControlDevice,
+    describe::from_fixed_record,
+    device::{to_endpoint, Device},
 };
+use crate::views::report::Report;
 use rmp_config::Size;
 use rmp_proto::{
     abi::{
@@ -161,7 +159,7 @@ impl Module {
     }
 }
 
-impl Control for Module {
+impl ControlDevice for Module {
     fn exchange(&self, ioctl: u32, buffer: &mut [u8]) -> io::Result<()> {
         fn answer(mut out: &mut [u8], found: Option<impl Wire>) {
             let cause = found.as_ref().map_or(Cause::NoSuchStore, |_| Cause::None);

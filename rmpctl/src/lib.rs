@@ -8,6 +8,7 @@ mod config;
 mod discovery;
 #[cfg(test)]
 mod fixtures;
+mod limits;
 mod settings;
 mod system;
 mod views;

@@ -2,14 +2,14 @@
 
 //! A device's settings, from flags or from a file, checked against their limits.
 
-use clap::ValueEnum;
+use clap::{Args, ValueEnum};
 use rmp_config::{Interval, Size};
 use rmp_proto::{
     abi::{Policy, Settings, MAX_DEVICE_BYTES, MAX_OVERFLOW_PERCENT, MAX_SLABS, MAX_STRIPE},
     is_slab_size, PAGE_SIZE,
 };
 use serde::Deserialize;
-use std::{str::FromStr, time::Duration};
+use std::{path::PathBuf, str::FromStr, time::Duration};
 
 pub const PAGE: u64 = PAGE_SIZE as u64;
 const MIN_DEVICE_BYTES: u64 = 64 << 10;
@@ -109,19 +109,41 @@ impl FromStr for TimeLimit {
     }
 }
 
-/// What the operator asked for.
-#[derive(Clone, Debug, Default)]
+// What the operator asked for. These are also the flags of `create`.
+#[derive(Args, Clone, Debug, Default)]
 pub struct Choices {
+    /// The device's size, such as 16G
+    #[arg(long)]
     pub size: Size,
+    /// How pages are protected
+    #[arg(long, value_enum, ignore_case = true, default_value_t)]
     pub policy: PolicyName,
+    /// Under parity, the data pages for each parity page, from 2 to 16 [default: 4]
+    #[arg(long, value_name = "K")]
     pub stripe: Option<u64>,
+    /// Under parity, the dead pages that donors may hold, as a share of the live ones [default: 25]
+    #[arg(long, value_name = "PERCENT")]
     pub overflow: Option<Percent>,
+    /// The unit in which donors lend memory: a power of two from 256K to 256M [default: 16M]
+    #[arg(long, value_name = "SIZE")]
     pub slab_size: Option<Size>,
-    pub has_fallback: bool,
+    /// A local block device or file that takes pages when donors cannot
+    #[arg(long, value_name = "PATH")]
+    pub fallback: Option<PathBuf>,
+    /// Encrypt pages before they leave this machine
+    #[arg(long)]
     pub encrypt: bool,
+    /// Fail a write that cannot be protected, so that the page stays in RAM
+    #[arg(long)]
     pub strict: bool,
+    /// How long a donor may be away before its pages are rebuilt elsewhere [default: 10s]
+    #[arg(long, value_name = "TIME")]
     pub grace: Option<Interval>,
+    /// Fail I/O that has waited this long for unreachable donors, or `never` [default: never]
+    #[arg(long, value_name = "TIME")]
     pub give_up_after: Option<TimeLimit>,
+    /// Fetch no page before it is asked for
+    #[arg(long)]
     pub no_prefetch: bool,
 }
 
@@ -134,10 +156,11 @@ pub struct Invalid {
 }
 
 fn require(holds: bool, setting: &'static str, cause: impl ToString) -> Result<(), Invalid> {
-    holds.then_some(()).ok_or_else(|| Invalid {
-        setting,
-        cause: cause.to_string(),
-    })
+    if holds {
+        return Ok(());
+    }
+    let cause = cause.to_string();
+    Err(Invalid { setting, cause })
 }
 
 fn milliseconds(setting: &'static str, time: Interval) -> Result<u32, Invalid> {
@@ -183,7 +206,7 @@ impl Choices {
             ),
         )?;
         require(
-            self.policy != PolicyName::WriteThrough || self.has_fallback,
+            self.policy != PolicyName::WriteThrough || self.fallback.is_some(),
             "policy",
             "write-through keeps a copy on a local disk; name one with --fallback",
         )?;

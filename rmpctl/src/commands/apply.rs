@@ -2,31 +2,28 @@
 
 //! `rmpctl apply`, which brings a live device in line with its file.
 
+use crate::commands::{create, servers, up, wait::Deadline, watch};
+use crate::discovery::{
+    follow, missing,
+    plan::{self, Plan},
+    roster::Directory,
+};
+use crate::system::{
+    device::{list, Device},
+    process, records, swap,
+};
+use crate::views::{advice::milliseconds, report::Report};
 use crate::{
     cli,
-    commands::{create, servers, up, wait::Deadline, watch},
     config::Config,
-    discovery::{
-        follow, missing,
-        plan::{self, Plan},
-        roster::Directory,
-    },
+    limits,
     settings::{policy_name, PAGE},
-    system::{
-        device::{list, Device},
-        process, records, swap,
-    },
-    views::{advice::milliseconds, report::Report},
     warn,
 };
 use anyhow::{ensure, Context, Result};
 use rmp_config::Size;
 use rmp_proto::abi::{Removal, StoreState, StoreStatus};
-use std::{fs, time::Duration};
-
-/// Enough for the resolver to turn to a second name server.
-pub const LOOK_UP_PATIENCE: Duration = Duration::from_secs(15);
-pub const DONOR_PATIENCE: Duration = Duration::from_secs(5);
+use std::fs;
 
 pub fn run(wanted: Option<String>, args: &cli::Apply) -> Result<()> {
     let names = wanted.map_or_else(up::live_names, |name| Ok(vec![name]))?;
@@ -122,13 +119,13 @@ impl Work<'_> {
             self.tell("change", "changed", format_args!("to the key {}", key.name));
         }
 
-        let roster = Directory::new().look_up(&self.config.sources, LOOK_UP_PATIENCE);
+        let roster = Directory::new().look_up(&self.config.sources, limits::LOOK_UP_TIMEOUT);
         let followed = follow::unreachable(device, &roster.candidates, is_real)?;
         for what in &followed.moves {
             self.tell("follow", "followed", what);
         }
         self.left.extend(followed.failures);
-        let plan = Plan::make(device, &roster.candidates, DONOR_PATIENCE)?;
+        let plan = Plan::make(device, &roster.candidates, limits::DONOR_TIMEOUT)?;
         let (added, failures) = match is_real {
             true => plan.add(device),
             false => (plan.new.iter().map(|one| &*one.label).collect(), Vec::new()),

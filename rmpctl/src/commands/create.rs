@@ -2,16 +2,17 @@
 
 //! Making and destroying devices, and their keys.
 
+use crate::system::{
+    control::{ControlDevice, Kernel},
+    device::{despite_udev, parse_number, Device},
+    fallback::Fallback,
+    process, records, swap,
+};
+use crate::views::refusal;
 use crate::{
     cli::{self, KeyChoice},
-    settings::{Choices, PAGE},
-    system::{
-        control::{Control, Kernel},
-        device::{parse_number, Device},
-        fallback::Fallback,
-        process, records, swap,
-    },
-    views::refusal,
+    settings::PAGE,
+    warn,
 };
 use anyhow::{anyhow, bail, Context, Result};
 use rmp_config::{KeyFile, NamedKey, Size};
@@ -21,7 +22,7 @@ use rmp_proto::{
     },
     Text,
 };
-use std::{sync::Arc, thread, time::Duration};
+use std::sync::Arc;
 
 pub const UNENCRYPTED: &str = "pages are not encrypted, so donors and the network can read them";
 
@@ -41,20 +42,8 @@ pub fn keygen(args: &cli::Keygen) -> Result<()> {
 }
 
 pub fn run(wanted: Option<&str>, args: &cli::Create) -> Result<()> {
-    let choices = Choices {
-        size: args.size,
-        policy: args.policy,
-        stripe: args.stripe,
-        overflow: args.overflow,
-        slab_size: args.slab_size,
-        has_fallback: args.fallback.is_some(),
-        encrypt: args.encrypt,
-        strict: args.strict,
-        grace: args.grace,
-        give_up_after: args.give_up_after,
-        no_prefetch: args.no_prefetch,
-    };
-    let settings = choices
+    let settings = args
+        .choices
         .settings()
         .map_err(|invalid| anyhow!("--{}: {}", invalid.setting, invalid.cause))?;
     let number = wanted.map(|name| {
@@ -63,12 +52,12 @@ pub fn run(wanted: Option<&str>, args: &cli::Create) -> Result<()> {
             .with_context(|| format!("--device: '{name}' is not valid; choose rmp0 to rmp{last}"))
     });
     let (number, key) = (number.transpose()?, args.key.load()?);
-    let fallback = args.fallback.as_deref();
+    let fallback = args.choices.fallback.as_deref();
     let fallback = fallback.map(|path| Fallback::inspect(path, &settings, args.force));
     let fallback = fallback.transpose()?;
     let device = create(Kernel::load()?, number, settings, &key, fallback)?;
-    if !args.encrypt {
-        eprintln!("rmpctl: warning: {UNENCRYPTED}; --encrypt prevents that");
+    if !settings.encrypt {
+        warn(format!("{UNENCRYPTED}; --encrypt prevents that"));
     }
     println!("{device}");
     Ok(())
@@ -76,7 +65,7 @@ pub fn run(wanted: Option<&str>, args: &cli::Create) -> Result<()> {
 
 /// Makes a device, or leaves nothing behind.
 pub fn create(
-    control: Arc<dyn Control>,
+    control: Arc<dyn ControlDevice>,
     number: Option<u32>,
     settings: Settings,
     key: &NamedKey,
@@ -133,9 +122,9 @@ pub fn set_key(device: &Device, key: &NamedKey) -> Result<()> {
     records::set_key(device.number, key)?;
     for donor in device.donors()?.iter().filter(|donor| donor.previous_key) {
         let name = donor.label;
-        eprintln!(
-            "rmpctl: warning: {name} lacks the new key; add it there before you remove the old"
-        );
+        warn(format!(
+            "{name} lacks the new key; add it there before you remove the old"
+        ));
     }
     Ok(())
 }
@@ -146,20 +135,19 @@ pub fn destroy(device: &Device) -> Result<()> {
     };
     let is_hung = |store: &StoreReport| store.ailment == Ailment::Hung;
     if let Some(disk) = device.describe_stores()?.into_iter().find(is_hung) {
-        eprintln!("rmpctl: warning: the fallback disk {} does not answer, and {device} cannot be destroyed until it does", disk.status.label);
+        let disk = disk.status.label;
+        warn(format!("the fallback disk {disk} does not answer, and {device} cannot be destroyed until it does"));
     }
-    // udev holds a device open for a moment after it appears or changes.
-    let mut patience = 0..20;
-    while let Err(why) = device.try_call(&request)? {
-        let areas = swap::areas(device).into_iter();
-        let on = Vec::from_iter(areas.filter(|it| it.active.is_some()).map(|it| it.path)).join(" ");
-        if why.cause == Cause::InUse && !on.is_empty() {
+    let call = || {
+        let answer = device.try_call(&request)?;
+        let on = swap::active_paths(device).join(" ");
+        if answer.is_err_and(|why| why.cause == Cause::InUse) && !on.is_empty() {
             bail!("cannot destroy {device}: it is in use as swap; first run: swapoff {on}");
         }
-        if why.cause != Cause::InUse || patience.next().is_none() {
-            bail!("cannot destroy {device}: {}", refusal::explain(&why));
-        }
-        thread::sleep(Duration::from_millis(100));
+        Ok(answer)
+    };
+    if let Err(why) = despite_udev(call)? {
+        bail!("cannot destroy {device}: {}", refusal::explain(&why));
     }
     records::forget(device.number);
     Ok(())

@@ -2,21 +2,21 @@
 
 //! `rmpctl donor`, which talks to a daemon on this machine.
 
-use crate::{
-    cli::DonorCommand,
-    commands::wait,
-    system::device::list,
-    views::{progress::Progress, table::table},
+use crate::commands::wait;
+use crate::system::device::list;
+use crate::views::{
+    donor::{render, time_left},
+    progress::Progress,
 };
+use crate::{cli::DonorCommand, limits};
 use anyhow::{anyhow, bail, Context, Result};
-use rmp_admin::donor::{socket_directory, Client, Request, SpillDisk, Status};
+use rmp_admin::donor::{socket_directory, Client, Request, Status};
 use rmp_config::{plain, Interval, Size};
-use std::io::{self, BufReader, Write};
-use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
-
-const TIME_LIMIT: Duration = Duration::from_secs(30);
+use std::{
+    io::{self, BufReader, Write},
+    os::unix::net::UnixStream,
+    path::{Path, PathBuf},
+};
 
 /// The daemons that answer, each with the address that it listens on.
 pub fn daemons() -> Result<Vec<(String, PathBuf)>> {
@@ -26,19 +26,12 @@ pub fn daemons() -> Result<Vec<(String, PathBuf)>> {
         other => other
             .with_context(|| format!("cannot look in {}; run this as root", directory.display()))?,
     };
-    let named = entries.flatten().filter_map(|entry| {
-        Some((
-            entry
-                .file_name()
-                .to_str()?
-                .strip_suffix(".sock")?
-                .to_owned(),
-            entry.path(),
-        ))
-    });
-    let mut live: Vec<_> = named
-        .filter(|(_, path)| UnixStream::connect(path).is_ok())
-        .collect();
+    let named = |entry: std::fs::DirEntry| {
+        let address = entry.file_name().to_str()?.strip_suffix(".sock")?.into();
+        Some((address, entry.path()))
+    };
+    let mut live: Vec<_> = entries.flatten().filter_map(named).collect();
+    live.retain(|(_, path)| UnixStream::connect(path).is_ok());
     live.sort();
     Ok(live)
 }
@@ -48,12 +41,8 @@ fn choose(listen: Option<&str>) -> Result<PathBuf> {
     let is_named = |address: &str| {
         listen.is_none_or(|wanted| address == wanted || address.rsplit(':').next() == Some(wanted))
     };
-    match all
-        .iter()
-        .filter(|(address, _)| is_named(address))
-        .collect::<Vec<_>>()
-        .as_slice()
-    {
+    let named = all.iter().filter(|(address, _)| is_named(address));
+    match Vec::from_iter(named).as_slice() {
         [(_, path)] => Ok(path.clone()),
         _ if all.is_empty() => bail!(
             "no rmp_server is running on this machine; start one, or set RMP_RUNTIME_DIR as it has"
@@ -68,7 +57,7 @@ fn choose(listen: Option<&str>) -> Result<PathBuf> {
 pub fn ask(path: &Path, request: &Request) -> Result<Status> {
     let exchange = || -> Result<Result<Status, String>> {
         let mut socket = UnixStream::connect(path)?;
-        socket.set_read_timeout(Some(TIME_LIMIT))?;
+        socket.set_read_timeout(Some(limits::DAEMON_TIMEOUT))?;
         socket.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
         Ok(serde_json::from_reader(BufReader::new(socket))?)
     };
@@ -111,7 +100,7 @@ fn drain(path: &Path, timeout: Interval) -> Result<()> {
             );
         }
         progress.show("draining", total.saturating_sub(status.lent_bytes), total);
-        std::thread::sleep(wait::POLL);
+        std::thread::sleep(limits::POLL);
     }
 }
 
@@ -132,18 +121,11 @@ fn cancel_drain(path: &Path) -> Result<()> {
 fn evict(path: &Path, wanted: &str) -> Result<()> {
     let clients = ask(path, &Request::Status)?.clients;
     // A number comes first, as a client chooses its own name.
-    let is_meant = |client: &&Client| {
-        wanted.parse().map_or_else(
-            |_| client.name == wanted,
-            |number: u64| client.number == number,
-        )
+    let is_meant = |client: &&Client| match wanted.parse::<u64>() {
+        Ok(number) => client.number == number,
+        Err(_) => client.name == wanted,
     };
-    match clients
-        .iter()
-        .filter(is_meant)
-        .collect::<Vec<_>>()
-        .as_slice()
-    {
+    match Vec::from_iter(clients.iter().filter(is_meant)).as_slice() {
         [client] => {
             ask(path, &Request::Evict(client.number))?;
             println!(
@@ -158,148 +140,5 @@ fn evict(path: &Path, wanted: &str) -> Result<()> {
             "several clients are called '{wanted}'; give one of their numbers: {}",
             list(several.iter().map(|client| client.number))
         ),
-    }
-}
-
-/// What is wrong with a daemon's spill disk, if anything.
-pub fn spill_trouble(status: &Status) -> Option<&'static str> {
-    match status.spill_disk {
-        SpillDisk::Failing => Some("the spill disk is failing"),
-        SpillDisk::Hung => Some("the spill disk is hung"),
-        SpillDisk::None | SpillDisk::Working | SpillDisk::Unknown => None,
-    }
-}
-
-/// How long a daemon that is stopping goes on holding pages.
-pub fn time_left(status: &Status) -> Option<Interval> {
-    (status.stops_in_ms).map(|left| Interval(Duration::from_secs(left.div_ceil(1000))))
-}
-
-/// Names each set of clients that share a machine id and device, and what to do.
-pub fn clone_warnings(status: &Status) -> Vec<String> {
-    let is_first = |one: &&Client| one.namesakes.iter().min() > Some(&one.number);
-    let warning = |first: &Client| {
-        let is_in_set =
-            |it: &&Client| it.number == first.number || first.namesakes.contains(&it.number);
-        let set = status.clients.iter().filter(is_in_set);
-        format!(
-            "clients {} have one machine id; give each clone its own /etc/machine-id, and use \
-             `rmpctl donor evict` on one that an earlier boot left or that was given up",
-            list(set.map(|it| format!("{} ({} at {})", it.number, plain(&it.name), it.address)))
-        )
-    };
-    status
-        .clients
-        .iter()
-        .filter(is_first)
-        .map(warning)
-        .collect()
-}
-
-fn render(status: &Status) -> String {
-    let size = |bytes| Size(bytes).to_string();
-    let state = match (status.draining, status.wanted_bytes) {
-        (true, _) => time_left(status).map_or("draining".into(), |it| format!("stops in {it}")),
-        (_, 0) => format!("offers {} more", size(status.offer_bytes)),
-        (_, wanted) => format!("wants {} back", size(wanted)),
-    };
-    let mut summary = format!(
-        "{}: lends {} of at most {}, and {state}\n\nversion  {}\ndomain   {}\nreserve  {}\nspilled  {}{}\nload     CPU {}%, memory pressure {}%\n",
-        status.listen,
-        size(status.lent_bytes),
-        size(status.memory_bytes),
-        plain(&status.version),
-        plain(&status.domain),
-        size(status.reserve_bytes),
-        size(status.spilled_bytes),
-        spill_trouble(status).map_or(String::new(), |trouble| format!(", and {trouble}")),
-        status.cpu_percent,
-        status.pressure_percent,
-    );
-    if let Some(limit) = status.cgroup_limit_bytes {
-        summary += &format!("cgroup   limited to {}\n", size(limit));
-    }
-    if let Some(most) = status.pinnable_bytes {
-        summary += &format!("memlock  leaves {} for slabs\n", size(most));
-    } else if status.swappable {
-        summary += "memlock  too low for the daemon itself, which can be swapped out\n";
-    }
-    let row = |client: &Client| {
-        let state = match (client.connected, client.rdma) {
-            (false, _) => format!(
-                "silent for {}",
-                Interval(Duration::from_secs(client.silent_ms / 1000))
-            ),
-            (_, rdma) => if rdma { "rdma" } else { "tcp" }.to_owned(),
-        };
-        let (number, device) = (client.number.to_string(), format!("rmp{}", client.device));
-        [
-            number,
-            plain(&client.name),
-            device,
-            client.address.clone(),
-            plain(&client.key),
-            size(client.lent_bytes),
-            size(client.spilled_bytes),
-            state,
-        ]
-    };
-    let headings = [
-        ">#", "CLIENT", "DEVICE", "ADDRESS", "KEY", ">HOLDS", ">SPILLED", "STATE",
-    ];
-    let warnings = clone_warnings(status).into_iter();
-    let warnings: String = warnings.map(|it| format!("\nWarning: {it}.\n")).collect();
-    match status.clients.is_empty() {
-        true => summary,
-        false => format!(
-            "{summary}\n{}{warnings}",
-            table(headings, status.clients.iter().map(row))
-        ),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn clones_are_named_once_and_a_stop_has_its_time() {
-        let client = |number, namesakes: &[u64]| Client {
-            number,
-            name: "web".into(),
-            address: format!("10.0.0.{number}"),
-            namesakes: namesakes.into(),
-            ..Client::default()
-        };
-        let shown = render(&Status {
-            clients: vec![client(1, &[3]), client(2, &[]), client(3, &[1])],
-            draining: true,
-            stops_in_ms: Some(41_500),
-            ..Status::default()
-        });
-        assert_eq!(shown.matches("Warning").count(), 1, "{shown}");
-        for part in ["stops in 42s", "1 (web at 10.0.0.1)", "3 (web at 10.0.0.3)"] {
-            assert!(shown.contains(part), "{shown}");
-        }
-    }
-
-    #[test]
-    fn a_bad_spill_disk_is_shown_and_other_versions_are_understood() {
-        for (answer, line) in [
-            (r#"{"spill_disk":"hung"}"#, ", and the spill disk is hung\n"),
-            (
-                r#"{"spill_disk":"failing"}"#,
-                ", and the spill disk is failing\n",
-            ),
-            (r#"{"spill_disk":"working"}"#, "\n"),
-            (r#"{"spill_disk":"on_fire"}"#, "\n"),
-            ("{}", "\n"),
-        ] {
-            let shown = render(&serde_json::from_str(answer).unwrap());
-            assert!(
-                shown.contains(&format!("spilled  {}{line}", Size(0))),
-                "{shown}"
-            );
-        }
     }
 }

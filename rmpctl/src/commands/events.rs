@@ -2,19 +2,16 @@
 
 //! `rmpctl events`: how things stand, and then each change.
 
-use crate::{
-    system::device::Device,
-    views::report::{pages, Named, Report, Setup, State, Store, SCHEMA},
+use crate::limits;
+use crate::system::{control::Kernel, device::Device};
+use crate::views::{
+    report::{pages, Named, Report, Setup, State, Store, SCHEMA},
+    status,
 };
 use anyhow::Result;
 use rmp_proto::abi::{Activity, Ailment};
 use serde::Serialize;
-use std::{
-    thread,
-    time::{Duration, SystemTime, UNIX_EPOCH},
-};
-
-const PERIOD: Duration = Duration::from_millis(500);
+use std::{thread, time::SystemTime};
 
 /// Fields and kinds may be added under one [`SCHEMA`], but none changes its name or meaning.
 #[derive(Debug, Serialize)]
@@ -32,7 +29,7 @@ struct Event {
 
 pub fn run(wanted: Option<&str>, json: bool) -> Result<()> {
     if wanted.is_some() {
-        Device::choose(crate::system::control::Kernel::open()?, wanted)?;
+        Device::choose(Kernel::open()?, wanted)?;
     }
     let mut before = Vec::new();
     loop {
@@ -53,29 +50,13 @@ pub fn run(wanted: Option<&str>, json: bool) -> Result<()> {
             }
         }
         before = now;
-        thread::sleep(PERIOD);
+        thread::sleep(limits::EVENTS_PERIOD);
     }
 }
 
 /// RFC 3339, in UTC.
 fn timestamp(time: SystemTime) -> String {
-    let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
-    // SAFETY: zeros are a valid `tm`, and the call writes only that.
-    let date = unsafe {
-        let mut date: libc::tm = std::mem::zeroed();
-        libc::gmtime_r(&(since.as_secs() as _), &mut date);
-        date
-    };
-    format!(
-        "{}-{:02}-{:02}T{:02}:{:02}:{:02}.{:03}Z",
-        date.tm_year + 1900,
-        date.tm_mon + 1,
-        date.tm_mday,
-        date.tm_hour,
-        date.tm_min,
-        date.tm_sec,
-        since.subsec_millis()
-    )
+    humantime::format_rfc3339_millis(time).to_string()
 }
 
 fn changes(before: &[Report], now: &[Report], time: &str) -> Vec<Event> {
@@ -164,7 +145,7 @@ impl Log<'_> {
         };
         self.change("repair", None, (Some(was), new.repair.activity), message);
         let was = old.map(|old| old.disk_reason);
-        if let Some(state) = crate::commands::status::on_disk(new) {
+        if let Some(state) = status::on_disk(new) {
             let message = format!("the fallback disk has {state}");
             self.change("disk", None, (was, new.disk_reason), message);
         }
@@ -243,6 +224,7 @@ mod tests {
     use super::*;
     use crate::fixtures::{fail, hostile_report, is_harmless, report};
     use rmp_proto::abi::Health;
+    use std::time::{Duration, UNIX_EPOCH};
 
     fn told(before: &[Report], now: &[Report]) -> Vec<String> {
         let word = |e: &Event| format!("{} {}", e.event, e.to.unwrap_or("-"));

@@ -2,13 +2,11 @@
 
 //! `rmpctl scrub`.
 
-use crate::{
-    commands::wait::POLL,
-    system::device::Device,
-    views::{
-        progress::Progress,
-        report::{pages, Report},
-    },
+use crate::limits;
+use crate::system::device::Device;
+use crate::views::{
+    progress::Progress,
+    report::{pages, Report},
 };
 use anyhow::{bail, Result};
 use rmp_proto::abi::{Activity, Health, Scrub};
@@ -61,7 +59,7 @@ fn follow(device: &Device, mut tell: impl FnMut(&mut Progress, &str)) -> Result<
             "scrubbing"
         };
         progress.show(what, total - left, total);
-        thread::sleep(POLL);
+        thread::sleep(limits::POLL);
     }
 }
 
@@ -74,12 +72,12 @@ fn hindrances(report: &Report) -> Vec<String> {
         let (state, why) = (store.state.in_words(), store.trouble().unwrap_or_default());
         format!("{}, which is {state}: {why}", store.name)
     });
-    let job = match report.repair.activity {
+    let repair = match report.repair.activity {
         Activity::Rebuilding => Some("a rebuild, which is more urgent"),
         Activity::Migrating => Some("pages to be moved to other stores"),
         Activity::Idle | Activity::Scrubbing | Activity::Compacting => None,
     };
-    stores.chain(job.map(String::from)).collect()
+    stores.chain(repair.map(String::from)).collect()
 }
 
 #[test]

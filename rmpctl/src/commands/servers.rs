@@ -2,19 +2,15 @@
 
 //! Adding and removing donors.
 
-use crate::{
-    cli,
-    commands::wait::{Deadline, POLL},
-    config,
-    discovery::{dns, follow, own, roster::Candidate},
-    system::{
-        control::Answer,
-        device::{from_endpoint, list, to_endpoint, Device},
-        process,
-    },
-    views::{ailment, progress::Progress, refusal, report::pages},
-    warn,
+use crate::commands::wait::Deadline;
+use crate::discovery::{dns, follow, own, roster::Candidate};
+use crate::system::{
+    control::Answer,
+    device::{canonical, from_endpoint, list, to_endpoint, Device},
+    process,
 };
+use crate::views::{ailment, progress::Progress, refusal, report::pages};
+use crate::{cli, config, limits, say, warn};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use rmp_config::Address;
 use rmp_proto::{
@@ -24,14 +20,7 @@ use rmp_proto::{
     },
     Text,
 };
-use std::{
-    net::SocketAddr,
-    thread,
-    time::{Duration, Instant},
-};
-
-/// How long a drain may be stuck before it is called off.
-const PATIENCE: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 10 });
+use std::{net::SocketAddr, thread, time::Instant};
 
 /// Connects to a donor, and gives its store number.
 pub fn connect(device: &Device, at: SocketAddr, rdma: bool, label: &str) -> Result<Answer<u16>> {
@@ -88,7 +77,7 @@ fn add_one(device: &Device, address: &Address) -> Result<()> {
 /// Moves a donor that answers at one of these places, unless it still does where it was.
 fn follow_to(device: &Device, address: &Address, places: &[SocketAddr]) -> Result<bool> {
     let candidate = |&at| Candidate {
-        at: from_endpoint(&to_endpoint(at)),
+        at: canonical(at),
         rdma: address.rdma,
         label: address.to_string(),
     };
@@ -100,16 +89,9 @@ fn follow_to(device: &Device, address: &Address, places: &[SocketAddr]) -> Resul
     Ok(!followed.moves.is_empty())
 }
 
-pub fn numbered(device: &Device, store: u16) -> Result<Option<StoreStatus>> {
-    Ok(device
-        .donors()?
-        .into_iter()
-        .find(|donor| donor.store == store))
-}
-
 /// Adding a donor twice is harmless, provided that it is usable in the way that was asked for.
 fn accept_existing(device: &Device, address: &Address, at: SocketAddr, store: u16) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + limits::STUCK_TIMEOUT;
     loop {
         let mut all = device.describe_donors()?.into_iter();
         let found = all.find(|donor| donor.status.store == store);
@@ -122,10 +104,10 @@ fn accept_existing(device: &Device, address: &Address, at: SocketAddr, store: u1
             bail!("it is already a donor, but is failing: {why}");
         }
         if donor.condition.state != StoreState::Unreachable {
-            eprintln!(
-                "rmpctl: {device} already has this donor, as {}",
+            say(format!(
+                "{device} already has this donor, as {}",
                 donor.label
-            );
+            ));
             return Ok(());
         }
         if Instant::now() >= deadline {
@@ -136,7 +118,7 @@ fn accept_existing(device: &Device, address: &Address, at: SocketAddr, store: u1
             };
             bail!("it is already a donor, but is unreachable: {why}");
         }
-        thread::sleep(POLL);
+        thread::sleep(limits::POLL);
     }
 }
 
@@ -147,21 +129,19 @@ fn warn_of_flaws(device: &Device, store: u16) -> Result<()> {
     let Some(new) = new.first() else {
         return Ok(());
     };
+    let name = new.label;
     if own::is_own(from_endpoint(&new.endpoint)) {
-        warn(format_args!("{} {}", new.label, own::WARNING));
+        warn(format_args!("{name} {}", own::WARNING));
     }
     if let Some(why) = refusal::of_rdma(new) {
-        eprintln!(
-            "rmpctl: warning: the pages of {} take TCP for now: {why}",
-            new.label
-        );
+        warn(format!("the pages of {name} take TCP for now: {why}"));
     }
     if let Some(twin) = others.iter().find(|other| other.domain == new.domain) {
-        eprintln!(
-            "rmpctl: warning: {} and {} are in one failure domain ({}), so they do not protect \
-             each other; if they fail apart, give each its own rmp_server --domain",
-            new.label, twin.label, new.domain
-        );
+        warn(format!(
+            "{name} and {} are in one failure domain ({}), so they do not protect each other; \
+             if they fail apart, give each its own rmp_server --domain",
+            twin.label, new.domain
+        ));
     }
     Ok(())
 }
@@ -170,17 +150,12 @@ fn warn_of_flaws(device: &Device, store: u16) -> Result<()> {
 fn find(device: &Device, address: &Address) -> Result<StoreStatus> {
     let donors = device.donors()?;
     let label = address.to_string();
-    let mut found: Vec<_> = donors
-        .iter()
-        .filter(|donor| donor.label.raw() == label.as_bytes())
-        .collect();
+    let is_named = |donor: &&StoreStatus| donor.label.raw() == label.as_bytes();
+    let mut found = Vec::from_iter(donors.iter().filter(is_named));
     if found.is_empty() {
         let resolved = address.resolve().unwrap_or_default();
-        found.extend(
-            donors
-                .iter()
-                .filter(|donor| resolved.contains(&from_endpoint(&donor.endpoint))),
-        );
+        let is_there = |donor: &&StoreStatus| resolved.contains(&from_endpoint(&donor.endpoint));
+        found.extend(donors.iter().filter(is_there));
     }
     match found.as_slice() {
         [donor] => Ok(**donor),
@@ -272,7 +247,7 @@ fn remove_when_empty(device: &Device, donor: &StoreStatus, deadline: Deadline) -
             condition.state == StoreState::Unreachable && count_loss(device, donor.store)? > 0;
         if !stranded && !condition.drain_blocked {
             last_hope = Instant::now();
-        } else if last_hope.elapsed() >= PATIENCE {
+        } else if last_hope.elapsed() >= limits::STUCK_TIMEOUT {
             let cause = match stranded {
                 true => "it is unreachable, so its pages cannot be moved; bring it back",
                 false => "the other donors have no room for its pages; add a donor",
@@ -291,7 +266,7 @@ fn remove_when_empty(device: &Device, donor: &StoreStatus, deadline: Deadline) -
         most_slabs = most_slabs.max(condition.slabs);
         let moved = most_slabs - condition.slabs;
         progress.show("moving pages", moved.into(), most_slabs.into());
-        thread::sleep(POLL);
+        thread::sleep(limits::POLL);
     }
     Ok(())
 }

@@ -2,27 +2,23 @@
 
 //! `rmpctl up`, `down` and `name`.
 
+use crate::commands::{apply, check, create, watch};
+use crate::discovery::{follow, missing, plan::Plan, roster::Directory};
+use crate::system::{
+    control::Kernel,
+    device::{list, parse_number, Device},
+    process, records, swap, swapoff, swapon,
+};
+use crate::views::report::{self, Report};
 use crate::{
-    cli::{self, Named},
-    commands::{apply, check, create, watch},
+    cli::{self, DeviceName},
     config::{self, Config},
-    discovery::{follow, missing, plan::Plan, roster::Directory},
-    system::{
-        control::Kernel,
-        device::{list, parse_number, Device},
-        process, records, swap, swapoff, swapon,
-    },
-    views::report::{self, Report},
-    warn,
+    limits, warn,
 };
 use anyhow::{bail, ensure, Context, Result};
 use rmp_config::Size;
-use std::time::Duration;
 
-/// How long a boot is held up for look-ups, and then for donors to answer.
-const PATIENCE: Duration = Duration::from_secs(3);
-
-impl Named {
+impl DeviceName {
     /// The name that was given, as an argument or by `--device`.
     pub fn given(&self, device: Option<&str>) -> Result<Option<String>> {
         let name = match (&self.name, device) {
@@ -150,7 +146,7 @@ fn make(config: &Config, force: bool) -> Result<Device> {
 
 /// Adds the donors that answer soon, and makes as much of the device swap as they have room for.
 fn start(config: &Config, device: &Device) -> Result<()> {
-    let roster = Directory::new().look_up(&config.sources, PATIENCE);
+    let roster = Directory::new().look_up(&config.sources, limits::BOOT_TIMEOUT);
     if !roster.own.is_empty() {
         let own = list(roster.own.iter().map(|one| one.at));
         println!("{}: skipping {own}, which is this machine", config.name);
@@ -159,7 +155,7 @@ fn start(config: &Config, device: &Device) -> Result<()> {
     for what in &followed.moves {
         println!("{}: followed {what}", config.name);
     }
-    let plan = Plan::make(device, &roster.candidates, PATIENCE)?;
+    let plan = Plan::make(device, &roster.candidates, limits::BOOT_TIMEOUT)?;
     let (_, failures) = plan.add(device);
     let missing = missing::record(device, &roster, &plan, &failures);
     for problem in [roster.problems, followed.failures, missing].concat() {

@@ -2,20 +2,13 @@
 
 //! Waiting for the module's background work.
 
-use crate::{
-    system::device::Device,
-    views::{progress::Progress, report::Report},
-    warn,
-};
+use crate::system::device::Device;
+use crate::views::{progress::Progress, report::Report};
+use crate::{limits, warn};
 use anyhow::{bail, Result};
 use rmp_config::Interval;
 use rmp_proto::abi::{Activity, Health};
-use std::{
-    thread,
-    time::{Duration, Instant},
-};
-
-pub const POLL: Duration = Duration::from_millis(if cfg!(test) { 1 } else { 200 });
+use std::{thread, time::Instant};
 
 #[derive(Clone, Copy)]
 pub struct Deadline(Option<Instant>);
@@ -74,13 +67,14 @@ pub fn until_protected(device: &Device, timeout: Interval) -> Result<()> {
             Activity::Idle => progress.show("waiting for donors", 0, 1),
             _ => progress.show("rebuilding", done, done + repair.left_pages),
         }
-        thread::sleep(POLL);
+        thread::sleep(limits::POLL);
     }
 }
 
 #[test]
 fn overdue_requests_and_a_lone_disk_are_waited_out() {
     use crate::fixtures::{disk, lose, state, Module};
+    use std::time::Duration;
     let degraded = |overdue, disk_only, has_donors: bool| {
         state(|device, stores| {
             let condition = &mut device.status.condition;

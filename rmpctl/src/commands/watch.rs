@@ -6,24 +6,26 @@
 //! A device needs a new donor most when memory is gone and swap is stalled. So this process is
 //! locked in memory, and leaves to other threads whatever may wait for a file or a name server.
 
+use crate::commands::servers;
+use crate::discovery::{
+    follow::{self, is_same},
+    missing,
+    plan::{self, address, is_reachable, Plan},
+    roster::{Directory, Roster},
+};
+use crate::system::{
+    device::{list, Device},
+    process, records, swapon,
+};
+use crate::views::ailment;
 use crate::{
-    commands::servers,
     config::{self, Config},
-    discovery::{
-        follow::{self, is_same},
-        missing,
-        plan::{self, address, is_reachable, Plan},
-        roster::{Directory, Roster},
-    },
+    limits::{self, ROUNDS_UNLISTED},
     say,
-    system::{
-        device::{list, Device},
-        process, records, swapon,
-    },
-    views::ailment,
 };
 use anyhow::{ensure, Context, Result};
 use rmp_proto::abi::{Removal, StoreReport, StoreState, StoreStatus};
+use rustix::process::{kill_process, setsid, Pid, Signal};
 use std::{
     collections::{HashMap, HashSet},
     env,
@@ -35,15 +37,6 @@ use std::{
     thread,
     time::{Duration, Instant},
 };
-
-const TICK: Duration = Duration::from_secs(1);
-/// The longest pause between rounds while a donor is missing or unreachable, or a look-up fails.
-const RETRY: Duration = Duration::from_secs(5);
-const PATIENCE: Duration = Duration::from_secs(5);
-/// Enough for the resolver to turn to a second name server.
-const LOOK_UP_PATIENCE: Duration = Duration::from_secs(8);
-/// Rounds in a row in which a donor must be unlisted, as a list may be read while it is written.
-const ROUNDS_UNLISTED: u32 = 2;
 
 /// Sees to it that a device is watched: by systemd if it has the unit, or else in the background.
 pub fn start(name: &str, device: &Device) -> Result<()> {
@@ -74,11 +67,11 @@ pub fn start(name: &str, device: &Device) -> Result<()> {
         .stdout(Stdio::null())
         .stderr(log.map_or(Stdio::null(), Stdio::from));
     // SAFETY: `setsid` may be called between fork and exec.
-    unsafe { command.pre_exec(|| process::check(libc::setsid()).map(drop)) };
+    unsafe { command.pre_exec(|| Ok(setsid().map(drop)?)) };
     let mut child = command.spawn()?;
     while records::watcher(name).is_none() {
         ensure!(child.try_wait()?.is_none(), "the watcher ended (see dmesg)");
-        thread::sleep(Duration::from_millis(20));
+        thread::sleep(limits::WATCHER_POLL);
     }
     Ok(())
 }
@@ -92,24 +85,23 @@ fn is_left_behind(name: &str, donors: &[StoreReport]) -> bool {
     differs && !donors.is_empty() && donors.iter().all(is_here)
 }
 
-fn signal(name: &str, signal: libc::c_int) {
-    if let Some(pid) = records::watcher(name).filter(|&pid| pid > 0) {
-        // SAFETY: it takes no pointer.
-        unsafe { libc::kill(pid, signal) };
+fn signal(name: &str, signal: Signal) {
+    if let Some(pid) = records::watcher(name).and_then(Pid::from_raw) {
+        let _ = kill_process(pid, signal);
     }
 }
 
 /// Has a device's watcher, if it has one, read the device's file again.
 pub fn reload(name: &str) {
-    signal(name, libc::SIGHUP);
+    signal(name, Signal::HUP);
 }
 
 /// Ends the watcher of a device that is gone, so that a new one can take its place.
 pub fn stop(name: &str) {
-    signal(name, libc::SIGTERM);
-    let deadline = Instant::now() + LOOK_UP_PATIENCE + 4 * PATIENCE;
+    signal(name, Signal::TERM);
+    let deadline = Instant::now() + limits::WATCH_LOOK_UP_TIMEOUT + 4 * limits::DONOR_TIMEOUT;
     while records::watcher(name).is_some() && Instant::now() < deadline {
-        thread::sleep(Duration::from_millis(20));
+        thread::sleep(limits::WATCHER_POLL);
     }
 }
 
@@ -161,7 +153,7 @@ pub fn run(name: &str) -> Result<()> {
             Err(error) if watcher.device_exists() => watcher.complain(vec![format!("{error:#}")]),
             _ => {}
         }
-        process::nap(TICK);
+        process::nap(limits::WATCH_PERIOD, None);
     }
     // The next watcher would not know that these drains are its own.
     if watcher.device_exists() {
@@ -256,14 +248,14 @@ impl Watcher {
 
     /// Returns the pause before the next round.
     fn round(&mut self) -> Result<Duration> {
-        let roster = (self.directory).look_up(&self.config.sources, LOOK_UP_PATIENCE);
+        let roster = (self.directory).look_up(&self.config.sources, limits::WATCH_LOOK_UP_TIMEOUT);
         let followed = follow::unreachable(&self.device, &roster.candidates, true)?;
         for what in &followed.moves {
             self.log(format_args!("followed {what}"));
         }
-        let plan = Plan::make(&self.device, &roster.candidates, PATIENCE)?;
+        let plan = Plan::make(&self.device, &roster.candidates, limits::DONOR_TIMEOUT)?;
         if !self.device_exists() {
-            return Ok(TICK);
+            return Ok(limits::WATCH_PERIOD);
         }
         let (added, failures) = plan.add(&self.device);
         for label in added {
@@ -292,7 +284,7 @@ impl Watcher {
         let refresh = self.config.refresh;
         let pause = match problems.is_empty() && donors.iter().all(|it| is_reachable(&it.status)) {
             true => refresh,
-            false => refresh.min(RETRY),
+            false => refresh.min(limits::WATCH_RETRY),
         };
         self.complain([problems, plan.mismatches].concat());
         Ok(pause)

@@ -5,27 +5,23 @@
 //! The instance in a daemon's greeting proves nothing, and only suggests what to try. The module
 //! moves a donor only if that is silent where it was, and proves its key and session at the new place.
 
-use crate::{
-    discovery::{
-        plan::{address, is_reachable},
-        probe::{probe, Instance},
-        roster::Candidate,
-    },
-    system::{
-        device::{to_endpoint, Device},
-        process::side_by_side,
-    },
-    views::refusal,
+use crate::discovery::{
+    plan::{address, is_reachable},
+    probe::{probe, Instance},
+    roster::Candidate,
 };
+use crate::limits;
+use crate::system::{
+    device::{to_endpoint, Device},
+    process::side_by_side,
+};
+use crate::views::refusal;
 use anyhow::{bail, Result};
 use rmp_proto::{
     abi::{Cause, MoveServer, StoreReport, StoreStatus},
     Text,
 };
-use std::{net::SocketAddr, time::Duration};
-
-/// Short, as it comes before the adding of donors, and a donor that is gone takes all of it.
-const PATIENCE: Duration = Duration::from_secs(2);
+use std::net::SocketAddr;
 
 /// For when a daemon is known to have moved, and the module has no call for that.
 pub const TOO_OLD: &str = "the loaded rmp_blk is too old to follow it; give it that address back, \
@@ -116,7 +112,7 @@ fn search(
     is_real: bool,
 ) -> Followed {
     let outcomes = side_by_side(places, |one| {
-        let donor = suspect(donors, one.at, probe(one.at, PATIENCE).ok()?);
+        let donor = suspect(donors, one.at, probe(one.at, limits::FOLLOW_TIMEOUT).ok()?);
         let donor = &donor.filter(|donor| is_sought(donor))?.status;
         let moved = match is_real {
             true => offer(device, donor, one),

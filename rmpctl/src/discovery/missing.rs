@@ -5,11 +5,9 @@
 //! The module knows nothing of them. Whatever tries to add them leaves a record, so that a status
 //! needs neither the device's file nor a name server.
 
-use crate::{
-    discovery::{plan::Plan, roster::Roster},
-    system::{device::Device, records},
-    views::report::Store,
-};
+use crate::discovery::{plan::Plan, roster::Roster};
+use crate::system::{device::Device, records};
+use crate::views::report::Store;
 use rmp_config::plain;
 use serde::Serialize;
 use std::{fmt, net::SocketAddr};

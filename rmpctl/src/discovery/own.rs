@@ -2,7 +2,7 @@
 
 //! Whether an address is this machine's, so that one list of donors can serve a whole fleet.
 
-use crate::system::device::{from_endpoint, to_endpoint};
+use crate::system::device::{canonical, from_endpoint};
 use rmp_config::Address;
 use rmp_proto::abi::{StoreReport, Transport};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -57,7 +57,7 @@ pub fn is_skipped(name: &Address, at: SocketAddr) -> bool {
 
 /// The same for an entry as it is listed. No name is looked up, so only the host name is known.
 pub fn is_skipped_entry(donor: &Address) -> bool {
-    let is_it = |at| is_skipped(donor, from_endpoint(&to_endpoint(at)));
+    let is_it = |at| is_skipped(donor, canonical(at));
     match donor.is_ip() {
         true => donor.resolve().is_ok_and(|all| all.into_iter().all(is_it)),
         false => is_host_name(donor, &rmp_identity::host_name()),

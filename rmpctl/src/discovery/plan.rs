@@ -2,24 +2,21 @@
 
 //! How a device's donors differ from those that are listed.
 
-use crate::{
-    commands::servers,
-    discovery::{
-        follow,
-        missing::Missing,
-        own,
-        probe::{probe, Instance},
-        roster::Candidate,
-    },
-    settings::PAGE,
-    system::{
-        control::Answer,
-        device::{from_endpoint, Device},
-        process::side_by_side,
-    },
-    views::refusal,
-    warn,
+use crate::commands::servers;
+use crate::discovery::{
+    follow,
+    missing::Missing,
+    own,
+    probe::{probe, Instance},
+    roster::Candidate,
 };
+use crate::system::{
+    control::Answer,
+    device::{from_endpoint, Device},
+    process::side_by_side,
+};
+use crate::views::refusal;
+use crate::{settings::PAGE, warn};
 use anyhow::{bail, Result};
 use rmp_proto::abi::{Cause, Policy, Settings, StoreReport, StoreState, StoreStatus, Transport};
 use std::{collections::HashSet, net::SocketAddr, time::Duration};
@@ -138,7 +135,8 @@ fn add(device: &Device, one: &Candidate) -> Result<()> {
         Err(why) if why.cause != Cause::Exists => bail!(refusal::explain(&why)),
         Err(why) => why,
     };
-    match servers::numbered(device, why.detail as u16)? {
+    let mut donors = device.donors()?.into_iter();
+    match donors.find(|donor| donor.store == why.detail as u16) {
         Some(twin) if !is_reachable(&twin) && address(&twin) != one.at => bail!(
             "it is the daemon that no longer answers at {}, and {}",
             address(&twin),

@@ -2,15 +2,10 @@
 
 //! From names, lists and DNS to the addresses of donors.
 
-use crate::{
-    discovery::{dns, missing::Missing, own},
-    system::{
-        device::{from_endpoint, to_endpoint},
-        process,
-    },
-};
+use crate::discovery::{dns, missing::Missing, own};
+use crate::limits::{MOST_DONORS, MOST_QUERIES};
+use crate::system::{device::canonical, process};
 use rmp_config::{Address, Error};
-use rmp_proto::abi::MAX_STORES;
 use std::{
     collections::{HashMap, HashSet, VecDeque},
     fmt,
@@ -19,11 +14,6 @@ use std::{
     sync::mpsc::{channel, Receiver, Sender},
     time::{Duration, Instant},
 };
-
-/// One store is kept for the fallback disk.
-pub const MOST_DONORS: usize = MAX_STORES - 1;
-/// Bounds the threads that one wrong DNS answer can cost.
-const MOST_QUERIES: usize = 4 * MAX_STORES;
 
 /// Where a device's donors are named.
 #[derive(Clone, Debug, Default)]
@@ -181,9 +171,9 @@ impl Directory {
         }
     }
 
-    /// Looks everything up afresh, for at most `patience`.
-    pub fn look_up(&mut self, sources: &Sources, patience: Duration) -> Roster {
-        let (deadline, mut asked) = (Instant::now() + patience, HashSet::new());
+    /// Looks everything up afresh, for at most `timeout`.
+    pub fn look_up(&mut self, sources: &Sources, timeout: Duration) -> Roster {
+        let (deadline, mut asked) = (Instant::now() + timeout, HashSet::new());
         loop {
             while let Ok((query, reply)) = self.receiver.try_recv() {
                 self.accept(query, reply);
@@ -299,8 +289,7 @@ impl Roster {
         let ipv4 = addresses.iter().filter(|at| at.is_ipv4()).count();
         let is_one_host = ipv4.max(addresses.len() - ipv4) == 1;
         for &at in addresses {
-            // As the module will report it.
-            let at = from_endpoint(&to_endpoint(at));
+            let at = canonical(at);
             let label = match is_one_host {
                 true => label(name),
                 false => at.to_string(),

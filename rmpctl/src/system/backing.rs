@@ -5,11 +5,9 @@
 //! The kernel never turns to other swap when a write fails: it tries the same area again, and then
 //! kills programs. So a slot is offered to it only once some store has room for the page.
 
-use crate::{
-    settings::PAGE,
-    system::swap::Area,
-    views::report::{Report, State, Store},
-};
+use crate::settings::PAGE;
+use crate::system::swap::Area;
+use crate::views::report::{Report, State, Store};
 use rmp_proto::abi::{Policy, Settings, MAX_AREAS};
 use std::collections::HashMap;
 

@@ -20,7 +20,7 @@ use std::{
 use zeroize::Zeroizing;
 
 /// The control device, or a stand-in for it.
-pub trait Control: Send + Sync {
+pub trait ControlDevice: Send + Sync {
     /// Sends the request in `buffer`, and leaves the answer there.
     fn exchange(&self, ioctl: u32, buffer: &mut [u8]) -> io::Result<()>;
 }
@@ -31,7 +31,7 @@ pub type Answer<T> = std::result::Result<T, Refusal>;
 pub const MISMATCH: &str =
     "rmpctl and the loaded rmp_blk do not understand each other; install matching versions";
 
-impl dyn Control {
+impl dyn ControlDevice {
     pub fn call<C: Call>(&self, request: &C) -> Result<Answer<C::Answer>> {
         let answer = self.call_if_known(request)?;
         answer.ok_or_else(|| anyhow!("{CONTROL_PATH}: {MISMATCH}"))
@@ -71,7 +71,7 @@ fn unusable(error: &io::Error) -> anyhow::Error {
 pub struct Kernel(File);
 
 impl Kernel {
-    pub fn open() -> Result<Arc<dyn Control>> {
+    pub fn open() -> Result<Arc<dyn ControlDevice>> {
         let file = File::options().read(true).write(true).open(CONTROL_PATH);
         let file = file.map_err(|error| unusable(&error))?;
         process::stay_resident();
@@ -88,7 +88,7 @@ impl Kernel {
     }
 
     /// Loads the module first, if need be.
-    pub fn load() -> Result<Arc<dyn Control>> {
+    pub fn load() -> Result<Arc<dyn ControlDevice>> {
         if !Self::is_loaded() {
             process::run("modprobe", &["rmp_blk"]).map_err(|error| {
                 anyhow!("cannot load rmp_blk: {error}; run `rmpctl doctor` as root to see why")
@@ -105,7 +105,7 @@ fn version_in(module: &Path) -> Option<String> {
     }
 }
 
-impl Control for Kernel {
+impl ControlDevice for Kernel {
     fn exchange(&self, ioctl: u32, buffer: &mut [u8]) -> io::Result<()> {
         assert_eq!(buffer.len(), (ioctl >> 16 & 0x3fff) as usize);
         // SAFETY: the module touches only as many bytes as the number encodes, checked above.

@@ -2,10 +2,8 @@
 
 //! Asking the module how a device is doing, by the newest calls that it knows.
 
-use crate::{
-    system::{control::MISMATCH, device::Device},
-    views::refusal,
-};
+use crate::system::{control::MISMATCH, device::Device};
+use crate::views::refusal;
 use anyhow::{anyhow, bail, ensure, Result};
 use rmp_proto::abi::{
     Cause, DescribeDevice, DescribeStore, DeviceReport, DeviceStatus, GetDevice, GetStore, Health,

@@ -2,24 +2,25 @@
 
 //! One `/dev/rmpN`, and the names that it goes by.
 
-use crate::{
-    system::{
-        control::{Answer, Control, Kernel},
-        records,
-    },
-    views::refusal,
+use crate::limits;
+use crate::system::{
+    control::{Answer, ControlDevice, Kernel},
+    records,
 };
+use crate::views::refusal;
 use anyhow::{anyhow, bail, Result};
-use rmp_proto::abi::{Call, Endpoint, ListDevices, MAX_AREAS, MAX_DEVICES};
+use rmp_proto::abi::{Call, Cause, Endpoint, ListDevices, MAX_AREAS, MAX_DEVICES};
 use std::{
     fmt,
     net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6},
     sync::Arc,
+    thread,
+    time::Instant,
 };
 
 #[derive(Clone)]
 pub struct Device {
-    pub control: Arc<dyn Control>,
+    pub control: Arc<dyn ControlDevice>,
     pub number: u32,
 }
 
@@ -61,7 +62,7 @@ impl Device {
         Ok(all.find(|device| device.name().as_deref() == Some(name)))
     }
 
-    pub fn all(control: &Arc<dyn Control>) -> Result<Vec<Self>> {
+    pub fn all(control: &Arc<dyn ControlDevice>) -> Result<Vec<Self>> {
         let present = control.call(&ListDevices { reserved: 0 })?;
         let present = present.map_err(|why| anyhow!(refusal::explain(&why)))?;
         let numbers = (0..MAX_DEVICES).filter(|number| present >> number & 1 == 1);
@@ -73,7 +74,7 @@ impl Device {
     }
 
     /// The device that the operator named, or else all; at least one.
-    pub fn matching(control: Arc<dyn Control>, wanted: Option<&str>) -> Result<Vec<Self>> {
+    pub fn matching(control: Arc<dyn ControlDevice>, wanted: Option<&str>) -> Result<Vec<Self>> {
         let all = Self::all(&control)?;
         if all.is_empty() {
             bail!("there is no rmp device; make one with `rmpctl up` or `rmpctl create`");
@@ -90,7 +91,7 @@ impl Device {
     }
 
     /// The device that the operator named, or else the only one.
-    pub fn choose(control: Arc<dyn Control>, wanted: Option<&str>) -> Result<Self> {
+    pub fn choose(control: Arc<dyn ControlDevice>, wanted: Option<&str>) -> Result<Self> {
         match Self::matching(control, wanted)?.as_slice() {
             [only] => Ok(only.clone()),
             all => bail!(
@@ -118,6 +119,19 @@ impl Device {
     pub fn call<C: Call>(&self, request: &C) -> Result<C::Answer> {
         self.try_call(request)?
             .map_err(|why| anyhow!("{self}: {}", refusal::explain(&why)))
+    }
+}
+
+/// Repeats a call while only udev may be in its way.
+pub fn despite_udev<T>(mut call: impl FnMut() -> Result<Answer<T>>) -> Result<Answer<T>> {
+    let deadline = Instant::now() + limits::UDEV_WAIT;
+    loop {
+        match call()? {
+            Err(why) if why.cause == Cause::InUse && Instant::now() < deadline => {
+                thread::sleep(limits::POLL)
+            }
+            answer => return Ok(answer),
+        }
     }
 }
 
@@ -150,6 +164,11 @@ pub fn from_endpoint(endpoint: &Endpoint) -> SocketAddr {
         IpAddr::V6(ip) => SocketAddrV6::new(ip, endpoint.port, 0, endpoint.scope).into(),
         ip => SocketAddr::new(ip, endpoint.port),
     }
+}
+
+/// An address as the module will report it.
+pub fn canonical(address: SocketAddr) -> SocketAddr {
+    from_endpoint(&to_endpoint(address))
 }
 
 #[test]

@@ -2,25 +2,22 @@
 
 //! The local disk: making sure that it is ours to overwrite, and labelling it so.
 
-use crate::{
-    settings::PAGE,
-    system::{
-        loop_device,
-        process::{self, describe},
-        swap,
-    },
-    views::progress::Progress,
+use crate::system::{
+    loop_device,
+    process::{self, describe},
+    swap,
 };
+use crate::views::progress::Progress;
+use crate::{settings::PAGE, warn};
 use anyhow::{anyhow, bail, Context, Result};
+use linux_raw_sys::general::{RAMFS_MAGIC, TMPFS_MAGIC};
 use rmp_config::Size;
 use rmp_proto::abi::{Settings, FALLBACK_LABEL_BYTES};
+use rustix::fs::{fstatfs, open, Mode, OFlags};
 use std::{
     fs::{self, File},
     io::{self, ErrorKind, Seek, SeekFrom},
-    os::{
-        fd::AsRawFd,
-        unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt},
-    },
+    os::unix::fs::{FileExt, FileTypeExt, MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -29,7 +26,6 @@ const LABEL: &[u8] = b"rmp fallback disk, format 1. It holds nothing that outliv
 const CHUNK: u64 = FALLBACK_LABEL_BYTES;
 /// Places between a disk's ends at which to look for data.
 const SAMPLES: u64 = 256;
-const RAMFS_MAGIC: u32 = 0x8584_58f6;
 
 /// A block device or file that may be overwritten.
 #[derive(Debug)]
@@ -73,9 +69,8 @@ impl Fallback {
             if path.to_string_lossy().starts_with("/dev/rmp") {
                 bail!("it is itself an rmp device; name a local disk");
             }
-            let mut exclusive = File::options();
-            exclusive.read(true).custom_flags(libc::O_EXCL);
-            exclusive.open(&path).map_err(unusable)?;
+            let exclusive = open(&path, OFlags::EXCL | OFlags::CLOEXEC, Mode::empty());
+            exclusive.map_err(|error| unusable(error.into()))?;
         } else if !is_file {
             bail!("it is neither a block device nor a file; name one of those");
         } else if swap::is_active(&path) || loop_device::is_attached(&path) {
@@ -101,10 +96,10 @@ impl Fallback {
             );
         }
         if is_file && is_in_memory(&file) {
-            eprintln!(
-                "rmpctl: warning: {} is itself in memory, so it frees none; use a file on a disk",
-                rmp_config::plain(&path.to_string_lossy())
-            );
+            let path = path.display();
+            warn(format!(
+                "{path} is itself in memory, so it frees none; use a file on a disk"
+            ));
         }
         Ok(Self {
             path,
@@ -206,21 +201,10 @@ fn looks_blank(file: &File, bytes: u64) -> io::Result<bool> {
 /// The kind of file system or partition table on a disk, such as `ext4`.
 fn signature(path: &Path) -> Option<String> {
     let arguments = ["-p", "-ovalue", "-sTYPE", "-sPTTYPE", path.to_str()?];
-    Some(
-        process::run("blkid", &arguments)
-            .ok()?
-            .lines()
-            .next()?
-            .into(),
-    )
+    let kinds = process::run("blkid", &arguments).ok()?;
+    kinds.lines().next().map(String::from)
 }
 
 fn is_in_memory(file: &File) -> bool {
-    // SAFETY: zeros are a valid `statfs`, and the call writes only that.
-    let kind = unsafe {
-        let mut answer: libc::statfs = std::mem::zeroed();
-        libc::fstatfs(file.as_raw_fd(), &mut answer);
-        answer.f_type as u32
-    };
-    kind == libc::TMPFS_MAGIC as u32 || kind == RAMFS_MAGIC
+    fstatfs(file).is_ok_and(|it| matches!(it.f_type as u32, TMPFS_MAGIC | RAMFS_MAGIC))
 }

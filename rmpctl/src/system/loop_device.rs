@@ -3,6 +3,9 @@
 //! Loop devices, through which a file serves as the fallback disk.
 
 use crate::system::process::{self, check};
+use linux_raw_sys::loop_device::{
+    loop_config, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, LO_FLAGS_AUTOCLEAR, LO_FLAGS_DIRECT_IO,
+};
 use std::{
     fs::{self, File},
     io,
@@ -11,22 +14,6 @@ use std::{
 };
 
 const CONTROL: &str = "/dev/loop-control";
-// From <linux/loop.h>.
-const LOOP_CONFIGURE: u32 = 0x4c0a;
-const LOOP_CTL_GET_FREE: u32 = 0x4c82;
-const LO_FLAGS_AUTOCLEAR: u32 = 4;
-const LO_FLAGS_DIRECT_IO: u32 = 16;
-
-/// `struct loop_config`, with the fields that stay zero run together.
-#[repr(C)]
-struct Config {
-    fd: u32,
-    block_size: u32,
-    before_flags: [u32; 13],
-    flags: u32,
-    after_flags: [u64; 30],
-}
-const _: () = assert!(size_of::<Config>() == 304);
 
 /// Sets up a loop device, which goes away by itself once nothing holds it open.
 pub fn attach(backing: &File) -> io::Result<(String, File)> {
@@ -34,14 +21,11 @@ pub fn attach(backing: &File) -> io::Result<(String, File)> {
         let _ = process::run("modprobe", &["loop"]);
     }
     let control = File::open(CONTROL)?;
-    let config = Config {
-        fd: backing.as_raw_fd() as u32,
-        block_size: 0,
-        before_flags: [0; 13],
-        // Buffered writes would need the very memory that swapping is meant to free.
-        flags: LO_FLAGS_AUTOCLEAR | LO_FLAGS_DIRECT_IO,
-        after_flags: [0; 30],
-    };
+    // SAFETY: it has only numbers, and zeros ask for the defaults.
+    let mut config: loop_config = unsafe { std::mem::zeroed() };
+    config.fd = backing.as_raw_fd() as u32;
+    // Buffered writes would need the very memory that swapping is meant to free.
+    config.info.lo_flags = LO_FLAGS_AUTOCLEAR as u32 | LO_FLAGS_DIRECT_IO as u32;
     let mut attempts = 0..16;
     loop {
         // SAFETY: this ioctl takes no argument.
@@ -52,7 +36,7 @@ pub fn attach(backing: &File) -> io::Result<(String, File)> {
         match check(unsafe { libc::ioctl(device.as_raw_fd(), LOOP_CONFIGURE as _, &config) }) {
             // Another program took that one first.
             Err(error)
-                if error.raw_os_error() == Some(libc::EBUSY) && attempts.next().is_some() => {}
+                if error.kind() == io::ErrorKind::ResourceBusy && attempts.next().is_some() => {}
             result => return result.map(|_| (path, device)),
         }
     }

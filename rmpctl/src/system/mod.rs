@@ -9,6 +9,7 @@ pub mod describe;
 pub mod device;
 pub mod fallback;
 pub mod loop_device;
+pub mod proc;
 pub mod process;
 pub mod records;
 pub mod swap;

@@ -3,10 +3,16 @@
 //! This process, and the programs that it runs.
 
 use anyhow::{anyhow, bail, Result};
+use rustix::{
+    event::{poll, PollFd, PollFlags, Timespec},
+    mm::{mlockall, MlockAllFlags as Lock},
+    process::{configure_io_flusher_behavior, set_dumpable_behavior, DumpableBehavior},
+};
 use std::{
     env,
     ffi::OsStr,
     fs, io,
+    os::fd::BorrowedFd,
     panic::resume_unwind,
     process::{Command, Output, Stdio},
     sync::atomic::{AtomicBool, Ordering},
@@ -35,32 +41,25 @@ pub fn describe(error: &io::Error) -> String {
 
 /// Keeps keys out of core dumps, and lets `rmpctl status | head` end quietly.
 pub fn prepare() {
-    // SAFETY: neither call takes a pointer.
-    unsafe {
-        libc::prctl(libc::PR_SET_DUMPABLE, 0);
-        libc::signal(libc::SIGPIPE, libc::SIG_DFL);
-    }
+    let _ = set_dumpable_behavior(DumpableBehavior::NotDumpable);
+    // SAFETY: the default action runs no code of ours.
+    unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
 }
 
 /// Keeps this process out of swap, which may be stalled, and away from the OOM killer.
 ///
 /// Pages are locked only as they are touched, since memory may be nearly gone.
 pub fn stay_resident() {
-    // SAFETY: it takes no pointer.
-    unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT) };
+    let _ = mlockall(Lock::CURRENT | Lock::FUTURE | Lock::ONFAULT);
     let _ = fs::write("/proc/self/oom_score_adj", "-1000");
 }
 
 /// For a process that must go on while swap is stalled: none of its code needs reading in, and none
 /// of its allocations waits for a page-out.
 pub fn stay_out_of_reclaim() {
-    const PR_SET_IO_FLUSHER: libc::c_int = 57;
-    // SAFETY: none of the calls takes a pointer.
-    unsafe {
-        libc::mlockall(libc::MCL_CURRENT);
-        libc::mlockall(libc::MCL_FUTURE | libc::MCL_ONFAULT);
-        libc::prctl(PR_SET_IO_FLUSHER, 1usize, 0usize, 0usize, 0usize);
-    }
+    let _ = mlockall(Lock::CURRENT);
+    let _ = mlockall(Lock::FUTURE | Lock::ONFAULT);
+    let _ = configure_io_flusher_behavior(true);
 }
 
 /// A thread whose stack is too small to become a huge page, as it may be locked in memory.
@@ -82,11 +81,11 @@ pub fn side_by_side<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync
     })
 }
 
-/// Sleeps, but not past a signal.
-pub fn nap(time: Duration) {
-    let milliseconds = time.as_millis().try_into().unwrap_or(libc::c_int::MAX);
-    // SAFETY: with no descriptors, the pointer is not used.
-    unsafe { libc::poll(std::ptr::null_mut(), 0, milliseconds) };
+/// Sleeps, but not past a signal or input. Returns whether there is some to read.
+pub fn nap(time: Duration, input: Option<BorrowedFd>) -> bool {
+    let mut input = input.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+    let time = Timespec::try_from(time).ok();
+    poll(input.as_mut_slice(), time.as_ref()).is_ok_and(|ready| ready > 0)
 }
 
 static RELOAD: AtomicBool = AtomicBool::new(false);

@@ -5,19 +5,20 @@
 //! Each fact is the target of a short symbolic link. Unlike a file's contents that is never swapped
 //! out, so it can be read while swap is stalled.
 
-use crate::system::process::{self, describe};
+use crate::system::process::describe;
 use anyhow::{anyhow, Result};
 use rmp_config::NamedKey;
 use rmp_crypto::Hmac;
 use rmp_proto::{abi::MAX_DEVICES, Crypto};
+use rustix::{
+    fs::{fcntl_lock, FlockOperation},
+    process::{fcntl_getlk, FlockType, Pid},
+};
 use std::{
     collections::BTreeMap,
     fs::{self, File},
     io::{self, ErrorKind},
-    os::{
-        fd::AsRawFd,
-        unix::fs::{symlink, OpenOptionsExt},
-    },
+    os::unix::fs::{symlink, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::OnceLock,
 };
@@ -166,32 +167,26 @@ pub fn take_turn(name: &str) -> Result<File> {
     Ok(file)
 }
 
-/// A POSIX lock, since the kernel tells who holds one.
-fn record_lock(file: &File, command: libc::c_int) -> io::Result<libc::flock> {
-    // SAFETY: zeros are a valid `flock`, which then covers the whole file.
-    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
-    lock.l_type = libc::F_WRLCK as _;
-    // SAFETY: both commands that are used here take one `flock`.
-    process::check(unsafe { libc::fcntl(file.as_raw_fd(), command, &mut lock) })?;
-    Ok(lock)
-}
-
 /// The device that this process watches. Closing its file anywhere would release the lock.
 static WATCHED: OnceLock<String> = OnceLock::new();
 
 /// Makes this process a device's watcher until the file is dropped, unless another is.
 pub fn become_watcher(name: &str) -> Result<Option<File>> {
     let file = open_lock(&format!("{name}.watch")).map_err(unwritable)?;
-    let file = record_lock(&file, libc::F_SETLK).ok().map(|_| file);
-    Ok(file.inspect(|_| drop(WATCHED.set(name.into()))))
+    // A POSIX lock, since the kernel tells who holds one.
+    if fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive).is_err() {
+        return Ok(None);
+    }
+    let _ = WATCHED.set(name.into());
+    Ok(Some(file))
 }
 
 /// The process that watches a device. It is 0 if that is in another PID namespace.
-pub fn watcher(name: &str) -> Option<libc::pid_t> {
+pub fn watcher(name: &str) -> Option<i32> {
     if WATCHED.get().is_some_and(|own| own == name) {
         return std::process::id().try_into().ok();
     }
     let file = File::open(path(&format!("{name}.watch"))).ok()?;
-    let lock = record_lock(&file, libc::F_GETLK).ok()?;
-    (lock.l_type != libc::F_UNLCK as libc::c_short).then_some(lock.l_pid)
+    let holder = fcntl_getlk(file, &FlockType::WriteLock.into()).ok()??;
+    Some(Pid::as_raw(holder.pid))
 }

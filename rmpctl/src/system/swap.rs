@@ -2,10 +2,8 @@
 
 //! The kernel's swap areas, and which of them are a device's.
 
-use crate::{
-    settings::PAGE,
-    system::{device::Device, records},
-};
+use crate::settings::PAGE;
+use crate::system::{device::Device, records};
 use std::{fs, path::Path};
 
 /// A line of `/proc/swaps`.
@@ -82,6 +80,18 @@ pub fn areas(device: &Device) -> Vec<Area> {
     (0..).map_while(area).collect()
 }
 
+/// Those of a device's areas that are on.
+pub fn active(device: &Device) -> Vec<Active> {
+    let areas = areas(device).into_iter();
+    areas.filter_map(|area| area.active).collect()
+}
+
+/// Their paths in `/dev`.
+pub fn active_paths(device: &Device) -> Vec<String> {
+    let on = areas(device).into_iter().filter(|it| it.active.is_some());
+    on.map(|area| area.path).collect()
+}
+
 /// A bit for each area that is on.
 pub fn mask(areas: &[Area]) -> u32 {
     let bit = |(index, area): (usize, &Area)| u32::from(area.active.is_some()) << index;
@@ -101,16 +111,17 @@ pub fn state(device: &Device) -> State {
 
 /// How much of a device is swap. That is its size when all of it is.
 pub fn bytes_on(device: &Device) -> u64 {
-    let sizes = areas(device).into_iter().filter_map(|area| area.active);
-    let bytes = sizes.map(|active| active.bytes).reduce(|a, b| a + b);
+    let bytes = active(device)
+        .iter()
+        .map(|it| it.bytes)
+        .reduce(|a, b| a + b);
     // The size includes one header.
     bytes.map_or(0, |bytes| bytes + PAGE)
 }
 
 /// That of the first area that is on.
 pub fn priority(device: &Device) -> Option<i64> {
-    let first = areas(device).into_iter().find_map(|area| area.active);
-    first.map(|active| active.priority)
+    active(device).first().map(|area| area.priority)
 }
 
 #[test]

@@ -2,29 +2,23 @@
 
 //! Takes a device out of swap, unless that would hang or kill a program.
 
-use crate::{
-    commands::wait::POLL,
-    system::{
-        cgroups::{self, Overflow},
-        device::Device,
-        process,
-        swap::{self, Active},
-        swapon,
-    },
-    views::{progress::Progress, report::Report},
-    warn,
+use crate::system::{
+    cgroups::{self, Overflow},
+    device::Device,
+    process,
+    swap::{self, Active},
+    swapon,
 };
+use crate::views::{progress::Progress, report::Report};
+use crate::{limits, warn};
 use anyhow::{anyhow, bail, ensure, Result};
 use rmp_config::{plain, Size};
 use std::{
-    fs,
     sync::mpsc::{channel, RecvTimeoutError},
     thread,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
-/// How long it waits for pages that cannot be read to come within reach.
-const OUTAGE_PATIENCE: Duration = Duration::from_secs(10);
 const MOST_NAMED: usize = 5;
 
 /// The caller must have the device's turn.
@@ -33,12 +27,12 @@ pub fn leave(device: &Device) -> Result<()> {
         return Ok(());
     };
     // Nothing can interrupt a swapoff that waits for a page.
-    let deadline = Instant::now() + OUTAGE_PATIENCE;
+    let deadline = Instant::now() + limits::OUTAGE_TIMEOUT;
     while device.status()?.condition.census.unreachable > 0 {
         if Instant::now() >= deadline {
             bail!(Report::read(device)?.explanation());
         }
-        thread::sleep(POLL);
+        thread::sleep(limits::POLL);
     }
     if let Err(error) = check_cgroups(device) {
         // Swap that is still on when the network stops would hang the machine.
@@ -60,17 +54,12 @@ pub fn leave(device: &Device) -> Result<()> {
     })
 }
 
-fn active(device: &Device) -> Vec<Active> {
-    let areas = swap::areas(device).into_iter();
-    areas.filter_map(|area| area.active).collect()
-}
-
 fn used_bytes(device: &Device) -> u64 {
-    active(device).iter().map(|it| it.used_bytes).sum()
+    swap::active(device).iter().map(|it| it.used_bytes).sum()
 }
 
 fn check_cgroups(device: &Device) -> Result<()> {
-    let (ours, mut others) = (active(device), swap::all());
+    let (ours, mut others) = (swap::active(device), swap::all());
     others.retain(|other| ours.iter().all(|it| it.path != other.path));
     let free = |area: &Active| area.bytes.saturating_sub(area.used_bytes);
     let spare = others.iter().map(free).sum();
@@ -92,21 +81,19 @@ fn check_cgroups(device: &Device) -> Result<()> {
     Ok(())
 }
 
-fn oom_kills() -> Option<u64> {
-    let counts = fs::read_to_string("/proc/vmstat").ok()?;
-    let count = counts.lines().find_map(|it| it.strip_prefix("oom_kill "));
-    count?.parse().ok()
+fn oom_kills() -> Option<i64> {
+    procfs::vmstat().ok()?.remove("oom_kill")
 }
 
 /// Runs swapoff as a process of its own, which is the one to die if the machine's memory runs out.
 fn turn_off(device: &Device) -> Result<()> {
-    let areas = swap::areas(device).into_iter().rev();
-    let paths = Vec::from_iter(areas.filter(|it| it.active.is_some()).map(|it| it.path));
+    let mut paths = swap::active_paths(device);
+    paths.reverse();
     let (sender, ended) = channel();
     let (total, mut progress) = (used_bytes(device), Progress::new());
     process::thread().spawn(move || sender.send(process::run("swapoff", &paths)))?;
     loop {
-        match ended.recv_timeout(POLL) {
+        match ended.recv_timeout(limits::POLL) {
             Err(RecvTimeoutError::Timeout) => {
                 let done = total.saturating_sub(used_bytes(device));
                 progress.show("reading pages back", done, total)

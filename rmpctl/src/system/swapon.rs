@@ -2,20 +2,17 @@
 
 //! Turns on as much of a device as its stores have room for.
 
-use crate::{
-    commands::wait::POLL,
-    settings::PAGE,
-    system::{
-        backing,
-        device::Device,
-        process, records,
-        swap::{self, State},
-    },
-    views::{refusal, report::Report},
+use crate::system::{
+    backing,
+    device::{despite_udev, Device},
+    process, records,
+    swap::{self, State},
 };
-use anyhow::{anyhow, bail, Result};
+use crate::views::{refusal, report::Report};
+use crate::{limits, settings::PAGE};
+use anyhow::{anyhow, Result};
 use rmp_config::Size;
-use rmp_proto::abi::{Cause, SplitArea};
+use rmp_proto::abi::SplitArea;
 use std::thread;
 
 /// How much of a device is swap, as the start of a sentence.
@@ -65,15 +62,9 @@ fn split(device: &Device, slots: u64) -> Result<()> {
         device: device.number,
         slots: slots.try_into()?,
     };
-    // udev holds a disk open for a moment after it appears or changes.
-    let mut patience = 0..20;
-    while let Some(Err(why)) = device.control.call_if_known(&request)? {
-        if why.cause != Cause::InUse || patience.next().is_none() {
-            bail!("cannot divide {device}: {}", refusal::explain(&why));
-        }
-        thread::sleep(POLL);
-    }
-    Ok(())
+    let call = || Ok(device.control.call_if_known(&request)?.transpose());
+    let answer = despite_udev(call)?.map(drop);
+    answer.map_err(|why| anyhow!("cannot divide {device}: {}", refusal::explain(&why)))
 }
 
 /// The body of the watcher's thread that grows a device's swap.
@@ -96,6 +87,6 @@ pub fn follow_room(device: &Device, name: &str, priority: i64, log: impl Fn(Stri
                 last_problem = problem;
             }
         }
-        thread::sleep(std::time::Duration::from_secs(1));
+        thread::sleep(limits::WATCH_PERIOD);
     }
 }

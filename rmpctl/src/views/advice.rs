@@ -2,14 +2,12 @@
 
 //! What to do about a device's state.
 
-use crate::{
-    settings::PAGE,
-    system::{device::list, swap},
-    views::{
-        capacity::{short_room, Limit},
-        report::{pages, Report, State, Store},
-        verdict,
-    },
+use crate::settings::PAGE;
+use crate::system::{device::list, swap};
+use crate::views::{
+    capacity::{short_room, Limit},
+    report::{pages, Report, State, Store},
+    verdict,
 };
 use rmp_config::Interval;
 use rmp_proto::{

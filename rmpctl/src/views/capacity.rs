@@ -2,13 +2,11 @@
 
 //! What keeps a device from being filled as its policy promises.
 
-use crate::{
-    settings::PAGE,
-    system::device::list,
-    views::{
-        report::{Report, Store},
-        room::{room, room_in_slabs, Offer},
-    },
+use crate::settings::PAGE;
+use crate::system::device::list;
+use crate::views::{
+    report::{Report, Store},
+    room::{room, room_in_slabs, Offer},
 };
 use rmp_config::Size;
 use rmp_proto::{

@@ -5,10 +5,13 @@
 pub mod advice;
 pub mod ailment;
 pub mod capacity;
+pub mod donor;
 pub mod progress;
 pub mod refusal;
 pub mod report;
 pub mod room;
-pub mod table;
+pub mod sheet;
+pub mod status;
 pub mod terminal;
+pub mod top;
 pub mod verdict;

@@ -2,18 +2,15 @@
 
 //! A progress bar on a terminal, or a line now and then in a log.
 
+use crate::limits;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rmp_config::Interval;
-use std::{
-    io::{self, IsTerminal},
-    time::{Duration, Instant},
-};
+use std::time::Instant;
 
+/// Dropping it erases the bar.
 pub struct Progress {
-    on_terminal: bool,
-    drawn: bool,
-    last_shown: Instant,
-    /// When the work was first seen, and how much of it was done by then.
-    first: Option<(Instant, u64)>,
+    bar: ProgressBar,
+    last_logged: Instant,
 }
 
 /// `width` cells, filled in proportion.
@@ -26,56 +23,40 @@ pub fn percent(done: u64, total: u64) -> u64 {
     (u128::from(done.min(total)) * 100 / u128::from(total.max(1))) as u64
 }
 
-/// How long `left` will take, if `done` took `elapsed`.
-pub fn time_left(done: u64, left: u64, elapsed: Duration) -> Option<Duration> {
-    let milliseconds = (elapsed.as_millis() * u128::from(left)).checked_div(done.into())?;
-    Some(Duration::from_millis(milliseconds.try_into().ok()?))
-}
-
 impl Progress {
     pub fn new() -> Self {
+        let style = ProgressStyle::with_template("{prefix} [{bar:24}] {percent}%{msg}");
+        let style = style.expect("a valid template").progress_chars("#.");
+        let bar = ProgressBar::no_length().with_style(style);
         Self {
-            on_terminal: io::stderr().is_terminal(),
-            drawn: false,
-            last_shown: Instant::now(),
-            first: None,
+            bar: bar.with_finish(ProgressFinish::AndClear),
+            last_logged: Instant::now(),
         }
     }
 
     /// A line that stays, above the bar.
     pub fn note(&mut self, line: &str) {
-        self.erase();
-        crate::say(line);
+        self.bar.suspend(|| crate::say(line));
     }
 
-    fn erase(&mut self) {
-        if std::mem::take(&mut self.drawn) {
-            eprint!("\r\x1b[K");
+    pub fn show(&mut self, what: &'static str, done: u64, total: u64) {
+        let is_first = self.bar.length().is_none();
+        self.bar.set_prefix(what);
+        self.bar.update(|state| {
+            state.set_len(total.max(1));
+            state.set_pos(done);
+        });
+        if is_first {
+            // What was done before says nothing of the pace.
+            self.bar.reset_eta();
         }
-    }
-
-    pub fn show(&mut self, what: &str, done: u64, total: u64) {
-        let (since, done_before) = *self.first.get_or_insert((Instant::now(), done));
-        let pause = Duration::from_millis(if self.on_terminal { 200 } else { 10_000 });
-        if self.last_shown.elapsed() < pause {
-            return;
+        let left = Some(self.bar.eta()).filter(|left| !left.is_zero());
+        let left = left.map_or(String::new(), |time| format!(", {} left", Interval(time)));
+        if !self.bar.is_hidden() {
+            self.bar.set_message(left);
+        } else if self.last_logged.elapsed() >= limits::PROGRESS_LOG_PERIOD {
+            eprintln!("{what}: {}%{left}", percent(done, total));
+            self.last_logged = Instant::now();
         }
-        self.last_shown = Instant::now();
-        let (gained, left) = (done.saturating_sub(done_before), total.saturating_sub(done));
-        let estimate = time_left(gained, left, since.elapsed())
-            .map_or(String::new(), |time| format!(", {} left", Interval(time)));
-        let figures = format!("{}%{estimate}", percent(done, total));
-        if self.on_terminal {
-            eprint!("\r{what} {} {figures}\x1b[K", bar(done, total, 24));
-            self.drawn = true;
-        } else {
-            eprintln!("{what}: {figures}");
-        }
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        self.erase();
     }
 }

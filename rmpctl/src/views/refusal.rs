@@ -2,11 +2,9 @@
 
 //! The module's refusals in words: the cause, then the next step.
 
-use crate::{
-    discovery::follow,
-    system::{device::from_endpoint, process::describe_errno},
-    views::ailment,
-};
+use crate::discovery::follow;
+use crate::system::{device::from_endpoint, process::describe_errno};
+use crate::views::ailment;
 use rmp_config::Size;
 use rmp_proto::{
     abi::{Cause, Refusal, StoreReport, StoreStatus, Transport, MAX_DEVICES, MAX_STORES},

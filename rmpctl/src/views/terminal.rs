@@ -1,95 +1,99 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! A terminal's second screen, for `top`.
+//! What a terminal can do, and its second screen, for `top`.
 
-use crate::system::process::check;
+use crate::system::process;
+use crate::views::sheet::Sheet;
+use ratatui::{
+    buffer::CellDiffOption,
+    prelude::*,
+    termion::{
+        cursor,
+        raw::{IntoRawMode, RawTerminal},
+        screen, terminal_size,
+    },
+    TerminalOptions, Viewport,
+};
 use std::{
     env,
-    io::{self, IsTerminal, Write},
+    io::{self, IsTerminal, Stdout, Write},
+    mem::ManuallyDrop,
+    os::fd::AsFd,
     time::Duration,
 };
 
-/// The second screen, no cursor, and long lines cut instead of wrapped.
-const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l";
-const LEAVE: &str = "\x1b[?7h\x1b[?25h\x1b[?1049l";
-
 /// Dropping it puts the terminal back as it was.
 pub struct Screen {
+    /// Its own `drop` panics if the terminal has hung up.
+    terminal: ManuallyDrop<Terminal<TermionBackend<Stdout>>>,
     /// If the keyboard is a terminal too.
-    before: Option<libc::termios>,
+    raw: Option<RawTerminal<Stdout>>,
 }
 
 impl Screen {
     /// `None` if standard output is no terminal that can do this.
     pub fn enter() -> Option<Self> {
-        let is_able = env::var_os("TERM").is_some_and(|term| term != "dumb");
-        if !is_able || !io::stdout().is_terminal() {
+        if !is_capable() {
             return None;
         }
-        // SAFETY: zeros are a valid `termios`, and each call takes one.
-        let before = unsafe {
-            let mut before: libc::termios = std::mem::zeroed();
-            check(libc::tcgetattr(0, &mut before)).ok().map(|_| {
-                let mut raw = before;
-                raw.c_lflag &= !(libc::ICANON | libc::ECHO | libc::ISIG);
-                libc::tcsetattr(0, libc::TCSANOW, &raw);
-                before
-            })
-        };
-        write(ENTER);
-        Some(Self { before })
+        let viewport = Viewport::Fixed(Rect::ZERO);
+        let backend = TermionBackend::new(io::stdout());
+        let terminal = Terminal::with_options(backend, TerminalOptions { viewport }).ok()?;
+        let raw = io::stdin()
+            .is_terminal()
+            .then(|| io::stdout().into_raw_mode());
+        print!("{}", screen::ToAlternateScreen);
+        Some(Self {
+            terminal: ManuallyDrop::new(terminal),
+            raw: raw.and_then(Result::ok),
+        })
     }
 
-    /// Columns and rows.
-    pub fn size(&self) -> (usize, usize) {
-        // SAFETY: zeros are a valid `winsize`, and this ioctl writes one.
-        let size = unsafe {
-            let mut size: libc::winsize = std::mem::zeroed();
-            libc::ioctl(1, libc::TIOCGWINSZ, &mut size);
-            size
-        };
-        match (size.ws_col.into(), size.ws_row.into()) {
+    pub fn draw(&mut self, render: impl FnOnce(Size) -> Sheet) -> io::Result<()> {
+        let area = match terminal_size() {
+            Ok((columns @ 1.., rows @ 1..)) => Rect::new(0, 0, columns, rows),
             // A serial line does not say.
-            (0, _) | (_, 0) => (80, 24),
-            known => known,
+            _ => Rect::new(0, 0, 80, 24),
+        };
+        if area != self.terminal.get_frame().area() {
+            self.terminal.resize(area)?;
         }
-    }
-
-    pub fn draw(&self, text: &str) {
-        let lines: Vec<_> = text.lines().take(self.size().1).collect();
-        write(&format!("\x1b[H\x1b[K{}\x1b[J", lines.join("\n\x1b[K")));
+        let (sheet, colour) = (render(area.as_size()), wants_colour());
+        self.terminal.draw(|frame| {
+            for at in area.positions() {
+                let cell = &mut frame.buffer_mut()[at];
+                *cell = sheet.cells().cell(at).cloned().unwrap_or_default();
+                if !colour {
+                    cell.set_style(Style::reset());
+                }
+                // The kernel may have written on the console since the last frame.
+                cell.set_diff_option(CellDiffOption::AlwaysUpdate);
+            }
+        })?;
+        Ok(())
     }
 
     /// Waits for up to `time`, and returns whether q, Ctrl-C or Ctrl-D was pressed.
     pub fn wants_to_quit(&self, time: Duration) -> bool {
-        let mut keyboard = libc::pollfd {
-            fd: if self.before.is_some() { 0 } else { -1 },
-            events: libc::POLLIN,
-            revents: 0,
-        };
-        let mut key = 0u8;
-        // SAFETY: the pointers are to one live `pollfd` and one live byte.
-        unsafe {
-            libc::poll(&mut keyboard, 1, time.as_millis().min(1000) as _) > 0
-                && (libc::read(0, (&raw mut key).cast(), 1) <= 0 || b"qQ\x03\x04".contains(&key))
-        }
+        let (keyboard, mut key) = (io::stdin(), [0]);
+        process::nap(time, self.raw.as_ref().map(|_| keyboard.as_fd()))
+            && (rustix::io::read(&keyboard, &mut key) != Ok(1) || b"qQ\x03\x04".contains(&key[0]))
     }
 }
 
 impl Drop for Screen {
     fn drop(&mut self) {
-        write(LEAVE);
-        if let Some(before) = &self.before {
-            // SAFETY: the call reads one `termios`.
-            unsafe { libc::tcsetattr(0, libc::TCSANOW, before) };
-        }
+        let mut out = io::stdout();
+        let _ = write!(out, "{}{}", cursor::Show, screen::ToMainScreen).and_then(|()| out.flush());
     }
 }
 
-fn write(text: &str) {
-    let mut out = io::stdout().lock();
-    // The terminal may have hung up.
-    let _ = out.write_all(text.as_bytes()).and_then(|()| out.flush());
+fn is_capable() -> bool {
+    io::stdout().is_terminal() && env::var_os("TERM").is_some_and(|term| term != "dumb")
+}
+
+pub fn wants_colour() -> bool {
+    is_capable() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }
 
 /// Whether the locale allows more than ASCII.

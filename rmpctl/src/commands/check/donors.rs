@@ -3,7 +3,7 @@
 //! What can be told from a list of donors, without looking a name up.
 
 use super::Warning;
-use crate::{discovery::roster::MOST_DONORS, settings::policy_name};
+use crate::{limits::MOST_DONORS, settings::policy_name};
 use rmp_config::Address;
 use rmp_proto::abi::{Policy, Settings};
 use std::{

@@ -7,12 +7,12 @@
 
 mod donors;
 
+use crate::discovery::{own, roster::read_list};
+use crate::system::records;
 use crate::{
     config::{self, Config},
-    discovery::{own, roster::read_list},
     say,
     settings::{policy_name, PAGE},
-    system::records,
 };
 use anyhow::{ensure, Result};
 use rmp_config::Size;

@@ -3,25 +3,23 @@
 //! Whether a device has what it needs: a key, and enough donors in enough failure domains.
 
 use super::{live, tunnel, Findings, Level};
+use crate::commands::{apply::fixed_differences, create::UNENCRYPTED};
+use crate::discovery::{own, probe::visit, roster::Directory};
+use crate::system::{
+    device::{list, Device},
+    process::side_by_side,
+    records,
+};
+use crate::views::{
+    advice,
+    capacity::{self, Shortage, Supply},
+    refusal,
+    report::{lacking, Report},
+    room::Offer,
+};
 use crate::{
-    commands::{
-        apply::{fixed_differences, DONOR_PATIENCE, LOOK_UP_PATIENCE},
-        create::UNENCRYPTED,
-    },
     config::{self, Config},
-    discovery::{own, probe::visit, roster::Directory},
-    system::{
-        device::{list, Device},
-        process::side_by_side,
-        records,
-    },
-    views::{
-        advice,
-        capacity::{self, Shortage, Supply},
-        refusal,
-        report::{lacking, Report},
-        room::Offer,
-    },
+    limits,
 };
 use rmp_config::{NamedKey, Size};
 use rmp_proto::abi::{Cause, Policy, Refusal, Settings};
@@ -133,7 +131,7 @@ pub fn examine_unnamed(found: &mut Findings, device: &Device) {
 }
 
 fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Supply {
-    let roster = Directory::new().look_up(&config.sources, LOOK_UP_PATIENCE);
+    let roster = Directory::new().look_up(&config.sources, limits::LOOK_UP_TIMEOUT);
     (roster.problems.iter()).for_each(|problem| found.fail("look-up", problem));
     for one in &roster.own {
         found.ok(
@@ -153,7 +151,7 @@ fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Supply
         }
     }
     let answers = side_by_side(candidates, |one| {
-        match visit(one.at, key.secret(), DONOR_PATIENCE)? {
+        match visit(one.at, key.secret(), limits::DONOR_TIMEOUT)? {
             answer if one.rdma && !answer.welcome.rdma => Err(Refusal {
                 cause: Cause::DonorLacksRdma,
                 detail: 0,

@@ -2,15 +2,12 @@
 
 //! Whether this machine is a good donor.
 
-use super::{
-    machine::{field, memlock_limit},
-    Findings,
-};
-use crate::{
-    commands::donor::{ask, clone_warnings, daemons, spill_trouble, time_left},
-    config,
-    system::process,
-};
+use super::{machine::memlock_limit, Findings};
+use crate::commands::donor::{ask, daemons};
+use crate::config;
+use crate::system::process;
+use crate::views::donor::{clone_warnings, spill_trouble, time_left};
+use procfs::{Current, Meminfo};
 use rmp_admin::donor::{Request, SpillDisk};
 use rmp_config::Size;
 use std::{
@@ -111,7 +108,7 @@ fn daemon(found: &mut Findings, listen: &str, socket: &Path) {
             format!("lends {lent}, in failure domain {domain}"),
         );
     }
-    match peer(socket).and_then(|pid| memlock_limit(&pid.to_string())) {
+    match peer(socket).and_then(memlock_limit) {
         Some(limit) if limit < memory => found.fail(
             "memlock",
             format!("it may pin only {limit} of the {memory} that it lends; {RAISE}"),
@@ -147,8 +144,8 @@ fn daemon(found: &mut Findings, listen: &str, socket: &Path) {
     } else if status.spill_disk == SpillDisk::Working {
         found.ok("spill", format!("{spilled} is on its disk"));
     }
-    let total_kib = field("/proc/meminfo", "MemTotal:").and_then(|kib| kib.parse::<u64>().ok());
-    let most = total_kib.map(|kib| Size((kib << 10).saturating_sub(status.reserve_bytes)));
+    let total = Meminfo::current().ok().map(|memory| memory.mem_total);
+    let most = total.map(|total| Size(total.saturating_sub(status.reserve_bytes)));
     match most.filter(|&most| most < memory) {
         Some(most) => found.warn(
             "capacity",
@@ -169,6 +166,8 @@ fn daemon(found: &mut Findings, listen: &str, socket: &Path) {
 }
 
 /// The process that listens at a local socket.
+///
+/// It is 0 in another PID namespace, which the `UCred` of rustix cannot hold.
 fn peer(path: &Path) -> Option<libc::pid_t> {
     let socket = UnixStream::connect(path).ok()?;
     let mut who = libc::ucred {

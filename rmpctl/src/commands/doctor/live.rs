@@ -3,13 +3,11 @@
 //! What the module says of a device that is up, and of its stores.
 
 use super::{Findings, Level};
-use crate::{
-    system::swap::State as Swap,
-    views::{
-        advice,
-        report::{Named, Report, State, Store},
-        verdict,
-    },
+use crate::system::swap::State as Swap;
+use crate::views::{
+    advice,
+    report::{Named, Report, State, Store},
+    verdict,
 };
 use rmp_proto::abi::{Health, Transport};
 

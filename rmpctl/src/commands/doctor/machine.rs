@@ -3,36 +3,31 @@
 //! Whether this machine can be a client.
 
 use super::{module, Findings};
-use crate::{settings::PAGE, system::process};
+use crate::settings::PAGE;
+use crate::system::{proc, process};
 use anyhow::{ensure, Result};
+use linux_raw_sys::general::CAP_IPC_LOCK;
+use procfs::process::{LimitValue, Limits, Status};
 use rmp_config::Size;
-use std::fs;
-
-const CAP_IPC_LOCK: u32 = 14;
+use std::{fmt::Display, fs};
 
 pub fn read(path: &str) -> String {
     fs::read_to_string(path).unwrap_or_default()
 }
 
-/// The first word after `name`, on the line that starts with it.
-pub fn field(path: &str, name: &str) -> Option<String> {
-    let text = read(path);
-    let rest = text.lines().find_map(|line| line.strip_prefix(name))?;
-    rest.split_whitespace().next().map(Into::into)
-}
-
 /// The most that a process may pin, if there is a limit.
-pub fn memlock_limit(pid: &str) -> Option<Size> {
-    let rights = field(&format!("/proc/{pid}/status"), "CapEff:")?;
-    let is_exempt = u64::from_str_radix(&rights, 16).ok()? >> CAP_IPC_LOCK & 1 == 1;
-    let limit = field(&format!("/proc/{pid}/limits"), "Max locked memory")?;
-    limit.parse().ok().filter(|_| !is_exempt).map(Size)
+pub fn memlock_limit(pid: impl Display) -> Option<Size> {
+    let is_exempt = proc::read::<Status>(&pid, "status").ok()?.capeff >> CAP_IPC_LOCK & 1 == 1;
+    let limits: Limits = proc::read(&pid, "limits").ok()?;
+    match limits.max_locked_memory.soft_limit {
+        LimitValue::Value(bytes) if !is_exempt => Some(Size(bytes)),
+        _ => None,
+    }
 }
 
 pub fn examine(found: &mut Findings) {
     let release = read("/proc/sys/kernel/osrelease").trim().to_owned();
-    // SAFETY: it takes no pointer.
-    let page = Size(unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64);
+    let page = Size(procfs::page_size());
     if let Some(name) = found.expect("kernel", kernel(&release, page)) {
         found.ok("kernel", name);
     }

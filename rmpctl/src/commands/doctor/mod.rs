@@ -10,13 +10,11 @@ mod module;
 mod network;
 mod tunnel;
 
-use crate::{
-    commands::status::wants_colour,
-    config,
-    system::{control::Kernel, device::Device},
-    views::report::SCHEMA,
-};
+use crate::config;
+use crate::system::{control::Kernel, device::Device};
+use crate::views::{report::SCHEMA, sheet::paint, terminal::wants_colour};
 use anyhow::Result;
+use ratatui::style::Style;
 use rmp_admin::version;
 use rmp_config::plain;
 use serde::Serialize;
@@ -95,14 +93,12 @@ impl Findings {
                 subject = &finding.subject;
                 text += &format!("{subject}\n");
             }
-            let mark = match (finding.level, colour) {
-                (Level::Ok, false) => "ok  ",
-                (Level::Warning, false) => "WARN",
-                (Level::Failure, false) => "FAIL",
-                (Level::Ok, true) => "\x1b[32mok\x1b[0m  ",
-                (Level::Warning, true) => "\x1b[1;33mWARN\x1b[0m",
-                (Level::Failure, true) => "\x1b[1;31mFAIL\x1b[0m",
+            let (mark, style) = match finding.level {
+                Level::Ok => ("ok  ", Style::new().green()),
+                Level::Warning => ("WARN", Style::new().yellow().bold()),
+                Level::Failure => ("FAIL", Style::new().red().bold()),
             };
+            let mark = paint(mark, style, colour);
             text += &format!("  {mark}  {:10}  {}\n", finding.check, finding.message);
             text.extend((finding.fix.iter()).map(|fix| format!("{:20}fix: {fix}\n", "")));
         }

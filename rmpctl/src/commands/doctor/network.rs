@@ -3,17 +3,18 @@
 //! Whether the network could come back while swap cannot be read.
 
 use super::Findings;
-use crate::{
-    commands::guard::{
-        self,
-        daemons::{self, Daemon, CGROUPS},
-        files::{self, Entry, Folder, BUDGET, LARGEST_FILE},
-        memory,
-    },
-    system::device::list,
+use crate::commands::guard::{
+    self,
+    daemons::{self, Daemon, CGROUPS},
+    files::{Entry, Folder},
+    memory,
 };
+use crate::limits;
+use crate::system::{device::list, proc};
 use anyhow::{anyhow, bail, ensure, Context, Result};
+use procfs::process::{MemoryMap, MemoryMaps};
 use rmp_config::Size;
+use rustix::fs::makedev;
 use std::{collections::HashSet, fs, os::unix::fs::MetadataExt, time::SystemTime};
 
 const RISK: &str = "so a lost link could hang this machine";
@@ -103,9 +104,10 @@ fn examine_run() -> Result<String> {
     let pid = guard::pid()
         .with_context(|| format!("the files in /run may swap, {RISK}; {START_GUARD}"))?;
     let (files, left_out) = folder.choose(|_| {});
-    let maps = fs::read(format!("/proc/{pid}/maps"))
+    let maps: MemoryMaps = proc::read(pid, "maps")
         .map_err(|_| anyhow!("cannot see what the guard has locked; run as root"))?;
-    let locked: HashSet<_> = files::mapped(&String::from_utf8_lossy(&maps)).collect();
+    let file = |map: &MemoryMap| (makedev(map.dev.0 as u32, map.dev.1 as u32), map.inode);
+    let locked: HashSet<_> = maps.iter().map(file).collect();
     let is_locked = |file: &Entry| locked.contains(&(file.metadata.dev(), file.metadata.ino()));
     if let Some(file) = files.iter().find(|file| !is_locked(file) && !is_new(file)) {
         bail!(
@@ -116,10 +118,10 @@ fn examine_run() -> Result<String> {
     ensure!(
         left_out.is_empty(),
         "/run has more than {} of small files, and {} of them may swap; move some elsewhere",
-        Size(BUDGET),
+        Size(limits::MOST_LOCKED_BYTES),
         left_out.len()
     );
-    let (count, largest) = (files.len(), Size(LARGEST_FILE));
+    let (count, largest) = (files.len(), Size(limits::LARGEST_LOCKED_FILE));
     Ok(format!(
         "the {count} files of up to {largest} in /run are locked in memory"
     ))
@@ -128,5 +130,5 @@ fn examine_run() -> Result<String> {
 /// Whether the guard may not have seen it yet.
 fn is_new(file: &Entry) -> bool {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    now.as_secs().abs_diff(file.metadata.ctime() as u64) <= 2 * guard::LONGEST_REST.as_secs()
+    now.as_secs().abs_diff(file.metadata.ctime() as u64) <= 2 * limits::LONGEST_REST.as_secs()
 }

@@ -2,6 +2,8 @@
 
 //! The running programs that it takes to restore the network.
 
+use crate::system::proc;
+use procfs::{process::Status, ProcessCGroups};
 use rmp_config::Size;
 use std::{
     fmt, fs,
@@ -26,7 +28,7 @@ const SERVICES: &str =
     pluto tailscaled tincd yggdrasil zebra zerotier-one";
 
 pub struct Daemon {
-    pub pid: u32,
+    pub pid: i32,
     name: &'static str,
     /// Its path in the hierarchy of version 2.
     pub cgroup: String,
@@ -37,15 +39,20 @@ pub struct Daemon {
 pub fn running() -> Vec<Daemon> {
     let describe = |entry: fs::DirEntry| {
         let pid = entry.file_name().to_str()?.parse().ok()?;
-        let read = |file| fs::read_to_string(entry.path().join(file)).ok();
-        let name = known_name(pid, read("comm")?.trim_end())?;
-        Daemon::parse(pid, name, &read("status")?, &read("cgroup")?)
+        let name = known_name(
+            pid,
+            fs::read_to_string(entry.path().join("comm"))
+                .ok()?
+                .trim_end(),
+        )?;
+        let cgroups = proc::read(pid, "cgroup").ok()?;
+        Daemon::new(name, proc::read(pid, "status").ok()?, cgroups)
     };
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     entries.filter_map(describe).collect()
 }
 
-fn known_name(pid: u32, short: &str) -> Option<&'static str> {
+fn known_name(pid: i32, short: &str) -> Option<&'static str> {
     let init = (pid == 1).then_some("systemd");
     let mut names = (MANAGERS.split(' ').chain(SERVICES.split(' '))).chain(init);
     names.find(|name| name.get(..NAME_BYTES).unwrap_or(name) == short)
@@ -53,26 +60,21 @@ fn known_name(pid: u32, short: &str) -> Option<&'static str> {
 
 impl Daemon {
     /// Leaves out those of containers, and of users, who can give any name to a program.
-    fn parse(pid: u32, name: &'static str, status: &str, cgroups: &str) -> Option<Self> {
-        let field = |key| {
-            let rest = status.lines().find_map(|line| line.strip_prefix(key));
-            rest.unwrap_or_default().split_whitespace()
-        };
-        let cgroup = cgroups.lines().find_map(|line| line.strip_prefix("0::"));
-        let cgroup = cgroup.unwrap_or("/").to_owned();
-        let user: u32 = field("Uid:").next()?.parse().ok()?;
-        let swapped_kib: u64 = field("VmSwap:").next()?.parse().ok()?;
-        let is_contained = field("NSpid:").count() > 1;
+    fn new(name: &'static str, status: Status, cgroups: ProcessCGroups) -> Option<Self> {
+        let unified = cgroups.into_iter().find(|cgroup| cgroup.hierarchy == 0);
+        let cgroup = unified.map_or("/".into(), |cgroup| cgroup.pathname);
+        let pid = status.pid;
+        let is_contained = status.nspid.is_some_and(|pids| pids.len() > 1);
         let is_service = pid == 1 || cgroup.starts_with("/system.slice/");
         let is_manager = MANAGERS.split(' ').any(|manager| manager == name);
-        if user >= FIRST_USER || is_contained || !(is_manager || is_service) {
+        if status.ruid >= FIRST_USER || is_contained || !(is_manager || is_service) {
             return None;
         }
         Some(Self {
             pid,
             name,
             cgroup,
-            swapped: Size(swapped_kib << 10),
+            swapped: Size(status.vmswap? << 10),
         })
     }
 
@@ -107,25 +109,30 @@ mod tests {
 
     #[test]
     fn only_the_machines_own_daemons_count() {
-        let counts = |pid, short, user, pids, cgroup| {
-            let status = format!("Uid:\t{user}\t0\t0\t0\nNSpid:\t{pids}\nVmSwap:\t  8 kB\n");
+        let counts = |pid, short, user, pids: &[i32], cgroup| {
+            let mut status: Status = proc::read("self", "status").unwrap();
+            status.pid = pid;
+            status.ruid = user;
+            status.nspid = Some(pids.into());
+            status.vmswap = Some(8);
             let cgroups = format!("1:name=x:/\n0::{cgroup}\n");
+            let cgroups = procfs::FromRead::from_read(cgroups.as_bytes()).unwrap();
             known_name(pid, short)
-                .and_then(|name| Daemon::parse(pid, name, &status, &cgroups))
+                .and_then(|name| Daemon::new(name, status, cgroups))
                 .inspect(|daemon| assert_eq!(daemon.swapped, Size(8192)))
                 .is_some()
         };
         let (service, session) = ("/system.slice/a.service", "/user.slice/session-1.scope");
-        assert!(counts(1, "systemd", 0, "1", "/init.scope"));
-        assert!(counts(9, "systemd-network", 998, "9", service));
-        assert!(counts(9, "dbus-daemon", 100, "9", service));
-        assert!(counts(9, "dhcpcd", 0, "9", session));
-        assert!(!counts(9, "systemd", 0, "9", session));
-        assert!(!counts(9, "dbus-daemon", 100, "9", session));
-        assert!(!counts(9, "dhcpcd", 1000, "9", session));
-        assert!(!counts(9, "dhcpcd", 0, "9\t1", service));
-        assert!(!counts(9, "postgres", 0, "9", service));
-        assert!(!counts(9, "", 0, "9", service));
+        assert!(counts(1, "systemd", 0, &[1], "/init.scope"));
+        assert!(counts(9, "systemd-network", 998, &[9], service));
+        assert!(counts(9, "dbus-daemon", 100, &[9], service));
+        assert!(counts(9, "dhcpcd", 0, &[9], session));
+        assert!(!counts(9, "systemd", 0, &[9], session));
+        assert!(!counts(9, "dbus-daemon", 100, &[9], session));
+        assert!(!counts(9, "dhcpcd", 1000, &[9], session));
+        assert!(!counts(9, "dhcpcd", 0, &[9, 1], service));
+        assert!(!counts(9, "postgres", 0, &[9], service));
+        assert!(!counts(9, "", 0, &[9], service));
     }
 
     #[test]

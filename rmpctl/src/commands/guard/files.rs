@@ -5,32 +5,34 @@
 //! A tmpfs cannot be given `noswap` once it is mounted, and before Linux 6.4 not at all.
 
 use super::daemons::FIRST_USER;
-use crate::{
-    settings::PAGE,
-    system::process::{check, describe},
+use crate::system::{
+    proc,
+    process::{self, describe},
 };
+use crate::{limits, settings::PAGE};
 use anyhow::{anyhow, Result};
+use procfs::MountEntry;
+use rustix::{
+    fs::{
+        inotify::{self, CreateFlags, WatchFlags},
+        open, Mode, OFlags, CWD,
+    },
+    mm::{mlock, mmap, munmap, MapFlags, ProtFlags},
+    mount::{open_tree, OpenTreeFlags},
+};
 use std::{
     collections::HashMap,
-    ffi::CString,
     fs::{self, File, Metadata},
     io::{self, ErrorKind, Read},
     os::{
-        fd::{AsRawFd, FromRawFd},
-        unix::{
-            ffi::OsStrExt,
-            fs::{MetadataExt, OpenOptionsExt},
-        },
+        fd::{AsFd, AsRawFd},
+        unix::fs::MetadataExt,
     },
     path::{Path, PathBuf},
     ptr,
     time::Duration,
 };
 
-/// No lease or setting is larger, and whatever else is put in `/run` should be free to swap.
-pub const LARGEST_FILE: u64 = 1 << 20;
-/// This many pages also stay well within `vm.max_map_count`.
-pub const BUDGET: u64 = 128 << 20;
 /// Its files are journald's, which does not swap, and they change all the time.
 const JOURNAL: &str = "log/journal";
 
@@ -47,18 +49,13 @@ impl Folder {
     /// `/run`, if its files can swap. It comes without the mounts below it: one of those could
     /// hang, and could not be unmounted while a file in it was locked.
     pub fn run() -> Result<Option<Self>> {
-        const OPEN_TREE_CLONE: libc::c_int = 1;
-        let mounts = fs::read("/proc/mounts")?;
-        if !run_can_swap(&String::from_utf8_lossy(&mounts)) {
+        if !run_can_swap(&proc::read::<Vec<_>>("self", "mounts")?) {
             return Ok(None);
         }
-        let (path, flags) = (c"/run".as_ptr(), OPEN_TREE_CLONE | libc::O_CLOEXEC);
-        // SAFETY: the path is a string that ends with a zero.
-        let top = unsafe { libc::syscall(libc::SYS_open_tree, libc::AT_FDCWD, path, flags) };
-        let top = check(top as libc::c_int)
-            .map_err(|error| anyhow!("cannot look into /run: {}; run as root", describe(&error)))?;
-        // SAFETY: the descriptor is new, and nothing else owns it.
-        Ok(Some(Self(unsafe { File::from_raw_fd(top) })))
+        let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
+        let top = open_tree(CWD, "/run", flags).map_err(|error| describe(&error.into()));
+        let top = top.map_err(|cause| anyhow!("cannot look into /run: {cause}; run as root"))?;
+        Ok(Some(Self(top.into())))
     }
 
     fn path(&self, below: &Path) -> PathBuf {
@@ -89,18 +86,18 @@ impl Folder {
 
     /// The files that should be locked, and the small ones for which the budget has no room.
     pub fn choose(&self, enter: impl FnMut(&Path)) -> (Vec<Entry>, Vec<Entry>) {
-        within(self.walk("", enter), BUDGET)
+        within(self.walk("", enter), limits::MOST_LOCKED_BYTES)
     }
 
     /// Opens the very file that was listed, whatever a user has put in its place since.
     fn open(&self, entry: &Entry) -> io::Result<File> {
-        let open = |flags, path| File::options().read(true).custom_flags(flags).open(path);
-        let handle = open(libc::O_PATH | libc::O_NOFOLLOW, self.path(&entry.path))?;
+        let open = |flags, path| open(path, flags | OFlags::CLOEXEC, Mode::empty()).map(File::from);
+        let handle = open(OFlags::PATH | OFlags::NOFOLLOW, self.path(&entry.path))?;
         let (is, was) = (handle.metadata()?, &entry.metadata);
         if !is.is_file() || (is.dev(), is.ino()) != (was.dev(), was.ino()) {
             return Err(ErrorKind::NotFound.into());
         }
-        open(libc::O_NONBLOCK, path_of(&handle))
+        Ok(open(OFlags::NONBLOCK, path_of(&handle))?)
     }
 }
 
@@ -108,19 +105,14 @@ fn path_of(file: &File) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
-fn run_can_swap(mounts: &str) -> bool {
-    let can_swap = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
-        [_, "/run", kind, options, ..] => {
-            Some(kind == "tmpfs" && !options.split(',').any(|option| option == "noswap"))
-        }
-        _ => None,
-    };
-    mounts.lines().rev().find_map(can_swap).unwrap_or(false)
+fn run_can_swap(mounts: &[MountEntry]) -> bool {
+    let run = mounts.iter().rfind(|mount| mount.fs_file == "/run");
+    run.is_some_and(|run| run.fs_vfstype == "tmpfs" && !run.fs_mntops.contains_key("noswap"))
 }
 
 /// The system's files come before users', and small ones before large.
 fn within(mut files: Vec<Entry>, budget: u64) -> (Vec<Entry>, Vec<Entry>) {
-    files.retain(|file| file.metadata.len() <= LARGEST_FILE);
+    files.retain(|file| file.metadata.len() <= limits::LARGEST_LOCKED_FILE);
     files.sort_by_key(|Entry { metadata, .. }| {
         (metadata.uid() >= FIRST_USER, metadata.len(), metadata.ino())
     });
@@ -133,31 +125,29 @@ fn within(mut files: Vec<Entry>, budget: u64) -> (Vec<Entry>, Vec<Entry>) {
 
 /// A view of a file that is never read, so the file may shrink under it.
 struct Mapping {
-    start: *mut libc::c_void,
+    start: *mut std::ffi::c_void,
     length: usize,
 }
 
 impl Mapping {
     fn new(file: &File, length: usize) -> io::Result<Self> {
-        let (fd, access, kind) = (file.as_raw_fd(), libc::PROT_READ, libc::MAP_SHARED);
+        let (access, kind) = (ProtFlags::READ, MapFlags::SHARED);
         // SAFETY: the kernel chooses the place, so no memory in use is affected.
-        match unsafe { libc::mmap(ptr::null_mut(), length, access, kind, fd, 0) } {
-            libc::MAP_FAILED => Err(io::Error::last_os_error()),
-            start => Ok(Self { start, length }),
-        }
+        let start = unsafe { mmap(ptr::null_mut(), length, access, kind, file, 0) }?;
+        Ok(Self { start, length })
     }
 
     /// Also reads back what is in swap.
     fn lock(&self) -> io::Result<()> {
         // SAFETY: the range is this mapping, and the call changes none of its bytes.
-        check(unsafe { libc::mlock(self.start, self.length) }).map(drop)
+        Ok(unsafe { mlock(self.start, self.length) }?)
     }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: the range is this mapping, to which nothing refers.
-        unsafe { libc::munmap(self.start, self.length) };
+        let _ = unsafe { munmap(self.start, self.length) };
     }
 }
 
@@ -172,16 +162,14 @@ pub struct Locker {
 
 impl Locker {
     pub fn new(folder: Folder) -> Result<Self> {
-        // SAFETY: it takes no pointer.
-        let queue = check(unsafe { libc::inotify_init1(libc::IN_CLOEXEC | libc::IN_NONBLOCK) })
-            .map_err(|error| {
-                let cause = describe(&error);
+        let queue =
+            inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).map_err(|error| {
+                let cause = describe(&error.into());
                 anyhow!("cannot watch /run: {cause}; raise fs.inotify.max_user_instances")
             })?;
         Ok(Self {
             folder,
-            // SAFETY: the descriptor is new, and nothing else owns it.
-            changes: unsafe { File::from_raw_fd(queue) },
+            changes: queue.into(),
             locked: HashMap::new(),
         })
     }
@@ -224,40 +212,28 @@ impl Locker {
 
     /// Returns whether anything has changed since the last update.
     pub fn wait_for_change(&self, limit: Duration) -> bool {
-        let mut queue = libc::pollfd {
-            fd: self.changes.as_raw_fd(),
-            events: libc::POLLIN,
-            revents: 0,
-        };
-        let milliseconds = limit.as_millis().try_into().unwrap_or(libc::c_int::MAX);
-        // SAFETY: the pointer is to one live `pollfd`.
-        check(unsafe { libc::poll(&mut queue, 1, milliseconds) }).is_ok_and(|n| n > 0)
+        process::nap(limit, Some(self.changes.as_fd()))
     }
 }
 
 /// A folder that cannot be watched is still looked at in every round.
 fn watch(queue: &File, folder: &Path) {
-    let events = libc::IN_CREATE | libc::IN_MODIFY | libc::IN_MOVED_TO | libc::IN_DELETE;
-    if let Ok(path) = CString::new(folder.as_os_str().as_bytes()) {
-        // SAFETY: the path is a string that ends with a zero.
-        unsafe { libc::inotify_add_watch(queue.as_raw_fd(), path.as_ptr(), events) };
-    }
-}
-
-/// The files that a process has mapped, by device and inode, from its `maps`.
-pub fn mapped(maps: &str) -> impl Iterator<Item = (u64, u64)> + '_ {
-    maps.lines().filter_map(|line| {
-        let mut words = line.split_whitespace().skip(3);
-        let (major, minor) = words.next()?.split_once(':')?;
-        let [major, minor] = [major, minor].map(|part| u32::from_str_radix(part, 16).ok());
-        Some((libc::makedev(major?, minor?), words.next()?.parse().ok()?))
-    })
+    let events =
+        WatchFlags::CREATE | WatchFlags::MODIFY | WatchFlags::MOVED_TO | WatchFlags::DELETE;
+    let _ = inotify::add_watch(queue, folder, events);
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use std::os::unix::fs::symlink;
+    use procfs::{
+        process::{MMapPath, MemoryMaps},
+        FromRead,
+    };
+    use std::{
+        ffi::OsStr,
+        os::unix::{ffi::OsStrExt, fs::symlink},
+    };
 
     fn folder(top: &Path) -> Folder {
         Folder(File::open(top).unwrap())
@@ -265,16 +241,10 @@ mod tests {
 
     /// What the kernel says is locked in memory below a folder, in KiB.
     fn locked_kib(top: &Path) -> u64 {
-        let (mut is_below, mut total) = (false, 0);
-        for line in fs::read_to_string("/proc/self/smaps").unwrap().lines() {
-            let words: Vec<_> = line.split_whitespace().collect();
-            match words[0] {
-                "Locked:" if is_below => total += words[1].parse::<u64>().unwrap(),
-                key if key.ends_with(':') => {}
-                _ => is_below = line.contains(top.to_str().unwrap()),
-            }
-        }
-        total
+        let mut maps: MemoryMaps = proc::read("self", "smaps").unwrap();
+        maps.0
+            .retain(|it| matches!(&it.pathname, MMapPath::Path(path) if path.starts_with(top)));
+        maps.iter().map(|it| it.extension.map["Locked"] >> 10).sum()
     }
 
     #[test]
@@ -289,7 +259,7 @@ mod tests {
             assert!(!locker.wait_for_change(Duration::ZERO));
             assert_eq!(locked_kib(top), kib);
         };
-        let lease = top.join("a/b/lease");
+        let lease = top.join(OsStr::from_bytes(b"a/b/not UTF-8: \xff"));
         fs::create_dir_all(top.join("a/b")).unwrap();
         fs::write(&lease, "old").unwrap();
         expect(4);
@@ -300,7 +270,11 @@ mod tests {
 
         fs::create_dir_all(top.join(JOURNAL)).unwrap();
         fs::write(top.join(JOURNAL).join("system"), "text").unwrap();
-        fs::write(top.join("large"), vec![1; LARGEST_FILE as usize + 1]).unwrap();
+        fs::write(
+            top.join("large"),
+            vec![1; limits::LARGEST_LOCKED_FILE as usize + 1],
+        )
+        .unwrap();
         fs::write(top.join("empty"), "").unwrap();
         symlink("a", top.join("link")).unwrap();
         expect(8);
@@ -327,6 +301,7 @@ mod tests {
 
     #[test]
     fn only_a_tmpfs_without_noswap_needs_it() {
+        let run_can_swap = |text: &str| run_can_swap(&Vec::from_read(text.as_bytes()).unwrap());
         let tmpfs = "tmpfs /run tmpfs rw,size=8k 0 0\n";
         assert!(run_can_swap(tmpfs));
         assert!(!run_can_swap(&tmpfs.replace("8k", "8k,noswap")));

@@ -10,29 +10,17 @@ pub mod daemons;
 pub mod files;
 pub mod memory;
 
-use crate::{
-    say,
-    system::{process, records},
-    warn,
-};
+use crate::system::{process, records};
+use crate::{limits, say, warn};
 use anyhow::{Context, Result};
 use files::{Folder, Locker};
-use std::{
-    thread,
-    time::{Duration, Instant},
-};
+use std::{thread, time::Instant};
 
 /// The name of its lock among the watchers', which no device can have.
 const LOCK: &str = ".guard";
-/// How often it looks at the daemons.
-const ROUND: Duration = Duration::from_secs(10);
-/// While files keep changing, it rests for this many times as long as a look at them takes.
-const REST: u32 = 100;
-const SHORTEST_REST: Duration = Duration::from_millis(100);
-pub const LONGEST_REST: Duration = Duration::from_secs(3);
 
 /// The process that guards this machine.
-pub fn pid() -> Option<libc::pid_t> {
+pub fn pid() -> Option<i32> {
     records::watcher(LOCK)
 }
 
@@ -46,10 +34,10 @@ pub fn run() -> Result<()> {
     loop {
         if Instant::now() >= next_round {
             read_daemons_back();
-            next_round = Instant::now() + ROUND;
+            next_round = Instant::now() + limits::GUARD_PERIOD;
         }
         let Some(locker) = &mut locker else {
-            thread::sleep(ROUND);
+            thread::sleep(limits::GUARD_PERIOD);
             continue;
         };
         let started = Instant::now();
@@ -58,7 +46,8 @@ pub fn run() -> Result<()> {
             warn(format_args!("{problem:#}"));
         }
         has_complained = problem.is_some();
-        thread::sleep((started.elapsed() * REST).clamp(SHORTEST_REST, LONGEST_REST));
+        let rest = started.elapsed() * limits::GUARD_REST;
+        thread::sleep(rest.clamp(limits::SHORTEST_REST, limits::LONGEST_REST));
         locker.wait_for_change(next_round.saturating_duration_since(Instant::now()));
     }
 }

@@ -8,6 +8,7 @@ use super::{
     answer::{Answer, Record},
     whole::{gather, Found, Via},
 };
+use crate::limits;
 use anyhow::{ensure, Result};
 use simple_dns::{rdata::OPT, Name, Packet, PacketFlag, Question, CLASS, TYPE};
 use std::{
@@ -17,10 +18,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// For each step of an exchange. A slower server is left to the C library.
-const PATIENCE: Duration = Duration::from_millis(500);
-/// For repeating one question.
-const REPEATING: Duration = Duration::from_millis(750);
 const UDP_BYTES: u16 = 4096;
 
 pub struct Client {
@@ -28,7 +25,7 @@ pub struct Client {
     servers: Vec<SocketAddr>,
     search: Vec<String>,
     ndots: usize,
-    patience: Duration,
+    timeout: Duration,
     repeating: Duration,
 }
 
@@ -48,8 +45,8 @@ impl Client {
             servers: servers.filter_map(address).collect(),
             search: file.get_last_search_or_domain().cloned().collect(),
             ndots: file.ndots as usize,
-            patience: PATIENCE,
-            repeating: REPEATING,
+            timeout: limits::DNS_STEP_TIMEOUT,
+            repeating: limits::DNS_REPEAT_TIME,
         }
     }
 
@@ -127,7 +124,7 @@ impl Client {
         };
         let socket = UdpSocket::bind((any, 0))?;
         socket.connect(server)?;
-        socket.set_read_timeout(Some(self.patience))?;
+        socket.set_read_timeout(Some(self.timeout))?;
         socket.send(query)?;
         let mut reply = vec![0; UDP_BYTES.into()];
         let length = socket.recv(&mut reply)?;
@@ -136,8 +133,8 @@ impl Client {
     }
 
     fn over_tcp(&self, server: SocketAddr, query: &[u8]) -> Result<Vec<u8>> {
-        let mut stream = TcpStream::connect_timeout(&server, self.patience)?;
-        stream.set_read_timeout(Some(self.patience))?;
+        let mut stream = TcpStream::connect_timeout(&server, self.timeout)?;
+        stream.set_read_timeout(Some(self.timeout))?;
         let mut length = u16::try_from(query.len())?.to_be_bytes();
         stream.write_all(&[&length, query].concat())?;
         stream.read_exact(&mut length)?;
@@ -214,7 +211,7 @@ mod tests {
         let long = Duration::from_secs(600);
         Client {
             servers: vec![server],
-            patience: long,
+            timeout: long,
             repeating: long,
             ..Client::from_file(b"search other test\n")
         }

@@ -15,16 +15,13 @@ pub use names::Named;
 pub use setup::Setup;
 pub use store::{lacking, State, Store};
 
-use crate::{
-    discovery::own,
-    settings::{policy_name, PAGE},
-    system::{control::Kernel, device::Device, records},
-    views::{
-        advice,
-        capacity::{self, Limit, Shortage},
-        progress::time_left,
-        verdict,
-    },
+use crate::discovery::own;
+use crate::settings::{policy_name, PAGE};
+use crate::system::{control::Kernel, device::Device, records};
+use crate::views::{
+    advice,
+    capacity::{self, Limit, Shortage},
+    verdict,
 };
 use anyhow::Result;
 use names::{by_name, by_name_or_null};
@@ -34,7 +31,6 @@ use rmp_proto::abi::{
     self, Activity, DeviceReport, DiskReason, Health, Policy, Settings, StoreReport, Transport,
 };
 use serde::Serialize;
-use std::time::Duration;
 
 pub const SCHEMA: u32 = 1;
 
@@ -180,8 +176,8 @@ impl Report {
             .partition(|store| store.transport == Transport::Disk);
         let at_risk = census.unprotected + census.unreachable;
         let stored = census.protected + census.disk_only + at_risk + census.lost;
-        let elapsed = Duration::from_millis(condition.work_ms);
-        let eta = time_left(condition.work_done, condition.work_left, elapsed);
+        let work = u128::from(condition.work_ms) * u128::from(condition.work_left);
+        let eta_ms = work.checked_div(condition.work_done.into());
         let report = Self {
             schema: SCHEMA,
             version: version::OWN,
@@ -234,9 +230,9 @@ impl Report {
                 done_pages: condition.work_done,
                 left_pages: condition.work_left,
                 elapsed_ms: condition.work_ms,
-                eta_ms: eta
-                    .filter(|_| condition.activity != Activity::Idle)
-                    .map(|time| time.as_millis() as u64),
+                eta_ms: eta_ms
+                    .and_then(|ms| ms.try_into().ok())
+                    .filter(|_| condition.activity != Activity::Idle),
                 scrub_left_pages: condition.scrub_left,
             },
             counters: condition.counters,

@@ -3,7 +3,8 @@
 //! The names of states.
 
 use super::State;
-use crate::{system::swap::State as SwapState, views::capacity::Limit};
+use crate::system::swap::State as SwapState;
+use crate::views::capacity::Limit;
 use rmp_proto::{
     abi::{Activity, Ailment, DiskReason, Health, Transport},
     control::SpillHealth,

@@ -3,7 +3,8 @@
 //! What donors give notice of, in words: that they are about to end, and that the machine has clones.
 
 use super::{Report, Store};
-use crate::{system::device::list, views::advice::milliseconds};
+use crate::system::device::list;
+use crate::views::advice::milliseconds;
 
 impl Store {
     fn time_left(&self) -> Option<String> {

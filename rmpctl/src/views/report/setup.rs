@@ -3,13 +3,11 @@
 //! Whether a device is all that its file asks for, which its module cannot know.
 
 use super::names::by_name;
-use crate::{
-    discovery::missing::{self, Missing},
-    system::{
-        device::Device,
-        records,
-        swap::{self, State},
-    },
+use crate::discovery::missing::{self, Missing};
+use crate::system::{
+    device::Device,
+    records,
+    swap::{self, State},
 };
 use rmp_config::Size;
 use serde::Serialize;
@@ -113,9 +111,9 @@ impl Swap {
 mod tests {
     use super::*;
     use crate::{
-        commands::status,
         fixtures::{lose, report},
         views::report::Report,
+        views::status,
     };
     use serde_json::{json, to_value};
 

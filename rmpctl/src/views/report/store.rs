@@ -6,10 +6,8 @@ use super::{
     names::{by_name, by_name_or_null},
     Latencies, Latency,
 };
-use crate::{
-    system::{device::from_endpoint, loop_device},
-    views::{ailment, refusal},
-};
+use crate::system::{device::from_endpoint, loop_device};
+use crate::views::{ailment, refusal};
 use rmp_proto::{
     abi::{Ailment, StoreReport, StoreState, Transport},
     control::{SpillHealth, Stopping},
