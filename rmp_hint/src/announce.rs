@@ -5,15 +5,12 @@
 //! Both the control device and the slots in `pagemap` need `CAP_SYS_ADMIN`.
 
 use crate::machine::Page;
+use procfs::process::PageInfo;
 use rmp_proto::abi::{Announce, Call, Cause, Refusal, CONTROL_PATH};
 use rmp_proto::{Wire, PAGE_SIZE};
+use rustix::ioctl::{ioctl, Updater};
 use std::fs::{self, File};
-use std::os::{fd::AsRawFd, unix::fs::FileExt};
-
-/// The parts of an entry in `pagemap`.
-const SWAPPED: u64 = 1 << 62;
-const AREA_BITS: u32 = 5;
-const PLACE_BITS: u32 = 55;
+use std::os::unix::fs::FileExt;
 
 pub struct Announcer {
     control: File,
@@ -57,21 +54,20 @@ fn areas(swaps: &str, slots_of: impl Fn(&str) -> Option<u64>) -> Vec<Option<Area
 
 /// The device and slot of a page, from its entry.
 fn locate(entry: u64, areas: &[Option<Area>]) -> Option<(u32, u32)> {
-    let place = (entry & SWAPPED != 0).then_some(entry % (1 << PLACE_BITS))?;
+    let PageInfo::SwapPage(place) = PageInfo::parse_info(entry) else {
+        return None;
+    };
     // `/proc/swaps` hides the gaps that swapoff leaves. A wrong guess only wastes a hint.
-    let area = areas[(place as usize % (1 << AREA_BITS)).min(areas.len().checked_sub(1)?)]?;
-    let slot = area.base + (place >> AREA_BITS);
+    let area = areas[(place.get_swap_type() as usize).min(areas.len().checked_sub(1)?)]?;
+    let slot = area.base + place.get_swap_offset();
     Some((area.device, slot.try_into().ok()?))
 }
 
 impl Announcer {
     /// There is none without privilege, or without swap on rmp.
     pub fn open() -> Option<Self> {
-        let control = File::options()
-            .read(true)
-            .write(true)
-            .open(CONTROL_PATH)
-            .ok()?;
+        let control = File::options().read(true).write(true).open(CONTROL_PATH);
+        let control = control.ok()?;
         let areas = areas(&fs::read_to_string("/proc/swaps").ok()?, slots_of);
         areas.iter().flatten().next()?;
         let pagemap = File::open("/proc/self/pagemap").ok()?;
@@ -86,10 +82,8 @@ impl Announcer {
     pub fn announce(&self, pages: &[Page]) -> u64 {
         let mut calls: Vec<Announce> = Vec::new();
         for (device, slot) in pages.iter().filter_map(|&page| self.locate(page)) {
-            if !calls
-                .iter_mut()
-                .any(|call| call.device == device && call.slots.push(slot))
-            {
+            let fits = |call: &mut Announce| call.device == device && call.slots.push(slot);
+            if !calls.iter_mut().any(fits) {
                 let mut call = Announce {
                     device,
                     slots: Default::default(),
@@ -98,11 +92,8 @@ impl Announcer {
                 calls.push(call);
             }
         }
-        calls
-            .iter()
-            .filter_map(|call| self.call(call))
-            .map(u64::from)
-            .sum()
+        let counts = calls.iter().filter_map(|call| self.call(call));
+        counts.map(u64::from).sum()
     }
 
     fn locate(&self, page: Page) -> Option<(u32, u32)> {
@@ -116,15 +107,13 @@ impl Announcer {
     fn call(&self, call: &Announce) -> Option<u32> {
         let mut buffer: [u8; Announce::BUFFER] = call.encode();
         // SAFETY: The module touches only as many bytes as the number encodes, which is the buffer's size.
-        let result = unsafe {
-            libc::ioctl(
-                self.control.as_raw_fd(),
-                Announce::IOCTL as _,
-                buffer.as_mut_ptr(),
-            )
-        };
+        let request = unsafe { Updater::<{ Announce::IOCTL }, _>::new(&mut buffer) };
+        // SAFETY: The control device is rmp's, whose call this is.
+        unsafe { ioctl(&self.control, request) }.ok()?;
         let answer = &mut &buffer[..];
-        (result == 0 && Refusal::take(answer).ok()?.cause == Cause::None).then_some(())?;
+        if Refusal::take(answer).ok()?.cause != Cause::None {
+            return None;
+        }
         u32::take(answer).ok()
     }
 }
@@ -132,6 +121,8 @@ impl Announcer {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const SWAPPED: u64 = 1 << 62;
 
     #[test]
     fn only_pages_in_swap_on_rmp_have_slots() {

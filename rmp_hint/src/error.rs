@@ -40,7 +40,8 @@ pub(crate) fn within(
     least: usize,
     most: usize,
 ) -> Result<(), Error> {
-    let fits = (least..=most).contains(&value);
-    fits.then_some(())
-        .ok_or(Error::OutOfRange { what, least, most })
+    if !(least..=most).contains(&value) {
+        return Err(Error::OutOfRange { what, least, most });
+    }
+    Ok(())
 }

@@ -4,6 +4,7 @@
 //!
 //! A handle is an optional box or reference, so that a null one is simply ignored.
 
+use crate::limits::LONGEST_PROFILE;
 use crate::{Helpers, Linked, Phase, Plan, Priority, Report, Span, Team, MAX_ACCESSES};
 use std::cell::RefCell;
 use std::ffi::{c_char, c_int, c_uint, c_void, CStr, CString, OsStr};
@@ -13,9 +14,6 @@ use std::path::Path;
 type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
 type References = unsafe extern "C" fn(*const c_void, *mut Vec<Span>, *mut c_void);
 type Structure = Linked<'static, Span>;
-
-/// The most that is read of a profile's file.
-const LONGEST_PROFILE: u64 = 1 << 30;
 
 /// With room for later counts.
 #[repr(C)]

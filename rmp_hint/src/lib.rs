@@ -16,6 +16,7 @@
 mod announce;
 mod error;
 mod ffi;
+mod limits;
 mod linked;
 mod machine;
 mod pace;
@@ -30,9 +31,10 @@ mod team;
 mod thrift;
 
 pub use error::Error;
-pub use linked::{Linked, Priority, MAX_DEPTH};
-pub use plan::{Plan, MAX_ACCESSES};
-pub use profile::{Profile, DEFAULT_SLICES, MAX_PHASES, MAX_SLICES, MAX_THREADS};
+pub use limits::{MAX_ACCESSES, MAX_DEPTH, MAX_PHASES, MAX_SLICES, MAX_THREADS};
+pub use linked::{Linked, Priority};
+pub use plan::Plan;
+pub use profile::{Profile, DEFAULT_SLICES};
 pub use team::{Helpers, Phase, Sliced, Team};
 
 /// A range of addresses. It borrows nothing, and the library never reads or writes through it.

@@ -6,6 +6,7 @@
 //! goes on from those that have arrived at the program's next visit.
 
 use crate::error::{within, Error};
+use crate::limits::{MAX_DEPTH, MOST_FOLLOWED, MOST_PAGES};
 use crate::machine::{self, Advice, Machine, Page};
 use crate::tables::PageMap;
 use crate::thrift::{self, Thrift};
@@ -13,13 +14,8 @@ use crate::{Report, Span};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-/// The greatest depth.
-pub const MAX_DEPTH: u8 = 16;
-/// References that one visit follows, and the first pages of an object that count.
-const MOST_FOLLOWED: usize = 1024;
-const MOST_PAGES: usize = 64;
 /// A page counts as unused once this many have been fetched after it.
-const PATIENCE: u64 = 256;
+const UNUSED_AFTER: u64 = 256;
 /// Pages that are remembered as having been here, and the fetches and visits for which that is believed.
 const SIGHTINGS: usize = 1024;
 const TRUST: (u64, u64) = (32, 256);
@@ -209,7 +205,7 @@ impl<'a, O: Copy + Into<Span>> Linked<'a, O> {
         }
         self.machine.advise(&mut self.to_fetch, Advice::Fetch);
         self.to_fetch.clear();
-        self.expire(self.report.issued.saturating_sub(PATIENCE));
+        self.expire(self.report.issued.saturating_sub(UNUSED_AFTER));
     }
 
     fn expand(&mut self, object: O, depth: u8) {

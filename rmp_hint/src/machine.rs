@@ -2,6 +2,7 @@
 
 //! All that the library asks of the kernel.
 
+use rustix::mm;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
@@ -75,16 +76,14 @@ struct Linux {
 }
 
 pub fn linux() -> Arc<dyn Machine> {
-    // SAFETY: The call takes no pointer.
-    let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
     Arc::new(Linux {
-        page_bits: page_bytes.trailing_zeros(),
+        page_bits: procfs::page_size().trailing_zeros(),
         origin: Instant::now(),
     })
 }
 
 impl Linux {
-    fn address(&self, page: Page) -> *mut libc::c_void {
+    fn address(&self, page: Page) -> *mut std::ffi::c_void {
         std::ptr::without_provenance_mut(page << self.page_bits)
     }
 }
@@ -106,12 +105,12 @@ impl Machine for Linux {
 
     fn advise_run(&self, first: Page, count: usize, advice: Advice) {
         let advice = match advice {
-            Advice::Fetch => libc::MADV_WILLNEED,
-            Advice::PageOut => libc::MADV_PAGEOUT,
+            Advice::Fetch => mm::Advice::WillNeed,
+            Advice::PageOut => mm::Advice::LinuxPageOut,
         };
         // It fails on memory that is locked or not mapped, which needs no advice.
         // SAFETY: Neither advice changes what any memory holds.
-        unsafe { libc::madvise(self.address(first), count << self.page_bits, advice) };
+        let _ = unsafe { mm::madvise(self.address(first), count << self.page_bits, advice) };
     }
 }
 

@@ -4,29 +4,22 @@
 
 use crate::announce::Announcer;
 use crate::error::{within, Error};
+use crate::limits::{HORIZON, MAX_ACCESSES, MOST_FLIGHTS, QUIET};
 use crate::machine::{self, Advice, Machine, Nanos, Page};
 use crate::pace::Pace;
 use crate::tables::{BitTree, PageMap};
 use crate::{room, Report, Span};
 use std::collections::VecDeque;
-use std::{ops::Range, path::Path, sync::Arc};
+use std::{ops::Range, sync::Arc};
 
-/// The most ranges in a plan, and the most pages in all of them, counting repeats.
-pub const MAX_ACCESSES: usize = 1 << 28;
 /// Pages that are looked at, fetched or paged out together.
 const BATCH: usize = 32;
-/// Pages on their way at once, unless a range is longer.
-const MOST_FLIGHTS: usize = 128;
-/// The most accesses to look ahead.
-const HORIZON: usize = 4096;
 /// The estimates may have changed after this many accesses.
 const REVIEW: usize = 16;
 const LEAST_ROOM: usize = 4 * BATCH;
 /// Accesses that are announced to rmp together, and how far ahead.
 const ANNOUNCEMENT: usize = 128;
 const NOTICE: usize = 1024;
-/// The pause after rmp has found none of them on a disk.
-const QUIET: Nanos = 100_000_000;
 
 /// A range's touch of one page.
 #[derive(Clone, Copy)]
@@ -117,7 +110,7 @@ impl Plan {
         let mut plan = Self::on(machine::linux(), ranges)?;
         let tables =
             size_of_val(&*plan.accesses).min(1 << 20) + plan.pages.len() * size_of::<Entry>();
-        plan.set_memory(room::bytes(Path::new("/")).saturating_sub(tables));
+        plan.set_memory(room::bytes().saturating_sub(tables));
         plan.announcer = Announcer::open();
         Ok(plan)
     }

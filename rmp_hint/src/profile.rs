@@ -3,6 +3,7 @@
 //! Which pages each thread touches in each phase, and so which threads belong together.
 
 use crate::error::{within, Error};
+use crate::limits::{MAX_PHASES, MAX_SLICES, MAX_THREADS};
 use crate::machine::Page;
 use crate::Span;
 use serde::{Deserialize, Serialize};
@@ -10,12 +11,6 @@ use std::collections::HashSet;
 
 /// The slices in a phase, for programs with no reason to choose.
 pub const DEFAULT_SLICES: usize = 10;
-/// The most slices in a phase.
-pub const MAX_SLICES: usize = 1000;
-/// The most threads in a team.
-pub const MAX_THREADS: usize = 1024;
-/// The bound on a phase's number.
-pub const MAX_PHASES: usize = 1 << 16;
 
 const SCHEMA: u32 = 1;
 const SHARED_PERCENT: usize = 80;

@@ -2,66 +2,55 @@
 
 //! How much RAM this process can count on.
 
+use procfs::{process::Process, Current, Meminfo};
 use std::fs::read_to_string;
 use std::path::Path;
 
 /// The share that is left for stacks, code, page tables and pages that are being written out.
 const MARGIN: u64 = 8;
 
-fn kibibytes(file: &Path, name: &str) -> Option<u64> {
-    let text = read_to_string(file).ok()?;
-    let rest = text.lines().find_map(|line| line.strip_prefix(name))?;
-    rest.split_whitespace().next()?.parse().ok()
-}
-
-/// Most of the tightest limit, be that a cgroup's or the machine's. `root` holds `proc` and `sys`.
+/// Most of the tightest limit, be that a cgroup's or the machine's.
 ///
 /// It errs on the high side, where the kernel makes room as it would have without hints.
-pub fn bytes(root: &Path) -> usize {
-    let own = kibibytes(&root.join("proc/self/status"), "VmRSS:").unwrap_or(0);
-    let machine =
-        kibibytes(&root.join("proc/meminfo"), "MemAvailable:").map(|free| (free + own) << 10);
-    let membership = read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
-    let cgroup = membership
-        .lines()
-        .find_map(|line| line.strip_prefix("0::/"));
-    let limits = Path::new(cgroup.unwrap_or_default())
+pub fn bytes() -> usize {
+    let process = Process::myself().ok();
+    let pages = process.as_ref().and_then(|it| it.statm().ok());
+    let own = pages.map_or(0, |pages| pages.resident * procfs::page_size());
+    let available = Meminfo::current().ok().and_then(|it| it.mem_available);
+    let mut cgroups = process
+        .and_then(|it| it.cgroups().ok())
+        .into_iter()
+        .flatten();
+    let cgroup = cgroups.find(|it| it.hierarchy == 0).map(|it| it.pathname);
+    tightest(
+        Path::new("/sys/fs/cgroup"),
+        &cgroup.unwrap_or_default(),
+        available,
+        own,
+    )
+}
+
+fn tightest(top: &Path, cgroup: &str, available: Option<u64>, own: u64) -> usize {
+    let limits = Path::new(cgroup.trim_start_matches('/'))
         .ancestors()
         .flat_map(|group| ["memory.max", "memory.high"].map(|name| group.join(name)))
-        .filter_map(|file| {
-            read_to_string(root.join("sys/fs/cgroup").join(file))
-                .ok()?
-                .trim()
-                .parse()
-                .ok()
-        });
+        .filter_map(|file| read_to_string(top.join(file)).ok()?.trim().parse().ok());
+    let machine = available.map(|free| free + own);
     let least = limits.chain(machine).min().unwrap_or(u64::MAX);
     usize::try_from(least - least / MARGIN).unwrap_or(usize::MAX)
 }
 
-#[cfg(test)]
-mod tests {
-    use std::fs;
-
-    #[test]
-    fn the_tightest_limit_counts() {
-        let root = tempfile::tempdir().unwrap();
-        let room_with = |file: &str, text: &str| {
-            let file = root.path().join(file);
-            fs::create_dir_all(file.parent().unwrap()).unwrap();
-            fs::write(file, text).unwrap();
-            super::bytes(root.path())
-        };
-        assert!(room_with("proc/self/cgroup", "0::/a/b\n") > 1 << 30);
-        assert_eq!(
-            room_with("proc/meminfo", "MemTotal: 9 kB\nMemAvailable:  72 kB\n"),
-            63 << 10
-        );
-        assert_eq!(room_with("proc/self/status", "VmRSS:\t8 kB\n"), 70 << 10);
-        assert_eq!(room_with("sys/fs/cgroup/a/b/memory.max", "max\n"), 70 << 10);
-        assert_eq!(
-            room_with("sys/fs/cgroup/a/memory.high", "16384\n"),
-            14 << 10
-        );
-    }
+#[test]
+fn the_tightest_limit_counts() {
+    let top = tempfile::tempdir().unwrap();
+    let room = |available, own| tightest(top.path(), "/a/b", available, own);
+    let limit = |file, text| std::fs::write(top.path().join(file), text).unwrap();
+    std::fs::create_dir_all(top.path().join("a/b")).unwrap();
+    assert!(room(None, 0) > 1 << 30);
+    assert_eq!(room(Some(72 << 10), 0), 63 << 10);
+    limit("a/b/memory.max", "max\n");
+    assert_eq!(room(Some(72 << 10), 8 << 10), 70 << 10);
+    limit("a/memory.high", "16384\n");
+    assert_eq!(room(Some(72 << 10), 8 << 10), 14 << 10);
+    assert!((1..Meminfo::current().unwrap().mem_total).contains(&(bytes() as u64)));
 }

@@ -5,8 +5,9 @@
 mod crew;
 
 use crate::error::{within, Error};
+use crate::limits::MAX_PHASES;
 use crate::machine::{self, lock, Machine};
-use crate::profile::{Profile, Regions, Trace, MAX_PHASES};
+use crate::profile::{Profile, Regions, Trace};
 use crate::scorer::Scorer;
 use crate::{Report, Span};
 use crew::Crew;

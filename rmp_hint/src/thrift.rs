@@ -6,6 +6,7 @@
 //! rises with the credit, and an empty credit halves it.
 //! The unit is the cost of following one reference.
 
+use crate::limits::LONGEST_REST;
 use crate::machine::Nanos;
 
 pub const FOLLOW: i32 = -1;
@@ -20,8 +21,6 @@ const FIRST_CREDIT: i32 = -32 * FETCH;
 const FULL_CREDIT: i32 = -256 * FETCH;
 /// A rest lasts this many times as long as the trial that failed before it.
 const REST: Nanos = 100;
-/// A trial that took longer had the program's own pauses in it.
-const LONGEST_REST: Nanos = 30_000_000_000;
 
 pub struct Thrift {
     wanted: u8,

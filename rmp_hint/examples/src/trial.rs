@@ -3,8 +3,13 @@
 //! Puts an example's data in swap, limits its RAM, and times it.
 
 use anyhow::{bail, ensure, Context, Result};
+use procfs::process::Process;
 use rmp_config::Size;
 use rmp_hint::Report;
+use rustix::mm::{madvise, mlockall, munlock, Advice, MlockAllFlags as Lock};
+use rustix::thread::{
+    disable_transparent_huge_pages, sched_getaffinity, sched_setaffinity, CpuSet,
+};
 use std::time::{Duration, Instant};
 use std::{fs, path::PathBuf, ptr};
 
@@ -34,10 +39,8 @@ pub struct Trial {
     cgroups: Option<[PathBuf; 2]>,
 }
 
-fn pages_read() -> Result<u64> {
-    let counts = fs::read_to_string("/proc/vmstat")?;
-    let count = counts.lines().find_map(|line| line.strip_prefix("pswpin "));
-    Ok(count.unwrap_or("0").parse()?)
+fn pages_read() -> Result<i64> {
+    Ok(procfs::vmstat()?.remove("pswpin").unwrap_or(0))
 }
 
 impl Trial {
@@ -47,8 +50,7 @@ impl Trial {
             "the size must be from 1M to 64G"
         );
         // At these sizes a huge page would be much of the data.
-        // SAFETY: The call takes no pointer.
-        unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) };
+        let _ = disable_transparent_huge_pages(true);
         let cgroups = setting
             .limit
             .map(|_| enter_cgroup().context("cannot make a cgroup"));
@@ -68,7 +70,7 @@ impl Trial {
         if let (Some(Size(limit)), Some([_, cgroup])) = (self.setting.limit, &self.cgroups) {
             page_out(data)?;
             if self.setting.lock_the_rest {
-                lock_all_but(data)?;
+                lock_all_but(data).context("cannot lock memory")?;
             }
             fs::write(cgroup.join("memory.max"), limit.to_string())?;
         }
@@ -100,17 +102,9 @@ impl Drop for Trial {
 }
 
 fn lock_all_but<T>(data: &[T]) -> Result<()> {
-    // SAFETY: Neither call changes what memory holds.
-    let locked = unsafe {
-        libc::mlockall(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT) == 0
-            && libc::munlock(data.as_ptr().cast(), size_of_val(data)) == 0
-    };
-    ensure!(
-        locked,
-        "cannot lock memory: {}",
-        std::io::Error::last_os_error()
-    );
-    Ok(())
+    mlockall(Lock::CURRENT | Lock::FUTURE | Lock::ONFAULT)?;
+    // SAFETY: The range is that of `data`, whose contents the call does not change.
+    Ok(unsafe { munlock(data.as_ptr().cast_mut().cast(), size_of_val(data)) }?)
 }
 
 fn pause() {
@@ -125,31 +119,25 @@ fn pause() {
 }
 
 fn enter_cgroup() -> Result<[PathBuf; 2]> {
-    let membership = fs::read_to_string("/proc/self/cgroup")?;
-    let old = membership
-        .lines()
-        .find_map(|line| line.strip_prefix("0::/"));
-    let old = PathBuf::from(CGROUPS).join(old.context("cgroup v2 is not in use")?);
+    let mut cgroups = Process::myself()?.cgroups()?.into_iter();
+    let old = cgroups.find(|cgroup| cgroup.hierarchy == 0);
+    let old = CGROUPS.to_owned() + &old.context("cgroup v2 is not in use")?.pathname;
     let own = PathBuf::from(format!("{CGROUPS}/hint-example-{}", std::process::id()));
     fs::create_dir(&own)?;
     fs::write(own.join("cgroup.procs"), "0")?;
-    Ok([old, own])
+    Ok([old.into(), own])
 }
 
 /// Each CPU holds on to a batch of pages, which it gives up only to advice that is given there.
-fn on_each_cpu(advise: impl Fn()) {
-    // SAFETY: Zeros are a valid set of CPUs, and each call gets a live set with its size.
-    unsafe {
-        let (mut allowed, size) = (std::mem::zeroed(), size_of::<libc::cpu_set_t>());
-        libc::sched_getaffinity(0, size, &mut allowed);
-        for cpu in (0..8 * size).filter(|&cpu| libc::CPU_ISSET(cpu, &allowed)) {
-            let mut one = std::mem::zeroed();
-            libc::CPU_SET(cpu, &mut one);
-            libc::sched_setaffinity(0, size, &one);
-            advise();
-        }
-        libc::sched_setaffinity(0, size, &allowed);
+fn on_each_cpu(advise: impl Fn()) -> Result<()> {
+    let allowed = sched_getaffinity(None)?;
+    for cpu in (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)) {
+        let mut one = CpuSet::new();
+        one.set(cpu);
+        sched_setaffinity(None, &one)?;
+        advise();
     }
+    Ok(sched_setaffinity(None, &allowed)?)
 }
 
 /// A page that has to be written lingers in RAM, and goes only when it is paged out again.
@@ -162,8 +150,8 @@ fn page_out<T>(data: &mut [T]) -> Result<()> {
         // SAFETY: The pages lie within `data`, whose contents no call changes, and each has a mark.
         unsafe {
             on_each_cpu(|| {
-                libc::madvise(start.cast(), bytes, libc::MADV_PAGEOUT);
-            });
+                let _ = madvise(start.cast(), bytes, Advice::LinuxPageOut);
+            })?;
             ensure!(
                 libc::mincore(start.cast(), bytes, marks.as_mut_ptr()) == 0,
                 "mincore failed"

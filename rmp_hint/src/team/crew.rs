@@ -5,14 +5,12 @@
 //! The helper fetches a slice once every member has started on the one before, and a member starts
 //! on a slice once the helper has fetched it.
 
+use crate::limits::CREW_TIMEOUT;
 use crate::machine::lock;
 use crate::scorer::Scorer;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
-/// A member goes on alone after waiting this long, as the others may be waiting for it.
-const PATIENCE: Duration = Duration::from_secs(1);
 const LEFT: usize = usize::MAX;
 
 struct Steps {
@@ -89,7 +87,7 @@ impl Crew {
         }
         let waited = self
             .for_members
-            .wait_timeout_while(steps, PATIENCE, |steps| steps.fetched <= slice);
+            .wait_timeout_while(steps, CREW_TIMEOUT, |steps| steps.fetched <= slice);
         !waited.unwrap_or_else(PoisonError::into_inner).1.timed_out()
     }
 
