@@ -171,14 +171,21 @@ impl Hello {
 
     /// Makes it the opening of a client that has every version, and returns the bytes to send.
     pub fn open<'a>(&mut self, version: Version, buffer: &'a mut [u8; Self::OPENING]) -> &'a [u8] {
-        if let (Version::First, Some(end)) = (version, self.nonce.last_chunk_mut()) {
-            *end = FALLEN_BACK;
+        if version == Version::First {
+            self.fall_back();
         }
         let out = &mut &mut buffer[..];
         version.preamble().put(out);
         self.put(out);
         Terms::OURS.put(out);
         &buffer[..Preamble::SIZE + Self::SIZE + version.terms_size()]
+    }
+
+    /// Has it say that its sender speaks version 1 only because it was told to.
+    pub fn fall_back(&mut self) {
+        if let Some(end) = self.nonce.last_chunk_mut() {
+            *end = FALLEN_BACK;
+        }
     }
 
     /// Whether its sender, in version 1, says that it has a later one.

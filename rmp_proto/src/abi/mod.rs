@@ -144,6 +144,22 @@ record! {
     }
 }
 
+impl Cause {
+    /// A refusal for this cause.
+    pub fn with(self, detail: impl Into<u64>) -> Refusal {
+        Refusal {
+            cause: self,
+            detail: detail.into(),
+        }
+    }
+}
+
+impl From<Cause> for Refusal {
+    fn from(cause: Cause) -> Self {
+        cause.with(0u8)
+    }
+}
+
 code! {
     /// How pages are protected.
     #[derive(Default)]

@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! A transfer that has not ended, and lists of such. They lie in one table, by ticket.
+
+use rmp_pager::{Lane, Outcome, SlabId, StoreId, Ticket};
+
+/// How far the message that a flight leads has got. Its other flights stay `Held`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Progress {
+    Idle,
+    /// In a queue, or with whatever has taken it from there.
+    Held,
+    /// Its pages are still being copied to the socket.
+    Sending(Chain),
+    /// The same, and yet the reply has been seen.
+    Answered(Chain, Outcome),
+    Sent(Chain),
+    /// A queue pair has it.
+    Posted,
+}
+
+/// One page on its way to or from a store.
+#[derive(Clone, Copy)]
+pub struct Flight<P> {
+    /// Which store.
+    pub store: StoreId,
+    /// On which of its connections.
+    pub lane: Lane,
+    /// Whether it goes to the store.
+    pub write: bool,
+    /// Which of its slabs.
+    pub slab: SlabId,
+    /// Which frame of that slab.
+    pub row: u32,
+    /// It stays alive, and this flight's to use, until the ticket is finished.
+    pub page: P,
+    pub(crate) progress: Progress,
+    /// The low bits of the clock when the message that it leads went out.
+    pub(crate) sent_at: u32,
+    next: Ticket,
+}
+
+impl<P> Flight<P> {
+    pub(crate) fn idle(page: P) -> Self {
+        Self {
+            store: 0,
+            lane: Lane::Bulk,
+            write: false,
+            slab: 0,
+            row: 0,
+            page,
+            progress: Progress::Idle,
+            sent_at: 0,
+            next: 0,
+        }
+    }
+}
+
+/// A list of flights. A flight is on at most one.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Chain {
+    first: Ticket,
+    last: Ticket,
+    len: u16,
+}
+
+impl Chain {
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.len.into()
+    }
+
+    #[inline]
+    pub(crate) fn first(&self) -> Option<Ticket> {
+        (self.len > 0).then_some(self.first)
+    }
+
+    pub(crate) fn push<P>(&mut self, flights: &mut [Flight<P>], ticket: Ticket) {
+        match self.len {
+            0 => self.first = ticket,
+            _ => flights[usize::from(self.last)].next = ticket,
+        }
+        self.last = ticket;
+        self.len += 1;
+    }
+
+    pub(crate) fn pop<P>(&mut self, flights: &[Flight<P>]) -> Option<Ticket> {
+        let ticket = self.first()?;
+        self.first = flights[usize::from(ticket)].next;
+        self.len -= 1;
+        Some(ticket)
+    }
+
+    /// Takes up to `count` from the front.
+    pub(crate) fn split_off<P>(&mut self, flights: &[Flight<P>], count: usize) -> Self {
+        let mut front = Self { len: 0, ..*self };
+        for ticket in core::iter::from_fn(|| self.pop(flights)).take(count) {
+            front.last = ticket;
+            front.len += 1;
+        }
+        front
+    }
+}

@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! What links need of whatever runs them.
+
+use crate::{Flight, Links};
+use rmp_pager::{Micros, Outcome, Pager, Survey, Ticket};
+use rmp_proto::abi::{Cause, Census, Endpoint, Refusal};
+use rmp_proto::{handshake::Identity, ownership::MachineSecret, Crypto, Key, Text};
+
+/// The types of the kernel, or of the simulator.
+pub trait Host: rmp_pager::Host {
+    /// Names the client's end of a transfer.
+    type PageRef: Copy;
+    /// Says where a donor is called. The last clone of one is never dropped under the lock.
+    type Route: Clone;
+    /// It is never called under the lock.
+    type Crypto: Crypto;
+    /// Fills table entries that are not in use.
+    const NO_PAGE: Self::PageRef;
+    /// Bytes of a page on the wire.
+    const PAGE_SIZE: usize = rmp_proto::PAGE_SIZE;
+
+    /// The address that a route leads to.
+    fn endpoint(route: &Self::Route) -> Endpoint;
+}
+
+/// One device, as the parts outside its lock see it.
+pub trait Client {
+    /// Its types.
+    type Host: Host;
+
+    /// Takes the lock. Calls do not nest.
+    fn with<T>(&self, act: impl FnOnce(&mut Pager<Self::Host>, &mut Links<Self::Host>) -> T) -> T;
+    /// The time.
+    fn now(&self) -> Micros;
+    /// Fresh random bytes.
+    fn nonce(&self) -> [u8; 32];
+    /// What it tells donors of itself.
+    fn caller(&self) -> &Caller;
+    /// That of a page which has arrived. It is never called under the lock.
+    fn checksum(&self, page: <Self::Host as Host>::PageRef) -> u32;
+
+    /// Completes a survey, a step to each hold of the lock.
+    fn census(&self, mut survey: Survey) -> Census {
+        while !self.with(|pager, _| pager.survey(&mut survey)) {}
+        self.with(|pager, _| pager.condition(&survey).census)
+    }
+
+    /// Is told, under the lock, of each transfer that joins a message.
+    fn sending(&self, _ticket: Ticket, _flight: &Flight<<Self::Host as Host>::PageRef>) {}
+
+    /// Ends a transfer, whose page no link touches any longer.
+    fn finish(&self, pager: &mut Pager<Self::Host>, ticket: Ticket, outcome: Outcome) {
+        pager.finish(ticket, outcome);
+    }
+}
+
+/// Who a client is.
+pub struct Caller {
+    /// Whose memory its sessions hold.
+    pub identity: Identity,
+    /// Its host name.
+    pub name: Text<64>,
+    /// Pages in each slab.
+    pub slab_pages: u32,
+    /// It is wiped with this.
+    pub secret: MachineSecret,
+}
+
+impl Drop for Caller {
+    fn drop(&mut self) {
+        wipe(&mut self.secret.key);
+    }
+}
+
+/// A key that is wiped when it is dropped.
+#[derive(Clone)]
+pub struct Secret(pub Key);
+
+impl Drop for Secret {
+    fn drop(&mut self) {
+        wipe(&mut self.0);
+    }
+}
+
+fn wipe(key: &mut Key) {
+    *key = Key::default();
+    core::hint::black_box(key);
+}
+
+/// Why something failed, by Linux's positive number, which is what the control ABI carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Errno(pub u16);
+
+impl Errno {
+    /// It was no longer wanted.
+    pub const EINTR: Self = Self(4);
+    /// The donor broke the protocol.
+    pub const EPROTO: Self = Self(71);
+    /// A daemon answers that lacks the donor's pages.
+    pub const EREMCHG: Self = Self(78);
+    /// Small packets get through, and pages do not.
+    pub const EMSGSIZE: Self = Self(90);
+    /// The donor is late.
+    pub const ETIMEDOUT: Self = Self(110);
+    /// The client ends an epoch in order to renew its keys, which is not held against the donor.
+    pub const EKEYEXPIRED: Self = Self(127);
+}
+
+impl From<Errno> for Refusal {
+    fn from(error: Errno) -> Self {
+        Cause::Unreachable.with(error.0)
+    }
+}

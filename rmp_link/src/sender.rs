@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The sending half of a data connection.
+
+use crate::limits::{PAGES_IN_SEND, WINDOW};
+use crate::{Chain, Client, Errno, Host, Transfers};
+use rmp_pager::{Lane, StoreId, Ticket};
+use rmp_proto::data::{Address, Count, Op, Request, MAX_PAGES};
+use rmp_proto::Wire;
+
+/// The next bytes of a message. Its pages stay in flight at least until the sender is next called.
+pub struct Unsent<'a, P> {
+    /// They go first, and may be none.
+    pub head: &'a [u8],
+    /// At most [`PAGES_IN_SEND`].
+    pub pages: &'a [P],
+    /// Bytes of the first page that have gone already.
+    pub offset: usize,
+}
+
+/// Turns one lane's transfers to one donor into messages.
+pub struct Sender<H: Host> {
+    to: (StoreId, Lane),
+    /// The message that is being sent, and how many of its bytes have been.
+    head: H::Array<u8>,
+    head_len: usize,
+    pages: H::Array<H::PageRef>,
+    page_count: usize,
+    sent: usize,
+    /// Its first flight, if it is a write. No reply finishes it until it is all sent.
+    write: Option<Ticket>,
+}
+
+impl<H: Host> Sender<H> {
+    /// Fails if the host has no memory.
+    pub fn new(id: StoreId, lane: Lane) -> Option<Self> {
+        Some(Self {
+            to: (id, lane),
+            head: H::array(Request::SIZE + MAX_PAGES * Address::SIZE, || Some(0))?,
+            head_len: 0,
+            pages: H::array(MAX_PAGES, || Some(H::NO_PAGE))?,
+            page_count: 0,
+            sent: 0,
+            write: None,
+        })
+    }
+
+    /// Starts afresh, for a new connection.
+    pub fn reset(&mut self) {
+        self.head_len = 0;
+        self.page_count = 0;
+        self.write = None;
+    }
+
+    /// Sends up to a window of messages. `socket` returns how many bytes it has taken, and if that is
+    /// 0 this returns false, and must be called again. An error fails the link.
+    pub fn send(
+        &mut self,
+        client: &impl Client<Host = H>,
+        mut socket: impl FnMut(Unsent<'_, H::PageRef>) -> Result<usize, Errno>,
+    ) -> Result<bool, Errno> {
+        for turn in 0..=WINDOW {
+            while self.sent < self.head_len + self.page_count * H::PAGE_SIZE {
+                match socket(self.unsent()) {
+                    Ok(0) => return Ok(false),
+                    Ok(count) => self.sent += count,
+                    Err(error) => {
+                        client.with(|_, links| links.fail(self.to.0, error));
+                        return Err(error);
+                    }
+                }
+            }
+            let has_more = client.with(|pager, links| {
+                let transfers = links.transfers_mut();
+                if let Some((message, outcome)) = transfers.sent(self.to, self.write.take()) {
+                    transfers.answer(client, pager, self.to, message, |_| outcome);
+                }
+                if turn == WINDOW {
+                    return None;
+                }
+                let message = transfers.take_message(pager, self.to, || client.now())?;
+                self.compose(client, transfers, message)
+            });
+            if has_more.is_none() {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    fn unsent(&self) -> Unsent<'_, H::PageRef> {
+        let past_head = self.sent.saturating_sub(self.head_len);
+        let first = past_head / H::PAGE_SIZE;
+        Unsent {
+            head: &self.head[self.sent.min(self.head_len)..self.head_len],
+            pages: &self.pages[first..self.page_count.min(first + PAGES_IN_SEND)],
+            offset: past_head % H::PAGE_SIZE,
+        }
+    }
+
+    fn compose(
+        &mut self,
+        client: &impl Client<Host = H>,
+        transfers: &Transfers<H>,
+        message: Chain,
+    ) -> Option<()> {
+        let (leader, first) = transfers.iter(message).next()?;
+        let request = Request {
+            id: leader.into(),
+            pages: Count::new(message.len())?,
+            op: if first.write { Op::Write } else { Op::Read },
+            reserved: 0,
+        };
+        let out = &mut &mut self.head[..];
+        request.put(out);
+        for ((ticket, flight), page) in transfers.iter(message).zip(self.pages.iter_mut()) {
+            let (slab, row) = (flight.slab, flight.row);
+            Address { slab, row }.put(out);
+            *page = flight.page;
+            client.sending(ticket, flight);
+        }
+        self.head_len = Request::SIZE + message.len() * Address::SIZE;
+        self.page_count = if first.write { message.len() } else { 0 };
+        self.sent = 0;
+        self.write = first.write.then_some(leader);
+        Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    /// The id, kind and length of each message.
+    fn messages(mut wire: &[u8]) -> Vec<(u32, Op, usize)> {
+        let next = || {
+            let Request { id, pages, op, .. } = Request::take(&mut wire).ok()?;
+            wire = &wire[pages.get() * (Address::SIZE + usize::from(op == Op::Write) * PAGE)..];
+            Some((id, op, pages.get()))
+        };
+        core::iter::from_fn(next).collect()
+    }
+
+    #[test]
+    fn faults_go_at_once_until_the_window_is_full() {
+        let (device, mut sender) = (Device::connected(), Sender::new(0, Lane::Fault).unwrap());
+        for ticket in 0..7 {
+            device.enqueue(Lane::Fault, false, ticket..ticket + 1);
+            let sent = messages(&device.send(&mut sender, usize::MAX));
+            assert_eq!(sent.len(), usize::from(ticket < WINDOW));
+        }
+        let mut parser = crate::Parser::new(0, Lane::Fault).unwrap();
+        let refusal = [2, 0, 0, 0, 1, 0, Op::Read as u8, 1];
+        device.receive(&mut parser, &refusal).unwrap();
+        let sent = messages(&device.send(&mut sender, usize::MAX));
+        assert_eq!(sent, [(4, Op::Read, 3)]);
+    }
+
+    #[test]
+    fn bulk_pages_gather_while_a_message_is_unanswered() {
+        let (device, mut sender) = (Device::connected(), Sender::new(0, Lane::Bulk).unwrap());
+        let mut send = |write, tickets| {
+            device.enqueue(Lane::Bulk, write, tickets);
+            messages(&device.send(&mut sender, usize::MAX))
+        };
+        assert_eq!(send(false, 0..1), [(0, Op::Read, 1)]);
+        assert_eq!(send(false, 1..9), []);
+        assert_eq!(send(true, 9..16), []);
+        // It is the writes' turn.
+        assert_eq!(send(true, 16..17), [(9, Op::Write, 8)]);
+    }
+
+    #[test]
+    fn a_message_is_the_same_however_the_socket_cuts_it() {
+        let wire = |room| {
+            let (device, mut sender) = (Device::connected(), Sender::new(0, Lane::Bulk).unwrap());
+            device.enqueue(Lane::Bulk, true, 0..40);
+            let parts = (0..1000).flat_map(|_| device.send(&mut sender, room));
+            parts.collect::<Vec<u8>>()
+        };
+        let whole = wire(usize::MAX);
+        assert_eq!(messages(&whole), [(0, Op::Write, 40)]);
+        assert!(whole.ends_with(&[39; PAGE]));
+        assert!([1, 3, 13].into_iter().all(|room| wire(room) == whole));
+    }
+}

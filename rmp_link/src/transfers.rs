@@ -1,0 +1,349 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The table of transfers in flight, and the way that each takes to its store.
+
+use crate::flights::{Chain, Flight, Progress};
+use crate::{outbox::Outbox, Client, Errno, Host, LANES};
+use rmp_pager::{Lane, Micros, Outcome, Pager, SlabId, StoreId, Stores, Ticket, Transfer, TICKETS};
+use rmp_proto::abi::MAX_STORES;
+use rmp_proto::data::{Op, Reply, Status};
+
+/// How a store takes pages at the moment.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Path {
+    #[default]
+    Down,
+    Tcp,
+    /// By the queue pairs of this name, for the slabs that they have keys to. Others take TCP.
+    Rdma(u32),
+    Disk,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Store {
+    path: Path,
+    outboxes: [Outbox; 2],
+}
+
+/// A slab's remote key, which is good only for the queue pairs named. Names start at 1.
+#[derive(Clone, Copy, Default)]
+struct RemoteKey {
+    pairs: u32,
+    key: u32,
+}
+
+/// The transfers that the pager has asked for and that have not ended.
+pub struct Transfers<H: Host> {
+    flights: H::Array<Flight<H::PageRef>>,
+    stores: H::Array<Store>,
+    /// For each lane, the stores whose outboxes should be looked at.
+    due: [Stores; 2],
+    /// By slab.
+    remote_keys: H::Array<RemoteKey>,
+    newest_pairs: u32,
+}
+
+impl<H: Host> Transfers<H> {
+    pub(crate) fn new(slab_ids: SlabId) -> Option<Self> {
+        Some(Self {
+            flights: H::array(TICKETS, || Some(Flight::idle(H::NO_PAGE)))?,
+            stores: H::array(MAX_STORES, || Some(Store::default()))?,
+            due: Default::default(),
+            remote_keys: H::array(slab_ids as usize, || Some(RemoteKey::default()))?,
+            newest_pairs: 0,
+        })
+    }
+
+    /// Makes a store the fallback disk, whose transfers wait for [`Self::take_run`].
+    pub fn add_disk(&mut self, id: StoreId) {
+        self.set_path(id, Path::Disk);
+    }
+
+    pub(crate) fn remove(&mut self, id: StoreId) {
+        self.stores[usize::from(id)] = Store::default();
+    }
+
+    pub(crate) fn path(&self, id: StoreId) -> Path {
+        self.stores[usize::from(id)].path
+    }
+
+    /// Flights that waited for queue pairs which are no longer in use take TCP.
+    pub(crate) fn set_path(&mut self, id: StoreId, path: Path) {
+        self.stores[usize::from(id)].path = path;
+        for lane in LANES {
+            let (outbox, flights) = self.outbox_mut(id, lane);
+            let waiting = outbox.take_direct(flights, usize::MAX);
+            self.route_all(waiting);
+        }
+    }
+
+    pub(crate) fn has_pairs(&self, id: StoreId) -> bool {
+        matches!(self.path(id), Path::Rdma(_))
+    }
+
+    pub(crate) fn outbox(&self, id: StoreId, lane: Lane) -> &Outbox {
+        &self.stores[usize::from(id)].outboxes[lane as usize]
+    }
+
+    fn outbox_mut(&mut self, id: StoreId, lane: Lane) -> (&mut Outbox, &mut [Flight<H::PageRef>]) {
+        let outboxes = &mut self.stores[usize::from(id)].outboxes;
+        (&mut outboxes[lane as usize], &mut self.flights)
+    }
+
+    /// The flights of a list, with their tickets.
+    pub fn iter(&self, mut chain: Chain) -> impl Iterator<Item = (Ticket, &Flight<H::PageRef>)> {
+        core::iter::from_fn(move || chain.pop(&self.flights))
+            .map(|ticket| (ticket, &self.flights[usize::from(ticket)]))
+    }
+
+    /// Takes in a transfer that the pager has asked for. Its store is then due.
+    pub fn enqueue(&mut self, lane: Lane, transfer: &Transfer<H::Page>, page: H::PageRef) {
+        let flight = &mut self.flights[usize::from(transfer.ticket)];
+        flight.store = transfer.store;
+        flight.lane = lane;
+        flight.write = transfer.write;
+        flight.slab = transfer.slab;
+        flight.row = transfer.row;
+        flight.page = page;
+        self.route(transfer.ticket);
+    }
+
+    /// Puts a flight that is on no list in its store's outbox.
+    fn route(&mut self, ticket: Ticket) {
+        let flight = &self.flights[usize::from(ticket)];
+        let (id, lane) = (flight.store, flight.lane);
+        let direct = self.path(id) == Path::Disk || self.remote_key(flight).is_some();
+        let (outbox, flights) = self.outbox_mut(id, lane);
+        outbox.push(flights, ticket, direct);
+        self.due[lane as usize].insert(id);
+    }
+
+    fn route_all(&mut self, mut chain: Chain) {
+        while let Some(ticket) = chain.pop(&self.flights) {
+            self.route(ticket);
+        }
+    }
+
+    /// A store that may have something to send, to post or to submit in this lane.
+    pub fn next_due(&mut self, lane: Lane) -> Option<StoreId> {
+        self.due[lane as usize].pop()
+    }
+
+    /// Whether there is one.
+    pub fn has_due(&self, lane: Lane) -> bool {
+        !self.due[lane as usize].is_empty()
+    }
+
+    /// Whether any transfer waits for a lane's connection.
+    pub fn has_waiting(&self, id: StoreId, lane: Lane) -> bool {
+        self.outbox(id, lane).waiting_for_tcp() > 0
+    }
+
+    fn is_sendable(&self, id: StoreId, lane: Lane) -> bool {
+        self.path(id) != Path::Down && self.outbox(id, lane).is_sendable(lane)
+    }
+
+    /// Makes a store due if a message could be sent to it.
+    pub fn look_again(&mut self, id: StoreId, lane: Lane) {
+        if self.is_sendable(id, lane) {
+            self.due[lane as usize].insert(id);
+        }
+    }
+
+    /// The next message to send, if the window and the batching allow one.
+    pub(crate) fn take_message(
+        &mut self,
+        pager: &Pager<H>,
+        (id, lane): (StoreId, Lane),
+        now: impl FnOnce() -> Micros,
+    ) -> Option<Chain> {
+        if !self.is_sendable(id, lane) {
+            return None;
+        }
+        let (outbox, flights) = self.outbox_mut(id, lane);
+        let message = outbox.take_message(flights, pager.message_pages(id));
+        let leader = &mut flights[usize::from(message.first()?)];
+        leader.sent_at = now() as u32;
+        leader.progress = match leader.write {
+            true => Progress::Sending(message),
+            false => Progress::Sent(message),
+        };
+        Some(message)
+    }
+
+    /// All of a message is in the socket. A write is returned if its reply has come already.
+    pub(crate) fn sent(
+        &mut self,
+        (id, lane): (StoreId, Lane),
+        write: Option<Ticket>,
+    ) -> Option<(Chain, Outcome)> {
+        self.outbox_mut(id, lane).0.sent();
+        let leader = &mut self.flights[usize::from(write?)];
+        match leader.progress {
+            Progress::Answered(message, outcome) => return Some((message, outcome)),
+            Progress::Sending(message) => leader.progress = Progress::Sent(message),
+            _ => {}
+        }
+        None
+    }
+
+    /// Fails unless a reply is the first to a message of this connection, and fits it. Returns the
+    /// message, which is then the caller's to answer, unless it is still being sent.
+    pub(crate) fn take_reply(
+        &mut self,
+        (id, lane): (StoreId, Lane),
+        reply: &Reply,
+    ) -> Result<Option<(Chain, Outcome)>, Errno> {
+        let leader = (self.flights.get_mut(reply.id as usize)).ok_or(Errno::EPROTO)?;
+        let (Progress::Sending(message) | Progress::Sent(message)) = leader.progress else {
+            return Err(Errno::EPROTO);
+        };
+        if (leader.store, leader.lane, leader.write, message.len())
+            != (id, lane, reply.op == Op::Write, reply.pages.get())
+        {
+            return Err(Errno::EPROTO);
+        }
+        let outcome = match reply.status {
+            Status::Done => Outcome::Done(0),
+            _ => Outcome::Refused,
+        };
+        if leader.progress == Progress::Sending(message) {
+            leader.progress = Progress::Answered(message, outcome);
+            return Ok(None);
+        }
+        leader.progress = Progress::Held;
+        Ok(Some((message, outcome)))
+    }
+
+    /// Ends a message, and lets another be sent.
+    pub(crate) fn answer(
+        &mut self,
+        client: &impl Client<Host = H>,
+        pager: &mut Pager<H>,
+        (id, lane): (StoreId, Lane),
+        message: Chain,
+        outcome: impl Fn(usize) -> Outcome,
+    ) {
+        self.stop_clock(pager, message, client.now());
+        self.finish(message, |index, it| {
+            client.finish(pager, it, outcome(index))
+        });
+        self.outbox_mut(id, lane).0.answered();
+        self.look_again(id, lane);
+    }
+
+    /// Tells the pager how long a message took to be answered, and returns that.
+    pub fn stop_clock(&self, pager: &mut Pager<H>, message: Chain, now: Micros) -> Option<u32> {
+        let leader = &self.flights[usize::from(message.first()?)];
+        let took = (now as u32).wrapping_sub(leader.sent_at);
+        pager.timed(leader.store, leader.lane, leader.write, message.len(), took);
+        Some(took)
+    }
+
+    /// Ends a list of flights. `finish` gets each one's place in the list, and tells the pager.
+    pub fn finish(&mut self, mut chain: Chain, mut finish: impl FnMut(usize, Ticket)) {
+        let mut index = 0;
+        while let Some(ticket) = chain.pop(&self.flights) {
+            self.flights[usize::from(ticket)].progress = Progress::Idle;
+            finish(index, ticket);
+            index += 1;
+        }
+    }
+
+    /// Ends the flights of a store that is down, once its sockets cannot touch their pages. Those
+    /// that RDMA has taken are left unless its queue pairs have `halted`.
+    pub fn interrupt(
+        &mut self,
+        id: StoreId,
+        halted: bool,
+        mut finish: impl FnMut(Ticket, Outcome),
+    ) {
+        for outbox in &mut self.stores[usize::from(id)].outboxes {
+            outbox.clear(halted);
+        }
+        for (ticket, flight) in (0..).zip(self.flights.iter_mut()) {
+            let is_left = flight.progress == Progress::Posted && !halted;
+            if flight.store == id && flight.progress != Progress::Idle && !is_left {
+                flight.progress = Progress::Idle;
+                finish(ticket, Outcome::Interrupted);
+            }
+        }
+    }
+
+    /// Takes up to `most` of the disk's transfers that are of consecutive frames, and starts their clock.
+    pub fn take_run(&mut self, id: StoreId, lane: Lane, most: usize, now: Micros) -> Option<Chain> {
+        let waiting = self.outbox(id, lane).direct();
+        let (leader, first) = self.iter(waiting).next()?;
+        let run = (first.row..).zip(self.iter(waiting).take(most));
+        let follows = |(row, (_, next)): &(u32, (_, &Flight<_>))| {
+            (next.write, next.slab, next.row) == (first.write, first.slab, *row)
+        };
+        let len = run.take_while(follows).count();
+        let (outbox, flights) = self.outbox_mut(id, lane);
+        flights[usize::from(leader)].sent_at = now as u32;
+        Some(outbox.take_direct(flights, len))
+    }
+
+    /// The key under which a flight could go by RDMA now.
+    fn remote_key(&self, flight: &Flight<H::PageRef>) -> Option<u32> {
+        let Path::Rdma(pairs) = self.path(flight.store) else {
+            return None;
+        };
+        let entry = self.remote_keys.get(flight.slab as usize)?;
+        (entry.pairs == pairs).then_some(entry.key)
+    }
+
+    /// A name that no earlier queue pairs have had.
+    pub(crate) fn name_pairs(&mut self) -> u32 {
+        self.newest_pairs = self.newest_pairs.wrapping_add(1).max(1);
+        self.newest_pairs
+    }
+
+    /// Gives queue pairs a slab's key, or takes it from them. The slab's id comes from the donor.
+    pub(crate) fn map(&mut self, pairs: u32, slab: SlabId, key: Option<u32>) {
+        match (self.remote_keys.get_mut(slab as usize), key) {
+            (Some(entry), Some(key)) => *entry = RemoteKey { pairs, key },
+            (Some(entry), None) if entry.pairs == pairs => *entry = RemoteKey::default(),
+            _ => {}
+        }
+    }
+
+    /// The flights that a queue pair could take now, in order, with their remote keys.
+    pub fn postable(
+        &mut self,
+        id: StoreId,
+        lane: Lane,
+    ) -> impl Iterator<Item = (&Flight<H::PageRef>, u32)> {
+        // Slabs may have been unmapped since these were queued.
+        let waiting = self.iter(self.outbox(id, lane).direct());
+        let stale = (waiting.take_while(|(_, it)| self.remote_key(it).is_none())).count();
+        let (outbox, flights) = self.outbox_mut(id, lane);
+        let stale = outbox.take_direct(flights, stale);
+        self.route_all(stale);
+        let waiting = self.iter(self.outbox(id, lane).direct());
+        waiting.map_while(|(_, flight)| Some((flight, self.remote_key(flight)?)))
+    }
+
+    /// The queue pair has taken the first `count` of those.
+    pub fn post(&mut self, id: StoreId, lane: Lane, count: usize, now: Micros) {
+        let (outbox, flights) = self.outbox_mut(id, lane);
+        outbox.post(flights, count, now as u32);
+    }
+
+    /// Takes the oldest posted flights, which are then the caller's to finish.
+    pub(crate) fn land(&mut self, id: StoreId, lane: Lane, count: usize) -> Chain {
+        if self.outbox(id, lane).direct().len() > 0 {
+            self.due[lane as usize].insert(id);
+        }
+        let (outbox, flights) = self.outbox_mut(id, lane);
+        outbox.land(flights, count)
+    }
+
+    /// Queues again all that was posted to queue pairs which the donor has destroyed.
+    pub(crate) fn repeat_posted(&mut self, id: StoreId) {
+        for lane in LANES {
+            let posted = self.land(id, lane, usize::MAX);
+            self.route_all(posted);
+        }
+    }
+}
