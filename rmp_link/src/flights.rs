@@ -2,6 +2,7 @@
 
 //! A transfer that has not ended, and lists of such. They lie in one table, by ticket.
 
+use crate::Host;
 use rmp_pager::{Lane, Outcome, SlabId, StoreId, Ticket};
 
 /// How far the message that a flight leads has got. Its other flights stay `Held`.
@@ -20,8 +21,7 @@ pub(crate) enum Progress {
 }
 
 /// One page on its way to or from a store.
-#[derive(Clone, Copy)]
-pub struct Flight<P> {
+pub struct Flight<H: Host> {
     /// Which store.
     pub store: StoreId,
     /// On which of its connections.
@@ -32,27 +32,35 @@ pub struct Flight<P> {
     pub slab: SlabId,
     /// Which frame of that slab.
     pub row: u32,
-    /// It stays alive, and this flight's to use, until the ticket is finished.
-    pub page: P,
+    /// Until it is taken by whatever moves its bytes.
+    pub page: Option<H::PageRef>,
+    pub(crate) trace: H::Trace,
     pub(crate) progress: Progress,
     /// The low bits of the clock when the message that it leads went out.
     pub(crate) sent_at: u32,
     next: Ticket,
 }
 
-impl<P> Flight<P> {
-    pub(crate) fn idle(page: P) -> Self {
+impl<H: Host> Flight<H> {
+    pub(crate) fn idle() -> Self {
         Self {
             store: 0,
             lane: Lane::Bulk,
             write: false,
             slab: 0,
             row: 0,
-            page,
+            page: None,
+            trace: Default::default(),
             progress: Progress::Idle,
             sent_at: 0,
             next: 0,
         }
+    }
+
+    pub(crate) fn end(&mut self, outcome: Outcome) {
+        self.progress = Progress::Idle;
+        self.page = None;
+        H::trace_end(&self.trace, outcome);
     }
 }
 
@@ -75,7 +83,7 @@ impl Chain {
         (self.len > 0).then_some(self.first)
     }
 
-    pub(crate) fn push<P>(&mut self, flights: &mut [Flight<P>], ticket: Ticket) {
+    pub(crate) fn push<H: Host>(&mut self, flights: &mut [Flight<H>], ticket: Ticket) {
         match self.len {
             0 => self.first = ticket,
             _ => flights[usize::from(self.last)].next = ticket,
@@ -84,7 +92,7 @@ impl Chain {
         self.len += 1;
     }
 
-    pub(crate) fn pop<P>(&mut self, flights: &[Flight<P>]) -> Option<Ticket> {
+    pub(crate) fn pop<H: Host>(&mut self, flights: &[Flight<H>]) -> Option<Ticket> {
         let ticket = self.first()?;
         self.first = flights[usize::from(ticket)].next;
         self.len -= 1;
@@ -92,7 +100,7 @@ impl Chain {
     }
 
     /// Takes up to `count` from the front.
-    pub(crate) fn split_off<P>(&mut self, flights: &[Flight<P>], count: usize) -> Self {
+    pub(crate) fn split_off<H: Host>(&mut self, flights: &[Flight<H>], count: usize) -> Self {
         let mut front = Self { len: 0, ..*self };
         for ticket in core::iter::from_fn(|| self.pop(flights)).take(count) {
             front.last = ticket;

@@ -9,19 +9,21 @@ use rmp_proto::{handshake::Identity, ownership::MachineSecret, Crypto, Key, Text
 
 /// The types of the kernel, or of the simulator.
 pub trait Host: rmp_pager::Host {
-    /// Names the client's end of a transfer.
-    type PageRef: Copy;
+    /// The client's end of a transfer. It is dropped before the transfer is finished.
+    type PageRef;
+    /// What a tracer keeps of a transfer.
+    type Trace: Default;
     /// Says where a donor is called. The last clone of one is never dropped under the lock.
     type Route: Clone;
     /// It is never called under the lock.
     type Crypto: Crypto;
-    /// Fills table entries that are not in use.
-    const NO_PAGE: Self::PageRef;
     /// Bytes of a page on the wire.
     const PAGE_SIZE: usize = rmp_proto::PAGE_SIZE;
 
     /// The address that a route leads to.
     fn endpoint(route: &Self::Route) -> Endpoint;
+    /// Is told of the end of each transfer.
+    fn trace_end(_trace: &Self::Trace, _outcome: Outcome) {}
 }
 
 /// One device, as the parts outside its lock see it.
@@ -38,7 +40,7 @@ pub trait Client {
     /// What it tells donors of itself.
     fn caller(&self) -> &Caller;
     /// That of a page which has arrived. It is never called under the lock.
-    fn checksum(&self, page: <Self::Host as Host>::PageRef) -> u32;
+    fn checksum(&self, page: &<Self::Host as Host>::PageRef) -> u32;
 
     /// Completes a survey, a step to each hold of the lock.
     fn census(&self, mut survey: Survey) -> Census {
@@ -47,7 +49,7 @@ pub trait Client {
     }
 
     /// Is told, under the lock, of each transfer that joins a message.
-    fn sending(&self, _ticket: Ticket, _flight: &Flight<<Self::Host as Host>::PageRef>) {}
+    fn sending(&self, _ticket: Ticket, _flight: &Flight<Self::Host>) {}
 
     /// Ends a transfer, whose page no link touches any longer.
     fn finish(&self, pager: &mut Pager<Self::Host>, ticket: Ticket, outcome: Outcome) {

@@ -159,6 +159,11 @@ impl<H: Host> Links<H> {
         self.links.get_mut(usize::from(id))?.as_mut()
     }
 
+    /// Its settled route.
+    pub fn route(&self, id: StoreId) -> Option<&H::Route> {
+        Some(self.links.get(usize::from(id))?.as_ref()?.routes.settled())
+    }
+
     fn iter(&self) -> impl Iterator<Item = (StoreId, &Link<H>)> {
         let places = (0..).zip(self.links.iter());
         places.filter_map(|(id, link)| Some((id, link.as_ref()?)))
@@ -242,8 +247,8 @@ impl<H: Host> Links<H> {
         self.transfers.land(id, lane, count)
     }
 
-    /// Fills in a link's part of a report, and returns the link, if there is one.
-    pub fn describe(&self, id: StoreId, report: &mut StoreReport) -> Option<&Link<H>> {
+    /// Fills in a link's part of a report, and returns its settled route, if there is such a link.
+    pub fn describe(&self, id: StoreId, report: &mut StoreReport) -> Option<&H::Route> {
         let link = self.links.get(usize::from(id))?.as_ref()?;
         let transport = |rdma| match rdma {
             true => Transport::Rdma,
@@ -263,7 +268,7 @@ impl<H: Host> Links<H> {
         report.protocol = link.greeting.protocol;
         report.features = link.greeting.features;
         report.instance = link.instance.unwrap_or_default();
-        Some(link)
+        Some(link.routes.settled())
     }
 
     pub(crate) fn key(&self) -> &Secret {

@@ -4,6 +4,7 @@
 
 use crate::flights::{Chain, Flight, Progress};
 use crate::limits::{BULK_BATCH, WINDOW};
+use crate::Host;
 use rmp_pager::{Lane, Ticket};
 use rmp_proto::data::{MAX_PAGES, SCRATCH_SLAB};
 
@@ -26,7 +27,12 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
-    pub(crate) fn push<P>(&mut self, flights: &mut [Flight<P>], ticket: Ticket, direct: bool) {
+    pub(crate) fn push<H: Host>(
+        &mut self,
+        flights: &mut [Flight<H>],
+        ticket: Ticket,
+        direct: bool,
+    ) {
         let flight = &mut flights[usize::from(ticket)];
         flight.progress = Progress::Held;
         let chain = match flight {
@@ -60,7 +66,7 @@ impl Outbox {
     }
 
     /// Takes the next message, of up to `most` pages, from an outbox that is sendable.
-    pub(crate) fn take_message<P>(&mut self, flights: &[Flight<P>], most: usize) -> Chain {
+    pub(crate) fn take_message<H: Host>(&mut self, flights: &[Flight<H>], most: usize) -> Chain {
         self.unanswered += 1;
         self.is_sending = true;
         if self.probes.len() > 0 {
@@ -93,12 +99,12 @@ impl Outbox {
         self.direct
     }
 
-    pub(crate) fn take_direct<P>(&mut self, flights: &[Flight<P>], count: usize) -> Chain {
+    pub(crate) fn take_direct<H: Host>(&mut self, flights: &[Flight<H>], count: usize) -> Chain {
         self.direct.split_off(flights, count)
     }
 
     /// Moves so many from the front of `direct` to `posted`.
-    pub(crate) fn post<P>(&mut self, flights: &mut [Flight<P>], count: usize, now: u32) {
+    pub(crate) fn post<H: Host>(&mut self, flights: &mut [Flight<H>], count: usize, now: u32) {
         let mut batch = self.take_direct(flights, count);
         while let Some(ticket) = batch.pop(flights) {
             let flight = &mut flights[usize::from(ticket)];
@@ -108,7 +114,7 @@ impl Outbox {
         }
     }
 
-    pub(crate) fn land<P>(&mut self, flights: &[Flight<P>], count: usize) -> Chain {
+    pub(crate) fn land<H: Host>(&mut self, flights: &[Flight<H>], count: usize) -> Chain {
         let landed = self.posted.split_off(flights, count);
         self.landed += landed.len() as u64;
         landed

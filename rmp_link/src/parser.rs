@@ -12,7 +12,7 @@ pub enum Space<'a, P> {
     /// Here, as far as they fit.
     Head(&'a mut [u8]),
     /// In this page, from this offset to its end. Nothing else touches it meanwhile.
-    Page(P, usize),
+    Page(&'a P, usize),
 }
 
 /// Matches one lane's replies from one donor to their messages, and ends those.
@@ -21,8 +21,9 @@ pub struct Parser<H: Host> {
     head: [u8; Reply::SIZE],
     /// The read whose pages are arriving. Only this, or the end of the epoch, finishes it.
     message: Option<Chain>,
-    /// Each of those pages, and its checksum once it has arrived.
-    pages: H::Array<(H::PageRef, u32)>,
+    /// Each of those pages until it has arrived, and then its checksum.
+    pages: H::Array<Option<H::PageRef>>,
+    checksums: H::Array<u32>,
     /// Bytes of the head, or of the pages, that have arrived.
     filled: usize,
     /// After a failure the rest of the connection means nothing.
@@ -36,14 +37,16 @@ impl<H: Host> Parser<H> {
             from: (id, lane),
             head: [0; Reply::SIZE],
             message: None,
-            pages: H::array(MAX_PAGES, || Some((H::NO_PAGE, 0)))?,
+            pages: H::array(MAX_PAGES, || Some(None))?,
+            checksums: H::array(MAX_PAGES, || Some(0))?,
             filled: 0,
             failure: None,
         })
     }
 
-    /// Starts afresh, for a new connection.
+    /// Lets go of its pages, and starts afresh for the next connection.
     pub fn reset(&mut self) {
+        self.pages.fill_with(|| None);
         self.message = None;
         self.filled = 0;
         self.failure = None;
@@ -62,10 +65,11 @@ impl<H: Host> Parser<H> {
                 return Err(error);
             }
             let (index, offset) = (self.filled / H::PAGE_SIZE, self.filled % H::PAGE_SIZE);
-            let count = socket(match self.message {
-                None => Space::Head(&mut self.head[self.filled..]),
-                Some(_) => Space::Page(self.pages[index].0, offset),
-            });
+            let count = match (self.message, self.pages.get(index)) {
+                (None, _) => socket(Space::Head(&mut self.head[self.filled..])),
+                (_, Some(Some(page))) => socket(Space::Page(page, offset)),
+                _ => Err(Errno::EPROTO),
+            };
             match (count, self.message) {
                 (Ok(0), _) => return Ok(()),
                 (Ok(count), None) => self.failure = self.take_head(client, count).err(),
@@ -86,9 +90,7 @@ impl<H: Host> Parser<H> {
             let transfers = links.transfers_mut();
             match transfers.take_reply(self.from, &reply)? {
                 Some((message, Outcome::Done(_))) if reply.op == Op::Read => {
-                    for (page, (_, flight)) in self.pages.iter_mut().zip(transfers.iter(message)) {
-                        page.0 = flight.page;
-                    }
+                    transfers.take_pages(message, false, &mut self.pages);
                     self.message = Some(message);
                 }
                 Some((message, it)) => transfers.answer(client, pager, self.from, message, |_| it),
@@ -99,15 +101,15 @@ impl<H: Host> Parser<H> {
     }
 
     fn take_page(&mut self, client: &impl Client<Host = H>, message: Chain, count: usize) {
-        let (page, checksum) = &mut self.pages[self.filled / H::PAGE_SIZE];
+        let index = self.filled / H::PAGE_SIZE;
         self.filled += count;
-        if self.filled % H::PAGE_SIZE == 0 {
-            *checksum = client.checksum(*page);
+        if let Some(page) = self.pages[index].take_if(|_| self.filled % H::PAGE_SIZE == 0) {
+            self.checksums[index] = client.checksum(&page);
         }
         if self.filled == message.len() * H::PAGE_SIZE {
             self.message = None;
             self.filled = 0;
-            let outcome = |index: usize| Outcome::Done(self.pages[index].1);
+            let outcome = |index: usize| Outcome::Done(self.checksums[index]);
             client.with(|pager, links| {
                 (links.transfers_mut()).answer(client, pager, self.from, message, outcome)
             });

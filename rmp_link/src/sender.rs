@@ -3,17 +3,18 @@
 //! The sending half of a data connection.
 
 use crate::limits::{PAGES_IN_SEND, WINDOW};
-use crate::{Chain, Client, Errno, Host, Transfers};
+use crate::{Chain, Client, Errno, Flight, Host, Transfers};
+use core::{iter::Flatten, slice::Iter};
 use rmp_pager::{Lane, StoreId, Ticket};
 use rmp_proto::data::{Address, Count, Op, Request, MAX_PAGES};
 use rmp_proto::Wire;
 
-/// The next bytes of a message. Its pages stay in flight at least until the sender is next called.
+/// The next bytes of a message.
 pub struct Unsent<'a, P> {
     /// They go first, and may be none.
     pub head: &'a [u8],
     /// At most [`PAGES_IN_SEND`].
-    pub pages: &'a [P],
+    pub pages: Flatten<Iter<'a, Option<P>>>,
     /// Bytes of the first page that have gone already.
     pub offset: usize,
 }
@@ -24,7 +25,7 @@ pub struct Sender<H: Host> {
     /// The message that is being sent, and how many of its bytes have been.
     head: H::Array<u8>,
     head_len: usize,
-    pages: H::Array<H::PageRef>,
+    pages: H::Array<Option<H::PageRef>>,
     page_count: usize,
     sent: usize,
     /// Its first flight, if it is a write. No reply finishes it until it is all sent.
@@ -38,15 +39,16 @@ impl<H: Host> Sender<H> {
             to: (id, lane),
             head: H::array(Request::SIZE + MAX_PAGES * Address::SIZE, || Some(0))?,
             head_len: 0,
-            pages: H::array(MAX_PAGES, || Some(H::NO_PAGE))?,
+            pages: H::array(MAX_PAGES, || Some(None))?,
             page_count: 0,
             sent: 0,
             write: None,
         })
     }
 
-    /// Starts afresh, for a new connection.
+    /// Lets go of its pages, and starts afresh for the next connection.
     pub fn reset(&mut self) {
+        self.pages[..self.page_count].fill_with(|| None);
         self.head_len = 0;
         self.page_count = 0;
         self.write = None;
@@ -70,9 +72,11 @@ impl<H: Host> Sender<H> {
                     }
                 }
             }
+            let write = self.write;
+            self.reset();
             let has_more = client.with(|pager, links| {
                 let transfers = links.transfers_mut();
-                if let Some((message, outcome)) = transfers.sent(self.to, self.write.take()) {
+                if let Some((message, outcome)) = transfers.sent(self.to, write) {
                     transfers.answer(client, pager, self.to, message, |_| outcome);
                 }
                 if turn == WINDOW {
@@ -93,7 +97,9 @@ impl<H: Host> Sender<H> {
         let first = past_head / H::PAGE_SIZE;
         Unsent {
             head: &self.head[self.sent.min(self.head_len)..self.head_len],
-            pages: &self.pages[first..self.page_count.min(first + PAGES_IN_SEND)],
+            pages: self.pages[first..self.page_count.min(first + PAGES_IN_SEND)]
+                .iter()
+                .flatten(),
             offset: past_head % H::PAGE_SIZE,
         }
     }
@@ -101,28 +107,30 @@ impl<H: Host> Sender<H> {
     fn compose(
         &mut self,
         client: &impl Client<Host = H>,
-        transfers: &Transfers<H>,
+        transfers: &mut Transfers<H>,
         message: Chain,
     ) -> Option<()> {
-        let (leader, first) = transfers.iter(message).next()?;
+        let (leader, &Flight { write, .. }) = transfers.iter(message).next()?;
         let request = Request {
             id: leader.into(),
             pages: Count::new(message.len())?,
-            op: if first.write { Op::Write } else { Op::Read },
+            op: if write { Op::Write } else { Op::Read },
             reserved: 0,
         };
         let out = &mut &mut self.head[..];
         request.put(out);
-        for ((ticket, flight), page) in transfers.iter(message).zip(self.pages.iter_mut()) {
+        for (ticket, flight) in transfers.iter(message) {
             let (slab, row) = (flight.slab, flight.row);
             Address { slab, row }.put(out);
-            *page = flight.page;
             client.sending(ticket, flight);
         }
         self.head_len = Request::SIZE + message.len() * Address::SIZE;
-        self.page_count = if first.write { message.len() } else { 0 };
         self.sent = 0;
-        self.write = first.write.then_some(leader);
+        if write {
+            transfers.take_pages(message, true, &mut self.pages);
+            self.page_count = message.len();
+            self.write = Some(leader);
+        }
         Some(())
     }
 }

@@ -19,14 +19,14 @@ pub enum Work<R> {
     Receive(Channel),
     /// Poll again at this time, which may be now, or when the socket is ready or the link is woken.
     Wait(Channel, Micros),
-    /// Give the data connections to their lanes, each with a sender and a parser that are reset.
+    /// Give the data connections to their lanes.
     Attach,
     /// A page has gone both ways in this epoch. If the route is new, this is the old one.
     Proved(Arrival, Option<R>),
     /// Fail the queue pairs, as their transfers are late.
     DropQueuePairs,
-    /// Take the data connections from their lanes, but leave them open. An epoch that had worked and
-    /// has failed comes with the reason.
+    /// Take the data connections from their lanes, but leave them open, and reset the senders and
+    /// parsers. An epoch that had worked and has failed comes with the reason.
     Detach(Option<Errno>),
     /// Halt any queue pairs, so that they touch no page.
     HaltQueuePairs,

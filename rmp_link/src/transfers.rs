@@ -34,7 +34,7 @@ struct RemoteKey {
 
 /// The transfers that the pager has asked for and that have not ended.
 pub struct Transfers<H: Host> {
-    flights: H::Array<Flight<H::PageRef>>,
+    flights: H::Array<Flight<H>>,
     stores: H::Array<Store>,
     /// For each lane, the stores whose outboxes should be looked at.
     due: [Stores; 2],
@@ -46,7 +46,7 @@ pub struct Transfers<H: Host> {
 impl<H: Host> Transfers<H> {
     pub(crate) fn new(slab_ids: SlabId) -> Option<Self> {
         Some(Self {
-            flights: H::array(TICKETS, || Some(Flight::idle(H::NO_PAGE)))?,
+            flights: H::array(TICKETS, || Some(Flight::idle()))?,
             stores: H::array(MAX_STORES, || Some(Store::default()))?,
             due: Default::default(),
             remote_keys: H::array(slab_ids as usize, || Some(RemoteKey::default()))?,
@@ -85,27 +85,44 @@ impl<H: Host> Transfers<H> {
         &self.stores[usize::from(id)].outboxes[lane as usize]
     }
 
-    fn outbox_mut(&mut self, id: StoreId, lane: Lane) -> (&mut Outbox, &mut [Flight<H::PageRef>]) {
+    fn outbox_mut(&mut self, id: StoreId, lane: Lane) -> (&mut Outbox, &mut [Flight<H>]) {
         let outboxes = &mut self.stores[usize::from(id)].outboxes;
         (&mut outboxes[lane as usize], &mut self.flights)
     }
 
     /// The flights of a list, with their tickets.
-    pub fn iter(&self, mut chain: Chain) -> impl Iterator<Item = (Ticket, &Flight<H::PageRef>)> {
+    pub fn iter(&self, mut chain: Chain) -> impl Iterator<Item = (Ticket, &Flight<H>)> {
         core::iter::from_fn(move || chain.pop(&self.flights))
             .map(|ticket| (ticket, &self.flights[usize::from(ticket)]))
     }
 
     /// Takes in a transfer that the pager has asked for. Its store is then due.
-    pub fn enqueue(&mut self, lane: Lane, transfer: &Transfer<H::Page>, page: H::PageRef) {
+    pub fn enqueue(
+        &mut self,
+        lane: Lane,
+        transfer: &Transfer<H::Page>,
+        page: H::PageRef,
+    ) -> &mut H::Trace {
         let flight = &mut self.flights[usize::from(transfer.ticket)];
         flight.store = transfer.store;
         flight.lane = lane;
         flight.write = transfer.write;
         flight.slab = transfer.slab;
         flight.row = transfer.row;
-        flight.page = page;
+        flight.page = Some(page);
         self.route(transfer.ticket);
+        &mut self.flights[usize::from(transfer.ticket)].trace
+    }
+
+    /// Takes the pages of a list's writes, or of its reads, each to its place in the list.
+    pub fn take_pages(&mut self, mut chain: Chain, write: bool, into: &mut [Option<H::PageRef>]) {
+        for place in into {
+            let Some(ticket) = chain.pop(&self.flights) else {
+                return;
+            };
+            let flight = &mut self.flights[usize::from(ticket)];
+            *place = flight.page.take_if(|_| flight.write == write);
+        }
     }
 
     /// Puts a flight that is on no list in its store's outbox.
@@ -225,9 +242,7 @@ impl<H: Host> Transfers<H> {
         outcome: impl Fn(usize) -> Outcome,
     ) {
         self.stop_clock(pager, message, client.now());
-        self.finish(message, |index, it| {
-            client.finish(pager, it, outcome(index))
-        });
+        self.finish(client, pager, message, outcome);
         self.outbox_mut(id, lane).0.answered();
         self.look_again(id, lane);
     }
@@ -240,12 +255,18 @@ impl<H: Host> Transfers<H> {
         Some(took)
     }
 
-    /// Ends a list of flights. `finish` gets each one's place in the list, and tells the pager.
-    pub fn finish(&mut self, mut chain: Chain, mut finish: impl FnMut(usize, Ticket)) {
+    /// Ends a list of flights. Each has the outcome for its place in the list.
+    pub fn finish(
+        &mut self,
+        client: &impl Client<Host = H>,
+        pager: &mut Pager<H>,
+        mut chain: Chain,
+        outcome: impl Fn(usize) -> Outcome,
+    ) {
         let mut index = 0;
         while let Some(ticket) = chain.pop(&self.flights) {
-            self.flights[usize::from(ticket)].progress = Progress::Idle;
-            finish(index, ticket);
+            self.flights[usize::from(ticket)].end(outcome(index));
+            client.finish(pager, ticket, outcome(index));
             index += 1;
         }
     }
@@ -264,7 +285,7 @@ impl<H: Host> Transfers<H> {
         for (ticket, flight) in (0..).zip(self.flights.iter_mut()) {
             let is_left = flight.progress == Progress::Posted && !halted;
             if flight.store == id && flight.progress != Progress::Idle && !is_left {
-                flight.progress = Progress::Idle;
+                flight.end(Outcome::Interrupted);
                 finish(ticket, Outcome::Interrupted);
             }
         }
@@ -285,7 +306,7 @@ impl<H: Host> Transfers<H> {
     }
 
     /// The key under which a flight could go by RDMA now.
-    fn remote_key(&self, flight: &Flight<H::PageRef>) -> Option<u32> {
+    fn remote_key(&self, flight: &Flight<H>) -> Option<u32> {
         let Path::Rdma(pairs) = self.path(flight.store) else {
             return None;
         };
@@ -309,11 +330,7 @@ impl<H: Host> Transfers<H> {
     }
 
     /// The flights that a queue pair could take now, in order, with their remote keys.
-    pub fn postable(
-        &mut self,
-        id: StoreId,
-        lane: Lane,
-    ) -> impl Iterator<Item = (&Flight<H::PageRef>, u32)> {
+    pub fn postable(&mut self, id: StoreId, lane: Lane) -> impl Iterator<Item = (&Flight<H>, u32)> {
         // Slabs may have been unmapped since these were queued.
         let waiting = self.iter(self.outbox(id, lane).direct());
         let stale = (waiting.take_while(|(_, it)| self.remote_key(it).is_none())).count();

@@ -33,8 +33,8 @@ impl Host for Test {
     type PageRef = u8;
     /// The index of a donor.
     type Route = u16;
+    type Trace = ();
     type Crypto = Self;
-    const NO_PAGE: u8 = 0;
     const PAGE_SIZE: usize = PAGE;
 
     fn endpoint(route: &u16) -> Endpoint {
@@ -87,8 +87,8 @@ impl Client for Device {
     }
 
     /// The pager's probes take any. Other pages have their own number.
-    fn checksum(&self, page: u8) -> u32 {
-        page.into()
+    fn checksum(&self, page: &u8) -> u32 {
+        u32::from(*page)
     }
 
     fn finish(&self, pager: &mut Pager<Test>, ticket: Ticket, outcome: Outcome) {
@@ -154,7 +154,7 @@ impl Device {
                 data: rmp_pager::Data::Scratch,
                 is_check: false,
             };
-            self.with(|_, links| links.transfers_mut().enqueue(lane, &transfer, ticket));
+            self.with(|_, links| *links.transfers_mut().enqueue(lane, &transfer, ticket));
         }
     }
 
@@ -166,7 +166,7 @@ impl Device {
     pub fn send(&self, sender: &mut Sender<Test>, room: usize) -> Vec<u8> {
         let mut wire = Vec::new();
         let _ = sender.send(self, |unsent| {
-            let pages = unsent.pages.iter().flat_map(|&page| [page; PAGE]);
+            let pages = unsent.pages.flat_map(|&page| [page; PAGE]);
             let bytes = unsent.head.iter().copied().chain(pages.skip(unsent.offset));
             let before = wire.len();
             wire.extend(bytes.take(room - before));
