@@ -4,32 +4,27 @@
 
 use crate::system::control::Answer;
 use rmp_crypto::{random, Hmac};
+use rmp_link::handshake::{other_version, Handshake, Opened, Step};
 use rmp_proto::{
     abi::{Cause, Refusal},
-    handshake::{
-        Challenge, Channel, Hello, Identity, Preamble, Terms, Transcript, Verdict, Version,
-        Welcome, MAGIC,
-    },
+    handshake::{Channel, Hello, Identity, Version},
     ownership::{Credentials, RebootToken},
-    Key, Tag, Text, Wire, MIN_SLAB_PAGES,
+    Key, Text, Wire, MIN_SLAB_PAGES,
 };
+use rustix::io::Errno;
 use std::{
     io::{self, ErrorKind, Read, Write},
     net::{SocketAddr, TcpStream},
     time::{Duration, Instant},
 };
 
-pub fn refusal(cause: Cause, detail: u64) -> Refusal {
-    Refusal { cause, detail }
-}
-
 fn unreachable(error: io::Error) -> Refusal {
     let errno = match error.kind() {
-        ErrorKind::UnexpectedEof => libc::ECONNRESET,
-        ErrorKind::WouldBlock | ErrorKind::TimedOut => libc::ETIMEDOUT,
-        _ => error.raw_os_error().unwrap_or(libc::EIO),
+        ErrorKind::UnexpectedEof => Errno::CONNRESET,
+        ErrorKind::WouldBlock | ErrorKind::TimedOut => Errno::TIMEDOUT,
+        _ => Errno::from_io_error(&error).unwrap_or(Errno::IO),
     };
-    refusal(Cause::Unreachable, errno as u64)
+    Cause::Unreachable.with(errno.raw_os_error().unsigned_abs())
 }
 
 fn fresh<const N: usize>() -> Answer<[u8; N]> {
@@ -65,11 +60,11 @@ pub struct Call {
     pub deadline: Instant,
 }
 
-/// What has been said before the proofs.
+/// A handshake that has got as far as the challenge.
 pub struct Opening {
     pub version: Version,
-    pub challenge: Challenge,
-    pub transcript: Transcript,
+    pub instance: [u8; 16],
+    handshake: Handshake,
 }
 
 impl Call {
@@ -85,47 +80,51 @@ impl Call {
         let _ = socket.set_nodelay(true);
         let mut call = Self { socket, deadline };
         hello.nonce = fresh()?;
-        call.send(hello.open(version, &mut [0; Hello::OPENING]))?;
-        let theirs: Preamble = call.receive()?;
-        match Version::of(theirs.version) {
-            _ if theirs.magic != MAGIC => return Err(refusal(Cause::NotADonor, 0)),
-            Some(same) if same == version => {}
-            Some(Version::First) => return Self::open(at, hello, Version::First, deadline),
-            _ => return Err(refusal(Cause::WrongVersion, theirs.version.into())),
+        let mut handshake = Handshake::new(hello, version);
+        match call.advance(&mut handshake) {
+            Ok(Step::Prove(instance)) => Ok((
+                call,
+                Opening {
+                    version,
+                    instance,
+                    handshake,
+                },
+            )),
+            Ok(_) => Err(Cause::NotADonor.into()),
+            Err(why) if other_version(why) == Some(Version::First) => {
+                Self::open(at, hello, Version::First, deadline)
+            }
+            Err(why) => Err(why),
         }
-        let challenge = call.receive()?;
-        let terms = match version {
-            Version::First => None,
-            Version::Second => Some([Terms::OURS, call.receive()?]),
-        };
-        let opening = Opening {
-            version,
-            challenge,
-            transcript: Transcript::new(&hello, &challenge, terms),
-        };
-        Ok((call, opening))
     }
 
-    /// Ends the handshake. `session` is the one that it joins, with its secret, if that has one.
+    /// Ends the handshake. `joined` is the control connection of the session that it joins.
     pub fn prove(
         &mut self,
-        transcript: &mut Transcript,
+        opening: Opening,
         key: &Key,
-        session: Option<(u64, &Key)>,
-    ) -> Answer<Welcome> {
+        joined: Option<&Opened>,
+    ) -> Answer<Opened> {
+        let mut handshake = opening.handshake;
         let credentials = Credentials {
             current: key,
             previous: None,
-            session,
+            session: joined.and_then(|it| Some((it.welcome.session, &it.secret.as_ref()?.0))),
         };
-        let claim = credentials.claim::<Hmac>(transcript, RebootToken::default());
-        self.send(&bytes(&claim)[..transcript.claim_size()])?;
-        let (welcome, tag): (Welcome, Tag) = (self.receive()?, self.receive()?);
-        let proven = credentials.verify::<Hmac>(transcript, &welcome, &tag);
-        proven.ok_or(refusal(Cause::WrongKey, 0))?;
-        match welcome.verdict {
-            Verdict::Accepted => Ok(welcome),
-            verdict => Err(refusal(Cause::TurnedAway, verdict as u64)),
+        handshake.prove::<Hmac>(&credentials, RebootToken::default());
+        self.advance(&mut handshake)?;
+        handshake.conclude::<Hmac>(&credentials)
+    }
+
+    /// Moves a handshake's bytes until it needs something else.
+    fn advance(&mut self, handshake: &mut Handshake) -> Answer<Step> {
+        loop {
+            match handshake.poll()? {
+                Step::Send => self.send(handshake.bytes())?,
+                Step::Receive => self.fill(handshake.bytes())?,
+                other => return Ok(other),
+            }
+            handshake.advance(usize::MAX);
         }
     }
 
@@ -135,8 +134,8 @@ impl Call {
         self.socket.write_all(bytes).map_err(unreachable)
     }
 
-    pub fn receive<T: Wire>(&mut self) -> Answer<T> {
-        let (mut bytes, mut filled) = (vec![0; T::SIZE], 0);
+    pub fn fill(&mut self, bytes: &mut [u8]) -> Answer<()> {
+        let mut filled = 0;
         while filled < bytes.len() {
             let limit = Some(left(self.deadline));
             self.socket.set_read_timeout(limit).map_err(unreachable)?;
@@ -147,7 +146,7 @@ impl Call {
                 Err(error) => return Err(unreachable(error)),
             }
         }
-        T::decode(&bytes).map_err(|_| refusal(Cause::NotADonor, 0))
+        Ok(())
     }
 }
 

@@ -238,7 +238,7 @@ mod tests {
         let listed = [candidate("one", "192.0.2.9")];
         let plan = Plan::from(vec![moved], &listed, |at| match at == listed[0].at {
             true => Ok([1; 16]),
-            false => Err(crate::discovery::call::refusal(Cause::Unreachable, 0)),
+            false => Err(Cause::Unreachable.into()),
         });
         assert_eq!(plan.listed, [moved.status]);
         assert!(plan.new.is_empty() && plan.unlisted.is_empty() && plan.missing.is_empty());

@@ -3,17 +3,18 @@
 //! Asking a donor about itself from user space, without adding it to a device.
 
 use crate::{
-    discovery::call::{bytes, refusal, stranger, Call},
+    discovery::call::{bytes, stranger, Call},
     settings::PAGE,
     system::control::Answer,
 };
 use rmp_crypto::Hmac;
+use rmp_link::Errno;
 use rmp_proto::{
     abi::Cause,
     control::{Signer, ToDonor, FRAME_SIZE},
     data::{Address, Count, Op, Reply, Request, Status, SCRATCH_PAGES, SCRATCH_SLAB},
     handshake::{Channel, Features, Hello, Version, Welcome},
-    Key,
+    Key, Wire,
 };
 use std::{
     net::SocketAddr,
@@ -30,7 +31,7 @@ pub type Instance = [u8; 16];
 /// Whether a donor answers, and which. Nothing is proved either way.
 pub fn probe(at: SocketAddr, limit: Duration) -> Answer<Instance> {
     let (_, opening) = Call::open(at, stranger()?, Version::Second, Instant::now() + limit)?;
-    Ok(opening.challenge.instance)
+    Ok(opening.instance)
 }
 
 #[derive(Debug)]
@@ -43,37 +44,33 @@ pub struct Visit {
 /// Proves the key to a donor, hears what it offers, sees that pages get through, and leaves.
 pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<Visit> {
     let hello = stranger()?;
-    let (mut control, mut opening) =
-        Call::open(at, hello, Version::Second, Instant::now() + limit)?;
-    let welcome = control.prove(&mut opening.transcript, key, None)?;
-    let secret = opening.transcript.session_secret::<Hmac>(key);
-    let session = secret.as_ref().map(|secret| (welcome.session, secret));
-    let features = opening.transcript.features();
-    let mut signer = Signer::new(opening.transcript.session_key::<Hmac>(key));
+    let (mut control, opening) = Call::open(at, hello, Version::Second, Instant::now() + limit)?;
+    let version = opening.version;
+    let opened = control.prove(opening, key, None)?;
+    let mut signer = Signer::new(opened.session_key.0);
 
     let hello = Hello {
         channel: Channel::Bulk,
-        session: welcome.session,
+        session: opened.welcome.session,
         ..hello
     };
-    let mut bulk = Call::open(at, hello, opening.version, Instant::now() + limit);
-    let mut outcome = bulk
-        .as_mut()
-        .map_err(|why| *why)
-        .and_then(|(call, opening)| {
-            call.prove(&mut opening.transcript, key, session)?;
+    let mut bulk = None;
+    let mut outcome =
+        Call::open(at, hello, version, Instant::now() + limit).and_then(|(call, opening)| {
+            let call = bulk.insert(call);
+            call.prove(opening, key, Some(&opened))?;
             call.deadline = Instant::now() + PROBE_LIMIT;
-            probe_pages(call, features)
+            probe_pages(call, opened.features)
         });
     control.deadline = Instant::now() + PROBE_LIMIT;
-    if outcome == Err(refusal(Cause::Unreachable, libc::ETIMEDOUT as u64)) {
+    if outcome == Err(Errno::ETIMEDOUT.into()) {
         // The path is to blame only if small packets still get through.
         let ping = control.send(&signer.seal::<Hmac>(&ToDonor::Ping { token: 0 }));
         if ping
-            .and_then(|()| control.receive::<[u8; FRAME_SIZE]>())
+            .and_then(|()| control.fill(&mut [0; FRAME_SIZE]))
             .is_ok()
         {
-            outcome = Err(refusal(Cause::Unreachable, libc::EMSGSIZE as u64));
+            outcome = Err(Errno::EMSGSIZE.into());
         }
     }
     // If the bulk connection closed first, the donor would keep the session for a reconnection.
@@ -81,13 +78,13 @@ pub fn visit(at: SocketAddr, key: &Key, limit: Duration) -> Answer<Visit> {
         .send(&signer.seal::<Hmac>(&ToDonor::Goodbye))
         .is_ok()
     {
-        let _hung_up = control.receive::<u8>();
+        let _hung_up = control.fill(&mut [0]);
     }
     drop(bulk);
     outcome.map(|()| Visit {
-        instance: opening.challenge.instance,
-        welcome,
-        features,
+        instance: opened.instance,
+        welcome: opened.welcome,
+        features: opened.features,
     })
 }
 
@@ -109,15 +106,17 @@ fn probe_pages(call: &mut Call, features: Features) -> Answer<()> {
         let slab = SCRATCH_SLAB;
         message.extend((0..SCRATCH_PAGES).flat_map(|row| bytes(&Address { slab, row })));
         call.send(&[&message, pages].concat())?;
-        match call.receive::<Reply>()? {
-            reply if reply.op == op && reply.status == expected => Ok(()),
-            _ => Err(refusal(Cause::Unreachable, libc::EPROTO as u64)),
+        let mut head = [0; Reply::SIZE];
+        call.fill(&mut head)?;
+        match Reply::decode(&head).map_err(|_| Cause::NotADonor)? {
+            reply if reply.op == op && reply.status == expected => Answer::Ok(()),
+            _ => Err(Errno::EPROTO.into()),
         }
     };
     transfer(Op::Write, &[0; PROBE_BYTES])?;
     if has_scratch {
         transfer(Op::Read, &[])?;
-        call.receive::<[u8; PROBE_BYTES]>()?;
+        call.fill(&mut [0; PROBE_BYTES])?;
     }
     Ok(())
 }
@@ -128,7 +127,7 @@ mod tests {
     use rmp_proto::{
         handshake::{Challenge, Preamble, Terms, Transcript, Verdict},
         ownership::{connection_key, Claim},
-        Text, Wire,
+        Text,
     };
     use std::{
         io::{self, Read, Write},
@@ -276,7 +275,7 @@ mod tests {
         ] {
             let (at, goodbyes) = donor(version, path);
             let why = visit(at, &KEY, LIMIT).unwrap_err();
-            assert_eq!(why, refusal(Cause::Unreachable, libc::EMSGSIZE as u64));
+            assert_eq!(why, Errno::EMSGSIZE.into());
             goodbyes.recv_timeout(LIMIT).unwrap();
         }
     }
@@ -284,6 +283,6 @@ mod tests {
     #[test]
     fn a_donor_that_falls_silent_is_not_blamed_on_the_mtu() {
         let why = visit(donor(Version::Second, Path::Dies).0, &KEY, LIMIT).unwrap_err();
-        assert_eq!(why, refusal(Cause::Unreachable, libc::ETIMEDOUT as u64));
+        assert_eq!(why, Errno::ETIMEDOUT.into());
     }
 }
