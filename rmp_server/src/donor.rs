@@ -1,36 +1,25 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! All that the daemon's threads share, and who is let in.
+//! All that the daemon's threads share.
 
 use crate::memory::ledger::Ledger;
-use crate::memory::scratch::Scratch;
+use crate::memory::slab::Slab;
 use crate::memory::spill::{self, disk::Disk, read_ahead::ReadAhead};
-use crate::net::gate::Caller;
 use crate::operator::machine::Machine;
 use crate::operator::settings::Settings;
-use crate::session::{Contact, Epoch, Session};
+use crate::session::Session;
 use anyhow::Result;
 use parking_lot::Mutex;
 use rmp_admin::donor::{Client, SpillDisk, Status};
-use rmp_crypto::{random, Hmac};
+use rmp_crypto::random;
 use rmp_datapath::Meter;
-use rmp_proto::handshake::{Channel, Verdict};
-use rmp_proto::{
-    control::{Load, Namesakes, SpillHealth},
-    is_slab_size, Crypto, Text,
-};
-use std::cmp::Reverse;
+use rmp_proto::{control::SpillHealth, Text};
+use rmp_session::Registry;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-pub const MOST_SESSIONS: usize = 1024;
-/// So that one host cannot crowd out all others, whichever machines it claims to be.
-const MOST_SESSIONS_OF_ADDRESS: usize = MOST_SESSIONS / 4;
-/// A client that has been silent for longer may be gone, although its connections stand.
-const PRESENT_FOR: Duration = Duration::from_secs(2);
 
 pub struct Donor {
     pub listen: SocketAddr,
@@ -38,6 +27,7 @@ pub struct Donor {
     pub rdma_port: AtomicU16,
     pub domain: Text<64>,
     pub instance: [u8; 16],
+    pub started_at: Instant,
     pub ledger: Arc<Mutex<Ledger>>,
     pub machine: Mutex<Machine>,
     pub meter: Meter,
@@ -47,14 +37,7 @@ pub struct Donor {
     /// When it was told to stop, and how long clients had from then.
     pub stopping: Mutex<Option<(Instant, Duration)>>,
     settings: Mutex<Arc<Settings>>,
-    sessions: Mutex<Vec<Arc<Session>>>,
-    next_number: AtomicU64,
-}
-
-fn new_session_id() -> Result<u64, Verdict> {
-    random()
-        .map(|bytes| u64::from_le_bytes(bytes).max(1))
-        .map_err(|_| Verdict::Busy)
+    pub registry: Registry<Self>,
 }
 
 impl Donor {
@@ -71,6 +54,7 @@ impl Donor {
             rdma_port: 0.into(),
             domain: settings.domain,
             instance: random()?,
+            started_at: Instant::now(),
             ledger: Arc::new(Mutex::new(ledger)),
             machine: Mutex::new(machine),
             meter: Meter::default(),
@@ -79,8 +63,7 @@ impl Donor {
             refused_connections: 0.into(),
             stopping: Mutex::default(),
             settings: Mutex::new(Arc::new(settings)),
-            sessions: Mutex::default(),
-            next_number: 1.into(),
+            registry: Registry::default(),
         })
     }
 
@@ -93,7 +76,7 @@ impl Donor {
     }
 
     pub fn sessions(&self) -> Vec<Arc<Session>> {
-        self.sessions.lock().clone()
+        self.registry.all()
     }
 
     pub fn reload(&self, mut settings: Settings) -> Result<()> {
@@ -142,253 +125,22 @@ impl Donor {
         Some(limit.saturating_sub(since.elapsed()))
     }
 
-    /// The sessions that have this one's key, machine id and device, and are kept as other machines'.
-    fn namesakes(&self, session: &Session) -> Vec<Arc<Session>> {
-        if !session.had_namesake.load(Relaxed) {
-            return Vec::new();
-        }
-        let (key, superseded_at) = {
-            let contact = session.contact.lock();
-            (contact.key, contact.superseded_at)
-        };
-        let is_kept = |other: &Arc<Session>| {
-            let contact = other.contact.lock();
-            Hmac::equal(&contact.key, &key) && contact.superseded_at.or(superseded_at).is_none()
-        };
-        let is_namesake = |other: &&Arc<Session>| {
-            other.number != session.number && other.is_named_as(&session.identity) && is_kept(other)
-        };
-        let sessions = self.sessions.lock();
-        sessions.iter().filter(is_namesake).cloned().collect()
-    }
-
-    pub fn count_namesakes(&self, session: &Session) -> Namesakes {
-        let mut counts = Namesakes::default();
-        for other in self.namesakes(session) {
-            let count = match other.live_epoch().is_some() && other.silence() < PRESENT_FOR {
-                true => &mut counts.present,
-                false => &mut counts.absent,
-            };
-            *count = count.saturating_add(1);
-        }
-        counts
-    }
-
-    /// Whether the memlock limit lets it serve this many clients.
-    pub fn has_room_for(&self, clients: usize) -> bool {
-        let has_room = self.ledger.lock().admit(clients);
-        if !has_room {
-            log!(
-                "the memlock limit has no room for another client; {}",
-                crate::operator::memlock::ADVICE
-            );
-        }
-        has_room
-    }
-
-    /// What the quota would still allow a session's machine, or by how much that is over it. A
-    /// machine has one device of each number, so a clone's or an earlier boot's does not count.
-    fn within_quota(&self, session: &Session) -> Result<u64, u64> {
-        let quota = self.settings().quota;
-        if quota == u64::MAX {
-            return Ok(quota);
-        }
-        let (key, address) = {
-            let contact = session.contact.lock();
-            (contact.key, contact.origin.address)
-        };
-        let mut siblings = Vec::new();
-        for other in self.sessions.lock().iter() {
-            let (theirs, ours) = (other.identity, session.identity);
-            if theirs.machine == ours.machine && theirs.device != ours.device {
-                let contact = other.contact.lock();
-                if Hmac::equal(&contact.key, &key) {
-                    let is_near = contact.origin.address == address;
-                    siblings.push((
-                        theirs.device,
-                        Reverse((is_near, other.number)),
-                        other.lent(),
-                    ));
-                }
-            }
-        }
-        // Of several with one number, its own is the newest at its address.
-        siblings.sort_unstable();
-        siblings.dedup_by_key(|sibling| sibling.0);
-        let held = session.lent() + siblings.iter().map(|sibling| sibling.2).sum::<u64>();
-        quota.checked_sub(held).ok_or_else(|| held - quota)
-    }
-
-    pub fn load(&self, session: &Session) -> Load {
-        let (ledger, held, quota) = (self.ledger(), session.lent(), self.within_quota(session));
-        let spilled_bytes = if ledger.lent > ledger.resident {
-            session.spilled()
-        } else {
-            0
-        };
-        Load {
-            offer_bytes: ledger
-                .offer_in(session.slab_bytes())
-                .min(quota.unwrap_or(0)),
-            wanted_bytes: ledger
-                .wanted_of(held, spilled_bytes)
-                .max(quota.err().unwrap_or(0))
-                .min(held),
-            spilled_bytes,
-            cpu_percent: ledger.machine.cpu_percent,
-            pressure_percent: ledger.machine.pressure_percent,
-            draining: ledger.is_draining(),
-        }
-    }
-
-    /// Finds the session that a caller has proved to be its own, or starts one. Knowing a key and an
-    /// identity proves nothing, as every donor of that client does.
-    fn session_of(&self, caller: &Caller) -> Result<Arc<Session>, Verdict> {
-        let (hello, origin) = (&caller.hello, caller.origin());
-        let mut sessions = self.sessions.lock();
-        let namesakes: Vec<_> = (sessions.iter())
-            .filter(|other| other.is_named_as(&hello.identity))
-            .filter(|other| caller.holds(&other.contact.lock().key))
-            .collect();
-        let find = |is_own: &dyn Fn(&Contact) -> bool| {
-            (namesakes.iter().copied())
-                .find(|other| other.identity == hello.identity && is_own(&other.contact.lock()))
-        };
-        if let Some(session) = find(&|contact| caller.resumes(contact)) {
-            return Ok(session.clone());
-        }
-        if hello.channel != Channel::Control {
-            return Err(Verdict::StaleEpoch);
-        }
-        // The device has given this donor up, or has missed its welcome.
-        if let Some(session) = find(&|contact| origin.succeeds(&contact.origin)) {
-            return Ok(session.clone());
-        }
-        let had_namesake = !namesakes.is_empty();
-        for other in namesakes {
-            other.had_namesake.store(true, Relaxed);
-            let mut contact = other.contact.lock();
-            if origin.succeeds(&contact.origin) {
-                contact.superseded_at.get_or_insert_with(Instant::now);
-            } else {
-                let address = origin.address;
-                log!(
-                    "keeping {other}: a caller at {address} has its machine id, and may be a clone"
-                );
-            }
-        }
-        let of_address =
-            |other: &&Arc<Session>| other.contact.lock().origin.address == origin.address;
-        if sessions.len() >= MOST_SESSIONS
-            || sessions.iter().filter(of_address).count() >= MOST_SESSIONS_OF_ADDRESS
-            || !self.has_room_for(sessions.len() + 1)
-        {
-            return Err(Verdict::Busy);
-        }
-        let session = Arc::new(Session::new(
-            self.next_number.fetch_add(1, Relaxed),
-            hello,
-            Contact::new(new_session_id()?, caller),
-            Scratch::new().map_err(|_| Verdict::Busy)?,
-        ));
-        session.had_namesake.store(had_namesake, Relaxed);
-        sessions.push(session.clone());
-        Ok(session)
-    }
-
-    /// Decides on an authenticated connection. For a control connection, this ends the old epoch.
-    pub fn admit(&self, caller: &Caller) -> Result<(Arc<Session>, Arc<Epoch>), Verdict> {
-        let hello = &caller.hello;
-        is_slab_size(hello.slab_pages)
-            .then_some(())
-            .ok_or(Verdict::BadSlabSize)?;
-        let session = self.session_of(caller)?;
-        (session.slab_pages == hello.slab_pages)
-            .then_some(())
-            .ok_or(Verdict::BadSlabSize)?;
-        let closed = session.closed.lock();
-        let before = session.contact.lock().clone();
-        let (resumes, old) = (caller.resumes(&before), before.epoch);
-        // Another connection may have changed the session since it was found.
-        if !resumes && !caller.origin().succeeds(&before.origin) {
-            return Err(Verdict::StaleEpoch);
-        }
-        if resumes && before.secret.is_some() && caller.origin().is_relayed(&before.origin) {
-            log!(
-                "{session} is refused, as {} has passed its call on",
-                caller.address
-            );
-            return Err(Verdict::Relayed);
-        }
-        // A client that has given this donor up and added it again counts its epochs afresh. It
-        // opens one connection after another, so one that came earlier is from an attempt it left.
-        let follows = |old: &Arc<Epoch>| {
-            caller.arrival > old.arrival && (hello.epoch > old.number || hello.session == 0)
-        };
-        let epoch = match hello.channel {
-            _ if *closed => return Err(Verdict::StaleEpoch),
-            Channel::Control if old.as_ref().is_none_or(follows) => {
-                if let Some(old) = old {
-                    old.end();
-                }
-                let mut contact = Contact::new(before.id, caller);
-                if resumes {
-                    contact.secret = before.secret;
-                    // The client goes back to its old route if this one fails its trial.
-                    contact.origin.former_nat = before.origin.nat();
-                } else {
-                    session.free_slabs();
-                    contact.id = new_session_id()?;
-                }
-                let epoch = Arc::new(Epoch::new(caller, &contact));
-                contact.epoch = Some(epoch.clone());
-                *session.contact.lock() = contact;
-                epoch
-            }
-            Channel::Control => return Err(Verdict::StaleEpoch),
-            _ => old
-                .filter(|old| old.number == hello.epoch && resumes)
-                .ok_or(Verdict::StaleEpoch)?,
-        };
-        drop(closed);
-        Ok((session, epoch))
-    }
-
-    /// Ends a session and frees its slabs, if `reason` gives one once no new epoch can begin. The
-    /// caller must not be part of its epoch.
-    pub fn free_if(&self, session: &Arc<Session>, reason: impl FnOnce() -> Option<&'static str>) {
-        let mut closed = session.closed.lock();
-        let Some(why) = reason().filter(|_| !*closed) else {
-            return;
-        };
-        *closed = true;
-        self.sessions
-            .lock()
-            .retain(|other| !Arc::ptr_eq(other, session));
-        let epoch = session.contact.lock().epoch.take();
-        epoch.inspect(|epoch| epoch.end());
-        let lent = rmp_config::Size(session.lent());
-        session.free_slabs();
-        log!("freed {lent} of {session}, {why}");
-    }
-
     pub fn status(&self) -> Status {
         let client = |session: &Arc<Session>| {
-            let contact = session.contact.lock().clone();
             let epoch = session.live_epoch();
             Client {
                 number: session.number,
                 name: session.name.to_string(),
                 device: session.identity.device,
-                address: contact.origin.address.to_string(),
-                key: contact.key_name,
+                address: session.address().to_string(),
+                key: session.key_name(),
                 connected: epoch.is_some(),
                 rdma: epoch.is_some_and(|epoch| epoch.remote.is_connected()),
-                silent_ms: contact.heard_at.elapsed().as_millis() as u64,
+                silent_ms: session.silence(self).as_millis() as u64,
                 lent_bytes: session.lent(),
-                spilled_bytes: session.spilled(),
-                guarded: contact.secret.is_some() && contact.origin.has_token(),
-                namesakes: (self.namesakes(session).iter())
+                spilled_bytes: session.lent_where(Slab::is_spilled),
+                guarded: session.is_guarded(),
+                namesakes: (self.registry.namesakes(session).iter())
                     .map(|other| other.number)
                     .collect(),
             }

@@ -5,9 +5,8 @@
 //! One thread takes all connections through their handshakes, so strangers cost no thread. Each
 //! authenticated connection then has its own, which blocks on nothing but that client.
 //!
-//! Locks are taken in this order: a session's `closed`, the list of sessions, an epoch's RDMA
-//! `access`, a session's slabs, its frames, a slab's `home`. An invitation's keys are locked
-//! after `access` too. The rest are held only for a moment.
+//! [`rmp_session`] gives the order of locks. Its RDMA state is an epoch's `access` and then an
+//! invitation's keys, and a slab's `home` comes last.
 
 /// Writes to the log. A message counts as a client's doing unless it names its source.
 macro_rules! log {
@@ -18,7 +17,7 @@ macro_rules! log {
 }
 
 mod donor;
-mod housekeeping;
+mod limits;
 mod memory;
 mod net;
 mod operator;
@@ -81,7 +80,7 @@ fn run(cli: &Cli) -> Result<ExitCode> {
     rdma::start(&donor)?;
     let _socket = admin::start(&donor)?;
     let _metrics = metrics::start(&donor)?;
-    housekeeping::start(&donor)?;
+    session::housekeeping::start(&donor)?;
     spill::mover::start(&donor)?;
     spill::check::start(&donor)?;
     let port = Port::of(&listener)?;

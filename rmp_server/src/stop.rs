@@ -21,7 +21,7 @@ pub fn drain(donor: &Donor, signals: &mut Signals) {
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
     loop {
         let is_awaited = (donor.sessions().iter())
-            .any(|session| session.may_return_soon() && session.lent() > 0);
+            .any(|session| session.may_return_soon(donor) && session.lent() > 0);
         if !is_awaited
             || donor.time_left() == Some(Duration::ZERO)
             || signals.pending().any(|signal| signal != SIGHUP)
@@ -37,12 +37,12 @@ pub fn drain(donor: &Donor, signals: &mut Signals) {
 pub fn free_all(donor: &Donor) -> ExitCode {
     let mut dropped = 0;
     for session in donor.sessions() {
-        let (held, address) = (session.lent(), session.contact.lock().origin.address);
+        let (held, address) = (session.lent(), session.address());
         if held > 0 {
             log!(Operator: "dropping {} of {session} at {address}", Size(held));
         }
         dropped += held;
-        donor.free_if(&session, || Some("as the daemon is stopping"));
+        session.free_if(donor, || Some("as the daemon is stopping"));
     }
     if dropped == 0 {
         log!(Operator: "stopping, with no client's pages left");

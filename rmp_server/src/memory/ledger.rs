@@ -2,12 +2,10 @@
 
 //! How much is lent, and how much more may be, or must come back.
 
+use crate::limits::PRESSURE_PERCENT;
 use crate::operator::machine::Sample;
 use crate::operator::memlock::Lock;
 use rmp_proto::control::SpillHealth;
-
-/// At this pressure, lending stops a whole reserve early.
-const PRESSURE_PERCENT: u8 = 10;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Ledger {

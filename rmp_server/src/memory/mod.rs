@@ -4,6 +4,5 @@
 
 pub mod ledger;
 pub mod pool;
-pub mod scratch;
 pub mod slab;
 pub mod spill;

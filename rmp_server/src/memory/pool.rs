@@ -2,14 +2,11 @@
 
 //! A bounded number of threads, for work that may never end.
 
+use crate::limits::LINGER;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::collections::BTreeMap;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::sync::Arc;
-use std::time::Duration;
-
-/// A thread ends after this long without work.
-const LINGER: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {

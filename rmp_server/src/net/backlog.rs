@@ -3,10 +3,9 @@
 //! A connection's requests that wait for the disk. It is bounded by their memory and not by their
 //! number, so that reads hardly ever fill it and hold up the requests behind them.
 
+use crate::limits::MOST_BACKLOG_BYTES;
 use parking_lot::{Condvar, Mutex};
 use std::collections::VecDeque;
-
-const MOST_BYTES: usize = 4 << 20;
 
 struct State<T> {
     items: VecDeque<(T, usize)>,
@@ -37,7 +36,7 @@ impl<T> Backlog<T> {
     pub fn push(&self, item: T, owned: usize) {
         let (mut state, bytes) = (self.state.lock(), owned + size_of::<(T, usize)>());
         self.emptied
-            .wait_while(&mut state, |state| state.bytes >= MOST_BYTES);
+            .wait_while(&mut state, |state| state.bytes >= MOST_BACKLOG_BYTES);
         state.bytes += bytes;
         state.items.push_back((item, bytes));
         self.filled.notify_one();

@@ -1,38 +1,29 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! A data connection. [`rmp_datapath`] serves what is resident. Probes and slabs that are on their
+//! A data connection. [`rmp_datapath`] serves what is resident. Slabs that are on their
 //! way to the disk are served here by copying, and other threads wait for the disk.
 
 use crate::donor::Donor;
+use crate::limits::WAITERS;
 use crate::memory::slab::Slab;
 use crate::memory::spill::disk::Urgency;
 use crate::net::backlog::Backlog;
-use crate::session::{Epoch, Session};
+use crate::session::Connection;
 use parking_lot::{Mutex, MutexGuard};
 use rmp_datapath::span::{self, Span};
 use rmp_datapath::{answer_to, Message, Server, Socket};
 use rmp_proto::control::SpillHealth;
-use rmp_proto::data::{Address, Op, Reply, Status, SCRATCH_SLAB};
-use rmp_proto::handshake::Features;
+use rmp_proto::data::{Op, Reply, Status};
 use rmp_proto::{Wire, PAGE_SIZE};
+use rmp_session::Host;
 use std::io::{self, ErrorKind, Read};
-use std::net::{Shutdown, TcpStream};
-use std::ops::Range;
+use std::net::TcpStream;
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::Arc;
 use std::thread::Scope;
 
-/// Threads that wait for the disk's workers on behalf of one connection, and answer.
-const WAITERS: usize = 4;
-
-/// Consecutive frames of a request.
-struct Run {
-    slab: Arc<Slab>,
-    row: u32,
-    /// Their place among its pages.
-    bytes: Range<usize>,
-}
+type Run = rmp_session::Run<Slab>;
 
 /// A request for a slab that is on disk.
 struct Deferred {
@@ -44,16 +35,16 @@ struct Deferred {
 /// What a connection's threads share.
 struct Shared<'a> {
     donor: &'a Donor,
-    session: &'a Session,
-    epoch: &'a Epoch,
-    socket: &'a TcpStream,
+    connection: &'a Connection,
+    socket: &'a Arc<TcpStream>,
     urgency: Urgency,
     /// Held for the whole of a reply.
     output: Mutex<()>,
     backlog: Backlog<Deferred>,
 }
 
-struct Connection<'scope, 'a> {
+/// The thread that reads requests.
+struct Reader<'scope, 'a> {
     shared: &'a Shared<'a>,
     scope: &'scope Scope<'scope, 'a>,
     /// The hold on the output, while replies are partly sent.
@@ -64,45 +55,43 @@ struct Connection<'scope, 'a> {
 /// Runs until the connection fails.
 pub fn serve(
     donor: &Donor,
-    session: &Session,
-    epoch: &Epoch,
-    socket: &TcpStream,
+    connection: &Connection,
+    socket: &Arc<TcpStream>,
     urgency: Urgency,
 ) -> io::Result<()> {
     let shared = &Shared {
         donor,
-        session,
-        epoch,
+        connection,
         socket,
         urgency,
         output: Mutex::new(()),
         backlog: Backlog::new(),
     };
     std::thread::scope(|scope| {
-        let mut connection = Connection {
+        let mut reader = Reader {
             shared,
             scope,
             sending: None,
             waiters: 0,
         };
         let Err(error) =
-            Server::new(PAGE_SIZE)?.serve(&mut connection, &session.frames, &donor.meter);
+            Server::new(PAGE_SIZE)?.serve(&mut reader, &connection.session.frames, &donor.meter);
         Err(error)
     })
 }
 
-impl Drop for Connection<'_, '_> {
+impl Drop for Reader<'_, '_> {
     /// The waiters must wait neither for a client that is being cut off, nor for the disk.
     fn drop(&mut self) {
-        let _ = self.shared.socket.shutdown(Shutdown::Both);
+        Donor::shut_down(self.shared.socket);
         self.shared.backlog.close();
     }
 }
 
-impl Socket for Connection<'_, '_> {
+impl Socket for Reader<'_, '_> {
     fn receive(&mut self, into: &mut [u8]) -> io::Result<usize> {
         loop {
-            match { self.shared.socket }.read(into) {
+            match (&**self.shared.socket).read(into) {
                 Ok(0) => return Err(io::Error::other("it has hung up")),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 other => return other,
@@ -133,12 +122,14 @@ impl Socket for Connection<'_, '_> {
 
     fn defer(&mut self, message: &Message) -> io::Result<()> {
         let (shared, reply) = (self.shared, message.reply(Status::Done));
-        if let Some(answer) = shared.serve_probe(message) {
-            return self.send(&answer);
-        }
-        let Some(runs) = shared.runs_of(message) else {
-            return self.send(&answer_to(&message.reply(Status::NoSuchFrame), PAGE_SIZE));
+        let runs = match shared.connection.resolve(message) {
+            Ok(runs) => runs,
+            Err(answer) => return self.send(&answer),
         };
+        let clock = shared.donor.meter.clock.load(Relaxed);
+        for run in &runs {
+            run.slab.touched_at.store(clock, Relaxed);
+        }
         if let Some(answer) = shared.serve_from_memory(&reply, &runs, message.payload) {
             return self.send(&answer);
         }
@@ -148,14 +139,12 @@ impl Socket for Connection<'_, '_> {
         }
         let payload = message.payload.to_vec();
         let bytes = payload.len() + runs.capacity() * size_of::<Run>();
-        shared.backlog.push(
-            Deferred {
-                reply,
-                runs,
-                payload,
-            },
-            bytes,
-        );
+        let deferred = Deferred {
+            reply,
+            runs,
+            payload,
+        };
+        shared.backlog.push(deferred, bytes);
         Ok(())
     }
 }
@@ -163,34 +152,7 @@ impl Socket for Connection<'_, '_> {
 impl Shared<'_> {
     /// The caller holds the output. A failure ends the connection for all of its threads.
     fn send(&self, bytes: &[u8]) -> io::Result<()> {
-        crate::session::send(self.socket, bytes)
-            .inspect_err(|_| drop(self.socket.shutdown(Shutdown::Both)))
-    }
-
-    /// The answer, if the request names only scratch frames.
-    fn serve_probe(&self, message: &Message) -> Option<Vec<u8>> {
-        let has_probes = self.epoch.features.has(Features::PROBES);
-        let run = |(Address { slab, row }, pages)| {
-            (has_probes && slab == SCRATCH_SLAB).then(|| self.session.scratch.span(row, pages))?
-        };
-        let frames: Vec<_> = message.runs().map(run).collect::<Option<_>>()?;
-        let mut answer = answer_to(&message.reply(Status::Done), PAGE_SIZE);
-        span::scatter(&frames, message.payload);
-        span::gather(&frames, &mut answer[Reply::SIZE..]);
-        Some(answer)
-    }
-
-    /// Its runs, if the session has them all.
-    fn runs_of(&self, message: &Message) -> Option<Vec<Run>> {
-        let (clock, mut end) = (self.donor.meter.clock.load(Relaxed), 0);
-        let run = |(Address { slab, row }, pages)| {
-            let slab = self.session.slab(slab).filter(|it| it.has(row, pages))?;
-            slab.touched_at.store(clock, Relaxed);
-            let bytes = end..end + pages * PAGE_SIZE;
-            end = bytes.end;
-            Some(Run { slab, row, bytes })
-        };
-        message.runs().map(run).collect()
+        Donor::send(self.socket, bytes).inspect_err(|_| Donor::shut_down(self.socket))
     }
 
     /// The answer, unless the disk is needed.
@@ -209,7 +171,8 @@ impl Shared<'_> {
     }
 
     fn serve_backlog(&self) {
-        let is_wanted = || !self.backlog.is_closed() && !self.epoch.is_cut();
+        let Connection { session, epoch, .. } = self.connection;
+        let is_wanted = || !self.backlog.is_closed() && !epoch.is_cut();
         while let Some(Deferred {
             reply,
             runs,
@@ -233,7 +196,7 @@ impl Shared<'_> {
                 // A disk that is known to be bad has been logged once.
                 let is_news = is_wanted() && self.donor.disk.health() == SpillHealth::Working;
                 if is_news && status == Status::DiskError {
-                    log!("cannot reach a spilled slab of {}: {error}", self.session);
+                    log!("cannot reach a spilled slab of {session}: {error}");
                 }
                 answer_to(&Reply { status, ..reply }, PAGE_SIZE)
             });

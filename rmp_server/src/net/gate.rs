@@ -3,167 +3,45 @@
 //! Takes new connections through the handshake. Until one has proved a key, it costs a descriptor
 //! and a few hundred bytes.
 
-use crate::donor::{Donor, MOST_SESSIONS};
+use crate::donor::Donor;
+use crate::limits::{
+    ACCEPTS_IN_TURN, CONNECTIONS_OF_SESSION, HANDSHAKE_LIMIT, MOST_CONNECTIONS, MOST_PENDING,
+    SEND_LIMIT,
+};
 use crate::memory::spill::disk::Urgency;
 use crate::net::{control, data};
-use crate::process;
-use crate::session::opening::{Opening, Outcome};
-use crate::session::{Contact, Origin};
+use crate::session::Connection;
 use anyhow::Result;
 use mio::{Events, Interest, Poll, Token};
-use rmp_crypto::Hmac;
-use rmp_proto::handshake::{Channel, Features, Hello, Transcript, Verdict, Welcome};
-use rmp_proto::ownership::{connection_key, Claim};
-use rmp_proto::{Crypto, Key, Tag, Text, Wire};
+use rmp_proto::handshake::{Channel, Verdict};
+use rmp_session::{Caller, Host, Opening, Outcome};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::Arc;
+use std::sync::{atomic::Ordering::Relaxed, Arc};
 use std::time::{Duration, Instant};
 
-/// Handshakes at once. A further one pushes out the oldest from the address that has most.
-const MOST_PENDING: usize = 512;
-const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
-/// Authenticated connections at once: three for each session, and some on their way in or out.
-const CONNECTIONS_OF_SESSION: usize = 4;
-const MOST_CONNECTIONS: usize = CONNECTIONS_OF_SESSION * MOST_SESSIONS;
-/// How long a client may leave a reply unread.
-const SEND_LIMIT: Duration = Duration::from_secs(10);
-/// All clients may reconnect at once, and one that finds the queue full waits for a second.
-const BACKLOG: i32 = MOST_CONNECTIONS as i32;
-const ACCEPTS_IN_TURN: usize = 64;
 const LISTENER: Token = Token(0);
 
-/// A connection that has proved a key.
-pub struct Caller {
-    pub socket: Arc<TcpStream>,
-    /// Counts connections in the order in which they were accepted.
-    pub arrival: usize,
-    pub address: SocketAddr,
-    pub hello: Hello,
-    pub key: Key,
-    pub key_name: String,
-    verdict: Verdict,
-    transcript: Transcript,
-    claim: Claim,
-}
-
-impl Caller {
-    /// Whether it has proved this key, which need no longer be in the key file.
-    pub fn holds(&self, key: &Key) -> bool {
-        let expected = self.transcript.client_proof::<Hmac>(key);
-        let proof = &self.claim.proof;
-        Hmac::equal(&expected, &proof.current) || Hmac::equal(&expected, &proof.previous)
-    }
-
-    /// Whether it has named a session's leases, and has proved the session's secret if there is one.
-    pub fn resumes(&self, contact: &Contact) -> bool {
-        let is_proved = |secret: Key| {
-            let expected = self.transcript.owner_proof::<Hmac>(&secret);
-            Hmac::equal(&expected, &self.claim.owner)
-        };
-        self.hello.session == contact.id && contact.secret.is_none_or(is_proved)
-    }
-
-    pub fn origin(&self) -> Origin {
-        Origin {
-            address: self.address.ip().to_canonical(),
-            name: self.hello.name,
-            token: self.claim.token,
-            local: self.socket.local_addr().ok(),
-            former_nat: None,
+/// The body of a connection's thread.
+fn serve(donor: &Donor, caller: &Caller<Donor>, socket: &Arc<TcpStream>) -> io::Result<()> {
+    socket.set_nonblocking(false)?;
+    socket.set_write_timeout(Some(SEND_LIMIT))?;
+    let Some(connection) = Connection::open(donor, caller, socket) else {
+        return Ok(());
+    };
+    let ending = match (connection.epoch.work(), connection.channel) {
+        (None, _) => Err(ErrorKind::ConnectionAborted.into()),
+        (Some(_working), Channel::Control) => control::serve(donor, &connection, socket),
+        (Some(_working), Channel::Fault) => data::serve(donor, &connection, socket, Urgency::Fault),
+        (Some(_working), Channel::Bulk) => {
+            crate::process::wait_for_turns();
+            data::serve(donor, &connection, socket, Urgency::Bulk)
         }
-    }
-
-    /// The secret of a session that it begins.
-    pub fn session_secret(&self) -> Option<Key> {
-        self.transcript.session_secret::<Hmac>(&self.key)
-    }
-
-    /// What is signed for it is signed under this, once it is admitted to a session.
-    pub fn connection_key(&self, contact: &Contact) -> Key {
-        let secret = contact.secret.filter(|_| self.hello.session == contact.id);
-        connection_key::<Hmac>(&self.key, secret.as_ref())
-    }
-
-    pub fn session_key(&self, contact: &Contact) -> Key {
-        let key = self.connection_key(contact);
-        self.transcript.session_key::<Hmac>(&key)
-    }
-
-    pub fn features(&self) -> Features {
-        self.transcript.features()
-    }
-
-    fn refuse(&self, verdict: Verdict) -> io::Result<()> {
-        self.welcome(&refusal(verdict), &self.key)
-    }
-
-    fn welcome(&self, welcome: &Welcome, key: &Key) -> io::Result<()> {
-        let tag = self.transcript.donor_proof::<Hmac>(key, welcome);
-        (&*self.socket).write_all(&[&welcome.encode::<{ Welcome::SIZE }>()[..], &tag].concat())
-    }
-
-    fn serve(&self, donor: &Donor) -> io::Result<()> {
-        self.socket.set_nonblocking(false)?;
-        self.socket.set_write_timeout(Some(SEND_LIMIT))?;
-        let (session, epoch) = match donor.admit(self) {
-            Ok(admitted) => admitted,
-            Err(verdict) => return self.refuse(verdict),
-        };
-        let Some(working) = epoch.join(self.hello.channel, &self.socket) else {
-            return self.refuse(Verdict::StaleEpoch);
-        };
-        let (id, key) = {
-            let contact = session.contact.lock();
-            (contact.id, self.connection_key(&contact))
-        };
-        let welcome = Welcome {
-            verdict: self.verdict,
-            session: id,
-            domain: donor.domain,
-            rdma: donor.settings().rdma,
-            load: donor.load(&session),
-        };
-        let ending = self
-            .welcome(&welcome, &key)
-            .and_then(|()| match self.hello.channel {
-                Channel::Control => control::serve(donor, &session, &epoch, &self.socket),
-                Channel::Fault => {
-                    data::serve(donor, &session, &epoch, &self.socket, Urgency::Fault)
-                }
-                Channel::Bulk => {
-                    process::wait_for_turns();
-                    data::serve(donor, &session, &epoch, &self.socket, Urgency::Bulk)
-                }
-            });
-        if let Some(error) = ending.as_ref().err().filter(|_| !epoch.is_cut()) {
-            log!("{session} is cut off: {error}");
-        }
-        epoch.cut();
-        drop(working);
-        match (self.hello.channel, ending) {
-            (Channel::Control, Ok(())) => donor.free_if(&session, || {
-                let current = session.contact.lock().epoch.clone()?;
-                Arc::ptr_eq(&current, &epoch).then_some("which has left")
-            }),
-            (Channel::Control, Err(_)) => epoch.end(),
-            _ => {}
-        }
-        Ok(())
-    }
-}
-
-fn refusal(verdict: Verdict) -> Welcome {
-    Welcome {
-        verdict,
-        session: 0,
-        domain: Text::default(),
-        rdma: false,
-        load: Default::default(),
-    }
+    };
+    connection.close(donor, ending);
+    Ok(())
 }
 
 struct Pending {
@@ -171,49 +49,6 @@ struct Pending {
     address: SocketAddr,
     since: Instant,
     opening: Opening,
-}
-
-impl Pending {
-    fn authenticate(
-        mut self,
-        donor: &Donor,
-        arrival: usize,
-        (hello, transcript): (Hello, Transcript),
-        claim: Claim,
-    ) -> io::Result<Caller> {
-        let settings = donor.settings();
-        let proved = |(tag, verdict): (Tag, Verdict)| {
-            let mut keys = settings.keys.keys().iter();
-            Some((
-                keys.find(|key| Hmac::equal(&tag, &transcript.client_proof::<Hmac>(key.secret())))?,
-                verdict,
-            ))
-        };
-        let tags = [
-            (claim.proof.current, Verdict::Accepted),
-            (claim.proof.previous, Verdict::AcceptedPreviousKey),
-        ];
-        let Some((key, verdict)) = tags.into_iter().find_map(proved) else {
-            self.socket
-                .write_all(&refusal(Verdict::WrongKey).encode::<{ Welcome::SIZE + Tag::SIZE }>())?;
-            return Err(io::Error::new(
-                ErrorKind::PermissionDenied,
-                "it holds none of the keys",
-            ));
-        };
-        let (key, key_name) = (*key.secret(), key.name.clone());
-        Ok(Caller {
-            socket: Arc::new(self.socket.into()),
-            arrival,
-            address: self.address,
-            hello,
-            key,
-            key_name,
-            verdict,
-            transcript,
-            claim,
-        })
-    }
 }
 
 struct Gate {
@@ -228,7 +63,8 @@ struct Gate {
 
 pub fn start(donor: &Arc<Donor>, listener: TcpListener) -> Result<()> {
     listener.set_nonblocking(true)?;
-    socket2::SockRef::from(&listener).listen(BACKLOG)?;
+    // All clients may reconnect at once, and one that finds the queue full waits for a second.
+    socket2::SockRef::from(&listener).listen(MOST_CONNECTIONS as i32)?;
     let (poll, mut listener) = (Poll::new()?, mio::net::TcpListener::from_std(listener));
     poll.registry()
         .register(&mut listener, LISTENER, Interest::READABLE)?;
@@ -246,14 +82,12 @@ impl Gate {
     fn run(&mut self, donor: &Arc<Donor>) {
         let (mut events, mut more) = (Events::with_capacity(MOST_PENDING), false);
         loop {
-            let _ = self.poll.poll(
-                &mut events,
-                Some(if more {
-                    Duration::ZERO
-                } else {
-                    HANDSHAKE_LIMIT / 5
-                }),
-            );
+            let patience = if more {
+                Duration::ZERO
+            } else {
+                HANDSHAKE_LIMIT / 5
+            };
+            let _ = self.poll.poll(&mut events, Some(patience));
             events
                 .iter()
                 .for_each(|event| self.advance(donor, event.token()));
@@ -316,10 +150,10 @@ impl Gate {
             .registry()
             .register(&mut socket, Token(self.newest), Interest::READABLE)?;
         let pending = Pending {
+            opening: Opening::new(self.newest, address, socket.local_addr().ok()),
             socket,
             address,
             since: Instant::now(),
-            opening: Opening::new(),
         };
         self.pending.insert(Token(self.newest), pending);
         Ok(())
@@ -328,7 +162,7 @@ impl Gate {
     fn advance(&mut self, donor: &Arc<Donor>, token: Token) {
         let Some(outcome) = self.pending.get_mut(&token).and_then(|pending| {
             let socket = &mut pending.socket;
-            pending.opening.advance(socket, donor.instance).transpose()
+            pending.opening.advance(&**donor, socket).transpose()
         }) else {
             return;
         };
@@ -337,21 +171,21 @@ impl Gate {
         };
         let address = pending.address;
         let started = outcome.and_then(|outcome| {
-            let Outcome::Claimed(said, claim) = outcome else {
+            let Outcome::Proved(caller) = outcome else {
                 return Ok(());
             };
             self.poll.registry().deregister(&mut pending.socket)?;
-            let caller = pending.authenticate(donor, token.0, *said, claim)?;
+            let socket = Arc::new(TcpStream::from(pending.socket));
             let threads = Arc::strong_count(&self.threads);
             if threads > MOST_CONNECTIONS
                 || !donor.has_room_for(threads.div_ceil(CONNECTIONS_OF_SESSION))
             {
-                caller.refuse(Verdict::Busy)?;
+                caller.refuse(&socket, Verdict::Busy);
                 return Err(io::Error::other("there are too many connections"));
             }
             let (donor, counted) = (donor.clone(), self.threads.clone());
             crate::thread("connection")
-                .spawn(move || (caller.serve(&donor), counted).0)
+                .spawn(move || (serve(&donor, &caller, &socket), counted).0)
                 .map(drop)
         });
         // A probe that only connects and hangs up is no news.

@@ -90,7 +90,7 @@ fn obey(donor: &Donor, line: &str) -> Result<Status> {
             let session = session.with_context(|| {
                 format!("there is no client {number}; `rmpctl donor status` lists them")
             })?;
-            donor.free_if(&session, || Some("which the operator has evicted"));
+            session.free_if(donor, || Some("which the operator has evicted"));
         }
     }
     Ok(donor.status())

@@ -12,6 +12,7 @@ use crate::memory::spill::file::{rows_of, SpillFile};
 use parking_lot::Mutex;
 use rmp_datapath::{Mapping, Resident};
 use rmp_proto::PAGE_SIZE;
+use rmp_session::Slab as _;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -104,15 +105,6 @@ impl Slab {
         ledger.unpin(if spilled { 0 } else { bytes });
     }
 
-    /// Frees it now, whoever else refers to it.
-    pub fn free(&self) {
-        let home = std::mem::replace(&mut *self.home.lock(), Home::Gone);
-        if !matches!(home, Home::Gone) {
-            drop(home);
-            Self::write_off(&mut self.ledger.lock(), self.bytes, self.is_spilled());
-        }
-    }
-
     pub fn is_gone(&self) -> bool {
         matches!(*self.home.lock(), Home::Gone)
     }
@@ -121,26 +113,11 @@ impl Slab {
         self.spilled.load(Relaxed)
     }
 
-    /// Its memory, unless it is on disk or moving.
-    pub fn resident(&self) -> Option<Resident> {
-        match &*self.home.lock() {
-            Home::Memory(memory) => Some(Resident {
-                memory: memory.clone(),
-                touched_at: self.touched_at.clone(),
-            }),
-            _ => None,
-        }
-    }
-
     pub fn file(&self) -> Option<Arc<SpillFile>> {
         match &*self.home.lock() {
             Home::Disk(file) | Home::Returning(file, _) => Some(file.clone()),
             _ => None,
         }
-    }
-
-    pub fn has(&self, row: u32, pages: usize) -> bool {
-        (u64::from(row) + pages as u64) * PAGE_SIZE as u64 <= self.bytes
     }
 
     /// Reads frames from memory, or else returns the file that has them.
@@ -199,6 +176,26 @@ impl Slab {
             written = Some(file);
         }
         Ok(())
+    }
+}
+
+impl rmp_session::Slab for Slab {
+    fn free(&self) {
+        let home = std::mem::replace(&mut *self.home.lock(), Home::Gone);
+        if !matches!(home, Home::Gone) {
+            drop(home);
+            Self::write_off(&mut self.ledger.lock(), self.bytes, self.is_spilled());
+        }
+    }
+
+    fn resident(&self) -> Option<Resident> {
+        match &*self.home.lock() {
+            Home::Memory(memory) => Some(Resident {
+                memory: memory.clone(),
+                touched_at: self.touched_at.clone(),
+            }),
+            _ => None,
+        }
     }
 }
 

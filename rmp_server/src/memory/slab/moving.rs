@@ -3,6 +3,7 @@
 //! Copies a slab to the disk or back while it stays in use. Only one thread does so.
 
 use super::{indices, load, Home, Marked, Slab};
+use crate::limits::MOST_ROUNDS;
 use crate::memory::spill::disk::Disk;
 use crate::memory::spill::file::SpillFile;
 use rmp_datapath::Mapping;
@@ -14,8 +15,6 @@ use std::sync::Arc;
 
 /// Rows that are copied at a time.
 const STEP: u32 = MIN_SLAB_PAGES;
-/// A slab that is still being written after so many rounds of copying stays in memory.
-pub(super) const MOST_ROUNDS: usize = 8;
 
 impl Slab {
     fn rows(&self) -> u32 {

@@ -2,8 +2,8 @@
 
 //! A slab on a disk that stalls or fails at chosen calls.
 
-use super::moving::MOST_ROUNDS;
 use super::*;
+use crate::limits::MOST_ROUNDS;
 use crate::memory::spill::disk::{tests::after, Disk, Urgency};
 use rmp_proto::control::SpillHealth;
 use std::thread::scope;

@@ -5,23 +5,20 @@
 use super::disk::Disk;
 use super::file::{nameless, SpillFile};
 use crate::donor::Donor;
+use crate::limits::{CHECK_PERIOD, DIRECTORY_LIMIT};
 use anyhow::{bail, ensure, Context, Result};
 use rmp_proto::control::SpillHealth;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{mpsc, Arc};
-use std::time::Duration;
 
-const PERIOD: Duration = Duration::from_secs(1);
-/// How long a reload waits for a new directory.
-const DIRECTORY_LIMIT: Duration = Duration::from_secs(5);
 /// The magic numbers of tmpfs and ramfs.
 const IN_MEMORY: [u32; 2] = [0x0102_1994, 0x8584_58f6];
 
 pub fn start(donor: &Arc<Donor>) -> Result<()> {
     crate::spawn("check", donor, |donor| {
         for turn in 0.. {
-            std::thread::sleep(PERIOD);
+            std::thread::sleep(CHECK_PERIOD);
             let directory = donor.settings().spill.clone();
             check(&donor.disk, next_file(donor, turn), directory.as_deref());
         }

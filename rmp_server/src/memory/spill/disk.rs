@@ -4,6 +4,7 @@
 //!
 //! Time is counted in reviews, so a daemon that was itself stopped does not blame the disk.
 
+use crate::limits::{DISK_WORKERS, GLANCE, HUNG_AFTER, MENDED_AFTER, OVERDUE_AFTER};
 use crate::memory::pool::Pool;
 pub use crate::memory::pool::Urgency;
 use parking_lot::Mutex;
@@ -13,18 +14,6 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::Arc;
-use std::time::Duration;
-
-/// Threads that serve all clients' requests for spilled slabs.
-const WORKERS: usize = 32;
-/// It is hung once it has work and finishes none for 2 s. A deep queue only makes each call longer.
-const HUNG_AFTER: u64 = 20;
-/// A single call is given up after 30 s, however many others finish.
-const OVERDUE_AFTER: u64 = 300;
-/// A check clears an error that is 3 s old.
-const MENDED_AFTER: u64 = 30;
-/// How often a thread that waits for the disk asks whether it still should.
-pub const GLANCE: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 struct Activity {
@@ -59,7 +48,7 @@ impl Disk {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
             activity: Mutex::default(),
-            workers: Pool::new("disk", WORKERS),
+            workers: Pool::new("disk", DISK_WORKERS),
             closer: Pool::new("close", 1),
             #[cfg(test)]
             troubles: Default::default(),

@@ -2,8 +2,9 @@
 
 //! A spilled slab's file. One page follows the slab's, for checks of the disk.
 
-use super::disk::{Disk, Patience, GLANCE};
+use super::disk::{Disk, Patience};
 use super::read_ahead::Copies;
+use crate::limits::GLANCE;
 use parking_lot::{Condvar, Mutex};
 use rmp_datapath::Mapping;
 use rmp_proto::PAGE_SIZE;

@@ -3,23 +3,16 @@
 //! Chooses which slab goes to the disk or comes back, and when.
 
 use crate::donor::Donor;
-use crate::housekeeping::PERIOD;
+use crate::limits::{CALM, CLIENTS_TURN, SPILL_SILENT_AFTER, WATCH_PERIOD};
 use crate::memory::slab::Slab;
 use crate::session::Session;
 use anyhow::Result;
 use rmp_proto::control::SpillHealth;
+use rmp_session::{Remote as _, Slab as _};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::thread::sleep;
-use std::time::{Duration, Instant};
-
-/// How long clients have to make up a shortfall before slabs are spilled, unless half of the
-/// reserve has gone already.
-const CLIENTS_TURN: Duration = Duration::from_secs(1);
-/// A silent client's slabs are spilled after this long, or half of the time to forget it.
-const SPILL_SILENT_AFTER: Duration = Duration::from_secs(60);
-/// How long memory must have been ample before slabs come back, and the pause after a disk error.
-const CALM: Duration = Duration::from_secs(3);
+use std::time::Instant;
 
 pub fn start(donor: &Arc<Donor>) -> Result<()> {
     crate::spawn("spill", donor, |donor| {
@@ -31,7 +24,7 @@ pub fn start(donor: &Arc<Donor>) -> Result<()> {
         loop {
             match mover.step(donor) {
                 Ok(true) => {}
-                Ok(false) => sleep(PERIOD),
+                Ok(false) => sleep(WATCH_PERIOD),
                 Err(error) => {
                     // A disk that is known to be bad has been logged once.
                     if donor.disk.health() == SpillHealth::Working {
@@ -71,7 +64,7 @@ impl Mover {
             since.elapsed() > CLIENTS_TURN || ledger.shortfall() > ledger.machine.reserve / 2
         });
         let is_silent = |session: &Session| {
-            session.silence() > SPILL_SILENT_AFTER.min(settings.forget_after / 2)
+            session.silence(donor) > SPILL_SILENT_AFTER.min(settings.forget_after / 2)
         };
         let sessions = donor.sessions();
         let slabs_of = |session| {
@@ -104,8 +97,9 @@ impl Mover {
             let is_leased = || session.holds(id, &slab);
             let spilled = slab.spill(&donor.disk, directory, || {
                 session.set_resident(id, &slab, None);
-                let epoch = session.contact.lock().epoch.clone();
-                epoch.inspect(|epoch| epoch.remote.withdraw(epoch, id, is_leased));
+                session
+                    .epoch()
+                    .inspect(|epoch| epoch.remote.withdraw(epoch, id, is_leased));
             });
             reopen(session, id, &slab);
             self.spilled_at = Instant::now();

@@ -7,6 +7,7 @@
 
 use super::file::{rows_of, SpillFile};
 use crate::donor::Donor;
+use crate::limits::{COPY_LIFETIME, MOST_COPIES, READERS};
 use crate::session::Session;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rmp_datapath::Mapping;
@@ -16,13 +17,6 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
-
-/// Pages that are held or awaited for all clients together (8 MiB).
-const MOST_COPIES: usize = 2048;
-/// Threads that read ahead, and so the most requests that this has on the disk.
-const READERS: usize = 8;
-/// A copy that has not been read after this long is dropped.
-const LIFETIME: Duration = Duration::from_secs(30);
 
 struct PageCopy {
     file: Weak<SpillFile>,
@@ -91,7 +85,7 @@ pub struct ReadAhead {
 /// Takes in a client's announcement. Frames that are in memory, or not its own, are ignored.
 pub fn announce(donor: &Donor, session: &Session, frames: &[Address]) {
     for &Address { slab, row } in frames {
-        let slab = session.slab(slab).filter(|slab| slab.has(row, 1));
+        let slab = session.slab(slab).filter(|_| row < session.slab_pages);
         if let Some(file) = slab.and_then(|slab| slab.file()) {
             donor.read_ahead.add(&file, row);
         }
@@ -133,11 +127,11 @@ impl ReadAhead {
     fn serve(&self) {
         let mut lists = self.lists.lock();
         loop {
-            lists.drop_older_than(LIFETIME);
+            lists.drop_older_than(COPY_LIFETIME);
             match lists.unread.pop_front() {
                 Some(copy) => drop(MutexGuard::unlocked(&mut lists, || self.fill(&copy))),
                 None if lists.all.is_empty() => return lists.readers -= 1,
-                None => drop(self.work.wait_for(&mut lists, LIFETIME / 8)),
+                None => drop(self.work.wait_for(&mut lists, COPY_LIFETIME / 8)),
             }
         }
     }
@@ -167,7 +161,7 @@ mod tests {
         rows.for_each(|row| ahead.add(&file, row));
         let start = Instant::now();
         while ahead.pages.load(Relaxed) < file.copies.0.lock().len() as u64 {
-            assert!(start.elapsed() < LIFETIME);
+            assert!(start.elapsed() < COPY_LIFETIME);
             std::thread::sleep(Duration::from_millis(1));
         }
         (ahead, file)

@@ -6,6 +6,7 @@ mod keys;
 mod port;
 
 use crate::donor::Donor;
+use crate::limits::{RELISTEN, UNMAP_LIMIT};
 use crate::session::{Epoch, Session};
 use anyhow::Result;
 use keys::{Adapter, Keys, Registrar};
@@ -18,15 +19,11 @@ use rmp_proto::data::SCRATCH_SLAB;
 use rmp_proto::handshake::{Channel, Features};
 use rmp_proto::rdma::{Nonce, Pass, ToClient};
 use rmp_proto::Wire;
+use rmp_session::{Remote as _, Slab as _};
 use rmp_verbs::{Domain, Event, EventKind, Id, Manager, QueuePair, Region};
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
-
-/// How long a client has to stop using a key before it is revoked regardless.
-const UNMAP_LIMIT: Duration = Duration::from_secs(2);
-const RELISTEN: Duration = Duration::from_millis(500);
 
 struct Registered(Arc<Mapping>);
 
@@ -99,16 +96,44 @@ pub struct Remote {
     confirmed: Condvar,
 }
 
-impl Remote {
-    pub fn is_connected(&self) -> bool {
-        self.connected.load(Relaxed)
-    }
-
+impl rmp_session::Remote<Donor> for Remote {
     /// Destroys the queue pairs, which makes every key void.
-    pub fn reset(&self) {
+    fn reset(&self) {
         let mut access = self.access.lock();
         (*self.nonce.lock(), *access) = (None, None);
         self.connected.store(false, Relaxed);
+    }
+
+    fn map(&self, session: &Session, id: u32) {
+        if let Some(Access {
+            keys: Some(keys), ..
+        }) = &*self.access.lock()
+        {
+            // A spill that begins after this look waits for `access` to withdraw the key.
+            let slab = session.slab(id).filter(|_| self.is_connected());
+            if let Some(resident) = slab.and_then(|slab| slab.resident()) {
+                keys.add(id, &resident.memory);
+            }
+        }
+    }
+
+    /// Until then the key opens only that memory, which is never lent again.
+    fn unmap(&self, epoch: &Epoch, slab: u32) {
+        if let Some(Access {
+            keys: Some(keys), ..
+        }) = &*self.access.lock()
+        {
+            if let Some(region) = keys.remove(slab) {
+                self.warn(epoch, slab);
+                keys.discard(region);
+            }
+        }
+    }
+}
+
+impl Remote {
+    pub fn is_connected(&self) -> bool {
+        self.connected.load(Relaxed)
     }
 
     pub fn invite(&self, epoch: &Epoch, port: u16) {
@@ -164,27 +189,13 @@ impl Remote {
         {
             self.connected.store(true, Relaxed);
             if epoch.features.has(Features::PROBES) {
-                keys.add(SCRATCH_SLAB, &session.scratch.0);
+                keys.add(SCRATCH_SLAB, &session.scratch);
             }
         }
         session
             .all_slabs()
             .into_iter()
             .for_each(|(id, _)| self.map(session, id));
-    }
-
-    /// Has the client get a slab's key soon, if the slab is in memory and staying there.
-    pub fn map(&self, session: &Session, id: u32) {
-        if let Some(Access {
-            keys: Some(keys), ..
-        }) = &*self.access.lock()
-        {
-            // A spill that begins after this look waits for `access` to withdraw the key.
-            let slab = session.slab(id).filter(|_| self.is_connected());
-            if let Some(resident) = slab.and_then(|slab| slab.resident()) {
-                keys.add(id, &resident.memory);
-            }
-        }
     }
 
     /// Tells the client to stop using a slab's key, and returns the message's number.
@@ -198,20 +209,6 @@ impl Remote {
             message: ToClient::Unmap { slab, serial },
         });
         serial
-    }
-
-    /// Has the key of a slab revoked that the client has given back. Until then it opens only that
-    /// memory, which is never lent again.
-    pub fn unmap(&self, epoch: &Epoch, slab: u32) {
-        if let Some(Access {
-            keys: Some(keys), ..
-        }) = &*self.access.lock()
-        {
-            if let Some(region) = keys.remove(slab) {
-                self.warn(epoch, slab);
-                keys.discard(region);
-            }
-        }
     }
 
     /// Revokes the key of a slab that is in use, and returns once no write can land in it.

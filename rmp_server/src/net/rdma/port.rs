@@ -5,11 +5,10 @@
 //! An iWARP adapter takes the TCP connections to the port that RDMA listens on, so that must be
 //! neither the daemon's TCP port nor any other program's.
 
+use crate::limits::PORT_ATTEMPTS;
 use socket2::{Domain, Socket, Type};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-
-const ATTEMPTS: usize = 16;
 
 /// A port that TCP gives to no one else while this lives.
 pub struct Port {
@@ -41,7 +40,9 @@ impl Port {
         loop {
             let port = Self::reserve(address)?;
             match listen(port.address) {
-                Err(error) if error.kind() == ErrorKind::AddrInUse && taken.len() < ATTEMPTS => {
+                Err(error)
+                    if error.kind() == ErrorKind::AddrInUse && taken.len() < PORT_ATTEMPTS =>
+                {
                     taken.push(port)
                 }
                 listener => return Ok((port, listener?)),

@@ -3,7 +3,6 @@
 //! Tells a machine that has started afresh from a clone of it, and from a donor that poses as it or
 //! passes its calls on. In doubt it is another machine, which costs only memory until `forget-after`.
 
-use rmp_crypto::Hmac;
 use rmp_proto::{ownership::RebootToken, Crypto, Tag, Text};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
@@ -20,8 +19,8 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub fn has_token(&self) -> bool {
-        !Hmac::equal(&self.token.tag, &Tag::default())
+    pub fn has_token<C: Crypto>(&self) -> bool {
+        !C::equal(&self.token.tag, &Tag::default())
     }
 
     /// Whether it has dialled an address of the daemon's own, and not that of a NAT or a proxy.
@@ -47,12 +46,12 @@ impl Origin {
     }
 
     /// Whether this is the machine that was last seen as `earlier`.
-    pub fn succeeds(&self, earlier: &Self) -> bool {
+    pub fn succeeds<C: Crypto>(&self, earlier: &Self) -> bool {
         let is_in_its_place = (self.address, self.name) == (earlier.address, earlier.name);
-        if !earlier.has_token() {
+        if !earlier.has_token::<C>() {
             return is_in_its_place;
         }
-        Hmac::equal(&self.token.tag, &earlier.token.tag)
+        C::equal(&self.token.tag, &earlier.token.tag)
             && (is_in_its_place || earlier.token.has_serial)
     }
 }
@@ -80,7 +79,8 @@ fn only_a_token_that_hardware_went_into_is_good_from_another_place() {
         (origin(1, "a", 0, true), [true, false, false]),
         (origin(2, "a", 0, true), [false, false, false]),
     ] {
-        let verdicts = [released, weak, strong].map(|earlier| later.succeeds(&earlier));
+        let verdicts =
+            [released, weak, strong].map(|earlier| later.succeeds::<rmp_crypto::Hmac>(&earlier));
         assert_eq!(verdicts, expected);
     }
 }

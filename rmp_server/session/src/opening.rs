@@ -2,10 +2,13 @@
 
 //! The donor's side of a handshake up to the client's proof, in either version of the protocol.
 
-use rmp_crypto::random;
-use rmp_proto::handshake::{Challenge, Hello, Preamble, Terms, Transcript, Version, MAGIC};
-use rmp_proto::{ownership::Claim, Wire};
+use crate::{Caller, Host};
+use rmp_proto::handshake::{
+    Challenge, Hello, Preamble, Terms, Transcript, Verdict, Version, Welcome, MAGIC,
+};
+use rmp_proto::{ownership::Claim, Tag, Wire};
 use std::io::{self, ErrorKind, Read, Write};
+use std::net::SocketAddr;
 
 /// What a client is told to speak, if it has spoken anything else.
 const LATEST: Version = Version::Second;
@@ -20,15 +23,17 @@ enum Awaited {
 const _: () = assert!(Claim::SIZE <= Hello::SIZE + Terms::SIZE);
 
 pub struct Opening {
+    arrival: usize,
+    /// The client's address, and where its call has arrived.
+    ends: (SocketAddr, Option<SocketAddr>),
     awaited: Awaited,
     bytes: [u8; Hello::SIZE + Terms::SIZE],
     filled: usize,
 }
 
 /// How an opening has ended, if not in an error.
-pub enum Outcome {
-    /// The proof has come, and is yet to be checked.
-    Claimed(Box<(Hello, Transcript)>, Claim),
+pub enum Outcome<H> {
+    Proved(Box<Caller<H>>),
     /// The client has a later version than it spoke, and has been told to call again in that.
     Redirected,
 }
@@ -45,8 +50,11 @@ fn name_latest(socket: &mut (impl Read + Write)) -> io::Result<()> {
 }
 
 impl Opening {
-    pub fn new() -> Self {
+    /// `arrival` counts connections in the order in which they were accepted.
+    pub fn new(arrival: usize, peer: SocketAddr, local: Option<SocketAddr>) -> Self {
         Self {
+            arrival,
+            ends: (peer, local),
             awaited: Awaited::Preamble,
             bytes: [0; Hello::SIZE + Terms::SIZE],
             filled: 0,
@@ -54,11 +62,11 @@ impl Opening {
     }
 
     /// Reads what has come. The replies are so short that they always fit in a new socket.
-    pub fn advance(
+    pub fn advance<H: Host>(
         &mut self,
+        host: &H,
         socket: &mut (impl Read + Write),
-        instance: [u8; 16],
-    ) -> io::Result<Option<Outcome>> {
+    ) -> io::Result<Option<Outcome<H>>> {
         loop {
             let wanted = match &self.awaited {
                 Awaited::Preamble => Preamble::SIZE,
@@ -101,8 +109,8 @@ impl Opening {
                         }
                     };
                     let challenge = Challenge {
-                        nonce: random().map_err(io::Error::other)?,
-                        instance,
+                        nonce: host.random()?,
+                        instance: host.rules().instance,
                     };
                     let answer = [
                         &version.preamble().encode::<{ Preamble::SIZE }>()[..],
@@ -118,7 +126,14 @@ impl Opening {
                     self.bytes[wanted..].fill(0);
                     let claim = Claim::decode(&self.bytes).map_err(invalid)?;
                     said.1.add_token(claim.token);
-                    return Ok(Some(Outcome::Claimed(said, claim)));
+                    let Some(caller) = Caller::new(host, self.arrival, self.ends, *said, claim)
+                    else {
+                        let refusal = crate::caller::refusal(Verdict::WrongKey);
+                        socket.write_all(&refusal.encode::<{ Welcome::SIZE + Tag::SIZE }>())?;
+                        let why = "it holds none of the keys";
+                        return Err(io::Error::new(ErrorKind::PermissionDenied, why));
+                    };
+                    return Ok(Some(Outcome::Proved(Box::new(caller))));
                 }
             };
         }

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The daemon's time-outs and limits. Those of sessions are in [`rmp_session::limits`].
+
+use std::time::Duration;
+
+/// How often the machine and the spill disk are reviewed.
+pub const WATCH_PERIOD: Duration = Duration::from_millis(100);
+
+// Connections
+
+/// Handshakes at once. A further one pushes out the oldest from the address that has most.
+pub const MOST_PENDING: usize = 512;
+pub const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
+pub const ACCEPTS_IN_TURN: usize = 64;
+/// Authenticated connections at once: three for each session, and some on their way in or out.
+pub const CONNECTIONS_OF_SESSION: usize = 4;
+pub const MOST_CONNECTIONS: usize = CONNECTIONS_OF_SESSION * rmp_session::limits::MOST_SESSIONS;
+/// How long a client may leave a reply unread.
+pub const SEND_LIMIT: Duration = Duration::from_secs(10);
+/// The same for control messages, which threads that serve all clients send too.
+pub const CONTROL_SEND_LIMIT: Duration = Duration::from_secs(2);
+/// Orders that may wait, after which the connection is not read until some are done.
+pub const MOST_ORDERS: usize = 1024;
+/// Threads that wait for the disk's workers on behalf of one connection, and answer.
+pub const WAITERS: usize = 4;
+pub const MOST_BACKLOG_BYTES: usize = 4 << 20;
+
+// RDMA
+
+/// How long a client has to stop using a key before it is revoked regardless.
+pub const UNMAP_LIMIT: Duration = Duration::from_secs(2);
+pub const RELISTEN: Duration = Duration::from_millis(500);
+pub const PORT_ATTEMPTS: usize = 16;
+
+// Lending and spilling
+
+/// At this pressure, lending stops a whole reserve early.
+pub const PRESSURE_PERCENT: u8 = 10;
+/// How long clients have to make up a shortfall before slabs are spilled, unless half of the
+/// reserve has gone already.
+pub const CLIENTS_TURN: Duration = Duration::from_secs(1);
+/// A silent client's slabs are spilled after this long, or half of the time to forget it.
+pub const SPILL_SILENT_AFTER: Duration = Duration::from_secs(60);
+/// How long memory must have been ample before slabs come back, and the pause after a disk error.
+pub const CALM: Duration = Duration::from_secs(3);
+/// A slab that is still being written after so many rounds of copying stays in memory.
+pub const MOST_ROUNDS: usize = 8;
+
+// The spill disk. Plain numbers of time count reviews.
+
+/// Threads that serve all clients' requests for spilled slabs.
+pub const DISK_WORKERS: usize = 32;
+/// It is hung once it has work and finishes none for 2 s. A deep queue only makes each call longer.
+pub const HUNG_AFTER: u64 = 20;
+/// A single call is given up after 30 s, however many others finish.
+pub const OVERDUE_AFTER: u64 = 300;
+/// A check clears an error that is 3 s old.
+pub const MENDED_AFTER: u64 = 30;
+/// How often a thread that waits for the disk asks whether it still should.
+pub const GLANCE: Duration = Duration::from_millis(10);
+/// A pool's thread ends after this long without work.
+pub const LINGER: Duration = Duration::from_secs(30);
+pub const CHECK_PERIOD: Duration = Duration::from_secs(1);
+/// How long a reload waits for a new directory.
+pub const DIRECTORY_LIMIT: Duration = Duration::from_secs(5);
+
+// Reading ahead
+
+/// Pages that are held or awaited for all clients together (8 MiB).
+pub const MOST_COPIES: usize = 2048;
+/// Threads that read ahead, and so the most requests that this has on the disk.
+pub const READERS: usize = 8;
+/// A copy that has not been read after this long is dropped.
+pub const COPY_LIFETIME: Duration = Duration::from_secs(30);
