@@ -49,7 +49,7 @@ impl KernelRoutines {
         }
         let (source, glue) = (
             Kernel::find(&Kernel::usual())?.source(),
-            project().join("tests/bench"),
+            project().join("bench"),
         );
         let library = folder.join("kernel-routines.so");
         let mut cc = Command::new("cc");
