@@ -166,6 +166,7 @@ rm -f /etc/systemd/system/*.wants/rmp-server.service
 /usr/share/bash-completion/completions/rmpctl
 %doc /usr/share/doc/rmpctl
 /usr/share/fish/vendor_completions.d/rmpctl.fish
+/usr/share/man/man5/rmp-device.toml.5*
 /usr/share/man/man8/rmpctl*
 /usr/share/zsh/site-functions/_rmpctl
 
@@ -178,6 +179,7 @@ rm -f /etc/systemd/system/*.wants/rmp-server.service
 /usr/share/bash-completion/completions/rmp_server
 %doc /usr/share/doc/rmp-server
 /usr/share/fish/vendor_completions.d/rmp_server.fish
+/usr/share/man/man5/rmp-server.toml.5*
 /usr/share/man/man8/rmp_server*
 /usr/share/zsh/site-functions/_rmp_server
 

@@ -57,6 +57,7 @@ put_system_settings() {
 
 put_client() {
     put_program rmpctl
+    put_in usr/share/man/man5 manuals/rmp-device.toml.5
     put_in usr/lib/systemd/system "$PROJECT"/packaging/client/*.{service,target}
     put_system_settings
     put_in usr/lib/udev/rules.d "$PROJECT"/packaging/client/*.rules
@@ -68,6 +69,7 @@ put_client() {
 
 put_donor() {
     put_program rmp_server
+    put_in usr/share/man/man5 manuals/rmp-server.toml.5
     put_in usr/lib/systemd/system "$PROJECT"/packaging/donor/*.service
     put "$PROJECT/packaging/donor/sysusers.conf" usr/lib/sysusers.d/rmp-server.conf
     put "$PROJECT/packaging/donor/needrestart.conf" etc/needrestart/conf.d/rmp-server.conf

@@ -206,6 +206,7 @@ impl Config {
 mod tests {
     use super::*;
     use rmp_proto::abi::Policy;
+    use std::collections::BTreeSet;
 
     fn parse(text: &str) -> Result<Config, Error> {
         Config::parse("swap", Path::new("/d/f"), text)
@@ -221,6 +222,27 @@ mod tests {
         assert_eq!(with_all.priority, DEFAULT_PRIORITY);
         assert_eq!(with_all.refresh, DEFAULT_REFRESH);
         assert!(with_all.fallback.is_some() && with_all.sources.list.is_some());
+    }
+
+    #[test]
+    fn the_man_page_has_exactly_the_settings_of_the_file() {
+        // serde names all of the fields when it meets another.
+        let refusal = serde_json::from_str::<Written>(r#"{"": 0}"#)
+            .err()
+            .unwrap()
+            .to_string();
+        let settings: BTreeSet<_> = refusal.split('`').skip(3).step_by(2).collect();
+        let page = include_str!("../../packaging/manuals/pages/rmp-device.toml.5");
+        let page = page
+            .split(".SH ENVIRONMENT")
+            .next()
+            .unwrap()
+            .replace("\\-", "-");
+        let entries = page.split("\n.TP\n.B ").skip(1);
+        assert_eq!(
+            settings,
+            entries.filter_map(|it| it.lines().next()).collect()
+        );
     }
 
     #[test]

@@ -98,6 +98,7 @@ fn check_files(guest: &Guest) -> Result<()> {
     let said = guest.run(
         "cd /usr/share
         zcat man/man8/{rmp_server,rmpctl,rmpctl-up,rmpctl-donor-drain}.8.gz | grep -c '^.TH rmp.* 8 '
+        zcat man/man5/rmp-{device,server}.toml.5.gz man/man8/rmpctl-up.8.gz | grep -c '^.SH EXAMPLES'
         ls {zsh/vendor-completions/_,bash-completion/completions/}{rmpctl,rmp_server} \
             fish/vendor_completions.d/{rmpctl,rmp_server}.fish doc/rmp*/examples/{swap,server}.toml >&2
         . bash-completion/completions/rmpctl; COMP_WORDS=(rmpctl keyg) COMP_CWORD=1
@@ -105,7 +106,7 @@ fn check_files(guest: &Guest) -> Result<()> {
         udevadm settle; udevadm info --query symlink /dev/rmp0 | grep -o 'rmp/[a-z]*'
         ps -o user= -C rmp_server",
     )?;
-    assert_eq!(said, "4\nkeygen\nrmp/swap\nrmp");
+    assert_eq!(said, "4\n3\nkeygen\nrmp/swap\nrmp");
     Ok(())
 }
 
