@@ -22,6 +22,7 @@ ExclusiveArch: x86_64 aarch64
 %package -n rmpctl
 Summary: Swap to the memory of other machines: the operator's tool
 Requires: kmod, util-linux
+Requires(post): coreutils
 Recommends: iproute
 Suggests: rmp-modules
 
@@ -32,7 +33,7 @@ units that bring swap up at boot. A machine that swaps also needs the module.
 
 %package server
 Summary: Swap to the memory of other machines: the donor
-Requires: rmpctl
+Requires: rmpctl >= %{version}-%{release}
 Requires(post): /usr/bin/systemd-sysusers
 Suggests: librdmacm
 

@@ -4,7 +4,7 @@
 //!
 //! No error repeats anything from a file but a valid name.
 
-use crate::{file, lines, quoted, Error, Result};
+use crate::{lines, quoted, text, write, Error, Result};
 use rmp_crypto::random;
 use rmp_proto::Key;
 use std::{
@@ -12,7 +12,7 @@ use std::{
     fmt::Write as _,
     fs::{self, File, OpenOptions},
     io::{self, ErrorKind, Write},
-    os::unix::fs::{fchown, MetadataExt, OpenOptionsExt},
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 use zeroize::Zeroizing;
@@ -152,7 +152,11 @@ fn from_hex(digits: &str) -> Option<Box<Zeroizing<Key>>> {
 }
 
 fn read_private(path: &Path) -> Result<Zeroizing<String>> {
-    let unreadable = |error| file::unreadable(path, &error);
+    let unreadable = |error| match from_hex(&path.file_name().unwrap_or_default().to_string_lossy())
+    {
+        Some(_) => Error::new("this looks like a key itself; name the file that holds it"),
+        None => text::unreadable(path, &error),
+    };
     let file = File::open(path).map_err(unreadable)?;
     let metadata = file.metadata().map_err(unreadable)?;
     // systemd grants a service its credentials by an ACL, whose mask shows as the group's bits.
@@ -166,7 +170,7 @@ fn read_private(path: &Path) -> Result<Zeroizing<String>> {
         );
         return Err(Error::in_file(path, message));
     }
-    file::read_open(path, &file).map(Zeroizing::new)
+    text::decode(path, &text::read_bytes(path, &file)?).map(Zeroizing::new)
 }
 
 /// `before`, and then a line with a new key.
@@ -189,63 +193,41 @@ fn with_new_key(before: &str, name: Option<&str>) -> Result<Zeroizing<String>> {
 }
 
 /// Writes a file that did not exist, with mode 0600, or leaves none.
-fn write_new(path: &Path, text: &str, owner: Option<(u32, u32)>) -> io::Result<()> {
+fn write_new(path: &Path, text: &str) -> io::Result<()> {
     let mut file = OpenOptions::new()
         .write(true)
         .create_new(true)
         .mode(0o600)
         .open(path)?;
-    fchown(&file, owner.map(|ids| ids.0), owner.map(|ids| ids.1))
-        .and_then(|()| file.write_all(text.as_bytes()))
+    file.write_all(text.as_bytes())
         .and_then(|()| file.sync_all())
         .inspect_err(|_| drop(fs::remove_file(path)))
 }
 
-fn unwritable(path: &Path, error: &io::Error) -> Error {
-    let message = match error.kind() {
-        ErrorKind::NotFound => "its directory does not exist; create that first".into(),
-        ErrorKind::PermissionDenied => {
-            "permission denied; run as root, or choose another path".into()
-        }
-        _ => format!("cannot write it: {error}"),
-    };
-    Error::in_file(path, message)
-}
-
 /// Makes a key file with one new key. It never replaces a file.
 pub fn create_key_file(path: &Path, name: Option<&str>) -> Result<()> {
-    write_new(path, &with_new_key("", name)?, None).map_err(|error| match error.kind() {
+    write_new(path, &with_new_key("", name)?).map_err(|error| match error.kind() {
         ErrorKind::AlreadyExists => Error::in_file(
             path,
             "it exists, and a key is never overwritten; choose another path, or add a key to it \
              with --add NAME",
         ),
-        _ => unwritable(path, &error),
+        _ => write::unwritable(path, &error),
     })
 }
 
-/// Adds a new key to a key file in one step, keeping the file's owner and comments.
+/// Adds a new key to a key file in one step, keeping the file's owner, mode and comments.
 pub fn add_key(path: &Path, name: &str) -> Result<()> {
-    let unreadable = |error| file::unreadable(path, &error);
+    let unreadable = |error| text::unreadable(path, &error);
     let real = fs::canonicalize(path).map_err(unreadable)?;
-    // The file itself is replaced, so writers take turns on its directory.
-    let directory = File::open(real.parent().unwrap_or(&real)).map_err(unreadable)?;
-    directory.lock().map_err(unreadable)?;
+    let _turn = write::lock_folder(&real).map_err(unreadable)?;
     let before = read_private(path)?;
     if KeyFile::parse(path, &before)?.choose(Some(name)).is_ok() {
         let message = format!("it already holds a key named '{name}'; choose another name");
         return Err(Error::in_file(path, message));
     }
     let text = with_new_key(&before, Some(name))?;
-    let metadata = fs::metadata(&real).map_err(unreadable)?;
-    let draft = real.with_extension(format!(
-        "{:x}",
-        u64::from_le_bytes(random().map_err(Error::new)?)
-    ));
-    write_new(&draft, &text, Some((metadata.uid(), metadata.gid())))
-        .and_then(|()| fs::rename(&draft, &real).inspect_err(|_| drop(fs::remove_file(&draft))))
-        .and_then(|()| directory.sync_all())
-        .map_err(|error| unwritable(path, &error))
+    write::replace(&real, &text).map_err(|error| write::unwritable(path, &error))
 }
 
 #[cfg(test)]
@@ -318,6 +300,8 @@ mod tests {
                 "{error}"
             );
         }
+        let error = KeyFile::load(Path::new(&a)).unwrap_err().to_string();
+        assert!(error.contains("a key itself") && !error.contains("baba"));
         let shown = format!("{:?}", parse(&a).unwrap());
         assert!(!shown.contains("171") && !shown.contains("abab"));
     }

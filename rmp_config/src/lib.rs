@@ -6,17 +6,23 @@
 #![forbid(unsafe_code)]
 
 mod address;
-mod file;
+pub mod convert;
 mod keys;
+mod text;
+mod toml_file;
 mod units;
+mod write;
 
 pub use address::Address;
-pub use file::{lines, parse_toml, read_text, read_toml, Line};
 pub use keys::{add_key, create_key_file, KeyFile, NamedKey};
-pub use toml::Spanned;
+pub use text::{lines, read_text, Line};
+pub use toml_file::{parse_toml, read_toml};
 pub use units::{Interval, Size};
 
-use std::{collections::BTreeMap, fmt, path::Path};
+use std::{fmt, path::Path};
+
+/// Shorter than a key, in case one was pasted in the wrong place.
+const LONGEST_QUOTED: usize = 40;
 
 /// A message for the operator. It holds no control characters.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,7 +48,7 @@ impl Error {
     }
 
     /// `PATH:LINE: message`, for the line of `text` that holds byte `offset`.
-    pub fn at_offset(path: &Path, text: &str, offset: usize, message: impl fmt::Display) -> Self {
+    fn at_offset(path: &Path, text: &str, offset: usize, message: impl fmt::Display) -> Self {
         let before = text.bytes().take(offset);
         Self::at_line(path, 1 + before.filter(|&b| b == b'\n').count(), message)
     }
@@ -50,9 +56,8 @@ impl Error {
     /// `PATH:LINE: SETTING: message`, for the line of a TOML `text` that has that setting.
     pub fn at_setting(path: &Path, text: &str, setting: &str, message: impl fmt::Display) -> Self {
         let message = format!("{setting}: {message}");
-        let table: BTreeMap<String, Spanned<toml::Value>> =
-            toml::from_str(text).unwrap_or_default();
-        match table.get(setting) {
+        let (table, _) = toml::de::DeTable::parse_recoverable(text);
+        match table.get_ref().get(setting) {
             Some(value) => Self::at_offset(path, text, value.span().start, message),
             None => Self::in_file(path, message),
         }
@@ -78,9 +83,7 @@ pub fn plain(text: &str) -> String {
 
 /// The start of something that the user wrote, quoted for a message.
 fn quoted(text: &str) -> String {
-    // Shorter than a key, in case one was pasted in the wrong place.
-    const LONGEST: usize = 40;
-    match text.char_indices().nth(LONGEST) {
+    match text.char_indices().nth(LONGEST_QUOTED) {
         Some(_) => format!("'{}...'", text.chars().take(16).collect::<String>()),
         None => format!("'{text}'"),
     }

@@ -6,6 +6,8 @@ use crate::{quoted, Error, Result};
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 use std::{fmt, marker::PhantomData, str::FromStr, time::Duration};
 
+const DAY_MS: u64 = 86_400_000;
+
 /// Bytes, written with a unit. `8G`, `8g`, `8GiB` and `8 GB` all mean 8 × 2³⁰, as is usual for RAM.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
@@ -22,7 +24,32 @@ fn split_number(text: &str) -> (&str, &str) {
     (number, rest.trim_start())
 }
 
-/// A decimal number times `unit`, rounded down, or why there is no such `u64`.
+/// The bytes in one of a unit. The library also knows exponents, exbibytes and a bare `i`.
+fn bytes_in(unit: &str) -> Option<u64> {
+    match unit.to_ascii_lowercase().as_str() {
+        "byte" | "bytes" => Some(1),
+        unit if unit.starts_with(['e', 'i']) || !unit.chars().all(char::is_alphabetic) => None,
+        unit => (parse_size::Config::new().with_binary())
+            .parse_size(format!("1{unit}"))
+            .ok(),
+    }
+}
+
+/// The milliseconds in one of a unit, from `ms` to `days`.
+fn milliseconds_in(unit: &str) -> Option<u64> {
+    match unit.to_ascii_lowercase().as_str() {
+        "millis" | "hrs" => None,
+        unit => Some(
+            humantime::parse_duration(&format!("1{unit}"))
+                .ok()?
+                .as_millis() as u64,
+        )
+        .filter(|ms| (1..=DAY_MS).contains(ms)),
+    }
+}
+
+/// A decimal number times `unit`, rounded down, or why there is no such `u64`. The libraries would
+/// refuse `.5G` and `0.001h`, and round `1.2G` up.
 fn scale(number: &str, unit: u64) -> std::result::Result<u64, &'static str> {
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
     if fraction.contains('.') || (whole.is_empty() && fraction.is_empty()) {
@@ -53,25 +80,16 @@ impl FromStr for Size {
             ));
         }
         let count = scale(number, 1).map_err(refuse)?;
-        let lower = unit.to_ascii_lowercase();
-        let power = match lower.as_bytes() {
-            [] if count == 0 && !number.contains('.') => 0,
-            [] => {
-                return Err(refuse(
-                    "is ambiguous: it has no unit (B for bytes, K, M, G or T)",
-                ))
-            }
-            b"b" | b"byte" | b"bytes" => 0,
-            [prefix] | [prefix, b'b' | b'i'] | [prefix, b'i', b'b'] => {
-                let position = b"kmgtp".iter().position(|known| known == prefix);
-                1 + position.ok_or_else(|| refuse("has an unknown unit"))?
-            }
-            _ => return Err(refuse("has an unknown unit")),
-        };
-        if power > 0 && unit.ends_with('b') && unit.starts_with(char::is_uppercase) {
+        if unit.is_empty() && (count > 0 || number.contains('.')) {
+            return Err(refuse(
+                "is ambiguous: it has no unit (B for bytes, K, M, G or T)",
+            ));
+        }
+        let bytes = bytes_in(unit).ok_or_else(|| refuse("has an unknown unit"))?;
+        if bytes > 1 && unit.ends_with('b') && unit.starts_with(char::is_uppercase) {
             return Err(refuse("is ambiguous: a small b may mean bits"));
         }
-        scale(number, 1 << (10 * power)).map(Self).map_err(refuse)
+        scale(number, bytes).map(Self).map_err(refuse)
     }
 }
 
@@ -104,19 +122,16 @@ impl FromStr for Interval {
             let end = tail.find(|c: char| !c.is_alphabetic());
             let (unit, tail) = tail.split_at(end.unwrap_or(tail.len()));
             scale(number, 1).map_err(refuse)?;
-            let unit_ms = match unit.to_ascii_lowercase().as_str() {
+            let unit_ms = match unit {
                 "" if number == text.trim() => 1000,
-                "m" if unit == "M" => return Err(refuse("is ambiguous: M may mean months")),
-                "ms" | "msec" => 1,
-                "s" | "sec" | "secs" | "second" | "seconds" => 1000,
-                "m" | "min" | "mins" | "minute" | "minutes" => 60_000,
-                "h" | "hr" | "hour" | "hours" => 3_600_000,
-                "d" | "day" | "days" => 86_400_000,
-                _ => return Err(refuse("has a missing or unknown unit")),
+                "M" => return Err(refuse("is ambiguous: M may mean months")),
+                _ => {
+                    milliseconds_in(unit).ok_or_else(|| refuse("has a missing or unknown unit"))?
+                }
             };
             total = total.saturating_add(scale(number, unit_ms).map_err(refuse)?);
             // Far from where adding it to an `Instant` would overflow.
-            if total > 36_500 * 86_400_000 {
+            if total > 36_500 * DAY_MS {
                 return Err(refuse("is too large"));
             }
             rest = tail.trim_start();
@@ -208,6 +223,7 @@ mod tests {
             assert_eq!(text.parse(), Ok(Size(8 << 30)), "{text}");
         }
         assert_eq!("1.5T".parse(), Ok(Size(3 << 39)));
+        assert_eq!("1.2G".parse(), Ok(Size(1_288_490_188)));
         assert_eq!("4096B".parse(), Ok(Size(4096)));
         assert_eq!("0".parse(), Ok(Size(0)));
     }
@@ -220,6 +236,9 @@ mod tests {
             ("8Gb", "bits"),
             ("1,5G", "comma"),
             ("8X", "unknown unit"),
+            ("1E", "unknown unit"),
+            ("1e3", "unknown unit"),
+            ("1_000K", "unknown unit"),
             ("8 G B", "unknown unit"),
             ("-8G", "number"),
             ("", "number"),
@@ -237,11 +256,15 @@ mod tests {
             ("500ms", 500),
             ("60", 60_000),
             ("1.5 s", 1500),
+            (".001H", 3600),
             ("1h 1m", 3_660_000),
         ] {
             assert_eq!(text.parse(), Ok(Interval(Duration::from_millis(ms))));
         }
         for text in ["", "s", "5M", "1h 30", "-1s", "1,5s", "99999999d"] {
+            assert!(text.parse::<Interval>().is_err(), "{text}");
+        }
+        for text in ["1us", "1millis", "1hrs", "1w", "1month", "1y"] {
             assert!(text.parse::<Interval>().is_err(), "{text}");
         }
     }

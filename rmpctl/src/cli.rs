@@ -63,6 +63,13 @@ pub(crate) enum Command {
     },
     /// Make a key for clients and donors to share
     Keygen(Keygen),
+    /// Rewrite files that only an earlier release reads, and keep the originals
+    Convert {
+        /// Settings, keys or a list of donors; the files that settings name are converted too
+        /// [default: /etc/rmp/server.toml and /etc/rmp/devices/*.toml]
+        #[arg(value_name = "FILE")]
+        files: Vec<PathBuf>,
+    },
     /// Create a device, and print its path
     Create(Create),
     /// Connect to donors, or follow one to its new address; returns once they are usable

@@ -275,8 +275,8 @@ mod tests {
     #[test]
     fn a_mistake_gives_file_line_and_cause() {
         for (rest, line, cause) in [
-            ("encrpyt = true", 4, "did you mean `encrypt`"),
-            ("slab_size = '1M'", 4, "did you mean `slab-size`"),
+            ("encrpyt = true", 4, "unknown field `encrpyt`, expected"),
+            ("slab_size = '1M'", 4, "`slab-size`"),
             (
                 "\nstripe = 99",
                 5,
@@ -292,8 +292,8 @@ mod tests {
             ("give-up-after = 10", 4, "no unit"),
             ("give-up-after = 'forever'", 4, "or \"never\""),
             ("give-up-after = never", 4, "quotes"),
-            ("encrypt = 'yes'", 4, "true or false"),
-            ("donors = 'a'", 4, "a list"),
+            ("encrypt = 'yes'", 4, "expected a boolean"),
+            ("donors = 'a'", 4, "expected a sequence"),
             ("donors = [\n'a',\n'b:70000',\n]", 6, "'b:70000'"),
             ("donors = ['_rmp._tcp.a:7']", 4, "SRV"),
         ] {

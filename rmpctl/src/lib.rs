@@ -17,8 +17,8 @@ use anyhow::Result;
 use clap::Parser;
 use cli::{Cli, Command};
 use commands::{
-    apply, create, doctor, donor, events, guard, metrics, scrub, servers, status, top, up, wait,
-    watch,
+    apply, convert, create, doctor, donor, events, guard, metrics, scrub, servers, status, top, up,
+    wait, watch,
 };
 use std::{
     fmt::Display,
@@ -74,6 +74,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::Watch { name } => watch::run(&name),
         Command::Guard => guard::run(),
         Command::Name { path } => up::print_name(&path),
+        Command::Convert { files } => return convert::run(files),
         Command::Keygen(args) => create::keygen(&args),
         Command::Create(args) => create::run(wanted, &args),
         Command::AddServer { servers } => servers::add(&device()?, &servers),

@@ -87,7 +87,7 @@ fn one_bad_file_hides_no_other_and_steers_no_terminal() {
         format!("b: 8 GiB, parity, not encrypted, key default\n{donors}")
     );
     assert!(status == 1 && !error.contains('\x1b'), "{error}");
-    assert!(error.starts_with("rmpctl: ./devices/a.toml:2: unknown setting"));
+    assert!(error.starts_with("rmpctl: ./devices/a.toml:2: unknown field"));
 
     write("list", "one\n10.0.0.256\n");
     let (status, _, error) = run(&folder, "up --check b");
@@ -139,4 +139,23 @@ fn a_check_fails_for_what_would_stop_up_and_warns_of_the_rest() {
         let says_all = parts.iter().all(|part| said.contains(part));
         assert!(actual == status && says_all, "{rest}: {actual}: {said}");
     }
+}
+
+#[test]
+fn convert_finds_the_files_that_settings_name_and_goes_on_after_a_bad_one() {
+    let folder = folder();
+    let write = |name: &str, text: &str| fs::write(folder.path().join(name), text).unwrap();
+    let device = "size = '1G'\rkey-file = '../k'\rdonors-file = '../list'";
+    write("server.toml", "\0\0");
+    write("devices/a.toml", device);
+    write("list", "one # c\rtwo");
+    let (status, _, error) = run(&folder, "up --check");
+    assert!(status == 1 && error.contains("rmpctl convert ./devices/a.toml"));
+    let (status, out, error) = run(&folder, "convert");
+    assert!(status == 1 && error.contains("server.toml: it is not text"));
+    assert_eq!(out.matches("converted; the original is").count(), 2);
+    let (status, out, _) = run(&folder, "up --check");
+    assert!(status == 0 && out.ends_with("  one:19960\n  two:19960\n"));
+    let again = run(&folder, "convert devices/a.toml");
+    assert_eq!(again, (0, String::new(), String::new()));
 }

@@ -4,6 +4,7 @@
 
 pub mod apply;
 pub mod check;
+pub mod convert;
 pub mod create;
 pub mod doctor;
 pub mod donor;

@@ -91,7 +91,7 @@ fn up_down_apply(lab: &Lab, guest: &Guest) -> Result<()> {
 
     // A bad file changes nothing, for apply or for the watcher.
     configure(guest, "donros = []")?;
-    guest.refuses("rmpctl apply", "swap.toml:7: unknown setting `donros`")?;
+    guest.refuses("rmpctl apply", "swap.toml:7: unknown field `donros`")?;
     guest.run("kill -HUP $(pgrep -f '[r]mpctl watch swap$')")?;
     wait_for_log(lab, guest, "keeping the old settings")?;
     configure(guest, &(listing(&[first]) + "strict = true"))?;

@@ -98,10 +98,19 @@ pub fn upgrade(lab: &Lab) -> Result<()> {
             Provides:$(tr -d ' ' <<<$wanted) 'Description: nothing' >toolchain/DEBIAN/control
         dpkg-deb --build toolchain
         apt install ./toolchain.deb ./rmpctl_*.deb ./rmp-server_*.deb ./rmp-dkms_*.deb
-        echo '# mine' | tee -a /etc/needrestart/conf.d/rmp-server.conf /etc/rmp/server.toml",
+        echo '# mine' | tee -a /etc/needrestart/conf.d/rmp-server.conf /etc/rmp/server.toml
+        rmpctl keygen /etc/rmp/old.key; sed -i 's/$/\r\r/' /etc/rmp/old.key; chown rmp /etc/rmp/old.key
+        printf 'size\302\240= \0421G\042\nkey-file = \042../old.key\042\ndonors = []' |
+            iconv -f UTF-8 -t UTF-16LE >/etc/rmp/devices/old.toml
+        rmpctl up --check old",
     )?;
 
     follow_readme(&debian)?;
+    let owner = debian.shell(
+        "rmpctl up --check old >/dev/null 2>&1; stat -c '%U %a' /etc/rmp/old.key
+        rm /etc/rmp/old.key /etc/rmp/old.key.~1~ /etc/rmp/devices/old.toml /etc/rmp/devices/old.toml.~1~",
+    )?;
+    assert_eq!(owner.trim(), "rmp 600");
     debian.shell(
         "grep -x '# mine' /etc/needrestart/conf.d/rmp-server.conf
         grep -x '# mine' /etc/rmp/server.toml; rm /etc/rmp/server.toml",
