@@ -2,23 +2,35 @@
 
 //! Prometheus's text format, for figures that are taken afresh for each scrape.
 
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{text::encode_registry, DescriptorEncoder};
+use prometheus_client::{metrics::MetricType, registry::Registry};
 use std::fmt;
 
-/// Samples, grouped by metric. A name that ends in `_total` is a counter's, and any other a gauge's.
-#[derive(Default)]
-pub struct Exposition {
-    /// Each metric's name, and its lines.
-    metrics: Vec<(String, String)>,
+type Labels<'a> = [(&'a str, &'a str)];
+/// A suffix to the metric's name, labels and a value.
+type Sample = (&'static str, Vec<(String, String)>, f64);
+
+#[derive(Debug)]
+struct Metric {
+    name: String,
+    help: String,
+    kind: MetricType,
+    samples: Vec<Sample>,
 }
+
+/// Samples, grouped by metric. A name that ends in `_total` is a counter's, and any other a gauge's.
+#[derive(Debug, Default)]
+pub struct Exposition(Vec<Metric>);
 
 impl Exposition {
     /// Adds a sample. The labels' values may be any text.
-    pub fn add(&mut self, name: &str, help: &str, labels: &[(&str, &str)], value: f64) {
+    pub fn add(&mut self, name: &str, help: &str, labels: &Labels, value: f64) {
         let kind = match name.ends_with("_total") {
-            true => "counter",
-            false => "gauge",
+            true => MetricType::Counter,
+            false => MetricType::Gauge,
         };
-        *self.lines_of(name, help, kind) += &sample(name, labels, value);
+        self.metric(name, help, kind).add("", labels, value);
     }
 
     /// Adds a histogram, with its sum if that is known. It has a count for each bound, and one for
@@ -27,49 +39,75 @@ impl Exposition {
         &mut self,
         name: &str,
         help: &str,
-        labels: &[(&str, &str)],
+        labels: &Labels,
         bounds: &[f64],
         counts: &[u64],
         sum: Option<f64>,
     ) {
-        let (lines, mut total) = (self.lines_of(name, help, "histogram"), 0.0);
+        let (metric, mut total) = (self.metric(name, help, MetricType::Histogram), 0.0);
         let bounds = bounds.iter().map(f64::to_string).chain(["+Inf".into()]);
         for (bound, &count) in bounds.zip(counts) {
             total += count as f64;
-            let labels = [labels, &[("le", &bound)]].concat();
-            *lines += &sample(&format!("{name}_bucket"), &labels, total);
+            metric.add("_bucket", &[labels, &[("le", &bound)]].concat(), total);
         }
-        lines.extend(sum.map(|sum| sample(&format!("{name}_sum"), labels, sum)));
-        *lines += &sample(&format!("{name}_count"), labels, total);
+        if let Some(sum) = sum {
+            metric.add("_sum", labels, sum);
+        }
+        metric.add("_count", labels, total);
     }
 
-    fn lines_of(&mut self, name: &str, help: &str, kind: &str) -> &mut String {
-        let index = self.metrics.iter().position(|(known, _)| known == name);
+    fn metric(&mut self, name: &str, help: &str, kind: MetricType) -> &mut Metric {
+        let index = self.0.iter().position(|known| known.name == name);
         let index = index.unwrap_or_else(|| {
-            let heading = format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
-            self.metrics.push((name.to_owned(), heading));
-            self.metrics.len() - 1
+            self.0.push(Metric {
+                name: name.into(),
+                help: help.into(),
+                kind,
+                samples: Vec::new(),
+            });
+            self.0.len() - 1
         });
-        &mut self.metrics[index].1
+        &mut self.0[index]
+    }
+
+    /// In version 0.0.4 of the format, the only one that the node exporter's textfile collector reads.
+    pub fn text(self) -> String {
+        let (mut registry, mut text) = (Registry::default(), String::new());
+        registry.register_collector(Box::new(self));
+        // A `String` takes all that is written to it.
+        let _ = encode_registry(&mut text, &registry);
+        // A sample can only be named by a heading, which must not be repeated.
+        let is_repeated = |line: &str| line.ends_with(" \n") || line.ends_with(" unknown\n");
+        text.split_inclusive('\n')
+            .filter(|line| !is_repeated(line))
+            .collect()
     }
 }
 
-fn sample(name: &str, labels: &[(&str, &str)], value: f64) -> String {
-    let pair = |(label, text): &(&str, &str)| {
-        let text = rmp_config::plain(text).replace('\\', "\\\\");
-        format!("{label}=\"{}\"", text.replace('"', "\\\""))
-    };
-    match labels.iter().map(pair).collect::<Vec<_>>().as_slice() {
-        [] => format!("{name} {value}\n"),
-        pairs => format!("{name}{{{}}} {value}\n", pairs.join(",")),
+impl Metric {
+    fn add(&mut self, suffix: &'static str, labels: &Labels, value: f64) {
+        let labels = (labels.iter()).map(|&(name, text)| (name.into(), rmp_config::plain(text)));
+        self.samples.push((suffix, labels.collect(), value));
     }
 }
 
-impl fmt::Display for Exposition {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.metrics
-            .iter()
-            .try_for_each(|(_, lines)| f.write_str(lines))
+/// The library's own counters and histograms are OpenMetrics': a counter's heading would lack
+/// `_total`, and a sum could not be left out. So each sample is written as a gauge's.
+impl Collector for Exposition {
+    fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
+        for metric in &self.0 {
+            out.encode_descriptor(&metric.name, &metric.help, None, metric.kind)?;
+            for (suffix, labels, value) in &metric.samples {
+                let name = format!("{}{suffix}", metric.name);
+                let mut sample = out.encode_descriptor(&name, "", None, MetricType::Unknown)?;
+                let mut sample = sample.encode_family(labels)?;
+                match value.fract() == 0.0 {
+                    true => sample.encode_gauge(&(*value as u64))?,
+                    false => sample.encode_gauge(value)?,
+                }
+            }
+        }
+        Ok(())
     }
 }
 
@@ -77,7 +115,7 @@ impl fmt::Display for Exposition {
 fn a_name_cannot_end_its_label_or_its_line() {
     let mut out = Exposition::default();
     out.add("a_total", "Help.", &[("name", "x\"} 1\nforged\\")], 2.0);
-    let text = out.to_string();
+    let text = out.text();
     assert_eq!(text.lines().count(), 3);
     assert!(
         text.ends_with("a_total{name=\"x\\\"} 1\\\\u{a}forged\\\\\"} 2\n"),

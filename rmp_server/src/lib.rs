@@ -11,7 +11,7 @@
 /// Writes to the log. A message counts as a client's doing unless it names its source.
 macro_rules! log {
     ($source:ident: $($text:tt)*) => {
-        $crate::operator::log::add($crate::operator::log::Source::$source, format_args!($($text)*))
+        tracing::info!(target: stringify!($source), $($text)*)
     };
     ($($text:tt)*) => { log!(Client: $($text)*) };
 }
@@ -46,12 +46,13 @@ use std::time::Duration;
 
 /// Runs the command line.
 pub fn main() -> ExitCode {
-    let result = run(&Cli::parse()).inspect_err(|error| log!(Operator: "{error:#}"));
-    log::flush();
+    let log = log::Log::install();
+    let result = run(&Cli::parse(), &log).inspect_err(|error| log!(Operator: "{error:#}"));
+    log.flush();
     result.unwrap_or(ExitCode::FAILURE)
 }
 
-fn run(cli: &Cli) -> Result<ExitCode> {
+fn run(cli: &Cli, log: &log::Log) -> Result<ExitCode> {
     process::keep_secrets();
     let settings = Settings::load(cli)?;
     if let Some(Err(error)) = settings.spill.as_deref().map(spill::check::directory) {
@@ -66,7 +67,7 @@ fn run(cli: &Cli) -> Result<ExitCode> {
     memlock::check(settings.memory).map_err(|error| settings.source.blame("memory", error))?;
     let locking = memlock::begin();
     rmp_verbs::allow_device_removal();
-    log::start().context("cannot start the log thread")?;
+    log.start().context("cannot start the log thread")?;
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM]).context("cannot handle signals")?;
     let listener = TcpListener::bind(settings.listen).map_err(|error| {
         let cause = format!(

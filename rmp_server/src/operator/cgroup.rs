@@ -2,7 +2,7 @@
 
 //! The memory limits of the daemon's cgroup and those above it, in version 1 or 2.
 
-use crate::operator::machine::field;
+use procfs::{process::MountInfo, FromRead, ProcessCGroups};
 use std::fs::read_to_string;
 use std::path::{Path, PathBuf};
 
@@ -32,31 +32,35 @@ pub struct Cgroups {
     folders: Vec<PathBuf>,
 }
 
-fn has_memory(list: &str) -> bool {
-    list.split(',').any(|name| name == "memory")
-}
-
 /// The daemon's place in the hierarchy that has the memory controller.
-fn own(membership: &str) -> Option<(Version, &str)> {
-    let lines = || (membership.lines()).filter_map(|line| line.split_once(':')?.1.split_once(':'));
-    match lines().find(|(controllers, _)| has_memory(controllers)) {
-        Some((_, path)) => Some((Version::V1, path)),
-        None => lines().find_map(|(list, path)| list.is_empty().then_some((Version::V2, path))),
-    }
+fn own(membership: &str) -> Option<(Version, String)> {
+    let ProcessCGroups(all) = FromRead::from_read(membership.as_bytes()).ok()?;
+    let v1 = all
+        .iter()
+        .find(|it| it.controllers.contains(&"memory".into()));
+    let (version, own) = match v1 {
+        Some(own) => (Version::V1, own),
+        None => (
+            Version::V2,
+            all.iter().find(|it| it.controllers.is_empty())?,
+        ),
+    };
+    Some((version, own.pathname.clone()))
 }
 
 /// From a line of `mountinfo` for that hierarchy: the cgroup that is mounted, and where.
 fn mount(line: &str, version: Version) -> Option<(String, String)> {
-    let (place, system) = line.split_once(" - ")?;
-    let mut system = system.split(' ');
-    let is_it = match (version, system.next()?) {
-        (Version::V1, "cgroup") => has_memory(system.nth(1)?),
-        (Version::V2, "cgroup2") => true,
-        _ => false,
-    };
+    let mount = MountInfo::from_line(line).ok().filter(|it| match version {
+        Version::V1 => it.fs_type == "cgroup" && it.super_options.contains_key("memory"),
+        Version::V2 => it.fs_type == "cgroup2",
+    })?;
     let unescape = |path: &str| path.replace("\\040", " ").replace("\\134", "\\");
-    let mut paths = place.split(' ').skip(3).map(unescape);
-    is_it.then_some((paths.next()?, paths.next()?))
+    Some((unescape(&mount.root), unescape(mount.mount_point.to_str()?)))
+}
+
+/// A figure of `memory.stat`.
+fn field(stat: &str, name: &str) -> Option<u64> {
+    (stat.lines()).find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
 }
 
 fn number(folder: &Path, name: &str) -> Option<u64> {
@@ -72,7 +76,7 @@ impl Cgroups {
         let folders = (String::from_utf8_lossy(&mounts).lines().rev()).find_map(|line| {
             let (mounted, at) = mount(line, version)?;
             let top = root.join(at.trim_start_matches('/'));
-            let below = Path::new(own).strip_prefix(mounted).ok()?;
+            let below = Path::new(&own).strip_prefix(mounted).ok()?;
             (top.join(below).is_dir()).then(|| below.ancestors().map(|it| top.join(it)).collect())
         })?;
         Some(Self {

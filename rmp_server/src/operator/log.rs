@@ -1,94 +1,126 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! The log, on standard error. One thread writes it, so a log that is full holds up no client.
+//! Writes `tracing`'s events to standard error. One thread does, so a log that is full holds up no
+//! client. The queue of `tracing-appender` would not do: if it is full at exit, it blocks to say so.
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-use std::collections::VecDeque;
-use std::io::Write;
+use parking_lot::Mutex;
+use std::fmt::Debug;
+use std::io::{self, Write};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{sync_channel, Receiver, RecvTimeoutError::Disconnected, SyncSender};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tracing::{field::Field, span, Event, Metadata, Subscriber};
 
 const PERIOD: Duration = Duration::from_secs(10);
 /// Messages that may wait to be written.
 const MOST_WAITING: usize = 1000;
 const FLUSH_LIMIT: Duration = Duration::from_secs(1);
+/// Messages in a period, by the target that says who has caused them. So none drowns out another.
+const ALLOWANCES: [(&str, u32); 3] = [("Operator", u32::MAX), ("Client", 100), ("Stranger", 20)];
 
-/// Who has caused a message. Each has its own allowance, so none can drown out another.
-#[derive(Clone, Copy)]
-pub enum Source {
-    Operator,
-    Client,
-    Stranger,
-}
+static QUEUE: Mutex<Option<SyncSender<String>>> = Mutex::new(None);
+static LEFT_OUT: AtomicU64 = AtomicU64::new(0);
 
-/// Messages in a period, by source.
-const ALLOWANCES: [u32; 3] = [u32::MAX, 100, 20];
+/// Takes events. It knows when the period began, and what each source has used of it.
+struct Intake(Mutex<(Instant, [u32; 3])>);
 
-struct Log {
-    /// The first stays here until it is written.
-    waiting: VecDeque<String>,
-    /// When the period began, and what each source has used of it.
-    period: Option<(Instant, [u32; 3])>,
-    left_out: u64,
-    has_writer: bool,
-}
-
-static LOG: Mutex<Log> = Mutex::new(Log {
-    waiting: VecDeque::new(),
-    period: None,
-    left_out: 0,
-    has_writer: false,
-});
-static CHANGED: Condvar = Condvar::new();
-
-pub fn add(source: Source, text: std::fmt::Arguments) {
-    let (text, log) = (text.to_string(), &mut *LOG.lock());
-    log.period.take_if(|(began, _)| began.elapsed() > PERIOD);
-    let (_, used) = log.period.get_or_insert((Instant::now(), [0; 3]));
-    if used[source as usize] < ALLOWANCES[source as usize] && log.waiting.len() < MOST_WAITING {
-        used[source as usize] += 1;
-        log.waiting.push_back(text);
-        CHANGED.notify_all();
-    } else {
-        log.left_out += 1;
-    }
-}
-
-fn write_waiting(log: &mut MutexGuard<Log>) {
-    while let Some(text) = log.waiting.front().cloned() {
-        MutexGuard::unlocked(log, || {
-            for line in text.lines() {
-                let line = format!("rmp_server: {}\n", rmp_config::plain(line));
-                // A log that is closed is no reason to stop.
-                let _ = std::io::stderr().write_all(line.as_bytes());
-            }
-        });
-        log.waiting.pop_front();
-    }
-    CHANGED.notify_all();
-}
-
-pub fn start() -> std::io::Result<()> {
-    crate::thread("log").spawn(|| {
-        let (mut log, mut counted_at) = (LOG.lock(), Instant::now());
-        loop {
-            if log.left_out > 0 && counted_at.elapsed() >= PERIOD {
-                let text = format!("{} messages were left out", log.left_out);
-                log.waiting.push_back(text);
-                (log.left_out, counted_at) = (0, Instant::now());
-            }
-            write_waiting(&mut log);
-            CHANGED.wait_for(&mut log, PERIOD);
+impl Intake {
+    fn allows(&self, target: &str) -> bool {
+        let (began, used) = &mut *self.0.lock();
+        if began.elapsed() > PERIOD {
+            *began = Instant::now();
+            *used = [0; 3];
         }
-    })?;
-    LOG.lock().has_writer = true;
-    Ok(())
+        let mut sources = ALLOWANCES.iter().zip(used);
+        let source = sources.find(|((name, _), _)| *name == target);
+        source.is_some_and(|((_, most), used)| {
+            *used = used.saturating_add(1);
+            *used <= *most
+        })
+    }
 }
 
-/// Gives the last messages a moment to be written.
-pub fn flush() {
-    let mut log = LOG.lock();
-    if !log.has_writer {
-        write_waiting(&mut log);
+impl Subscriber for Intake {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        metadata.is_event()
     }
-    CHANGED.wait_while_for(&mut log, |log| !log.waiting.is_empty(), FLUSH_LIMIT);
+
+    fn event(&self, event: &Event) {
+        let mut text = String::new();
+        event.record(&mut |_: &Field, value: &dyn Debug| text += &format!("{value:?}"));
+        let send = |queue: &SyncSender<_>| queue.try_send(text).is_ok();
+        if !self.allows(event.metadata().target()) || !QUEUE.lock().as_ref().is_some_and(send) {
+            LEFT_OUT.fetch_add(1, Relaxed);
+        }
+    }
+
+    // No span is enabled.
+    fn new_span(&self, _: &span::Attributes) -> span::Id {
+        span::Id::from_u64(1)
+    }
+    fn record(&self, _: &span::Id, _: &span::Record) {}
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+    fn enter(&self, _: &span::Id) {}
+    fn exit(&self, _: &span::Id) {}
+}
+
+/// Writes messages until the queue is closed.
+fn write_all(messages: &Receiver<String>) {
+    let write = |text: &str| {
+        for line in text.lines() {
+            let line = format!("rmp_server: {}\n", rmp_config::plain(line));
+            // A log that is closed is no reason to stop.
+            let _ = io::stderr().write_all(line.as_bytes());
+        }
+    };
+    let mut counted_at = Instant::now();
+    loop {
+        match messages.recv_timeout(PERIOD) {
+            Err(Disconnected) => return,
+            text => write(&text.unwrap_or_default()),
+        }
+        if LEFT_OUT.load(Relaxed) > 0 && counted_at.elapsed() >= PERIOD {
+            let count = LEFT_OUT.swap(0, Relaxed);
+            write(&format!("{count} messages were left out"));
+            counted_at = Instant::now();
+        }
+    }
+}
+
+/// The log of the process. Messages wait until it is started or flushed.
+pub struct Log(Arc<Mutex<Receiver<String>>>);
+
+impl Log {
+    pub fn install() -> Self {
+        let (queue, messages) = sync_channel(MOST_WAITING);
+        *QUEUE.lock() = Some(queue);
+        let intake = Intake(Mutex::new((Instant::now(), [0; 3])));
+        let _ = tracing::subscriber::set_global_default(intake);
+        Self(Arc::new(Mutex::new(messages)))
+    }
+
+    pub fn start(&self) -> io::Result<()> {
+        let messages = self.0.clone();
+        let writer = crate::thread("log").spawn(move || write_all(&messages.lock()));
+        writer.map(drop)
+    }
+
+    /// Gives the last messages a moment to be written. The writer holds the lock until it is done.
+    pub fn flush(self) {
+        QUEUE.lock().take();
+        if let Some(messages) = self.0.try_lock_for(FLUSH_LIMIT) {
+            write_all(&messages);
+        }
+    }
+}
+
+#[test]
+fn strangers_use_up_only_their_own_allowance() {
+    let intake = Intake(Mutex::new((Instant::now() + 100 * PERIOD, [0; 3])));
+    let allowed = |target| (0..500).filter(|_| intake.allows(target)).count();
+    assert_eq!(
+        ["Stranger", "Client", "Operator"].map(allowed),
+        [20, 100, 500]
+    );
 }

@@ -3,7 +3,7 @@
 //! How much memory this machine can spare, and how busy it is.
 
 use crate::operator::cgroup::Cgroups;
-use std::fs::read_to_string;
+use procfs::{FromRead, FromReadSI, KernelStats, Meminfo, MemoryPressure};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -31,15 +31,6 @@ pub struct Machine {
     counted: (Instant, [u64; 3]),
 }
 
-/// The number after `name` in a file of names and numbers.
-pub fn field(text: &str, name: &str) -> Option<u64> {
-    let mut words = text
-        .split(|c: char| c.is_whitespace() || c == '=')
-        .filter(|word| !word.is_empty());
-    words.find(|word| *word == name)?;
-    words.next()?.parse().ok()
-}
-
 /// The reserve of a machine with this much memory.
 pub fn reserve_of(total: u64, setting: Option<u64>) -> u64 {
     setting.unwrap_or(total / RESERVED_SHARE).min(total)
@@ -58,27 +49,16 @@ impl Machine {
         machine
     }
 
-    fn read(&self, path: &str) -> String {
-        read_to_string(self.root.join(path)).unwrap_or_default()
-    }
-
     fn counters(&self) -> [u64; 3] {
-        let stat = self.read("proc/stat");
-        let ticks: Vec<u64> = stat
-            .split_whitespace()
-            .skip(1)
-            .take(8)
-            .filter_map(|word| word.parse().ok())
-            .collect();
-        let (total, idle) = (
-            ticks.iter().sum::<u64>(),
-            ticks.iter().skip(3).take(2).sum::<u64>(),
-        );
-        [
-            total - idle,
-            total,
-            field(&self.read("proc/pressure/memory"), "total").unwrap_or(0),
-        ]
+        let stat =
+            KernelStats::from_file(self.root.join("proc/stat"), procfs::current_system_info());
+        let (busy, idle) = stat.map_or((0, 0), |KernelStats { total: cpu, .. }| {
+            let others: u64 = [cpu.irq, cpu.softirq, cpu.steal].iter().flatten().sum();
+            let busy = cpu.user + cpu.nice + cpu.system + others;
+            (busy, cpu.idle + cpu.iowait.unwrap_or(0))
+        });
+        let pressure = MemoryPressure::from_file(self.root.join("proc/pressure/memory"));
+        [busy, busy + idle, pressure.map_or(0, |it| it.some.total)]
     }
 
     pub fn sample(&mut self, reserve: Option<u64>) -> Sample {
@@ -92,19 +72,20 @@ impl Machine {
             self.last.pressure_percent = percent(2, then.elapsed().as_micros() as u64);
             self.counted = (Instant::now(), now);
         }
-        let meminfo = self.read("proc/meminfo");
         // If the figures cannot be read just now, the last ones are the best guess.
-        if let (Some(total), Some(available)) = (
-            field(&meminfo, "MemTotal:"),
-            field(&meminfo, "MemAvailable:"),
-        ) {
-            let reserve = reserve_of(total << 10, reserve);
+        if let Ok(Meminfo {
+            mem_total,
+            mem_available: Some(available),
+            ..
+        }) = Meminfo::from_file(self.root.join("proc/meminfo"))
+        {
+            let reserve = reserve_of(mem_total, reserve);
             let rooms = self.cgroups.rooms(&self.root);
             self.last.cgroup_limit = rooms.iter().map(|room| room.limit).min();
             let limits =
                 (rooms.iter()).map(|room| (room.left, reserve.min(room.limit / RESERVED_SHARE)));
             let spares = limits
-                .chain([((available << 10) as i64, reserve)])
+                .chain([(available as i64, reserve)])
                 .map(|(room, reserve)| (room - reserve as i64, reserve));
             (self.last.spare, self.last.reserve) = spares.min().unwrap_or_default();
         }
@@ -124,9 +105,11 @@ mod tests {
             std::fs::create_dir_all(path.parent().unwrap()).unwrap();
             std::fs::write(path, text).unwrap();
         };
+        // Of two lines with one name, the later counts.
+        let real = std::fs::read_to_string("/proc/meminfo").unwrap();
         write(
             "proc/meminfo",
-            "MemTotal:  8000 kB\nMemFree: 1 kB\nMemAvailable:  3000 kB\n",
+            &(real + "MemTotal:  8000 kB\nMemAvailable:  3000 kB\n"),
         );
         write("proc/self/cgroup", "0::/a/b\n");
         write(

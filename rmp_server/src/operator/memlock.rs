@@ -6,12 +6,13 @@
 //! limit, and an allocation past that ends the process. So room is set aside for the daemon's own
 //! work first, and slabs get the rest.
 
-use crate::operator::machine::field;
 use crate::process;
 use anyhow::{bail, Result};
 use parking_lot::Mutex;
+use procfs::{process::Status, FromRead};
 use rmp_config::Size;
 use rmp_datapath::Mapping;
+use rustix::mm::{mlockall, MlockAllFlags};
 use std::io;
 
 const MIB: u64 = 1 << 20;
@@ -108,20 +109,14 @@ pub fn check(bytes: u64) -> Result<()> {
 }
 
 /// A figure of the process, in bytes.
-fn figure(name: &str) -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    field(&status, name).map(|kib| kib << 10)
+fn figure(kib: fn(Status) -> Option<u64>) -> Option<u64> {
+    kib(Status::from_file("/proc/self/status").ok()?).map(|kib| kib << 10)
 }
 
 /// Both calls lock future mappings, as a thread may map its signal stack between them.
 fn lock_all() -> io::Result<()> {
-    for flags in [libc::MCL_CURRENT, libc::MCL_ONFAULT] {
-        // SAFETY: The call takes no pointer.
-        if unsafe { libc::mlockall(flags | libc::MCL_FUTURE) } != 0 {
-            return Err(io::Error::last_os_error());
-        }
-    }
-    Ok(())
+    mlockall(MlockAllFlags::CURRENT | MlockAllFlags::FUTURE)?;
+    Ok(mlockall(MlockAllFlags::ONFAULT | MlockAllFlags::FUTURE)?)
 }
 
 /// Locking, between its two steps.
@@ -159,7 +154,8 @@ impl Begun {
 fn lock_within(limit: u64, spills: bool) -> io::Result<Budget> {
     let budget = Budget {
         limit,
-        base: figure("VmSize:").ok_or_else(|| io::Error::other("/proc is not mounted"))?,
+        base: figure(|status| status.vmsize)
+            .ok_or_else(|| io::Error::other("/proc is not mounted"))?,
         spills,
         clients: 1,
     };
@@ -194,7 +190,8 @@ impl Lock {
             return Mapping::pinned(bytes as usize);
         };
         let _alone = PINNING.lock();
-        if figure("VmLck:").is_some_and(|locked| locked + bytes + SLACK > budget.limit) {
+        if figure(|status| status.vmlck).is_some_and(|locked| locked + bytes + SLACK > budget.limit)
+        {
             return Err(io::ErrorKind::OutOfMemory.into());
         }
         Mapping::pinned(bytes as usize)

@@ -80,6 +80,7 @@ fn what_works_but_was_hardly_meant_gets_one_warning() -> Result<()> {
         ("forget-after", "2s", "will lose its pages"),
         ("drain-timeout", "0s", "a stop will drop them"),
         ("domain", "rack1 ", "another domain than \"rack1\""),
+        ("domain", "rack\u{a0}1", "no-break space"),
         ("listen", "127.0.0.1:0", "another port at each start"),
         ("metrics", "127.0.0.1:0", "another port at each start"),
     ] {

@@ -204,12 +204,19 @@ impl Daemon {
         self.ask(Request::Status)
     }
 
-    pub fn metrics(&self) -> Result<String> {
+    pub fn metrics_socket(&self) -> Result<TcpStream> {
+        self.await_log("serving metrics on ")?;
         let log = self.home.log();
         let address = log
             .lines()
             .find_map(|line| line.strip_prefix("rmp_server: serving metrics on "));
-        let mut socket = TcpStream::connect(address.context("the log lacks the address")?)?;
+        Ok(TcpStream::connect(
+            address.context("the log lacks the address")?,
+        )?)
+    }
+
+    pub fn metrics(&self) -> Result<String> {
+        let mut socket = self.metrics_socket()?;
         socket.write_all(b"GET /metrics HTTP/1.1\r\n\r\n")?;
         let response = io::read_to_string(socket)?;
         let (_, body) = response

@@ -6,6 +6,7 @@ use crate::harness::{hang_up, set_limit, until, Daemon, Home, SLAB};
 use anyhow::Result;
 use rmp_admin::donor::Request;
 use rmp_proto::control::{Stopping, ToDonor};
+use std::io::{self, Write};
 use std::os::unix::{fs::MetadataExt, process::CommandExt};
 use std::process::Command;
 
@@ -205,4 +206,40 @@ fn a_spill_that_fails_loses_nothing() -> Result<()> {
     assert_eq!(tenant.control.ping()?.wanted_bytes, SLAB);
     assert_eq!(daemon.status()?.spilled_bytes, 0);
     tenant.has(1)
+}
+
+#[test]
+fn metrics_answer_any_get_and_no_other_method() -> Result<()> {
+    let daemon = Daemon::start("metrics = '127.0.0.1:0'")?;
+    for (request, status, has_body) in [
+        ("GET /metrics?a=b HTTP/1.1\r\nHost: a\r\n\r\n", 200, true),
+        ("GET /anything HTTP/1.0\n\n", 200, true),
+        ("GET /\n", 200, true),
+        ("GET / HTTP/1.1\r\n", 200, true),
+        ("HEAD /metrics HTTP/1.1\r\n\r\n", 200, false),
+        ("DELETE /nothing HTTP/1.1\r\n\r\n", 405, false),
+        ("\x16\x03\x01", 400, false),
+    ] {
+        let mut socket = daemon.metrics_socket()?;
+        socket.write_all(request.as_bytes())?;
+        let answer = io::read_to_string(socket)?;
+        assert!(
+            answer.starts_with(&format!("HTTP/1.1 {status} ")),
+            "{answer}"
+        );
+        assert_eq!(answer.contains("rmp_donor_lent_bytes 0\n"), has_body);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_silent_or_endless_request_for_metrics_is_cut_off() -> Result<()> {
+    let daemon = Daemon::start("metrics = '127.0.0.1:0'")?;
+    let silent = daemon.metrics_socket()?;
+    let mut endless = daemon.metrics_socket()?;
+    endless.write_all(b"GET /")?;
+    assert!((0..1 << 14).any(|_| endless.write_all(&[b'a'; 1 << 16]).is_err()));
+    assert!(io::read_to_string(silent)?.starts_with("HTTP/1.1 400 "));
+    assert!(daemon.metrics()?.contains("rmp_donor_lent_bytes 0\n"));
+    Ok(())
 }

@@ -83,7 +83,7 @@ fn render(reports: &[Report], configured: &[String], module: Option<&str>) -> St
             presence(&mut out, &[labels, own].concat(), None);
         }
     }
-    out.to_string()
+    out.text()
 }
 
 #[rustfmt::skip]

@@ -3,7 +3,7 @@
 //! What is wrong with settings that can each be read.
 
 use super::{Settings, SMALLEST_SLAB};
-use crate::operator::machine::field;
+use procfs::{Current, Meminfo};
 use rmp_config::{Error, Interval, Size};
 use socket2::{Domain, Socket, Type};
 use std::fs::read_to_string;
@@ -52,8 +52,7 @@ pub fn warnings(settings: &Settings) -> Vec<Error> {
     let mut found = Vec::new();
     let mut warn = |setting, message: String| found.push(settings.source.blame(setting, message));
     let (memory, quota) = (Size(settings.memory), Size(settings.quota));
-    let meminfo = read_to_string("/proc/meminfo").unwrap_or_default();
-    if let Some(total) = field(&meminfo, "MemTotal:").map(|kib| kib << 10) {
+    if let Ok(total) = Meminfo::current().map(|it| it.mem_total) {
         let reserve = crate::operator::machine::reserve_of(total, settings.reserve);
         let (most, total) = (Size(total - reserve), Size(total));
         if most.0 == 0 {
@@ -104,6 +103,10 @@ pub fn warnings(settings: &Settings) -> Vec<Error> {
                 domain.trim()
             ),
         );
+    }
+    if domain.trim().contains('\u{a0}') {
+        let cause = "its no-break space (U+00A0) makes it another domain than with a plain one";
+        warn("domain", format!("{cause}; type it again"));
     }
     for line in settings.keys.repeated_lines() {
         warn(
