@@ -7,11 +7,11 @@ use crate::state::{State, LANES};
 use crate::sys::block::{Bio, Driver};
 use crate::sys::crypto::{self, Cipher, Restores, Secret, Wiped};
 use crate::sys::lock::{class, IrqGuard, IrqLock};
-use crate::sys::page::{OwnedPage, PageRef};
+use crate::sys::page::Page;
 use crate::sys::{self, task, task::Bell, task::Scope};
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{bindings, prelude::*, sync::Arc};
-use rmp_pager::{Survey, BUFFERS, TICK};
+use rmp_pager::{Survey, TICK};
 use rmp_proto::abi::{Condition, Create, Settings};
 use rmp_proto::{handshake::Identity, ownership::MachineSecret, Text};
 
@@ -42,7 +42,6 @@ pub(crate) struct Device {
     pub(crate) name: Text<64>,
     pub(crate) cipher: Option<Cipher>,
     restores: Restores,
-    pub(crate) buffers: KVVec<OwnedPage>,
     /// For the device's own thread, for the disk's, for the one that retries reads, and for
     /// submitters that wait for room.
     pub(crate) worker_bell: Arc<Bell>,
@@ -56,7 +55,7 @@ pub(crate) struct Device {
 
 impl Device {
     pub(crate) fn new(number: u32, create: &Create) -> Result<Arc<Self>> {
-        let state = sys::boxed(|| State::new(&create.settings))?;
+        let state = sys::boxed(|| State::new(number, &create.settings))?;
         let identity = Identity {
             machine: create.machine,
             device: number,
@@ -70,7 +69,6 @@ impl Device {
             name: create.name,
             cipher: create.settings.encrypt.then(Cipher::new).transpose()?,
             restores: Restores::new()?,
-            buffers: sys::array(BUFFERS, OwnedPage::new)?,
             worker_bell: Bell::new()?,
             disk_bell: Bell::new()?,
             retry_bell: Bell::new()?,
@@ -86,12 +84,9 @@ impl Device {
         self.state.lock()
     }
 
-    /// # Safety
-    ///
-    /// As for [`crypto::checksum`], so not under the device's lock.
-    pub(crate) unsafe fn checksum(&self, page: PageRef) -> u32 {
-        // SAFETY: The caller vouches for the page and the context.
-        unsafe { crypto::checksum(self.cipher.as_ref(), page) }
+    /// Not under the device's lock.
+    pub(crate) fn checksum(&self, page: &Page) -> u32 {
+        crypto::checksum(self.cipher.as_ref(), page)
     }
 
     pub(crate) fn condition(&self, mut survey: Survey) -> Condition {

@@ -2,10 +2,11 @@
 
 //! The transfers that the pager has asked for and that have not ended, by ticket.
 
-use crate::sys::{self, page::PageRef};
+use crate::request::PageId;
+use crate::sys;
 use core::ops::{Index, IndexMut};
 use kernel::prelude::*;
-use rmp_pager::{Lane, Outcome, SlabId, StoreId, Ticket, TICKETS};
+use rmp_pager::{Data, Lane, Outcome, SlabId, StoreId, Ticket, TICKETS};
 
 /// How far the message that a flight leads has got. Its other flights stay `Held`.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,8 +31,8 @@ pub(crate) struct Flight {
     pub(crate) write: bool,
     pub(crate) slab: SlabId,
     pub(crate) row: u32,
-    /// It stays alive, and this flight's to use, until the ticket is finished.
-    pub(crate) page: PageRef,
+    /// It is this flight's to use until the ticket is finished.
+    pub(crate) data: Data<PageId>,
     /// The low bits of the clock when the message that it leads went out.
     pub(crate) sent_at: u32,
     pub(crate) next: Ticket,
@@ -48,7 +49,7 @@ impl Flights {
             write: false,
             slab: 0,
             row: 0,
-            page: PageRef::NONE,
+            data: Data::Scratch,
             sent_at: 0,
             next: 0,
         };

@@ -3,6 +3,7 @@
 //! Tells the kernel's log when a device's health changes, or what ails one of its stores.
 
 use crate::device::Device;
+use crate::sys::trace;
 use rmp_pager::{StoreId, Survey};
 use rmp_proto::abi::{Ailment, Condition, Health, StoreReport, MAX_STORES};
 use rmp_proto::Text;
@@ -19,12 +20,13 @@ impl Journal {
             log!(device, "{label} {}", describe(ailment));
             next = id + 1;
         }
-        let Condition { health, census, .. } = device.condition(Survey::new());
+        let condition @ Condition { health, census, .. } = device.condition(Survey::new());
         if self
             .health
             .replace(health)
             .is_some_and(|last| last != health)
         {
+            trace::device_health(device.number, &condition);
             let word = match health {
                 Health::Healthy => "healthy",
                 Health::Degraded => "degraded",

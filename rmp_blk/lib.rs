@@ -13,9 +13,11 @@
 //!
 //! A task that does the pager's work holds its CPU meanwhile, and so only ever tries the mutexes.
 //!
-//! Pages are copied, summed and sent outside the state's lock. That is sound because the pager hands a
-//! page to only one action that changes it at a time, and completes a request only after them all.
+//! Pages are copied, summed and sent outside the state's lock. Their bytes come out right because the
+//! pager hands a page to only one action that changes it at a time, and completes a request only
+//! after them all. A bio completes only once its last `Page` is dropped, so none is kept past its action.
 
+#![deny(unsafe_code)]
 // A cursor that advances over a buffer is `&mut &mut [u8]`.
 #![allow(clippy::mut_mut)]
 
@@ -49,6 +51,7 @@ mod request;
 mod route;
 mod session;
 mod state;
+#[allow(unsafe_code)]
 mod sys;
 mod transport;
 
@@ -70,12 +73,10 @@ struct Module {
 impl kernel::Module for Module {
     fn init(_module: &'static ThisModule) -> Result<Self> {
         Ok(Self {
-            // SAFETY: A module is initialised once, and this field goes last.
-            _hmac: unsafe { sys::crypto::HmacEngine::start() }?,
+            _hmac: sys::crypto::HmacEngine::start()?,
             _reserves: sys::net::Reserves::new(),
             _veto: sys::task::HibernationVeto::new(device::refuses_hibernation)?,
-            // SAFETY: Nothing can fail after this, so only the module's exit drops it.
-            _control: unsafe { sys::control::ControlDevice::add(control::Control::new()?) }?,
+            _control: sys::control::ControlDevice::add(control::Control::new()?)?,
         })
     }
 }

@@ -5,12 +5,12 @@
 
 use crate::device::{Device, Locked};
 use crate::flights::Chain;
-use crate::request::Page;
+use crate::request::{PageId, RequestPage};
 use crate::state::{State, LANES};
-use crate::sys::{block::Bio, page::PageRef, stack, task::now, task::CpuHold, verbs::BATCH_PAGES};
+use crate::sys::{block::Bio, page::Page, stack, task::now, task::CpuHold, verbs::BATCH_PAGES};
 use crate::transport::Transport;
 use kernel::{prelude::*, sync::Arc};
-use rmp_pager::{Action, Completion, Data, Lane, Outcome, StoreId, Ticket};
+use rmp_pager::{Action, Completion, Lane, Outcome, StoreId, Ticket};
 
 /// Things to do in one round, outside the lock, and actions to poll for them.
 const ROUND: usize = 16;
@@ -24,19 +24,19 @@ const MOST_ROUNDS_IF_CONTESTED: usize = 3;
 enum Chore {
     Combine {
         ticket: Ticket,
-        into: PageRef,
-        from: PageRef,
+        into: Page,
+        from: Page,
         xor: bool,
         verify: bool,
     },
-    Deliver(Page, Completion),
+    Deliver(RequestPage, Completion),
     End(Bio, Result),
     Flush(Arc<dyn Transport>),
     /// What is left of a flush for when the round's other stores have been sent to as well.
     Poll(Arc<dyn Transport>),
     /// What is left of a chore for when the lock is held again.
     Combined(Ticket, u32),
-    Delivered(Page, Result),
+    Delivered(RequestPage, Result),
 }
 
 impl Device {
@@ -152,35 +152,27 @@ impl Device {
         false
     }
 
-    fn address(&self, data: Data<Page>) -> Option<PageRef> {
-        match data {
-            Data::Caller(page) => Some(page.data),
-            Data::Buffer(index) => Some(self.buffers[usize::from(index)].get()),
-            Data::Scratch => None,
-        }
-    }
-
-    fn accept(&self, state: &mut State, action: Action<Page>, lane: Lane) -> Option<Chore> {
+    // Out of line, like `conclude`, so that its copies of a chore are not on the stack under the pager.
+    #[inline(never)]
+    fn accept(&self, state: &mut State, action: Action<PageId>, lane: Lane) -> Option<Chore> {
         match action {
             Action::Transfer(transfer) => {
-                state.enqueue(lane, &transfer, self.address(transfer.data));
+                state.enqueue(lane, &transfer);
                 None
             }
             Action::Combine(combine) => Some(Chore::Combine {
                 ticket: combine.ticket,
-                into: self.address(combine.into)?,
-                from: self.address(combine.from)?,
+                into: state.page(combine.into)?.clone(),
+                from: state.page(combine.from)?.clone(),
                 xor: combine.xor,
                 verify: combine.verify,
             }),
-            Action::Complete(page, completion)
-                if page.needs_delivery(&completion, self.cipher.is_some()) =>
-            {
-                Some(Chore::Deliver(page, completion))
-            }
-            Action::Complete(page, completion) => {
-                // SAFETY: The pager has only now completed the page.
-                let result = unsafe { self.deliver(&page, &completion) };
+            Action::Complete(id, completion) => {
+                let page = state.requests.take_page(id)?;
+                if page.needs_delivery(&completion, self.cipher.is_some()) {
+                    return Some(Chore::Deliver(page, completion));
+                }
+                let result = self.deliver(&page, &completion);
                 self.conclude(state, Chore::Delivered(page, result), lane)
             }
         }
@@ -195,24 +187,15 @@ impl Device {
                 xor,
                 verify,
             } => {
-                // SAFETY: Until the ticket is finished, the pager keeps both pages alive, lets nothing
-                // else touch one and nothing change the other. This is a softirq or a task.
-                let checksum = unsafe {
-                    match xor {
-                        true => into.xor_from(from),
-                        false => into.copy_from(from),
-                    }
-                    if verify {
-                        self.checksum(into)
-                    } else {
-                        0
-                    }
-                };
+                match xor {
+                    true => into.xor_from(&from),
+                    false => into.copy_from(&from),
+                }
+                let checksum = if verify { self.checksum(&into) } else { 0 };
                 return Some(Chore::Combined(ticket, checksum));
             }
             Chore::Deliver(page, completion) => {
-                // SAFETY: The page goes back to its pool only when this chore is concluded.
-                let result = unsafe { self.deliver(&page, &completion) };
+                let result = self.deliver(&page, &completion);
                 return Some(Chore::Delivered(page, result));
             }
             Chore::End(bio, result) => bio.end(result),
@@ -226,6 +209,7 @@ impl Device {
         None
     }
 
+    #[inline(never)]
     fn conclude(&self, state: &mut State, chore: Chore, lane: Lane) -> Option<Chore> {
         match chore {
             Chore::Combined(ticket, checksum) => {
@@ -236,7 +220,7 @@ impl Device {
                 if core::mem::take(&mut state.requests.wanted) {
                     self.room_bell.ring();
                 }
-                let (bio, result) = state.requests.lanes[lane as usize].complete(&page, result)?;
+                let (bio, result) = state.requests.lanes[lane as usize].complete(page, result)?;
                 Some(Chore::End(bio, result))
             }
             other => Some(other),
@@ -259,15 +243,17 @@ impl Device {
         chain: Chain,
         succeeded: bool,
     ) {
-        let (mut reads, mut checksums) = ([None; BATCH_PAGES], [0; BATCH_PAGES]);
+        let mut reads = [const { None }; BATCH_PAGES];
+        let mut checksums = [0; BATCH_PAGES];
         for (read, (_, flight)) in reads.iter_mut().zip(state.flights.iter(chain)) {
-            *read = (succeeded && !flight.write).then_some(flight.page);
+            if succeeded && !flight.write {
+                *read = state.page_of(flight).cloned();
+            }
         }
         if reads.iter().any(Option::is_some) {
             drop(state);
-            for (checksum, read) in checksums.iter_mut().zip(reads) {
-                // SAFETY: The flight is not finished, so its page is alive.
-                *checksum = read.map_or(0, |page| unsafe { self.checksum(page) });
+            for (checksum, read) in checksums.iter_mut().zip(&mut reads) {
+                *checksum = read.take().map_or(0, |page| self.checksum(&page));
             }
             state = self.lock();
         }

@@ -4,8 +4,8 @@
 
 use crate::device::Device;
 use crate::sys::block::{Bio, BioLine, Extent, Op, Pages};
-use crate::sys::page::{OwnedPage, PageRef};
-use crate::sys::{self, task, task::Scope};
+use crate::sys::page::{OwnedPage, Page};
+use crate::sys::{self, task, task::Scope, trace};
 use kernel::{prelude::*, sync::atomic::Relaxed};
 use rmp_pager::{Completion, Lane, Micros, Seal, OVERDUE, READS, WRITES};
 use rmp_proto::abi::Histogram;
@@ -23,29 +23,37 @@ const LIMITS: [usize; 2] = [READS, WRITES / 2];
 /// Stands for [`Completion::Postponed`]. No bio ends with it.
 const POSTPONED: Error = EAGAIN;
 
-/// One page of a bio, as the pager carries it.
-#[derive(Clone, Copy)]
-pub(crate) struct Page {
-    /// What stores see. It is a bounce page if the bio's own must be encrypted, or might be changed
-    /// by its owner between the checksum and the transfer.
-    pub(crate) data: PageRef,
-    own: PageRef,
+/// What the pager knows a [`RequestPage`] by.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct PageId {
+    lane: Lane,
+    index: u16,
+}
+
+/// One page of a bio.
+pub(crate) struct RequestPage {
+    own: Page,
+    /// There is one if the bio's own must be encrypted, or might be changed by its owner between
+    /// the checksum and the transfer.
+    bounce: Option<OwnedPage>,
     slot: u32,
     request: u16,
 }
 
-impl Page {
-    const NONE: Self = Self {
-        data: PageRef::NONE,
-        own: PageRef::NONE,
-        slot: 0,
-        request: 0,
-    };
+impl RequestPage {
+    /// What stores see.
+    pub(crate) fn data(&self) -> &Page {
+        self.bounce.as_deref().unwrap_or(&self.own)
+    }
+
+    pub(crate) fn slot(&self) -> u32 {
+        self.slot
+    }
 
     /// Whether [`Device::deliver`] has any bytes to move.
     pub(crate) fn needs_delivery(&self, completion: &Completion, encrypted: bool) -> bool {
         match completion {
-            Completion::Read(_) => encrypted || self.data != self.own,
+            Completion::Read(_) => encrypted || self.bounce.is_some(),
             Completion::Unwritten => true,
             _ => false,
         }
@@ -60,6 +68,7 @@ struct Request {
     began: Micros,
     /// It fails rather than wait for a store, as whoever waits for a bio cannot always be killed.
     scan: bool,
+    trace: trace::Request,
 }
 
 /// What one lane's submitters share, and its record.
@@ -68,8 +77,10 @@ pub(crate) struct Pool {
     free_requests: KVVec<u16>,
     /// How many more pages the pager would take.
     room: usize,
-    free_bounces: KVVec<PageRef>,
-    _bounces: KVVec<OwnedPage>,
+    /// Those that it has, and the places that are free.
+    pages: KVVec<Option<RequestPage>>,
+    free_pages: KVVec<u16>,
+    free_bounces: KVVec<OwnedPage>,
     /// Bios of which the pager has postponed a page. They hold nothing that others need.
     postponed: BioLine,
     /// Those of them that were overdue when they were last looked at.
@@ -94,6 +105,28 @@ impl Requests {
         })
     }
 
+    pub(crate) fn page(&self, id: PageId) -> Option<&RequestPage> {
+        self.lanes[id.lane as usize].pages[usize::from(id.index)].as_ref()
+    }
+
+    /// For a page that the pager has completed.
+    pub(crate) fn take_page(&mut self, id: PageId) -> Option<RequestPage> {
+        let pool = &mut self.lanes[id.lane as usize];
+        let page = pool.pages[usize::from(id.index)].take()?;
+        // It came from this array, so there is room.
+        let _ = pool.free_pages.push_within_capacity(id.index);
+        Some(page)
+    }
+
+    /// For a page that has room reserved.
+    fn put_page(&mut self, lane: Lane, page: RequestPage) -> Option<PageId> {
+        let pool = &mut self.lanes[lane as usize];
+        let index = pool.free_pages.pop()?;
+        pool.requests[usize::from(page.request)].as_mut()?.holds += 1;
+        pool.pages[usize::from(index)] = Some(page);
+        Some(PageId { lane, index })
+    }
+
     pub(crate) fn postponed(&self) -> u32 {
         self.lanes[Lane::Fault as usize].postponed.len()
     }
@@ -115,16 +148,17 @@ impl Requests {
 
 impl Pool {
     fn new(limit: usize) -> Result<Self> {
-        let bounces = sys::array(BOUNCE_PAGES, OwnedPage::new)?;
-        let (mut ids, mut pages) = (0.., bounces.iter());
+        let indices = || {
+            let mut all = 0..;
+            sys::array(limit, || all.next().ok_or(EINVAL))
+        };
         Ok(Self {
             requests: sys::array(limit, || Ok(None))?,
-            free_requests: sys::array(limit, || ids.next().ok_or(EINVAL))?,
+            free_requests: indices()?,
             room: limit,
-            free_bounces: sys::array(BOUNCE_PAGES, || {
-                pages.next().map(OwnedPage::get).ok_or(EINVAL)
-            })?,
-            _bounces: bounces,
+            pages: sys::array(limit, || Ok(None))?,
+            free_pages: indices()?,
+            free_bounces: sys::array(BOUNCE_PAGES, OwnedPage::new)?,
             postponed: BioLine::default(),
             postponed_overdue: 0,
             latency: Histogram::default(),
@@ -134,25 +168,25 @@ impl Pool {
     }
 
     /// Takes room for as many of the pages as it can, and returns how many that is.
-    fn reserve(&mut self, pages: &mut [Page], bounce: bool) -> usize {
+    fn reserve(&mut self, pages: &mut [Option<RequestPage>], bounce: bool) -> usize {
         let count = pages.len().min(self.room).min(if bounce {
             self.free_bounces.len()
         } else {
             usize::MAX
         });
         self.room -= count;
-        for page in pages.iter_mut().take(count).filter(|_| bounce) {
-            page.data = self.free_bounces.pop().unwrap_or(page.own);
+        for page in pages.iter_mut().flatten().take(count).filter(|_| bounce) {
+            page.bounce = self.free_bounces.pop();
         }
         count
     }
 
     /// Takes back a page from the pager, and returns its bio if that is now complete.
-    pub(crate) fn complete(&mut self, page: &Page, result: Result) -> Option<(Bio, Result)> {
+    pub(crate) fn complete(&mut self, page: RequestPage, result: Result) -> Option<(Bio, Result)> {
         self.room += 1;
-        if page.data != page.own {
+        if let Some(bounce) = page.bounce {
             // It came from this array, so there is room.
-            let _ = self.free_bounces.push_within_capacity(page.data);
+            let _ = self.free_bounces.push_within_capacity(bounce);
         }
         self.release(page.request, result)
     }
@@ -164,14 +198,17 @@ impl Pool {
             request.holds == 0
         })?;
         let _ = self.free_requests.push_within_capacity(id);
+        let took = task::now().saturating_sub(request.began);
         if request.result == Err(POSTPONED) {
             if request.scan {
+                request.trace.complete(took, Err(EIO));
                 return Some((request.bio, Err(EIO)));
             }
+            request.trace.postpone();
             self.postponed.push(request.bio);
             return None;
         }
-        let took = task::now().saturating_sub(request.began);
+        request.trace.complete(took, request.result);
         self.latency.add(took);
         self.longest = self.longest.max(took);
         self.total = self.total.saturating_add(took);
@@ -202,10 +239,10 @@ impl Device {
         {
             Err(error) => bio.end(Err(error)),
             Ok(extent) if extent.op == Op::Discard => {
-                if let Some(header) = extent.header {
+                if let Some(header) = &extent.header {
+                    // The lock guards the header.
                     let _state = self.lock();
-                    // SAFETY: The bio has not ended, and the lock guards the header.
-                    unsafe { header.zero() };
+                    header.zero();
                 }
                 self.discard(extent.first as u32, extent.pages);
                 bio.end(Ok(()));
@@ -290,6 +327,16 @@ impl Device {
         } else {
             Lane::Bulk
         };
+        let trace = trace::Request::new(
+            self.number,
+            lane == Lane::Bulk,
+            extent.first as u32,
+            extent.pages,
+        );
+        match waited {
+            None => trace.submit(),
+            Some(_) => trace.resume(),
+        }
         let pages = bio.pages();
         let mut request = Some(Request {
             bio,
@@ -297,6 +344,7 @@ impl Device {
             result: Ok(()),
             began: task::now().saturating_sub(waited.unwrap_or(0)),
             scan: extent.scan,
+            trace,
         });
         let request = self.take_from_pool(lane, |pool| {
             let id = pool.free_requests.pop()?;
@@ -314,7 +362,10 @@ impl Device {
             request,
             waited,
         };
-        let mut result = (extent.header).map_or(Ok(()), |it| self.copy_header(&mut submission, it));
+        let mut result = extent
+            .header
+            .as_ref()
+            .map_or(Ok(()), |it| self.copy_header(&mut submission, it));
         let mut pumped_at = submission.left;
         while submission.left > 0 && result.is_ok() {
             if pumped_at - submission.left >= PAGES_IN_BURST {
@@ -323,6 +374,7 @@ impl Device {
             }
             result = self.submit_batch(&mut submission);
         }
+        drop(submission);
         let mut state = self.lock();
         let pool = &mut state.requests.lanes[lane as usize];
         let ended = pool.release(request, result);
@@ -336,35 +388,31 @@ impl Device {
     }
 
     /// Serves the first page of a bio that starts with its disk's header.
-    fn copy_header(&self, submission: &mut Submission, header: PageRef) -> Result {
-        // SAFETY: The submitter's hold keeps the bio from ending, and no page of it has been taken.
-        let own = unsafe { submission.pages.next() }.ok_or(EINVAL)?;
-        let (into, from) = match submission.lane {
-            Lane::Fault => (own, header),
-            Lane::Bulk => (header, own),
-        };
+    fn copy_header(&self, submission: &mut Submission, header: &Page) -> Result {
+        let own = submission.pages.next().ok_or(EINVAL)?;
+        // The lock guards the header.
         let _state = self.lock();
-        // SAFETY: The bio has not ended, and the lock guards the header.
-        unsafe { into.copy_from(from) };
+        match submission.lane {
+            Lane::Fault => own.copy_from(header),
+            Lane::Bulk => header.copy_from(&own),
+        }
         Ok(())
     }
 
     // Out of line, like `start`, so that its array is not on the stack under the last send.
     #[inline(never)]
     fn submit_batch(&self, submission: &mut Submission) -> Result {
-        let (mut batch, mut len) = ([Page::NONE; BATCH], 0);
-        while len < BATCH && submission.left > 0 {
-            // SAFETY: The submitter's hold keeps the bio from ending, and it has pages left.
-            let own = unsafe { submission.pages.next() }.ok_or(EINVAL)?;
-            let slot = submission.next_slot;
-            (submission.next_slot, submission.left) = (slot + 1, submission.left - 1);
-            batch[len] = Page {
-                data: own,
-                own,
-                slot,
+        let mut batch = [const { None }; BATCH];
+        let len = BATCH.min(submission.left as usize);
+        for page in &mut batch[..len] {
+            *page = Some(RequestPage {
+                own: submission.pages.next().ok_or(EINVAL)?,
+                bounce: None,
+                slot: submission.next_slot,
                 request: submission.request,
-            };
-            len += 1;
+            });
+            submission.next_slot += 1;
+            submission.left -= 1;
         }
         let mut pages = &mut batch[..len];
         while !pages.is_empty() {
@@ -380,67 +428,54 @@ impl Device {
 
     /// Gives the pager pages for which room is reserved, so it is never busy.
     #[inline(never)]
-    fn start(&self, submission: &Submission, pages: &[Page]) {
+    fn start(&self, submission: &Submission, pages: &mut [Option<RequestPage>]) {
         let mut prepared = [(0, Seal::default()); BATCH];
-        for (page, (checksum, seal)) in pages
+        let writes = pages
             .iter()
-            .zip(&mut prepared)
-            .filter(|_| submission.lane == Lane::Bulk)
-        {
-            // SAFETY: The bio has not ended, and a bounce page is ours alone. There is always one
-            // if the device is encrypted.
-            unsafe {
-                if page.data != page.own {
-                    page.data.copy_from(page.own);
-                }
+            .flatten()
+            .filter(|_| submission.lane == Lane::Bulk);
+        for (page, (checksum, seal)) in writes.zip(&mut prepared) {
+            // There is always a bounce page if the device is encrypted.
+            if let Some(bounce) = &page.bounce {
+                bounce.copy_from(&page.own);
                 if let Some(cipher) = &self.cipher {
-                    *seal = cipher.seal(page.data, page.slot);
+                    *seal = cipher.seal(bounce, page.slot);
                 }
-                *checksum = self.checksum(page.data);
             }
+            *checksum = self.checksum(page.data());
         }
         let mut state = self.lock();
-        if let Some(request) = &mut state.requests.lanes[submission.lane as usize].requests
-            [usize::from(submission.request)]
-        {
-            request.holds += pages.len() as u32;
-        }
-        for (&page, (checksum, seal)) in pages.iter().zip(&prepared) {
+        for (page, (checksum, seal)) in pages.iter_mut().filter_map(Option::take).zip(&prepared) {
+            let slot = page.slot;
+            let Some(id) = state.requests.put_page(submission.lane, page) else {
+                continue;
+            };
             let _ = match (submission.lane, submission.waited) {
-                (Lane::Fault, _) if submission.scan => state.pager.try_read(page.slot, page),
-                (Lane::Fault, None) => state.pager.read(page.slot, page),
-                (Lane::Fault, Some(waited)) => state.pager.resume(page.slot, page, waited),
-                (Lane::Bulk, _) => state.pager.write(page.slot, page, *checksum, seal),
+                (Lane::Fault, _) if submission.scan => state.pager.try_read(slot, id),
+                (Lane::Fault, None) => state.pager.read(slot, id),
+                (Lane::Fault, Some(waited)) => state.pager.resume(slot, id, waited),
+                (Lane::Bulk, _) => state.pager.write(slot, id, *checksum, seal),
             };
         }
     }
 
     /// Does what is left to do to a page that the pager has completed.
-    ///
-    /// # Safety
-    ///
-    /// The page must not have been passed to [`Pool::complete`].
-    pub(crate) unsafe fn deliver(&self, page: &Page, completion: &Completion) -> Result {
+    pub(crate) fn deliver(&self, page: &RequestPage, completion: &Completion) -> Result {
         match completion {
             Completion::Written => return Ok(()),
             Completion::Failed => return Err(EIO),
             Completion::NoRoom => return Err(ENOSPC),
             Completion::Postponed => return Err(POSTPONED),
-            // SAFETY: The page's hold keeps the bio from ending, and no action has the page.
-            Completion::Unwritten => unsafe { page.own.zero() },
-            // SAFETY: As above, and any bounce page is still this one's.
-            Completion::Read(seal) => unsafe {
-                if self
-                    .cipher
-                    .as_ref()
-                    .is_some_and(|cipher| !cipher.open(page.data, page.slot, seal))
-                {
+            Completion::Unwritten => page.own.zero(),
+            Completion::Read(seal) => {
+                let cipher = self.cipher.as_ref();
+                if cipher.is_some_and(|cipher| !cipher.open(page.data(), page.slot, seal)) {
                     return Err(EIO);
                 }
-                if page.data != page.own {
-                    page.own.copy_from(page.data);
+                if let Some(bounce) = &page.bounce {
+                    page.own.copy_from(bounce);
                 }
-            },
+            }
         }
         Ok(())
     }

@@ -6,12 +6,15 @@ use crate::flights::{Chain, Flight, Flights, Phase};
 use crate::gauge::Gauges;
 use crate::link::Link;
 use crate::rekey::Rekey;
-use crate::request::{Page, Requests};
-use crate::sys::{self, page::PageRef, task};
+use crate::request::{PageId, Requests};
+use crate::sys::page::{OwnedPage, Page};
+use crate::sys::{self, task, trace};
 use crate::transport::{Queue, Transport};
 use kernel::{prelude::*, sync::Arc};
-use rmp_pager::{Host, Lane, Micros, Outcome, Pager, StoreId, Stores, Ticket, Transfer, TICKETS};
-use rmp_proto::abi::{Ailment, Settings, StoreStatus, MAX_STORES};
+use rmp_pager::{
+    Data, Host, Lane, Micros, Outcome, Pager, StoreId, Stores, Ticket, Transfer, BUFFERS, TICKETS,
+};
+use rmp_proto::abi::{Ailment, Settings, StoreReport, StoreStatus, MAX_STORES};
 use rmp_proto::{data::SCRATCH_SLAB, handshake::Features};
 
 pub(crate) const LANES: [Lane; 2] = [Lane::Fault, Lane::Bulk];
@@ -19,7 +22,7 @@ pub(crate) const LANES: [Lane; 2] = [Lane::Fault, Lane::Bulk];
 pub(crate) struct Kernel;
 
 impl Host for Kernel {
-    type Page = Page;
+    type Page = PageId;
     type Array<T> = KVVec<T>;
 
     fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<KVVec<T>> {
@@ -72,6 +75,8 @@ pub(crate) struct Port {
     pub(crate) rdma_error: Option<Error>,
     /// What the log last said of it.
     pub(crate) logged: Ailment,
+    /// What the trace last said of it, while that is on.
+    traced: Option<trace::Store>,
     pub(crate) status: StoreStatus,
 }
 
@@ -83,9 +88,13 @@ pub(crate) struct RemoteKey {
 }
 
 pub(crate) struct State {
+    number: u32,
     pub(crate) pager: KBox<Pager<Kernel>>,
     pub(crate) flights: Flights,
+    /// By ticket.
+    traces: KVVec<trace::Transfer>,
     pub(crate) requests: Requests,
+    buffers: KVVec<OwnedPage>,
     ports: KVVec<Port>,
     /// For each lane, the stores whose outboxes should be looked at.
     pub(crate) due: [Stores; 2],
@@ -98,13 +107,16 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(crate) fn new(settings: &Settings) -> Result<Self> {
+    pub(crate) fn new(number: u32, settings: &Settings) -> Result<Self> {
         let pager = sys::boxed(|| Pager::new(settings, task::now()).map_err(|_| ENOMEM))?;
         Ok(Self {
             remote_keys: sys::array(pager.slab_ids() as usize, || Ok(RemoteKey::default()))?,
+            number,
             pager,
             flights: Flights::new()?,
+            traces: sys::array(TICKETS, || Ok(Default::default()))?,
             requests: Requests::new()?,
+            buffers: sys::array(BUFFERS, OwnedPage::new)?,
             ports: sys::array(MAX_STORES, || Ok(Port::default()))?,
             due: Default::default(),
             newest_pairs: 0,
@@ -142,29 +154,71 @@ impl State {
         }
         self.pager.tick(now);
         self.rekey.tick(&self.ports, now);
+        self.trace_stores();
     }
 
-    /// Without a page, it uses its store's scratch page.
-    pub(crate) fn enqueue(&mut self, lane: Lane, transfer: &Transfer<Page>, page: Option<PageRef>) {
+    /// Tells a tracer of the stores that have changed, and of them all when it starts.
+    #[inline(never)]
+    fn trace_stores(&mut self) {
+        if !trace::Store::is_traced() {
+            return self.ports.iter_mut().for_each(|port| port.traced = None);
+        }
+        let mut report = StoreReport::default();
+        for (id, port) in (0..).zip(self.ports.iter_mut()) {
+            if port.transport.is_none() || self.pager.describe_store(id, &mut report).is_none() {
+                continue;
+            }
+            let store = trace::Store {
+                state: report.status.condition.state,
+                ailment: report.ailment,
+                failing: report.failing,
+            };
+            if port.traced.replace(store) != Some(store) {
+                store.report(self.number, id, port.status.label.raw());
+            }
+        }
+    }
+
+    /// A request's page, or a buffer.
+    pub(crate) fn page(&self, data: Data<PageId>) -> Option<&Page> {
+        match data {
+            Data::Caller(id) => self.requests.page(id).map(|page| page.data()),
+            Data::Buffer(index) => Some(&self.buffers[usize::from(index)]),
+            Data::Scratch => None,
+        }
+    }
+
+    /// Every flight that is not finished has one.
+    pub(crate) fn page_of(&self, flight: &Flight) -> Option<&Page> {
+        if flight.data != Data::Scratch {
+            return self.page(flight.data);
+        }
+        let transport = self.ports[usize::from(flight.store)].transport.as_ref()?;
+        Some(transport.scratch(flight.lane))
+    }
+
+    /// The pages of a list of flights.
+    pub(crate) fn pages_of(&self, chain: Chain) -> impl Iterator<Item = &Page> {
+        self.flights
+            .iter(chain)
+            .map_while(|(_, flight)| self.page_of(flight))
+    }
+
+    pub(crate) fn enqueue(&mut self, lane: Lane, transfer: &Transfer<PageId>) {
         let &Transfer {
             ticket,
             write,
             store,
             slab,
             row,
+            data,
             ..
         } = transfer;
-        let scratch = || {
-            Some(
-                self.ports[usize::from(store)]
-                    .transport
-                    .as_ref()?
-                    .scratch(lane),
-            )
+        let slot = match data {
+            Data::Caller(id) => self.requests.page(id).map_or(0, |page| page.slot()),
+            _ => 0,
         };
-        let Some(page) = page.or_else(scratch) else {
-            return self.pager.finish(ticket, Outcome::Interrupted);
-        };
+        self.traces[usize::from(ticket)].issue(self.number, (ticket, store), lane, write, slot);
         self.flights[ticket] = Flight {
             phase: Phase::Held,
             store,
@@ -172,11 +226,14 @@ impl State {
             write,
             slab,
             row,
-            page,
+            data,
             sent_at: 0,
             next: 0,
         };
-        self.route(ticket);
+        match self.page_of(&self.flights[ticket]) {
+            Some(_) => self.route(ticket),
+            None => self.finish(ticket, Outcome::Interrupted),
+        }
     }
 
     /// The key under which a flight could go by RDMA now.
@@ -206,6 +263,7 @@ impl State {
     /// Ends a flight, whose page the driver no longer touches.
     pub(crate) fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
         self.flights[ticket].phase = Phase::Idle;
+        self.traces[usize::from(ticket)].finish(outcome);
         self.pager.finish(ticket, outcome);
     }
 
@@ -240,6 +298,8 @@ impl State {
     /// Ends the flights of a store that is down, once its sockets cannot touch their pages. Those
     /// that RDMA has taken are left unless its queue pairs have `halted`.
     pub(crate) fn interrupt(&mut self, id: StoreId, halted: bool) {
+        // It may be back before the next tick.
+        self.trace_stores();
         for outbox in &mut self.port(id).outboxes {
             let posted = if halted {
                 Chain::default()

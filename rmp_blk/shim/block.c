@@ -104,9 +104,16 @@ void rmp_disk_grow(struct gendisk *disk, u64 sectors)
 	set_capacity(disk, sectors);
 }
 
-void rmp_disk_delete(struct gendisk *disk)
+/* Returns whether its private data is no longer used, which is so unless it is still open. */
+bool rmp_disk_delete(struct gendisk *disk)
 {
+	bool is_open;
+
 	del_gendisk(disk);
+	mutex_lock(&disk->open_mutex);
+	is_open = disk_openers(disk);
+	mutex_unlock(&disk->open_mutex);
+	return !is_open;
 }
 
 void rmp_disk_put(struct gendisk *disk)
@@ -163,21 +170,36 @@ void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info)
 
 static_assert(sizeof(struct bvec_iter) <= sizeof(struct rmp_bio_place));
 
-void rmp_bio_first_place(struct bio *bio, struct rmp_bio_place *place)
+/* The walk holds the bio as a chained one would: it completes at the last bio_endio(). */
+void rmp_bio_begin_walk(struct bio *bio, struct rmp_bio_place *place)
 {
 	*(struct bvec_iter *)place = bio->bi_iter;
+	bio_inc_remaining(bio);
 }
 
-/* Returns NULL unless the next segment is a whole page. */
+void rmp_bio_end_walk(struct bio *bio)
+{
+	bio_endio(bio);
+}
+
+/* Returns NULL unless there is a next segment, and it is a whole page. */
 void *rmp_bio_next_page(struct bio *bio, struct rmp_bio_place *place)
 {
 	struct bvec_iter *iter = (struct bvec_iter *)place;
-	struct bio_vec segment = bio_iter_iovec(bio, *iter);
+	struct bio_vec segment;
 
+	if (!iter->bi_size || (bio_op(bio) != REQ_OP_READ && bio_op(bio) != REQ_OP_WRITE))
+		return NULL;
+	segment = bio_iter_iovec(bio, *iter);
 	if (segment.bv_len != PAGE_SIZE)
 		return NULL;
 	bio_advance_iter_single(bio, iter, PAGE_SIZE);
 	return page_address(segment.bv_page);
+}
+
+bool rmp_bio_may_fill(struct bio *bio)
+{
+	return !WARN_ON_ONCE(bio_op(bio) != REQ_OP_READ);
 }
 
 unsigned long rmp_bio_start(struct bio *bio)

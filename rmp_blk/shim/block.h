@@ -38,11 +38,13 @@ struct gendisk *rmp_disk_new(const struct rmp_disk_calls *calls, u32 number, u32
 int rmp_disk_add(struct gendisk *disk);
 int rmp_disk_shrink(struct gendisk *disk, u64 sectors);
 void rmp_disk_grow(struct gendisk *disk, u64 sectors);
-void rmp_disk_delete(struct gendisk *disk);
+bool rmp_disk_delete(struct gendisk *disk);
 void rmp_disk_put(struct gendisk *disk);
 
 void rmp_bio_info(struct bio *bio, struct rmp_bio_info *info);
-void rmp_bio_first_place(struct bio *bio, struct rmp_bio_place *place);
+void rmp_bio_begin_walk(struct bio *bio, struct rmp_bio_place *place);
+void rmp_bio_end_walk(struct bio *bio);
+bool rmp_bio_may_fill(struct bio *bio);
 void *rmp_bio_next_page(struct bio *bio, struct rmp_bio_place *place);
 unsigned long rmp_bio_start(struct bio *bio);
 void rmp_bio_end(struct bio *bio, unsigned long started, int error);

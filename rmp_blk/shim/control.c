@@ -14,17 +14,31 @@ MODULE_VERSION(RMP_VERSION);
 struct rmp_control {
 	struct miscdevice misc;
 	const struct rmp_control_calls *calls;
+	atomic_t files;
 };
+
+static struct rmp_control *control_of(struct file *file)
+{
+	return container_of(file->private_data, struct rmp_control, misc);
+}
 
 static int on_open(struct inode *inode, struct file *file)
 {
-	return capable(CAP_SYS_ADMIN) ? 0 : -EPERM;
+	if (!capable(CAP_SYS_ADMIN))
+		return -EPERM;
+	atomic_inc(&control_of(file)->files);
+	return 0;
+}
+
+static int on_release(struct inode *inode, struct file *file)
+{
+	atomic_dec_return_release(&control_of(file)->files);
+	return 0;
 }
 
 static long on_ioctl(struct file *file, unsigned int command, unsigned long address)
 {
-	const struct rmp_control_calls *calls =
-		container_of(file->private_data, struct rmp_control, misc)->calls;
+	const struct rmp_control_calls *calls = control_of(file)->calls;
 
 	/* The file may have been handed on, or its opener may have given up its rights. */
 	if (!capable(CAP_SYS_ADMIN))
@@ -37,6 +51,7 @@ static const struct file_operations operations = {
 	/* The kernel crate's own misc device leaves this out on 7.2, and so does not pin the module. */
 	.owner = THIS_MODULE,
 	.open = on_open,
+	.release = on_release,
 	.unlocked_ioctl = on_ioctl,
 	.compat_ioctl = compat_ptr_ioctl,
 };
@@ -60,10 +75,14 @@ struct rmp_control *rmp_control_add(const struct rmp_control_calls *calls)
 	return control;
 }
 
-void rmp_control_delete(struct rmp_control *control)
+/* Returns whether its calls are no longer used, which is so unless a file is still open. */
+bool rmp_control_delete(struct rmp_control *control)
 {
 	misc_deregister(&control->misc);
+	if (atomic_read_acquire(&control->files))
+		return false;
 	kfree(control);
+	return true;
 }
 
 int rmp_copy_from_user(u8 *to, unsigned long from, size_t len)

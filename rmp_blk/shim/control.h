@@ -9,7 +9,7 @@ struct rmp_control_calls {
 };
 
 struct rmp_control *rmp_control_add(const struct rmp_control_calls *calls);
-void rmp_control_delete(struct rmp_control *control);
+bool rmp_control_delete(struct rmp_control *control);
 
 int rmp_copy_from_user(u8 *to, unsigned long from, size_t len);
 int rmp_copy_to_user(unsigned long to, const u8 *from, size_t len);

@@ -2,7 +2,7 @@
 
 //! Another block device, opened for our use alone.
 
-use super::{page::PageRef, shim, task::Bell};
+use super::{page::OwnedPage, shim, task::Bell, verbs::BATCH_PAGES};
 use kernel::sync::atomic::{Acquire, Atomic, Relaxed};
 use kernel::{error::from_err_ptr, prelude::*, sync::Arc};
 
@@ -20,11 +20,13 @@ const _: () = assert!(size_of::<Io>() == size_of::<shim::rmp_io>());
 
 /// # Invariants
 ///
-/// `backing` came from `rmp_backing_open`, and this value owns it.
+/// `backing` came from `rmp_backing_open`, and this value owns it. A request is in flight while its
+/// status is 0, and its entry in `pages` does not change meanwhile.
 pub(crate) struct Backing {
     backing: *mut shim::rmp_backing,
     requests: KVVec<Io>,
-    _bell: Arc<Bell>,
+    pages: KVVec<KVVec<OwnedPage>>,
+    bell: Arc<Bell>,
 }
 
 // SAFETY: The block layer lets any thread submit to a device, and close it.
@@ -38,8 +40,11 @@ impl Backing {
         let requests = super::array(REQUESTS, || {
             Ok(Io {
                 bell: bell.as_ptr(),
-                status: Atomic::new(0),
+                status: Atomic::new(shim::RMP_IO_DONE),
             })
+        })?;
+        let pages = super::array(REQUESTS, || {
+            Ok(KVVec::with_capacity(BATCH_PAGES, GFP_KERNEL)?)
         })?;
         let path = path.to_bytes_with_nul();
         // SAFETY: The path is a C string.
@@ -48,7 +53,8 @@ impl Backing {
         let opened = Self {
             backing,
             requests,
-            _bell: bell,
+            pages,
+            bell,
         };
         // SAFETY: It is open.
         unsafe { shim::rmp_backing_suits(backing) }
@@ -61,32 +67,28 @@ impl Backing {
         unsafe { shim::rmp_backing_bytes(self.backing) }
     }
 
-    /// Starts a request for up to 256 consecutive pages. It never waits for the disk.
-    ///
-    /// # Safety
-    ///
-    /// That request must not be in flight. This value and the pages must stay alive, and the pages
-    /// the caller's, until [`Self::poll`] has reported its end.
-    pub(crate) unsafe fn submit(
-        &self,
-        request: usize,
-        write: bool,
-        offset: u64,
-        pages: &[PageRef],
-    ) {
+    /// The pages of a request, with room for [`BATCH_PAGES`], unless it is in flight.
+    pub(crate) fn pages(&mut self, request: usize) -> Option<&mut KVVec<OwnedPage>> {
+        self.poll(request)?;
+        Some(&mut self.pages[request])
+    }
+
+    /// Starts a request for its pages, unless it is in flight. It never waits for the disk.
+    pub(crate) fn submit(&mut self, request: usize, write: bool, offset: u64) {
+        let Some(pages) = self.pages(request) else {
+            return;
+        };
+        let mut addresses = [core::ptr::null_mut(); BATCH_PAGES];
+        for (address, page) in addresses.iter_mut().zip(pages.iter()) {
+            *address = page.source();
+        }
+        let count = pages.len().min(BATCH_PAGES) as u32;
         let io = &self.requests[request];
         io.status.store(0, Relaxed);
         let io = core::ptr::from_ref(io).cast_mut().cast();
-        // SAFETY: The caller keeps all of it alive, and a `PageRef` is an address.
+        // SAFETY: The request was idle. This value keeps it and its pages until it has ended.
         unsafe {
-            shim::rmp_backing_submit(
-                self.backing,
-                io,
-                write,
-                offset,
-                pages.as_ptr().cast(),
-                pages.len() as u32,
-            )
+            shim::rmp_backing_submit(self.backing, io, write, offset, addresses.as_ptr(), count)
         }
     }
 
@@ -99,7 +101,10 @@ impl Backing {
 
 impl Drop for Backing {
     fn drop(&mut self) {
-        // SAFETY: This value owns it, and whoever submitted has waited for the requests.
+        for request in 0..REQUESTS {
+            self.bell.wait_for(None, || self.poll(request));
+        }
+        // SAFETY: This value owns it, and no request is in flight.
         unsafe { shim::rmp_backing_close(self.backing) }
     }
 }

@@ -2,7 +2,7 @@
 
 //! A bio-based disk, and its requests.
 
-use super::page::{OwnedPage, PageRef};
+use super::page::{OwnedPage, Page};
 use super::shim;
 use core::ptr::NonNull;
 use kernel::error::{from_err_ptr, to_result};
@@ -26,8 +26,8 @@ pub(crate) enum Op {
 /// What a bio asks for, in pages.
 pub(crate) struct Extent {
     pub(crate) op: Op,
-    /// Its disk's header, if the bio starts with that. It is alive until the bio ends.
-    pub(crate) header: Option<PageRef>,
+    /// Its disk's header, if the bio starts with that.
+    pub(crate) header: Option<Page>,
     /// The device's slots that it covers, after any header.
     pub(crate) first: u64,
     pub(crate) pages: u32,
@@ -37,7 +37,7 @@ pub(crate) struct Extent {
     pub(crate) scan: bool,
 }
 
-/// A request that has not ended. Its pages are alive until it does.
+/// A request that has not ended.
 ///
 /// # Invariants
 ///
@@ -67,12 +67,14 @@ impl Bio {
         // SAFETY: A disk is open while it has a bio, and so has its private data, which never changes.
         let disk = unsafe { &*info.disk };
         let (page, pages) = (info.sector / SECTORS_IN_PAGE, info.bytes / PAGE_SIZE as u32);
-        let header = PageRef::new(disk.header).filter(|_| page == 0 && pages > 0);
+        let header = NonNull::new(disk.header).filter(|_| page == 0 && pages > 0);
+        // SAFETY: It is the `OwnedPage` in that private data.
+        let header = header.map(|it| unsafe { Page::hold(it, core::ptr::null_mut()) });
         Ok(Extent {
             op,
-            header,
             first: disk.base + page.max(1),
             pages: pages - u32::from(header.is_some()),
+            header,
             user_pages: info.user_pages,
             scan: info.scan,
         })
@@ -82,7 +84,7 @@ impl Bio {
     pub(crate) fn pages(&self) -> Pages {
         let mut place = shim::rmp_bio_place::default();
         // SAFETY: The bio is ours by the type's invariant.
-        unsafe { shim::rmp_bio_first_place(self.bio.as_ptr(), &mut place) };
+        unsafe { shim::rmp_bio_begin_walk(self.bio.as_ptr(), &mut place) };
         Pages(self.bio, place)
     }
 
@@ -92,6 +94,7 @@ impl Bio {
         unsafe { shim::rmp_bio_age_us(self.started) }
     }
 
+    /// Its submitter hears of it once no [`Page`] or [`Pages`] of it is left.
     pub(crate) fn end(self, result: Result) {
         // SAFETY: The bio is ours, and is consumed.
         unsafe {
@@ -139,22 +142,34 @@ impl BioLine {
     }
 }
 
+/// The pages of a bio, as far as its memory is in whole pages.
+///
+/// # Invariants
+///
+/// This value owns a hold on the bio, and the place is one in it.
 pub(crate) struct Pages(NonNull<shim::bio>, shim::rmp_bio_place);
 
-impl Pages {
-    /// The next page, or `None` if the bio's memory is not in whole pages.
-    ///
-    /// # Safety
-    ///
-    /// The bio must not have ended, and must be a read or write with pages left.
-    pub(crate) unsafe fn next(&mut self) -> Option<PageRef> {
-        // SAFETY: The caller vouches for the bio, and the place is one in it.
-        PageRef::new(unsafe { shim::rmp_bio_next_page(self.0.as_ptr(), &mut self.1) })
+impl Iterator for Pages {
+    type Item = Page;
+
+    fn next(&mut self) -> Option<Page> {
+        let bio = self.0.as_ptr();
+        // SAFETY: The bio is held by the type's invariant, and the page is one of its own.
+        unsafe {
+            NonNull::new(shim::rmp_bio_next_page(bio, &mut self.1)).map(|it| Page::hold(it, bio))
+        }
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        // SAFETY: The hold is this value's, and is given up only here.
+        unsafe { shim::rmp_bio_end_walk(self.0.as_ptr()) }
     }
 }
 
 /// What a disk's driver does.
-pub(crate) trait Driver: Send + Sync {
+pub(crate) trait Driver: Send + Sync + 'static {
     /// It may sleep.
     fn submit(&self, bio: Bio);
     /// Swap no longer needs a page. It must not sleep.
@@ -174,14 +189,14 @@ struct Private<D> {
 
 /// A disk that users can see: a header, and a run of a device's slots.
 ///
-/// It must have no opener, and refuse new ones, when it is dropped.
+/// If it is dropped while it has an opener, its driver is never freed.
 ///
 /// # Invariants
 ///
 /// `disk` is an added disk that this value owns, whose private data is `private`.
 pub(crate) struct Disk<D> {
     disk: *mut shim::gendisk,
-    _private: Arc<Private<D>>,
+    private: Arc<Private<D>>,
 }
 
 // SAFETY: Any thread may delete a disk.
@@ -202,7 +217,7 @@ impl<D: Driver> Disk<D> {
             free_slot: Some(Self::free_slot),
             open: Some(Self::open),
             release: Some(Self::release),
-            header: header.get().as_ptr(),
+            header: header.source(),
             base,
         };
         let private = Arc::new(
@@ -214,7 +229,7 @@ impl<D: Driver> Disk<D> {
             GFP_KERNEL,
         )?;
         let calls = Arc::as_ptr(&private).cast();
-        // SAFETY: The private data outlives every call, as `del_gendisk` ends opens and submissions.
+        // SAFETY: The private data outlives every call, as it is freed only once the disk is deleted and closed.
         let disk = unsafe { shim::rmp_disk_new(calls, number, area, sectors(slots)) };
         let disk = from_err_ptr(disk)?;
         // SAFETY: The disk is new.
@@ -223,10 +238,7 @@ impl<D: Driver> Disk<D> {
             unsafe { shim::rmp_disk_put(disk) };
             return Err(error);
         }
-        Ok(Self {
-            disk,
-            _private: private,
-        })
+        Ok(Self { disk, private })
     }
 
     /// Gives up all but its first slots, unless it is open.
@@ -300,7 +312,9 @@ impl<D> Drop for Disk<D> {
     fn drop(&mut self) {
         // SAFETY: The disk is added, and this is our one reference to it.
         unsafe {
-            shim::rmp_disk_delete(self.disk);
+            if !shim::rmp_disk_delete(self.disk) {
+                core::mem::forget(self.private.clone());
+            }
             shim::rmp_disk_put(self.disk);
         }
     }

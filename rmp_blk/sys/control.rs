@@ -17,14 +17,12 @@ struct Private<H> {
     handler: H,
 }
 
-/// It must live until the module goes, as only then is it sure that no file is open.
-///
 /// # Invariants
 ///
 /// `control` came from `rmp_control_add` with `private`, and this value owns it.
 pub(crate) struct ControlDevice<H> {
     control: *mut shim::rmp_control,
-    _private: Arc<Private<H>>,
+    private: Arc<Private<H>>,
 }
 
 // SAFETY: Any thread may delete the device, and drop its handler.
@@ -32,21 +30,15 @@ unsafe impl<H: Handler> Send for ControlDevice<H> {}
 // SAFETY: A reference to it allows nothing.
 unsafe impl<H: Handler> Sync for ControlDevice<H> {}
 
-impl<H: Handler> ControlDevice<H> {
-    /// # Safety
-    ///
-    /// It must be dropped only by the module's exit.
-    pub(crate) unsafe fn add(handler: H) -> Result<Self> {
+impl<H: Handler + 'static> ControlDevice<H> {
+    pub(crate) fn add(handler: H) -> Result<Self> {
         let calls = shim::rmp_control_calls {
             ioctl: Some(Self::ioctl),
         };
         let private = Arc::new(Private { calls, handler }, GFP_KERNEL)?;
-        // SAFETY: The private data lasts until the module's exit, which no call can outlast.
+        // SAFETY: The private data is freed only once no file is open.
         let control = from_err_ptr(unsafe { shim::rmp_control_add(Arc::as_ptr(&private).cast()) })?;
-        Ok(Self {
-            control,
-            _private: private,
-        })
+        Ok(Self { control, private })
     }
 
     /// # Safety
@@ -70,7 +62,9 @@ impl<H: Handler> ControlDevice<H> {
 impl<H> Drop for ControlDevice<H> {
     fn drop(&mut self) {
         // SAFETY: This value owns the device.
-        unsafe { shim::rmp_control_delete(self.control) }
+        if !unsafe { shim::rmp_control_delete(self.control) } {
+            core::mem::forget(self.private.clone());
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! The kernel's cryptography and checksums.
 
-use super::{page::PageRef, shim};
+use super::{page::OwnedPage, page::Page, shim};
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
@@ -57,22 +57,19 @@ impl<T: Copy> Drop for Wiped<T> {
     }
 }
 
-/// [`Hmac`] works while this lives, which is for as long as the module has devices.
+/// [`Hmac`] works while this lives. Otherwise it may warn, and give tags that match nothing.
 pub(crate) struct HmacEngine(());
 
 impl HmacEngine {
-    /// # Safety
-    ///
-    /// There must be no other, and it must outlive every use of [`Hmac`].
-    pub(crate) unsafe fn start() -> Result<Self> {
-        // SAFETY: Nothing uses it yet.
+    pub(crate) fn start() -> Result<Self> {
+        // SAFETY: It has no preconditions.
         to_result(unsafe { shim::rmp_hmac_start() }).map(Self)
     }
 }
 
 impl Drop for HmacEngine {
     fn drop(&mut self) {
-        // SAFETY: It was started, and the threads that used it have gone.
+        // SAFETY: It has no preconditions.
         unsafe { shim::rmp_hmac_stop() }
     }
 }
@@ -160,15 +157,11 @@ impl Cipher {
     }
 
     /// Encrypts a page in place.
-    ///
-    /// # Safety
-    ///
-    /// The page must be alive, and the caller's to change.
-    pub(crate) unsafe fn seal(&self, page: PageRef, slot: u32) -> Seal {
+    pub(crate) fn seal(&self, page: &OwnedPage, slot: u32) -> Seal {
         let mut tag = PageTag::default();
-        // SAFETY: The keys and the page are valid, and the tag has 16 bytes.
+        // SAFETY: The keys are valid, the page is the driver's own, and the tag has 16 bytes.
         let nonce =
-            unsafe { shim::rmp_page_encrypt(self.keys, page.as_ptr(), slot, tag.as_mut_ptr()) };
+            unsafe { shim::rmp_page_encrypt(self.keys, page.source(), slot, tag.as_mut_ptr()) };
         let mut seal = Seal::default();
         let out = &mut &mut seal[..];
         nonce.put(out);
@@ -177,17 +170,15 @@ impl Cipher {
     }
 
     /// Decrypts a page in place, and returns whether it is the one that was sealed.
-    ///
-    /// # Safety
-    ///
-    /// The page must be alive, and the caller's to change.
-    pub(crate) unsafe fn open(&self, page: PageRef, slot: u32, seal: &Seal) -> bool {
+    pub(crate) fn open(&self, page: &Page, slot: u32, seal: &Seal) -> bool {
         let input = &mut &seal[..];
-        let (Ok(nonce), Ok(tag)) = (u64::take(input), PageTag::take(input)) else {
+        let (Ok(nonce), Ok(tag), Some(page)) =
+            (u64::take(input), PageTag::take(input), page.target())
+        else {
             return false;
         };
         // SAFETY: The keys and the page are valid, and the tag has 16 bytes.
-        unsafe { shim::rmp_page_decrypt(self.keys, page.as_ptr(), slot, nonce, tag.as_ptr()) }
+        unsafe { shim::rmp_page_decrypt(self.keys, page, slot, nonce, tag.as_ptr()) }
     }
 }
 
@@ -201,15 +192,13 @@ impl Drop for Cipher {
 /// A checksum that is linear, as the pager needs. With a cipher it is keyed, so that a donor cannot
 /// make a change that passes it, and would then be found only when it is too late to repair.
 ///
-/// # Safety
-///
-/// The page must be alive, and interrupts on. A softirq must be free to use the vector registers, as
-/// it is in [`Listener::arrived`](super::net::Listener::arrived).
-pub(crate) unsafe fn checksum(cipher: Option<&Cipher>, page: PageRef) -> u32 {
+/// With a cipher, interrupts must be on and the vector registers free, as they are in a task or in
+/// [`Listener::arrived`](super::net::Listener::arrived). Elsewhere it may warn, and be wrong.
+pub(crate) fn checksum(cipher: Option<&Cipher>, page: &Page) -> u32 {
     match cipher {
         // SAFETY: The keys and the page are valid.
-        Some(cipher) => unsafe { shim::rmp_page_hash(cipher.keys, page.as_ptr()) },
+        Some(cipher) => unsafe { shim::rmp_page_hash(cipher.keys, page.source()) },
         // SAFETY: The page is valid.
-        None => unsafe { shim::rmp_page_crc(page.as_ptr()) },
+        None => unsafe { shim::rmp_page_crc(page.source()) },
     }
 }

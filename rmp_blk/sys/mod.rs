@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Wrappers for the kernel's interfaces, by way of the C shims.
+//! Wrappers for the kernel's interfaces, by way of the C shims. All of the driver's `unsafe` is here.
+//!
+//! Whatever the kernel or a device goes on using after a call is owned by the wrapper until it has
+//! finished. As in the `kernel` crate, which calls may sleep is left to comments and to lockdep.
 
 pub(crate) mod backing;
 pub(crate) mod block;
@@ -12,6 +15,7 @@ pub(crate) mod page;
 mod shim;
 pub(crate) mod stack;
 pub(crate) mod task;
+pub(crate) mod trace;
 pub(crate) mod verbs;
 
 use kernel::prelude::*;

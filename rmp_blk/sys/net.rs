@@ -2,8 +2,8 @@
 
 //! TCP sockets that never block, and that work when memory has run out.
 
-use super::{page::PageRef, shim, task::Bell};
-use core::cell::UnsafeCell;
+use super::{page::Page, shim, task::Bell};
+use core::{cell::UnsafeCell, marker::PhantomData};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_proto::{abi::Endpoint, PAGE_SIZE};
@@ -57,49 +57,28 @@ impl Drop for Reserves {
 /// A socket's running totals, which wrap, and whether it holds any bytes.
 pub(crate) type Reading = shim::rmp_socket_reading;
 
-/// Some bytes to send.
-#[derive(Clone, Copy, Default)]
-#[repr(transparent)]
-pub(crate) struct Span(shim::rmp_span);
+/// Room in which to list the parts of one send, which would be too much for the stack.
+pub(crate) struct Spans(KVVec<shim::rmp_span>);
 
-// SAFETY: It is only an address and a length.
-unsafe impl Send for Span {}
+// SAFETY: Its addresses mean nothing between sends.
+unsafe impl Send for Spans {}
 
-impl Span {
-    pub(crate) fn of_bytes(bytes: &[u8]) -> Self {
-        Self(shim::rmp_span {
-            base: bytes.as_ptr().cast(),
-            len: bytes.len(),
-        })
-    }
-
-    pub(crate) fn of_page(page: PageRef) -> Self {
-        Self(shim::rmp_span {
-            base: page.as_ptr(),
-            len: PAGE_SIZE,
-        })
-    }
-
-    /// Drops up to `count` bytes from the front, takes them off `count`, and says if none is left.
-    pub(crate) fn consume(&mut self, count: &mut usize) -> bool {
-        let taken = self.0.len.min(*count);
-        self.0 = shim::rmp_span {
-            base: self.0.base.wrapping_byte_add(taken),
-            len: self.0.len - taken,
-        };
-        *count -= taken;
-        self.0.len == 0
+impl Spans {
+    /// For a head and so many pages.
+    pub(crate) fn new(pages: usize) -> Result<Self> {
+        super::array(1 + pages, || Ok(Default::default())).map(Self)
     }
 }
 
 /// The unread part of a packet.
-pub(crate) struct Packet {
+pub(crate) struct Packet<'a> {
     packet: *mut shim::sk_buff,
     offset: u32,
     left: usize,
+    callback: PhantomData<&'a ()>,
 }
 
-impl Packet {
+impl Packet<'_> {
     pub(crate) fn is_empty(&self) -> bool {
         self.left == 0
     }
@@ -111,15 +90,12 @@ impl Packet {
     }
 
     /// Fills a page from `offset` on, and returns how many bytes that was.
-    ///
-    /// # Safety
-    ///
-    /// The page must be alive, and the caller's to change.
-    pub(crate) unsafe fn read_page(&mut self, page: PageRef, offset: usize) -> Result<usize> {
+    pub(crate) fn read_page(&mut self, page: &Page, offset: usize) -> Result<usize> {
+        let start = page.target().ok_or(EFAULT)?;
         // SAFETY: The range ends where the page does.
         unsafe {
             self.copy(
-                page.as_ptr().wrapping_byte_add(offset),
+                start.wrapping_byte_add(offset),
                 PAGE_SIZE.saturating_sub(offset),
             )
         }
@@ -241,21 +217,42 @@ impl Socket {
 
     /// Copies out as much as fits, and returns how much that was. It never sleeps, and sends nothing
     /// while [`Self::with_inbox`] runs.
-    ///
-    /// # Safety
-    ///
-    /// The spans' bytes must be alive.
-    pub(crate) unsafe fn send_spans(&self, spans: &[Span]) -> Result<usize> {
-        let len = spans.iter().map(|span| span.0.len).sum();
-        // SAFETY: The socket is valid, and the caller vouches for the spans.
-        progress(unsafe {
-            shim::rmp_socket_send(self.socket, spans.as_ptr().cast(), spans.len(), len)
-        })
+    pub(crate) fn send(&self, bytes: &[u8]) -> Result<usize> {
+        let span = shim::rmp_span {
+            base: bytes.as_ptr().cast(),
+            len: bytes.len(),
+        };
+        // SAFETY: The socket is valid, and the slice is alive.
+        progress(unsafe { shim::rmp_socket_send(self.socket, &span, 1, span.len) })
     }
 
-    pub(crate) fn send(&self, bytes: &[u8]) -> Result<usize> {
-        // SAFETY: The slice is alive.
-        unsafe { self.send_spans(&[Span::of_bytes(bytes)]) }
+    /// The same for a head and then pages, from byte `sent` of them on, and as far as `room` goes.
+    pub(crate) fn send_pages(
+        &self,
+        head: &[u8],
+        pages: &[Page],
+        sent: usize,
+        room: &mut Spans,
+    ) -> Result<usize> {
+        let of_pages = sent.saturating_sub(head.len());
+        let head = head.get(sent..).unwrap_or_default();
+        let pages = pages.get(of_pages / PAGE_SIZE..).unwrap_or_default();
+        let mut skip = of_pages % PAGE_SIZE;
+        let (mut count, mut len) = (1, head.len());
+        room.0[0] = shim::rmp_span {
+            base: head.as_ptr().cast(),
+            len,
+        };
+        for (span, page) in room.0[1..].iter_mut().zip(pages) {
+            span.base = page.source().wrapping_byte_add(skip);
+            span.len = PAGE_SIZE - skip;
+            skip = 0;
+            count += 1;
+            len += span.len;
+        }
+        let spans = &room.0[usize::from(head.is_empty())..count];
+        // SAFETY: The socket is valid, and the spans are of what this call borrows.
+        progress(unsafe { shim::rmp_socket_send(self.socket, spans.as_ptr(), spans.len(), len) })
     }
 
     /// Fills as much of a slice, which is not empty, as has arrived.
@@ -292,7 +289,7 @@ impl Socket {
 
 impl Inbox<'_> {
     /// Passes on each packet. `take` must empty it or fail.
-    pub(crate) fn read_packets<F: FnMut(&mut Packet) -> Result>(&self, take: F) -> Result {
+    pub(crate) fn read_packets<F: FnMut(&mut Packet<'_>) -> Result>(&self, take: F) -> Result {
         #[repr(C)]
         struct Reader<F> {
             calls: shim::rmp_reader,
@@ -303,7 +300,7 @@ impl Inbox<'_> {
         /// # Safety
         ///
         /// `reader` must be that of a `Reader<F>`, and the packet must have those bytes.
-        unsafe extern "C" fn on_packet<F: FnMut(&mut Packet) -> Result>(
+        unsafe extern "C" fn on_packet<F: FnMut(&mut Packet<'_>) -> Result>(
             reader: *mut shim::rmp_reader,
             packet: *mut shim::sk_buff,
             offset: u32,
@@ -315,6 +312,7 @@ impl Inbox<'_> {
                 packet,
                 offset,
                 left: len,
+                callback: PhantomData,
             });
             reader
                 .result

@@ -1,81 +1,111 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pages, by their addresses.
+//! Counted references to pages.
 
 use super::shim;
-use core::ptr::NonNull;
+use core::ops::Deref;
+use core::ptr::{self, NonNull};
 use kernel::prelude::*;
-use rmp_proto::PAGE_SIZE;
 
-/// The address of a page that something else keeps alive: a bio, or an [`OwnedPage`].
+/// Keeps a page alive: one of the driver's own, or one of a bio, which cannot complete meanwhile.
 ///
-/// Each unsafe method needs the page to be alive, and to be the caller's to read or change. No
-/// reference to the bytes is ever made, as the pages of a bio may be mapped by a program.
-#[derive(Clone, Copy, PartialEq, Eq)]
-#[repr(transparent)]
-pub(crate) struct PageRef(NonNull<u8>);
+/// Only C and devices touch the bytes, and Rust never has a reference to them, as a program may have
+/// them mapped. So users that overlap get wrong bytes, and nothing worse. The pages of a bio that
+/// writes are not ours to change: an attempt does nothing but warn.
+///
+/// # Invariants
+///
+/// This value owns a hold on `bio`, or on the page itself if that is null.
+pub(crate) struct Page {
+    address: NonNull<c_void>,
+    bio: *mut shim::bio,
+}
 
-// SAFETY: It is only an address.
-unsafe impl Send for PageRef {}
-// SAFETY: As above.
-unsafe impl Sync for PageRef {}
+// SAFETY: Holds are counted atomically, and any thread may give one up.
+unsafe impl Send for Page {}
+// SAFETY: As above, and see the type for the bytes.
+unsafe impl Sync for Page {}
 
-impl PageRef {
-    /// Fills table entries that are not in use.
-    pub(crate) const NONE: Self = Self(NonNull::dangling());
-
-    pub(super) fn new(address: *mut c_void) -> Option<Self> {
-        NonNull::new(address.cast()).map(Self)
-    }
-
-    pub(super) fn as_ptr(self) -> *mut c_void {
-        self.0.as_ptr().cast()
-    }
-
+impl Page {
     /// # Safety
     ///
-    /// See the type.
-    pub(crate) unsafe fn zero(self) {
-        // SAFETY: The caller may change the page.
-        unsafe { self.0.write_bytes(0, PAGE_SIZE) }
+    /// The page must be one of `bio`, which has a hold on it already, or else a live [`OwnedPage`].
+    pub(super) unsafe fn hold(address: NonNull<c_void>, bio: *mut shim::bio) -> Self {
+        // SAFETY: The caller keeps it alive during the call.
+        unsafe { shim::rmp_page_hold(address.as_ptr(), bio) };
+        Self { address, bio }
     }
 
-    /// # Safety
-    ///
-    /// See the type. The pages must differ.
-    pub(crate) unsafe fn copy_from(self, from: Self) {
-        // SAFETY: The caller may change one page and read the other.
-        unsafe { shim::rmp_page_copy(self.as_ptr(), from.as_ptr()) }
+    /// Its address, for reading.
+    pub(super) fn source(&self) -> *mut c_void {
+        self.address.as_ptr()
     }
 
-    /// # Safety
-    ///
-    /// As for `copy_from`, and the caller must be a softirq, or a task that has interrupts and softirqs on.
-    pub(crate) unsafe fn xor_from(self, from: Self) {
-        // SAFETY: The caller may change one page and read the other, in a context that suits.
-        unsafe { shim::rmp_page_xor(self.as_ptr(), from.as_ptr()) }
+    /// Its address, if it may be changed.
+    pub(super) fn target(&self) -> Option<*mut c_void> {
+        // SAFETY: The bio is alive by the type's invariant.
+        (self.bio.is_null() || unsafe { shim::rmp_bio_may_fill(self.bio) }).then(|| self.source())
+    }
+
+    pub(crate) fn zero(&self) {
+        if let Some(into) = self.target() {
+            // SAFETY: The page is alive, and may be changed.
+            unsafe { shim::rmp_page_zero(into) }
+        }
+    }
+
+    pub(crate) fn copy_from(&self, from: &Self) {
+        if let Some(into) = self.target() {
+            // SAFETY: Both are alive, and one may be changed.
+            unsafe { shim::rmp_page_copy(into, from.source()) }
+        }
+    }
+
+    pub(crate) fn xor_from(&self, from: &Self) {
+        if let Some(into) = self.target() {
+            // SAFETY: Both are alive, and one may be changed.
+            unsafe { shim::rmp_page_xor(into, from.source()) }
+        }
     }
 }
 
-/// A page of the driver's own. It starts as zeros, and is wiped when it is freed.
-pub(crate) struct OwnedPage(PageRef);
+impl Clone for Page {
+    fn clone(&self) -> Self {
+        // SAFETY: This value's hold keeps it alive.
+        unsafe { Self::hold(self.address, self.bio) }
+    }
+}
+
+impl Drop for Page {
+    fn drop(&mut self) {
+        // SAFETY: The hold is this value's, and is given up only here.
+        unsafe { shim::rmp_page_release(self.source(), self.bio) }
+    }
+}
+
+/// A page of the driver's own. It starts as zeros, and is wiped when this is dropped.
+pub(crate) struct OwnedPage(Page);
 
 impl OwnedPage {
     pub(crate) fn new() -> Result<Self> {
-        // SAFETY: It has no preconditions.
-        PageRef::new(unsafe { shim::rmp_page_alloc() })
-            .map(Self)
-            .ok_or(ENOMEM)
+        Ok(Self(Page {
+            // SAFETY: It has no preconditions. A new page has one hold.
+            address: NonNull::new(unsafe { shim::rmp_page_alloc() }).ok_or(ENOMEM)?,
+            bio: ptr::null_mut(),
+        }))
     }
+}
 
-    pub(crate) fn get(&self) -> PageRef {
-        self.0
+impl Deref for OwnedPage {
+    type Target = Page;
+
+    fn deref(&self) -> &Page {
+        &self.0
     }
 }
 
 impl Drop for OwnedPage {
     fn drop(&mut self) {
-        // SAFETY: The page came from `rmp_page_alloc`, and is freed only here.
-        unsafe { shim::rmp_page_free(self.0.as_ptr()) }
+        self.zero();
     }
 }

@@ -3,7 +3,7 @@
 //! Reliable RDMA connections that only read and write the peer's memory.
 
 use super::task::{now, Bell, MS};
-use super::{net::Namespace, page::PageRef, shim};
+use super::{net::Namespace, page::Page, shim};
 use core::ptr;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
@@ -90,28 +90,31 @@ impl Sink {
     }
 }
 
-/// Pages that were posted together, and of which only the last raises a completion.
-#[derive(Clone, Copy)]
+/// Pages that are posted together, and of which only the last raises a completion.
 struct Batch {
-    pages: usize,
-    /// Each page's DMA address, and whether the adapter reads it.
-    mappings: [(u64, bool); BATCH_PAGES],
+    moves: KVVec<Move>,
+    /// The work requests that they need, and the pages in the last.
+    requests: usize,
+    run: u32,
 }
 
 /// One page's transfer.
-#[derive(Clone, Copy)]
-pub(crate) struct Move {
-    pub(crate) page: PageRef,
-    pub(crate) write: bool,
-    pub(crate) key: u32,
-    pub(crate) row: u32,
+struct Move {
+    page: Page,
+    write: bool,
+    key: u32,
+    row: u32,
+    starts_request: bool,
+    /// Its DMA address, while it is mapped.
+    mapping: Option<u64>,
 }
 
 /// A queue pair, with all that it needs. Once it is dropped, the adapter touches none of its pages.
 ///
 /// # Invariants
 ///
-/// Each pointer is null or owned by this value. The pages of batches `completed..posted` are mapped.
+/// Each pointer is null or owned by this value. Batches `completed..posted` are the
+/// adapter's, and keep their pages. If there is room for another, that is being filled.
 pub(crate) struct QueuePair {
     verbs: Arc<Verbs>,
     id: *mut shim::rdma_cm_id,
@@ -234,8 +237,9 @@ impl QueuePair {
         self.poll_time = limits.poll_us.into();
         self.batches = super::array(depth as usize, || {
             Ok(Batch {
-                pages: 0,
-                mappings: [(0, false); BATCH_PAGES],
+                moves: KVVec::with_capacity(BATCH_PAGES, GFP_KERNEL)?,
+                requests: 0,
+                run: 0,
             })
         })?;
         // After an error every request completes, signalled or not.
@@ -278,67 +282,73 @@ impl QueuePair {
     }
 
     pub(crate) fn has_room(&self) -> bool {
-        self.posted - self.completed < self.batches.len() as u64 && self.check().is_ok()
+        self.can_fill() && self.check().is_ok()
     }
 
-    /// Whether a transfer needs a work request of its own, after `run` others that end with `last`.
-    fn starts_request(&self, last: &Move, next: &Move, run: u32) -> bool {
-        (last.write, last.key, last.row + 1) != (next.write, next.key, next.row)
-            || run == self.segments[usize::from(next.write)]
+    fn can_fill(&self) -> bool {
+        self.has_queues && self.posted - self.completed < self.batches.len() as u64
     }
 
-    /// How many transfers from the front fit in one batch.
-    pub(crate) fn batch_len(&self, moves: &[Move]) -> usize {
-        let (mut requests, mut run) = (1, 1);
-        let beyond = moves.windows(2).position(|pair| {
-            let fresh = self.starts_request(&pair[0], &pair[1], run);
-            (requests, run) = if fresh {
-                (requests + 1, 1)
-            } else {
-                (requests, run + 1)
-            };
-            requests > BATCH_REQUESTS
-        });
-        beyond
-            .map_or(moves.len(), |index| index + 1)
-            .min(BATCH_PAGES)
+    /// Adds a transfer to the next batch, and returns whether it fits.
+    pub(crate) fn add(&mut self, page: &Page, write: bool, key: u32, row: u32) -> bool {
+        if !self.can_fill() {
+            return false;
+        }
+        let slot = self.slot_of(self.posted);
+        let batch = &mut self.batches[slot];
+        let follows = |last: &Move| (last.write, last.key, last.row + 1) == (write, key, row);
+        let starts_request = !batch.moves.last().is_some_and(follows)
+            || batch.run == self.segments[usize::from(write)];
+        if batch.moves.len() == BATCH_PAGES || (starts_request && batch.requests == BATCH_REQUESTS)
+        {
+            return false;
+        }
+        if starts_request {
+            batch.requests += 1;
+            batch.run = 0;
+        }
+        batch.run += 1;
+        let next = Move {
+            page: page.clone(),
+            write,
+            key,
+            row,
+            starts_request,
+            mapping: None,
+        };
+        batch.moves.push_within_capacity(next).is_ok()
     }
 
-    /// Posts transfers that make one batch, given that there is room. After an error, some of them
-    /// may be under way, and the pair must be dropped.
-    ///
-    /// # Safety
-    ///
-    /// The pages must stay alive, and the caller's, until the batch completes or the pair is dropped.
-    pub(crate) unsafe fn post(&mut self, moves: &[Move]) -> Result {
+    /// Posts what has been added. After an error some of it may be under way, and the pair is of no
+    /// more use.
+    pub(crate) fn post(&mut self) -> Result {
+        let slot = self.slot_of(self.posted);
+        if !self.can_fill() || self.batches[slot].moves.is_empty() {
+            return Err(EINVAL);
+        }
         let mut requests = [shim::rmp_rdma_request::default(); BATCH_REQUESTS];
         let mut segments = [shim::rmp_rdma_segment::default(); BATCH_PAGES];
-        let (mut count, slot) = (0usize, self.slot_of(self.posted));
+        let mut count = 0;
         // SAFETY: The domain is valid by the type's invariant.
         let lkey = unsafe { verb!(self.verbs, local_key)(self.domain) };
-        self.batches[slot].pages = 0;
         self.posted += 1;
-        for (index, next) in moves.iter().enumerate() {
+        for (index, next) in self.batches[slot].moves.iter_mut().enumerate() {
+            let page = match next.write {
+                true => next.page.source(),
+                false => next.page.target().ok_or(EFAULT)?,
+            };
             let mut addr = 0;
-            // SAFETY: The device is valid, and the caller keeps the page alive.
+            // SAFETY: The device is valid, and the batch holds the page until it is unmapped.
             to_result(unsafe {
-                verb!(self.verbs, map)(
-                    self.device,
-                    shim::rmp_page_of(next.page.as_ptr()),
-                    next.write,
-                    &mut addr,
-                )
+                verb!(self.verbs, map)(self.device, shim::rmp_page_of(page), next.write, &mut addr)
             })?;
-            self.batches[slot].mappings[index] = (addr, next.write);
-            self.batches[slot].pages += 1;
+            next.mapping = Some(addr);
             segments[index] = shim::rmp_rdma_segment {
                 addr,
                 length: PAGE_SIZE as u32,
                 lkey,
             };
-            if index == 0
-                || self.starts_request(&moves[index - 1], next, requests[count - 1].segments.into())
-            {
+            if next.starts_request {
                 requests[count] = shim::rmp_rdma_request {
                     remote_addr: u64::from(next.row) * PAGE_SIZE as u64,
                     rkey: next.key,
@@ -390,13 +400,19 @@ impl QueuePair {
     }
 
     fn unmap_oldest(&mut self) -> usize {
-        let batch = &self.batches[self.slot_of(self.completed)];
-        for &(address, write) in &batch.mappings[..batch.pages] {
-            // SAFETY: It was mapped in that direction, and the adapter is done with it.
-            unsafe { verb!(self.verbs, unmap)(self.device, address, write) };
+        let slot = self.slot_of(self.completed);
+        let batch = &mut self.batches[slot];
+        for each in batch.moves.iter() {
+            if let Some(address) = each.mapping {
+                // SAFETY: It was mapped in that direction, and the adapter is done with it.
+                unsafe { verb!(self.verbs, unmap)(self.device, address, each.write) };
+            }
         }
+        let pages = batch.moves.len();
+        batch.moves.clear();
+        batch.requests = 0;
         self.completed += 1;
-        batch.pages
+        pages
     }
 
     /// Destroys the queues, after which the adapter touches no page. The rest of teardown can wait

@@ -12,7 +12,7 @@ use crate::flights::{Chain, Flight};
 use crate::state::{Port, State, LANES};
 use crate::sys::backing::{Backing, REQUESTS};
 use crate::sys::task::{self, Bell, Scope, MS};
-use crate::sys::{self, page::OwnedPage, page::PageRef, verbs::BATCH_PAGES};
+use crate::sys::{self, page::OwnedPage, page::Page, verbs::BATCH_PAGES};
 use kernel::prelude::*;
 use kernel::sync::{atomic::Relaxed, Arc};
 use rmp_pager::{Kind, Lane, Micros, Order, StoreId};
@@ -51,8 +51,8 @@ impl Transport for Waker {
         false
     }
 
-    fn scratch(&self, _lane: Lane) -> PageRef {
-        self.1.get()
+    fn scratch(&self, _lane: Lane) -> &Page {
+        &self.1
     }
 
     fn wake(&self) {
@@ -64,8 +64,6 @@ impl Transport for Waker {
 struct Io {
     /// `None` once they have been interrupted.
     flights: Option<Chain>,
-    pages: [PageRef; BATCH_PAGES],
-    len: usize,
 }
 
 pub(crate) struct Fallback {
@@ -77,8 +75,7 @@ pub(crate) struct Fallback {
     extents: KVVec<Option<u32>>,
     free: KVVec<u32>,
     in_flight: KVVec<Option<Io>>,
-    free_pages: KVVec<PageRef>,
-    _pages: KVVec<OwnedPage>,
+    free_pages: KVVec<OwnedPage>,
     latency: Micros,
 }
 
@@ -98,8 +95,6 @@ impl Fallback {
         let count = (backing.bytes().saturating_sub(FALLBACK_LABEL_BYTES) / slab_bytes)
             .min(slab_ids.into()) as u32;
         let mut extents = (0..count).rev();
-        let pages = sys::array(PAGES, OwnedPage::new)?;
-        let mut addresses = pages.iter().map(OwnedPage::get);
         let mut disk = Self {
             id: 0,
             connected: true,
@@ -108,8 +103,7 @@ impl Fallback {
             extents: sys::array(slab_ids as usize, || Ok(None))?,
             free: sys::array(count as usize, || extents.next().ok_or(EINVAL))?,
             in_flight: sys::array(REQUESTS, || Ok(None))?,
-            free_pages: sys::array(PAGES, || addresses.next().ok_or(EINVAL))?,
-            _pages: pages,
+            free_pages: sys::array(PAGES, OwnedPage::new)?,
             latency: ASSUMED_LATENCY,
         };
         (count > 0).then_some(()).ok_or(ENOSPC)?;
@@ -238,79 +232,77 @@ impl Fallback {
         let (outbox, flights) = state.outbox(self.id, lane);
         let leader = outbox.direct.first()?;
         let first = flights[leader];
-        let (mut pages, mut len) = ([PageRef::NONE; BATCH_PAGES], 0);
-        for (page, (_, next)) in pages.iter_mut().zip(flights.iter(outbox.direct)) {
-            if (next.write, next.slab, next.row)
-                != (first.write, first.slab, first.row + len as u32)
-            {
-                break;
-            }
-            (*page, len) = (next.page, len + 1);
-        }
+        let follows = |&((_, next), row): &((_, &Flight), u32)| {
+            (next.write, next.slab, next.row) == (first.write, first.slab, row)
+        };
+        let waiting = flights.iter(outbox.direct).take(BATCH_PAGES);
+        let len = waiting.zip(first.row..).take_while(follows).count();
         let chain = outbox.direct.split_off(flights, len);
         let Some(offset) = self.offset_of(&first) else {
             device.finish_direct(state, chain, false);
             return Some(());
         };
         state.start_clock(leader);
+        let mut theirs = [const { None }; BATCH_PAGES];
+        for (place, page) in theirs
+            .iter_mut()
+            .zip(state.pages_of(chain))
+            .filter(|_| first.write)
+        {
+            *place = Some(page.clone());
+        }
         drop(state);
-        for page in &mut pages[..len] {
+        let pages = self.backing.pages(request)?;
+        for page in &mut theirs[..len] {
             let own = self.free_pages.pop()?;
-            // SAFETY: Only this thread finishes the disk's flights, and the other page was free.
-            unsafe {
-                match (first.write, first.slab) {
-                    (false, _) => {}
-                    (true, SCRATCH_SLAB) => own.zero(),
-                    (true, _) => own.copy_from(*page),
-                }
+            match page.take() {
+                None => {}
+                Some(_) if first.slab == SCRATCH_SLAB => own.zero(),
+                Some(page) => own.copy_from(&page),
             }
-            *page = own;
+            // It has room for a batch.
+            let _ = pages.push_within_capacity(own);
         }
         self.in_flight[request] = Some(Io {
             flights: Some(chain),
-            pages,
-            len,
         });
-        // SAFETY: The request was free. Only `reap` frees its pages, and `serve` goes on until it has.
-        unsafe {
-            self.backing
-                .submit(request, first.write, offset, &pages[..len])
-        };
+        self.backing.submit(request, first.write, offset);
         Some(())
     }
 
     fn reap(&mut self, device: &Device) {
         for request in 0..REQUESTS {
-            let ended = self.in_flight[request]
-                .as_ref()
-                .and_then(|_| self.backing.poll(request));
-            let Some((succeeded, io)) =
-                ended.and_then(|it| Some((it, self.in_flight[request].take()?)))
+            let (Some(io), Some(succeeded)) = (self.in_flight[request], self.backing.poll(request))
             else {
                 continue;
             };
+            self.in_flight[request] = None;
             if let Some(chain) = io.flights {
-                self.finish(device, chain, succeeded, &io.pages);
+                self.finish(device, request, chain, succeeded);
             }
-            for &page in &io.pages[..io.len] {
+            while let Some(page) = self.backing.pages(request).and_then(|pages| pages.pop()) {
                 // It came from this array, so there is room.
                 let _ = self.free_pages.push_within_capacity(page);
             }
         }
     }
 
-    fn finish(&mut self, device: &Device, chain: Chain, succeeded: bool, own: &[PageRef]) {
-        let (mut reads, mut state) = ([None; BATCH_PAGES], device.lock());
+    fn finish(&mut self, device: &Device, request: usize, chain: Chain, succeeded: bool) {
+        let mut reads = [const { None }; BATCH_PAGES];
+        let mut state = device.lock();
         if let Some(took) = state.stop_clock(chain) {
             self.latency = (7 * self.latency + Micros::from(took)) / 8;
         }
         for (read, (_, flight)) in reads.iter_mut().zip(state.flights.iter(chain)) {
-            *read = (succeeded && !flight.write).then_some(flight.page);
+            if succeeded && !flight.write {
+                *read = state.page_of(flight).cloned();
+            }
         }
         drop(state);
-        for (into, &from) in reads.into_iter().flatten().zip(own) {
-            // SAFETY: The flight is not finished, and the disk is done with the other page.
-            unsafe { into.copy_from(from) };
+        if let Some(own) = self.backing.pages(request) {
+            for (into, from) in reads.iter_mut().map_while(Option::take).zip(own.iter()) {
+                into.copy_from(from);
+            }
         }
         device.finish_direct(device.lock(), chain, succeeded);
     }

@@ -9,7 +9,7 @@ pub(crate) mod tcp;
 use crate::device::Device;
 use crate::flights::Flight;
 use crate::state::{Port, State};
-use crate::sys::{self, crypto::Secret, net::Socket, page::PageRef};
+use crate::sys::{self, crypto::Secret, net::Socket, page::Page};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros};
 use rmp_proto::abi;
@@ -34,8 +34,8 @@ pub(crate) trait Transport: Send + Sync {
     fn flush(&self, device: &Device, lane: Lane) -> bool;
     /// Finishes the faults that complete within a moment of `since`. Nothing depends on the call.
     fn poll_faults(&self, _device: &Device, _since: Micros) {}
-    /// A page for probes, which lives as long as this does.
-    fn scratch(&self, lane: Lane) -> PageRef;
+    /// A page for probes.
+    fn scratch(&self, lane: Lane) -> &Page;
     /// The pager has orders for the store.
     fn wake(&self);
 }

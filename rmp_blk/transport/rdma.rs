@@ -14,8 +14,8 @@ use crate::state::{Port, RemoteKey, State, LANES};
 use crate::sys::crypto::{Hmac, Secret};
 use crate::sys::lock::{class, Guard, IrqLock, Mutex, Sleeping};
 use crate::sys::task::{self, Scope, MS, SECOND};
-use crate::sys::verbs::{Move, QueuePair, Verbs, BATCH_PAGES};
-use crate::sys::{self, page::OwnedPage, page::PageRef};
+use crate::sys::verbs::{QueuePair, Verbs, BATCH_PAGES};
+use crate::sys::{self, page::OwnedPage, page::Page};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros, StoreId};
 use rmp_proto::abi::{self, Endpoint};
@@ -144,19 +144,11 @@ impl Rdma {
             return false;
         };
         while let Some(pair) = (*pair).as_mut().filter(|pair| pair.has_room()) {
-            let mut moves = [Move {
-                page: PageRef::NONE,
-                write: false,
-                key: 0,
-                row: 0,
-            }; BATCH_PAGES];
-            let len = take_batch(&mut device.lock(), self.link.id, lane, pair, &mut moves);
-            if len == 0 {
+            if take_batch(&mut device.lock(), self.link.id, lane, pair) == 0 {
                 break;
             }
             posted = true;
-            // SAFETY: Posted flights are finished only by `poll`, or after `halt`.
-            if let Err(error) = unsafe { pair.post(&moves[..len]) } {
+            if let Err(error) = pair.post() {
                 pair.fail(error);
             }
         }
@@ -343,16 +335,9 @@ impl Rdma {
     fn prove(&self, pair: &mut QueuePair, key: u32, current: &impl Fn() -> bool) -> Result {
         let (bell, no_page) = (&self.link.rdma_bell, sys::error(bindings::EMSGSIZE));
         for write in [true, false] {
-            let (page, deadline) = (self.proof_page.get(), task::now() + PROOF_LIMIT);
-            // SAFETY: The page outlives the pair, which is dropped unless the transfer completes.
-            unsafe {
-                pair.post(&[Move {
-                    page,
-                    write,
-                    key,
-                    row: 0,
-                }])
-            }?;
+            let deadline = task::now() + PROOF_LIMIT;
+            pair.add(&self.proof_page, write, key, 0);
+            pair.post()?;
             while pair.poll().map_err(|_| no_page)? == 0 {
                 current().then_some(()).ok_or(EINTR)?;
                 (task::now() < deadline).then_some(()).ok_or(no_page)?;
@@ -388,7 +373,7 @@ impl Transport for Rdma {
         self.poll(device, Lane::Fault, false, since);
     }
 
-    fn scratch(&self, lane: Lane) -> PageRef {
+    fn scratch(&self, lane: Lane) -> &Page {
         self.tcp.scratch(lane)
     }
 
@@ -514,29 +499,18 @@ impl Remote for Rdma {
 }
 
 /// Moves the next batch from a lane's outbox to its posted flights, and returns its length.
-fn take_batch(
-    state: &mut State,
-    id: StoreId,
-    lane: Lane,
-    pair: &QueuePair,
-    moves: &mut [Move],
-) -> usize {
+fn take_batch(state: &mut State, id: StoreId, lane: Lane, pair: &mut QueuePair) -> usize {
     loop {
         let waiting = state.outbox(id, lane).0.direct;
         let mut len = 0;
-        for ((_, flight), next) in state.flights.iter(waiting).zip(&mut *moves) {
-            let Some(key) = state.remote_key(flight) else {
-                break;
-            };
-            *next = Move {
-                page: flight.page,
-                write: flight.write,
-                key,
-                row: flight.row,
-            };
-            len += 1;
+        for (_, flight) in state.flights.iter(waiting) {
+            match (state.page_of(flight), state.remote_key(flight)) {
+                (Some(page), Some(key)) if pair.add(page, flight.write, key, flight.row) => {
+                    len += 1
+                }
+                _ => break,
+            }
         }
-        let len = pair.batch_len(&moves[..len]);
         let (outbox, flights) = state.outbox(id, lane);
         if len == 0 {
             match outbox.direct.pop(flights) {

@@ -34,30 +34,42 @@ static DEFINE_MUTEX(hmac_lock);
 
 static int hmac_start(void)
 {
-	hmac = crypto_alloc_shash("hmac(sha256)", 0, 0);
-	return PTR_ERR_OR_ZERO(hmac);
+	struct crypto_shash *made = crypto_alloc_shash("hmac(sha256)", 0, 0);
+
+	if (IS_ERR(made))
+		return PTR_ERR(made);
+	mutex_lock(&hmac_lock);
+	swap(hmac, made);
+	mutex_unlock(&hmac_lock);
+	crypto_free_shash(made);
+	return 0;
 }
 
 static void hmac_stop(void)
 {
+	mutex_lock(&hmac_lock);
 	crypto_free_shash(hmac);
+	hmac = NULL;
+	mutex_unlock(&hmac_lock);
 }
 
 static void hmac_of_parts(const u8 *key, const struct rmp_span *parts, size_t count, u8 *tag)
 {
 	static const u8 no_key[SHA256_DIGEST_SIZE];
 	SHASH_DESC_ON_STACK(state, hmac);
-	int error;
+	int error = -ENOKEY;
 
-	state->tfm = hmac;
 	mutex_lock(&hmac_lock);
-	error = crypto_shash_setkey(hmac, key, SHA256_DIGEST_SIZE) ?: crypto_shash_init(state);
-	for (size_t i = 0; i < count && !error; i++)
-		error = crypto_shash_update(state, parts[i].base, parts[i].len);
-	error = error ?: crypto_shash_final(state, tag);
-	crypto_shash_setkey(hmac, no_key, sizeof(no_key));
+	if (hmac) {
+		state->tfm = hmac;
+		error = crypto_shash_setkey(hmac, key, SHA256_DIGEST_SIZE) ?: crypto_shash_init(state);
+		for (size_t i = 0; i < count && !error; i++)
+			error = crypto_shash_update(state, parts[i].base, parts[i].len);
+		error = error ?: crypto_shash_final(state, tag);
+		crypto_shash_setkey(hmac, no_key, sizeof(no_key));
+		shash_desc_zero(state);
+	}
 	mutex_unlock(&hmac_lock);
-	shash_desc_zero(state);
 	/* A tag that nobody can guess matches nothing. */
 	if (WARN_ON_ONCE(error))
 		get_random_bytes(tag, SHA256_DIGEST_SIZE);

@@ -42,6 +42,7 @@ static u32 page_hash(const struct page_hash *hash, const void *address)
  * "gcm(aes)" uses the CPU's instructions. With a fixed nonce and only associated data, GCM's tag is
  * GHASH of that data plus a constant, which the tag of a page of zeros cancels.
  */
+#include <asm/simd.h>
 #include <crypto/aead.h>
 #include <crypto/gcm.h>
 #include <linux/kmod.h>
@@ -62,13 +63,15 @@ struct page_hash {
 	u32 of_zeros;
 };
 
-/* The caller must be free to use the vector registers. */
 static u32 page_hash(const struct page_hash *hash, const void *address)
 {
 	struct gmac_work *work = *raw_cpu_ptr(hash->work);
 	struct scatterlist list[2];
 	u32 value;
 
+	/* The code behind the wrapper takes the vector registers without asking. */
+	if (WARN_ON_ONCE(!may_use_simd()))
+		return 0;
 	sg_init_table(list, ARRAY_SIZE(list));
 	sg_set_buf(&list[0], address, PAGE_SIZE);
 	sg_set_buf(&list[1], work->tag, sizeof(work->tag));

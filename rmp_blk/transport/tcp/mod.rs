@@ -14,7 +14,7 @@ use crate::link::Link;
 use crate::state::{Port, State};
 use crate::sys::lock::{class, Mutex, SoftirqLock};
 use crate::sys::net::{Inbox, Listener, Socket};
-use crate::sys::{page::PageRef, task::MS};
+use crate::sys::{page::Page, task::MS};
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::{Lane, Micros};
@@ -57,8 +57,8 @@ impl Transport for Tcp {
         false
     }
 
-    fn scratch(&self, lane: Lane) -> PageRef {
-        self.link.scratch[lane as usize].get()
+    fn scratch(&self, lane: Lane) -> &Page {
+        &self.link.scratch[lane as usize]
     }
 
     fn wake(&self) {
@@ -129,19 +129,19 @@ impl Connection {
     }
 
     fn attach(&self, socket: &Arc<Socket>, shortcut: Arc<Shortcut>) {
-        self.parser.lock().reset();
         socket.set_listener(Some(shortcut));
         self.sender.lock().attach(Some(socket.clone()));
         *self.receiver.lock() = Some(socket.clone());
         self.link.lane_bell(self.lane).ring();
     }
 
-    /// Once this has returned, it touches no page of the socket's.
+    /// Once this has returned, it holds no page.
     fn detach(&self) {
         self.sender.lock().attach(None);
         if let Some(socket) = self.receiver.lock().take() {
             socket.set_listener(None);
         }
+        self.parser.lock().reset();
     }
 
     fn receive(&self, inbox: &Inbox<'_>, device: &Device) {

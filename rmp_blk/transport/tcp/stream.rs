@@ -5,8 +5,8 @@
 use crate::device::Device;
 use crate::flights::{Chain, Phase};
 use crate::state::{Outbox, State};
-use crate::sys::net::{Packet, Socket, Span};
-use crate::sys::{self, page::PageRef};
+use crate::sys::net::{Packet, Socket, Spans};
+use crate::sys::{self, page::Page};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Lane, Outcome, StoreId, Ticket};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status, MAX_PAGES};
@@ -49,16 +49,16 @@ fn answer(
     }
 }
 
-/// # Invariants
-///
-/// `spans[next..end]` are of `head` and of the pages of the message that `leader` leads. That is
-/// `Sending` or `Answered`, so its flights are finished only by this, or after `attach`.
+/// While it has pages, their message is `Sending` or `Answered`, so its flights are finished only by
+/// this, or after `attach`.
 pub(super) struct Sender {
     socket: Option<Arc<Socket>>,
+    /// The message that is going out: `head[..head_len]`, and then any pages.
     head: KVVec<u8>,
-    spans: KVVec<Span>,
-    next: usize,
-    end: usize,
+    head_len: usize,
+    pages: KVVec<Page>,
+    sent: usize,
+    spans: Spans,
     leader: Option<Ticket>,
     /// Whether writes go before reads next time, so that neither starves.
     writes_first: bool,
@@ -69,9 +69,10 @@ impl Sender {
         Ok(Self {
             socket: None,
             head: sys::array(Request::SIZE + MAX_PAGES * Address::SIZE, || Ok(0))?,
-            spans: sys::array(1 + MAX_PAGES, || Ok(Span::default()))?,
-            next: 0,
-            end: 0,
+            head_len: 0,
+            pages: KVVec::with_capacity(MAX_PAGES, GFP_KERNEL)?,
+            sent: 0,
+            spans: Spans::new(PAGES_IN_SEND)?,
             leader: None,
             writes_first: false,
         })
@@ -79,7 +80,15 @@ impl Sender {
 
     /// Starts afresh, with a new connection or none.
     pub(super) fn attach(&mut self, socket: Option<Arc<Socket>>) {
-        (self.socket, self.next, self.end, self.leader) = (socket, 0, 0, None);
+        self.socket = socket;
+        self.leader = None;
+        self.forget_message();
+    }
+
+    fn forget_message(&mut self) {
+        self.head_len = 0;
+        self.pages.clear();
+        self.sent = 0;
     }
 
     /// Sends what it can, up to a window of messages, and returns whether it has no part of one left.
@@ -89,17 +98,14 @@ impl Sender {
             let Some(socket) = &self.socket else {
                 return Ok(true);
             };
-            while self.next < self.end {
-                let spans = &self.spans[self.next..self.end.min(self.next.max(1) + PAGES_IN_SEND)];
-                // SAFETY: The spans are alive by the type's invariant.
-                let mut sent = unsafe { socket.send_spans(spans) }?;
-                if sent == 0 {
-                    return Ok(false);
-                }
-                while self.next < self.end && self.spans[self.next].consume(&mut sent) {
-                    self.next += 1;
+            let head = &self.head[..self.head_len];
+            while self.sent < head.len() + self.pages.len() * PAGE_SIZE {
+                match socket.send_pages(head, &self.pages, self.sent, &mut self.spans)? {
+                    0 => return Ok(false),
+                    count => self.sent += count,
                 }
             }
+            self.forget_message();
             let state = &mut *device.lock();
             state.outbox(id, lane).0.sending = false;
             if let Some(leader) = self.leader.take() {
@@ -142,36 +148,38 @@ impl Sender {
             reserved: 0,
         }
         .put(out);
-        for ((_, flight), span) in flights.iter(message).zip(&mut self.spans[1..]) {
+        for (_, flight) in flights.iter(message) {
             Address {
                 slab: flight.slab,
                 row: flight.row,
             }
             .put(out);
-            *span = Span::of_page(flight.page);
         }
-        self.spans[0] = Span::of_bytes(&self.head[..Request::SIZE + pages.get() * Address::SIZE]);
-        (self.next, self.end) = (0, if write { 1 + pages.get() } else { 1 });
+        self.head_len = Request::SIZE + pages.get() * Address::SIZE;
         flights[leader].phase = if write {
             Phase::Sending(message)
         } else {
             Phase::Sent(message)
         };
-        self.leader = write.then_some(leader);
+        if write {
+            self.leader = Some(leader);
+            for page in state.pages_of(message) {
+                // A message has no more than there is room for.
+                let _ = self.pages.push_within_capacity(page.clone());
+            }
+        }
         state.start_clock(leader);
         Some(())
     }
 }
 
-/// # Invariants
-///
 /// While there is a `message`, `pages` starts with those of its flights. They are `Held`, so they
 /// are finished only by this, or once the connection is no longer read.
 pub(super) struct Parser {
     head: [u8; Reply::SIZE],
     message: Option<Chain>,
-    /// Each page, and its checksum once it has arrived.
-    pages: KVVec<(PageRef, u32)>,
+    /// Each page until it has arrived, and then its checksum.
+    pages: KVVec<(Option<Page>, u32)>,
     /// Bytes of the head, or of the pages, that have arrived.
     filled: usize,
     /// The connection has broken the protocol, so the rest means nothing.
@@ -183,20 +191,21 @@ impl Parser {
         Ok(Self {
             head: [0; Reply::SIZE],
             message: None,
-            pages: sys::array(MAX_PAGES, || Ok((PageRef::NONE, 0)))?,
+            pages: sys::array(MAX_PAGES, || Ok((None, 0)))?,
             filled: 0,
             failure: Ok(()),
         })
     }
 
-    /// Starts afresh, for a new connection.
+    /// Lets go of its pages, and starts afresh for the next connection.
     pub(super) fn reset(&mut self) {
+        self.pages.fill((None, 0));
         (self.message, self.filled, self.failure) = (None, 0, Ok(()));
     }
 
     pub(super) fn take(
         &mut self,
-        packet: &mut Packet,
+        packet: &mut Packet<'_>,
         device: &Device,
         id: StoreId,
         lane: Lane,
@@ -212,7 +221,7 @@ impl Parser {
 
     fn take_head(
         &mut self,
-        packet: &mut Packet,
+        packet: &mut Packet<'_>,
         device: &Device,
         id: StoreId,
         lane: Lane,
@@ -257,8 +266,8 @@ impl Parser {
             leader.phase = Phase::Held;
             self.pages
                 .iter_mut()
-                .zip(state.flights.iter(message))
-                .for_each(|(page, (_, flight))| page.0 = flight.page);
+                .zip(state.pages_of(message))
+                .for_each(|(place, page)| place.0 = Some(page.clone()));
             self.message = Some(message);
         }
         Some(())
@@ -266,18 +275,18 @@ impl Parser {
 
     fn take_page(
         &mut self,
-        packet: &mut Packet,
+        packet: &mut Packet<'_>,
         message: Chain,
         device: &Device,
         id: StoreId,
         lane: Lane,
     ) -> Result {
-        let (page, checksum) = &mut self.pages[self.filled / PAGE_SIZE];
-        // SAFETY: The page is its flight's, by the type's invariant.
-        self.filled += unsafe { packet.read_page(*page, self.filled % PAGE_SIZE) }?;
+        let (place, checksum) = &mut self.pages[self.filled / PAGE_SIZE];
+        let page = place.as_ref().ok_or(EFAULT)?;
+        self.filled += packet.read_page(page, self.filled % PAGE_SIZE)?;
         if self.filled % PAGE_SIZE == 0 {
-            // SAFETY: As above.
-            *checksum = unsafe { device.checksum(*page) };
+            *checksum = device.checksum(page);
+            *place = None;
         }
         if self.filled == message.len() * PAGE_SIZE {
             (self.message, self.filled) = (None, 0);
