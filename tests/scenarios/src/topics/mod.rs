@@ -26,6 +26,7 @@ mod snapshots;
 mod spill;
 mod stack;
 mod swap;
+mod trace;
 
 use crate::scenario::Scenario;
 use anyhow::Result;
@@ -50,6 +51,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("spill", spill::SCENARIOS),
     ("health", health::SCENARIOS),
     ("hints", hints::SCENARIOS),
+    ("trace", trace::SCENARIOS),
     ("secrets", secrets::SCENARIOS),
     ("snapshots", snapshots::SCENARIOS),
     ("kernels", kernels::SCENARIOS),
