@@ -10,9 +10,9 @@ use rmp_proto::Key;
 use std::{
     env, fmt,
     fmt::Write as _,
-    fs::{self, File, OpenOptions},
-    io::{self, ErrorKind, Write},
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    fs::{self, File},
+    io::ErrorKind,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 use zeroize::Zeroizing;
@@ -192,21 +192,9 @@ fn with_new_key(before: &str, name: Option<&str>) -> Result<Zeroizing<String>> {
     Ok(text)
 }
 
-/// Writes a file that did not exist, with mode 0600, or leaves none.
-fn write_new(path: &Path, text: &str) -> io::Result<()> {
-    let mut file = OpenOptions::new()
-        .write(true)
-        .create_new(true)
-        .mode(0o600)
-        .open(path)?;
-    file.write_all(text.as_bytes())
-        .and_then(|()| file.sync_all())
-        .inspect_err(|_| drop(fs::remove_file(path)))
-}
-
 /// Makes a key file with one new key. It never replaces a file.
 pub fn create_key_file(path: &Path, name: Option<&str>) -> Result<()> {
-    write_new(path, &with_new_key("", name)?).map_err(|error| match error.kind() {
+    write::create(path, &with_new_key("", name)?).map_err(|error| match error.kind() {
         ErrorKind::AlreadyExists => Error::in_file(
             path,
             "it exists, and a key is never overwritten; choose another path, or add a key to it \

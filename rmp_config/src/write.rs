@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Changes an operator's file in one step.
+//! Makes or changes an operator's file in one step.
 
 use crate::Error;
 use rustix::fs::{fsetxattr, getxattr, XattrFlags};
 use rustix::io::Errno;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{fchown, MetadataExt};
+use std::os::unix::fs::{fchown, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 /// Linux's limit on an extended attribute.
@@ -22,6 +22,19 @@ pub fn unwritable(path: &Path, error: &io::Error) -> Error {
         _ => format!("cannot write it: {error}"),
     };
     Error::in_file(path, message)
+}
+
+/// Writes a file that did not exist, with mode 0600, or leaves none.
+pub fn create(path: &Path, text: &str) -> io::Result<()> {
+    let mut options = File::options();
+    let mut file = options
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path)?;
+    file.write_all(text.as_bytes())
+        .and_then(|()| file.sync_all())
+        .inspect_err(|_| drop(fs::remove_file(path)))
 }
 
 /// The file itself is replaced, so writers take turns on its folder.

@@ -8,7 +8,7 @@ use rmp_crypto::{random, Hmac};
 use rmp_proto::{ownership::MachineSecret, Crypto, Key};
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 const FILE: &str = "var/lib/rmpctl/secret";
@@ -104,14 +104,10 @@ fn is_lasting(root: &Path) -> bool {
 fn store(path: &Path) -> io::Result<()> {
     let (folder, secret): (_, Key) = (path.with_file_name(""), random()?);
     (DirBuilder::new().recursive(true).mode(0o700)).create(&folder)?;
-    let draft = path.with_extension(format!("{}.new", std::process::id()));
-    let mut options = File::options();
-    let mut file = (options.write(true).create(true).truncate(true).mode(0o600)).open(&draft)?;
-    let linked = (file.write_all(&secret))
-        .and_then(|()| file.sync_all())
-        .and_then(|()| fs::hard_link(&draft, path));
-    let _ = fs::remove_file(draft);
-    linked?;
+    let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
+    draft.write_all(&secret)?;
+    draft.as_file().sync_all()?;
+    draft.persist_noclobber(path)?;
     (folder.ancestors().take(2)).try_for_each(|folder| File::open(folder)?.sync_all())
 }
 

@@ -28,7 +28,7 @@ mod stop;
 pub use operator::settings;
 
 use anyhow::{Context, Result};
-use clap::Parser;
+use clap::{ArgMatches, CommandFactory};
 use donor::Donor;
 use memory::spill;
 use net::{gate, rdma};
@@ -47,19 +47,20 @@ use std::time::Duration;
 /// Runs the command line.
 pub fn main() -> ExitCode {
     let log = log::Log::install();
-    let result = run(&Cli::parse(), &log).inspect_err(|error| log!(Operator: "{error:#}"));
+    let flags = Cli::command().get_matches();
+    let result = run(&flags, &log).inspect_err(|error| log!(Operator: "{error:#}"));
     log.flush();
     result.unwrap_or(ExitCode::FAILURE)
 }
 
-fn run(cli: &Cli, log: &log::Log) -> Result<ExitCode> {
+fn run(flags: &ArgMatches, log: &log::Log) -> Result<ExitCode> {
     process::keep_secrets();
-    let settings = Settings::load(cli)?;
+    let settings = Settings::load(flags)?;
     if let Some(Err(error)) = settings.spill.as_deref().map(spill::check::directory) {
         return Err(settings.source.blame("spill", format!("{error:#}")).into());
     }
     warn(review::warnings(&settings));
-    if cli.check {
+    if flags.get_flag("check") {
         warn(review::obstacles(&settings));
         return Ok(ExitCode::SUCCESS);
     }
@@ -97,7 +98,7 @@ fn run(cli: &Cli, log: &log::Log) -> Result<ExitCode> {
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
     while signals.forever().next() == Some(SIGHUP) {
-        match Settings::load(cli).and_then(|settings| donor.reload(settings)) {
+        match Settings::load(flags).and_then(|settings| donor.reload(settings)) {
             Ok(()) => {
                 warn(review::warnings(&donor.settings()));
                 tell_limits(&donor);

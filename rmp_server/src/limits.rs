@@ -73,3 +73,20 @@ pub const MOST_COPIES: usize = 2048;
 pub const READERS: usize = 8;
 /// A copy that has not been read after this long is dropped.
 pub const COPY_LIFETIME: Duration = Duration::from_secs(30);
+
+// The operator's side
+
+/// The defaults of `drain-timeout` and `forget-after`.
+pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(120);
+pub const FORGET_AFTER: Duration = Duration::from_secs(24 * 3600);
+pub const ADMIN_REQUEST_BYTES: u64 = 1024;
+pub const ADMIN_LIMIT: Duration = Duration::from_secs(2);
+pub const METRICS_REQUEST_BYTES: usize = 8192;
+pub const METRICS_LIMIT: Duration = Duration::from_secs(1);
+pub const LOG_PERIOD: Duration = Duration::from_secs(10);
+/// Messages in a period, by the target that says who has caused them. So none drowns out another.
+pub const LOG_ALLOWANCES: [(&str, u32); 3] =
+    [("Operator", u32::MAX), ("Client", 100), ("Stranger", 20)];
+/// Messages that may wait to be written, and how long an exit waits for them.
+pub const MOST_MESSAGES: usize = 1000;
+pub const FLUSH_LIMIT: Duration = Duration::from_secs(1);

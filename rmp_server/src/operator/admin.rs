@@ -3,6 +3,7 @@
 //! The local socket on which `rmpctl donor` reaches the daemon. Only its owner and root may use it.
 
 use crate::donor::Donor;
+use crate::limits::{ADMIN_LIMIT, ADMIN_REQUEST_BYTES};
 use anyhow::{Context, Result};
 use rmp_admin::donor::{socket_directory, Request, Status};
 use std::fs::{self, DirBuilder, Permissions};
@@ -12,9 +13,6 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
-
-const LONGEST_REQUEST: u64 = 1024;
-const TIME_LIMIT: Duration = Duration::from_secs(2);
 
 /// Removes the socket when the daemon stops.
 pub struct SocketFile(PathBuf);
@@ -67,10 +65,10 @@ pub fn start(donor: &Arc<Donor>) -> Result<Option<SocketFile>> {
 }
 
 fn converse(donor: &Donor, mut socket: &UnixStream) -> io::Result<()> {
-    socket.set_read_timeout(Some(TIME_LIMIT))?;
-    socket.set_write_timeout(Some(TIME_LIMIT))?;
+    socket.set_read_timeout(Some(ADMIN_LIMIT))?;
+    socket.set_write_timeout(Some(ADMIN_LIMIT))?;
     let mut line = String::new();
-    BufReader::new(socket.take(LONGEST_REQUEST)).read_line(&mut line)?;
+    BufReader::new(socket.take(ADMIN_REQUEST_BYTES)).read_line(&mut line)?;
     let answer = obey(donor, &line).map_err(|error| format!("{error:#}"));
     socket.write_all(format!("{}\n", serde_json::to_string(&answer)?).as_bytes())
 }

@@ -3,21 +3,15 @@
 //! Writes `tracing`'s events to standard error. One thread does, so a log that is full holds up no
 //! client. The queue of `tracing-appender` would not do: if it is full at exit, it blocks to say so.
 
+use crate::limits::{FLUSH_LIMIT, LOG_ALLOWANCES, LOG_PERIOD, MOST_MESSAGES};
 use parking_lot::Mutex;
 use std::fmt::Debug;
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{sync_channel, Receiver, RecvTimeoutError::Disconnected, SyncSender};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use tracing::{field::Field, span, Event, Metadata, Subscriber};
-
-const PERIOD: Duration = Duration::from_secs(10);
-/// Messages that may wait to be written.
-const MOST_WAITING: usize = 1000;
-const FLUSH_LIMIT: Duration = Duration::from_secs(1);
-/// Messages in a period, by the target that says who has caused them. So none drowns out another.
-const ALLOWANCES: [(&str, u32); 3] = [("Operator", u32::MAX), ("Client", 100), ("Stranger", 20)];
 
 static QUEUE: Mutex<Option<SyncSender<String>>> = Mutex::new(None);
 static LEFT_OUT: AtomicU64 = AtomicU64::new(0);
@@ -28,11 +22,11 @@ struct Intake(Mutex<(Instant, [u32; 3])>);
 impl Intake {
     fn allows(&self, target: &str) -> bool {
         let (began, used) = &mut *self.0.lock();
-        if began.elapsed() > PERIOD {
+        if began.elapsed() > LOG_PERIOD {
             *began = Instant::now();
             *used = [0; 3];
         }
-        let mut sources = ALLOWANCES.iter().zip(used);
+        let mut sources = LOG_ALLOWANCES.iter().zip(used);
         let source = sources.find(|((name, _), _)| *name == target);
         source.is_some_and(|((_, most), used)| {
             *used = used.saturating_add(1);
@@ -76,11 +70,11 @@ fn write_all(messages: &Receiver<String>) {
     };
     let mut counted_at = Instant::now();
     loop {
-        match messages.recv_timeout(PERIOD) {
+        match messages.recv_timeout(LOG_PERIOD) {
             Err(Disconnected) => return,
             text => write(&text.unwrap_or_default()),
         }
-        if LEFT_OUT.load(Relaxed) > 0 && counted_at.elapsed() >= PERIOD {
+        if LEFT_OUT.load(Relaxed) > 0 && counted_at.elapsed() >= LOG_PERIOD {
             let count = LEFT_OUT.swap(0, Relaxed);
             write(&format!("{count} messages were left out"));
             counted_at = Instant::now();
@@ -93,7 +87,7 @@ pub struct Log(Arc<Mutex<Receiver<String>>>);
 
 impl Log {
     pub fn install() -> Self {
-        let (queue, messages) = sync_channel(MOST_WAITING);
+        let (queue, messages) = sync_channel(MOST_MESSAGES);
         *QUEUE.lock() = Some(queue);
         let intake = Intake(Mutex::new((Instant::now(), [0; 3])));
         let _ = tracing::subscriber::set_global_default(intake);
@@ -117,7 +111,7 @@ impl Log {
 
 #[test]
 fn strangers_use_up_only_their_own_allowance() {
-    let intake = Intake(Mutex::new((Instant::now() + 100 * PERIOD, [0; 3])));
+    let intake = Intake(Mutex::new((Instant::now() + 100 * LOG_PERIOD, [0; 3])));
     let allowed = |target| (0..500).filter(|_| intake.allows(target)).count();
     assert_eq!(
         ["Stranger", "Client", "Operator"].map(allowed),

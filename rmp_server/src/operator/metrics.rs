@@ -5,6 +5,7 @@
 //! Anyone may connect, so one thread takes one request at a time into one buffer. `tiny_http` would
 //! give each connection a thread, and limits neither their number nor a request's length.
 
+use crate::limits::{METRICS_LIMIT, METRICS_REQUEST_BYTES};
 use crate::{donor::Donor, Port};
 use anyhow::Result;
 use rmp_admin::donor::{SpillDisk, Status};
@@ -13,9 +14,6 @@ use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-const TIME_LIMIT: Duration = Duration::from_secs(1);
-const LONGEST_REQUEST: usize = 8192;
 
 pub fn start(donor: &Arc<Donor>) -> Result<Option<Port>> {
     let Some(address) = donor.settings().metrics else {
@@ -41,8 +39,8 @@ pub fn start(donor: &Arc<Donor>) -> Result<Option<Port>> {
 
 /// A request's method. It reads the whole head if it can, as unread bytes would reset the connection.
 fn method(mut socket: &TcpStream) -> Option<String> {
-    let (mut head, mut length) = ([0; LONGEST_REQUEST], 0);
-    let (deadline, mut method) = (Instant::now() + TIME_LIMIT, None);
+    let (mut head, mut length) = ([0; METRICS_REQUEST_BYTES], 0);
+    let (deadline, mut method) = (Instant::now() + METRICS_LIMIT, None);
     // A time limit of zero is refused, which ends this.
     while let Ok(count @ 1..) = socket
         .set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))
@@ -76,7 +74,7 @@ fn answer(donor: &Donor, mut socket: &TcpStream) -> io::Result<()> {
     if method.as_deref() == Some("GET") {
         response += &body;
     }
-    socket.set_write_timeout(Some(TIME_LIMIT))?;
+    socket.set_write_timeout(Some(METRICS_LIMIT))?;
     socket.write_all(response.as_bytes())
 }
 

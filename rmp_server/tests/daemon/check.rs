@@ -123,3 +123,11 @@ fn a_reload_warns_too() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn a_flag_overrides_its_own_setting_and_no_other() -> Result<()> {
+    let (code, said) = check(&home("quota = '1G'")?, &["--memory", "16M"])?;
+    let warning = "warning: config:1: quota: 1 GiB is more than the 16 MiB";
+    assert!(code == Some(0) && said.contains(warning), "{said}");
+    Ok(())
+}

@@ -5,17 +5,19 @@
 pub(crate) mod review;
 mod source;
 
+use crate::limits::{DRAIN_TIMEOUT, FORGET_AFTER};
 use anyhow::{bail, Result};
-use clap::{Args, Parser};
+use clap::{parser::ValueSource, ArgMatches, Args, FromArgMatches, Parser};
 use rmp_config::{Interval, KeyFile, Size};
 use rmp_proto::{Text, DEFAULT_PORT, MIN_SLAB_PAGES, PAGE_SIZE};
 use serde::Deserialize;
 use source::Source;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 const SMALLEST_SLAB: u64 = MIN_SLAB_PAGES as u64 * PAGE_SIZE as u64;
+const LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), DEFAULT_PORT);
 
 /// Lend this machine's idle memory to rmp clients
 #[derive(Parser)]
@@ -26,12 +28,12 @@ pub struct Cli {
     config: Option<PathBuf>,
     /// Check the settings and keys, warn of what is doubtful, and exit
     #[arg(long)]
-    pub(crate) check: bool,
+    check: bool,
     #[command(flatten)]
     given: Given,
 }
 
-#[derive(Args, Clone, Default, Deserialize)]
+#[derive(Args, Default, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Given {
     /// The address to listen on [default: 0.0.0.0:19960]
@@ -68,28 +70,6 @@ struct Given {
     /// Serve Prometheus metrics over HTTP at this address, without authentication
     #[arg(long, value_name = "IP:PORT")]
     metrics: Option<SocketAddr>,
-}
-
-impl Given {
-    /// The settings that are there.
-    fn names(&self) -> Vec<&'static str> {
-        let all = [
-            ("listen", self.listen.is_some()),
-            ("memory", self.memory.is_some()),
-            ("key-file", self.key_file.is_some()),
-            ("domain", self.domain.is_some()),
-            ("rdma", self.rdma),
-            ("spill", self.spill.is_some()),
-            ("reserve", self.reserve.is_some()),
-            ("quota", self.quota.is_some()),
-            ("drain-timeout", self.drain_timeout.is_some()),
-            ("forget-after", self.forget_after.is_some()),
-            ("metrics", self.metrics.is_some()),
-        ];
-        (all.into_iter())
-            .filter_map(|(name, is_there)| is_there.then_some(name))
-            .collect()
-    }
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -137,26 +117,27 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    pub fn load(cli: &Cli) -> Result<Self> {
+    /// Reads the file that the [`Cli`] names, and lets its flags override that.
+    pub fn load(flags: &ArgMatches) -> Result<Self> {
+        let is_given = |id: &&str| flags.value_source(id) == Some(ValueSource::CommandLine);
+        let ids = flags.ids().map(|id| id.as_str()).filter(is_given);
         let mut source = Source {
             file: None,
-            flags: cli.given.names(),
+            flags: ids.map(|id| id.replace('_', "-")).collect(),
         };
-        let mut file = Given::default();
-        if let Some(path) = &cli.config {
-            let text = rmp_config::read_text(path)?;
-            file = rmp_config::parse_toml(path, &text)?;
-            source.file = Some((path.clone(), text));
+        let mut given = Given::default();
+        if let Some(path) = Cli::from_arg_matches(flags)?.config {
+            let text = rmp_config::read_text(&path)?;
+            given = rmp_config::parse_toml(&path, &text)?;
+            for other in given.key_file.iter_mut().chain(&mut given.spill) {
+                *other = path.with_file_name("").join(&other);
+            }
+            source.file = Some((path, text));
         }
-        let beside_file = |path: PathBuf| {
-            cli.config
-                .as_deref()
-                .and_then(Path::parent)
-                .unwrap_or(Path::new(""))
-                .join(path)
-        };
-        let flags = cli.given.clone();
-        let Size(memory) = (flags.memory.or(file.memory))
+        // A switch that is left out would override the file too.
+        let rdma_in_file = given.rdma;
+        given.update_from_arg_matches(flags)?;
+        let Size(memory) = (given.memory)
             .ok_or_else(|| source.missing("memory", "8G", "say how much memory to lend"))?;
         if memory < SMALLEST_SLAB {
             let (memory, smallest) = (Size(memory), Size(SMALLEST_SLAB));
@@ -164,46 +145,29 @@ impl Settings {
                 format!("{memory} is less than the smallest slab; lend at least {smallest}");
             return Err(source.blame("memory", cause).into());
         }
-        let key_file = (flags.key_file.or(file.key_file.map(beside_file))).ok_or_else(|| {
-            source.missing(
-                "key-file",
-                "/etc/rmp/key",
-                "name a key file from `rmpctl keygen`",
-            )
-        })?;
-        let domain = flags
-            .domain
-            .or(file.domain)
-            .unwrap_or_else(rmp_identity::machine_domain);
-        let spill = flags.spill.or(file.spill.map(beside_file));
-        let time = |flag: Option<Interval>, file: Option<Interval>, seconds| {
-            flag.or(file)
-                .map_or(Duration::from_secs(seconds), |time| time.0)
-        };
-        let forget_after = time(flags.forget_after, file.forget_after, 24 * 3600);
+        let advice = "name a key file from `rmpctl keygen`";
+        let key_file =
+            (given.key_file).ok_or_else(|| source.missing("key-file", "/etc/rmp/key", advice))?;
+        let domain = given.domain.unwrap_or_else(rmp_identity::machine_domain);
+        let forget_after = given.forget_after.map_or(FORGET_AFTER, |time| time.0);
         if forget_after < Duration::from_secs(1) {
             let cause = "it is under a second, which would free a client that only reconnects";
             return Err(source.blame("forget-after", cause).into());
         }
         let settings = Self {
-            listen: flags
-                .listen
-                .or(file.listen)
-                .map_or((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into(), |listen| {
-                    listen.0
-                }),
+            listen: given.listen.map_or(LISTEN, |listen| listen.0),
             memory,
             keys: KeyFile::load(&key_file).map_err(|error| source.blame("key-file", error))?,
             domain: Text::new(&domain)
                 .filter(|_| !domain.is_empty())
                 .ok_or_else(|| source.blame("domain", "the name must have 1 to 64 bytes"))?,
-            rdma: flags.rdma || file.rdma,
-            spill,
-            reserve: flags.reserve.or(file.reserve).map(|size| size.0),
-            quota: flags.quota.or(file.quota).map_or(u64::MAX, |size| size.0),
-            drain_timeout: time(flags.drain_timeout, file.drain_timeout, 120),
+            rdma: given.rdma || rdma_in_file,
+            spill: given.spill,
+            reserve: given.reserve.map(|size| size.0),
+            quota: given.quota.map_or(u64::MAX, |size| size.0),
+            drain_timeout: given.drain_timeout.map_or(DRAIN_TIMEOUT, |time| time.0),
             forget_after,
-            metrics: flags.metrics.or(file.metrics),
+            metrics: given.metrics,
             source,
         };
         review::check_ports(&settings)?;

@@ -10,14 +10,14 @@ pub struct Source {
     /// The config file and its text.
     pub file: Option<(PathBuf, String)>,
     /// The settings that the command line gave.
-    pub flags: Vec<&'static str>,
+    pub flags: Vec<String>,
 }
 
 impl Source {
     /// `FILE:LINE: SETTING: message`, or `--SETTING: message` if no file has a say in it.
     pub fn blame(&self, setting: &str, message: impl Display) -> Error {
         match &self.file {
-            Some((path, text)) if !self.flags.contains(&setting) => {
+            Some((path, text)) if !self.flags.iter().any(|flag| flag == setting) => {
                 Error::at_setting(path, text, setting, message)
             }
             _ => Error::new(format_args!("--{setting}: {message}")),
