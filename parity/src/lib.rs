@@ -1,12 +1,17 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Page arithmetic for parity groups.
+//! The k + m arithmetic of parity groups.
 //!
-//! A group's parity is the XOR of its members, so one operation both accumulates parity and
-//! reconstructs a lost member: start from any one of the others and XOR in the rest.
+//! [`Code`] says which frames give which, and is all that the pager knows of redundancy.
+//! [`accumulate`] and [`reconstruct`] apply that to pages in user space; the driver has the kernel's
+//! own XOR for it.
 
 #![cfg_attr(not(MODULE), no_std)]
 #![deny(unsafe_code)]
+
+mod code;
+
+pub use code::{checksum_of_sum, positions, Code, Positions};
 
 /// Bytes in a page.
 pub const PAGE_SIZE: usize = 4096;

@@ -3,7 +3,8 @@
 //! The arithmetic of a parity group, on seeded random pages.
 
 use fastrand::Rng;
-use parity::{accumulate, reconstruct, Page, PAGE_SIZE};
+use parity::{accumulate, checksum_of_sum, positions, reconstruct};
+use parity::{Code, Page, Positions, PAGE_SIZE};
 
 fn random_page(rng: &mut Rng) -> Page {
     let mut page = [0; PAGE_SIZE];
@@ -55,4 +56,51 @@ fn accumulating_a_member_again_takes_it_out() {
     let mut sum = parity_of(&members);
     accumulate(&mut sum, &members[4]);
     assert_eq!(sum, parity_of(&members[..4]));
+}
+
+fn sum_of(group: &[Page], frames: Positions) -> Page {
+    let frames = positions(frames).map(|position| group[usize::from(position)]);
+    parity_of(&frames.collect::<Vec<_>>())
+}
+
+#[test]
+fn a_code_s_sources_give_what_they_stand_for() {
+    let mut rng = Rng::with_seed(4);
+    for width in 1..=16 {
+        let code = Code::new(width, 1).unwrap();
+        let members = (rng.u32(..) | 1) & code.data_positions();
+        let mut group: Vec<Page> = (0..width).map(|_| random_page(&mut rng)).collect();
+        group.push(sum_of(&group, members));
+        for position in positions(members).chain([width]) {
+            let sources = code.sources(members, position).unwrap();
+            assert_eq!(sources & (1 << position), 0);
+            assert_eq!(sum_of(&group, sources), group[usize::from(position)]);
+        }
+        let (wanted, gone) = (members & rng.u32(..), 1 << rng.u8(..=width));
+        let sources = code.sources_of_sum(members, wanted, gone);
+        assert_eq!(sum_of(&group, sources), sum_of(&group, wanted));
+        assert_eq!(sources & gone, 0);
+        let first_word = |page: Page| u32::from_le_bytes(*page.first_chunk().unwrap());
+        let checksum = checksum_of_sum(members, |it| first_word(group[usize::from(it)]));
+        assert_eq!(checksum, first_word(group[usize::from(width)]));
+    }
+}
+
+#[test]
+fn a_group_survives_as_many_losses_as_it_has_parity() {
+    let (plain, protected) = (Code::new(4, 0).unwrap(), Code::new(4, 1).unwrap());
+    let missing = [0, 0b10000, 0b101];
+    assert_eq!(
+        missing.map(|it| protected.losses_left(it)),
+        [Some(1), Some(0), None]
+    );
+    assert_eq!(
+        missing.map(|it| plain.losses_left(it)),
+        [Some(0), None, None]
+    );
+    assert_eq!(plain.sources(0b1111, 0), None);
+    assert_eq!(
+        [Code::new(0, 1), Code::new(31, 1), Code::new(4, 2)],
+        [None; 3]
+    );
 }
