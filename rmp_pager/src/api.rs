@@ -11,25 +11,10 @@ pub type Micros = u64;
 pub type StoreId = u16;
 /// A slab's name on its store, below [`Pager::slab_ids`](crate::Pager::slab_ids).
 pub type SlabId = u32;
-/// Names an action until it is finished. It is below [`TICKETS`], and unique among unfinished ones.
+/// Names an action until it is finished. It is below [`TICKETS`](crate::TICKETS), and unique among unfinished ones.
 pub type Ticket = u16;
 /// The nonce and tag of an encrypted page. The pager only keeps them with the page.
 pub type Seal = [u8; 24];
-
-/// How often [`Pager::tick`](crate::Pager::tick) is due.
-pub const TICK: Micros = 50_000;
-/// No request should take longer.
-pub const OVERDUE: Micros = 1_000_000;
-/// The most pages being read for callers at once.
-pub const READS: usize = 1024;
-/// The most pages being written for callers at once.
-pub const WRITES: usize = 1024;
-/// The page-sized buffers that the host provides; see [`Data::Buffer`].
-pub const BUFFERS: usize = 1024 + CACHE;
-/// How many of those hold prefetched pages.
-pub const CACHE: usize = 256;
-/// The bound on a [`Ticket`].
-pub const TICKETS: usize = 2 * (READS + WRITES + BUFFERS) + crate::health::PROBE_TICKETS;
 
 /// What the pager needs from the kernel, or from the simulator.
 pub trait Host {
@@ -41,6 +26,18 @@ pub trait Host {
     /// Makes an array from `len` calls of `item`, or returns `None` if there is no memory.
     /// Only [`Pager::new`](crate::Pager::new) calls this.
     fn array<T>(len: usize, item: impl FnMut() -> Option<T>) -> Option<Self::Array<T>>;
+
+    /// The budget of one step of work that grows with the device. The simulator often gives far
+    /// less, so that small devices take many steps too.
+    #[inline]
+    fn effort() -> u32 {
+        crate::EFFORT
+    }
+
+    /// Is told of the entries of tables that the pager looks at, which are how its time is spent.
+    /// The simulator holds each call to [`MOST_VISITS`](crate::MOST_VISITS).
+    #[inline]
+    fn visited(_entries: usize) {}
 }
 
 /// The two classes of work. Each has its own queue of actions and its own connection to a donor.
@@ -57,7 +54,7 @@ pub enum Lane {
 pub enum Data<P> {
     /// The page of a read or write that has not completed.
     Caller(P),
-    /// One of [`BUFFERS`] buffers. While an action writes to one, no other action touches it.
+    /// One of [`BUFFERS`](crate::BUFFERS) buffers. While an action writes to one, no other action touches it.
     Buffer(u16),
     /// A page that the host keeps for one lane of one store, and whose contents do not matter.
     /// Several transfers may have it at once, all in one direction.

@@ -5,59 +5,42 @@
 //! The pager has no I/O, clock or lock, and allocates only in [`Pager::new`]. Its host tells it
 //! what has happened, polls it for what to do, and reports how that ended. Kbuild and Cargo both
 //! compile this crate, so the simulator runs the code that the kernel runs.
+//!
+//! Calls go one way: repair, io, map, pool, stripes, stores. A part that has something to tell
+//! those above it leaves news, which [`Pager`] alone passes on.
 
 #![cfg_attr(not(MODULE), no_std)]
 #![forbid(unsafe_code)]
 
-mod announce;
 mod api;
-mod audit;
-mod fetch;
-mod group;
-mod health;
-mod job;
-mod layout;
-mod lease;
-mod liveness;
+mod budget;
+mod config;
+mod io;
+mod limits;
 mod map;
-mod offers;
+mod news;
 mod pager;
-mod patrol;
-mod place;
-mod plan;
+mod pool;
 mod prefetch;
-mod ration;
-mod read;
-mod safety;
-mod shed;
-mod slab;
+mod repair;
 mod status;
-mod store;
-mod stripe;
+mod stores;
+mod stripes;
 mod table;
-mod task;
-mod transfer;
-mod trend;
-mod vacancy;
-mod warm;
-mod write;
+#[cfg(test)]
+mod testing;
 
 pub use api::*;
-pub use layout::table_bytes;
+pub use config::table_bytes;
+pub use limits::{BUFFERS, CACHE, EFFORT, MOST_VISITS, OVERDUE, READS, TICK, TICKETS, WRITES};
+pub use map::{is_expendable, Location, StoreFrame as Frame, Survey};
 pub use pager::Pager;
-pub use safety::{Frame, Location, Safety};
-pub use status::{is_expendable, Survey};
-pub use table::Stores;
+pub use stripes::Safety;
+pub use table::StoreSet as Stores;
 
-const MS: Micros = 1_000;
-const SECOND: Micros = 1_000_000;
+/// The first thing that a part finds wrong with its own tables.
+type Audit = Result<(), &'static str>;
 
-/// The positions of the bits that are set, lowest first.
-#[inline]
-fn bits(mut mask: u32) -> impl Iterator<Item = u8> {
-    core::iter::from_fn(move || {
-        let bit = (mask != 0).then(|| mask.trailing_zeros() as u8)?;
-        mask &= mask - 1;
-        Some(bit)
-    })
+fn require(holds: bool, otherwise: &'static str) -> Audit {
+    holds.then_some(()).ok_or(otherwise)
 }

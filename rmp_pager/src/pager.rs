@@ -1,316 +1,577 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! The pager's state, and the loop that runs its tasks.
+//! The façade: hands each call to the part that it concerns, and passes news between the parts.
 
-use crate::announce::Announcements;
-use crate::group::OpenGroup;
-use crate::health::Probes;
-use crate::job::Job;
-use crate::layout::Layout;
-use crate::lease::Lease;
-use crate::map::{Cell, Column, Entry, Group};
-use crate::offers::Offers;
-use crate::patrol::Patrol;
-use crate::place::Shortage;
-use crate::plan::Planner;
-use crate::prefetch::Prefetcher;
-use crate::slab::Slab;
-use crate::store::Store;
-use crate::stripe::{Grade, Stripe, StripeId, Tally};
-use crate::table::{Ids, Short, Table};
-use crate::task::{
-    Ending, Line, Queue, Role, Step, Task, TaskId, Tasks, FIRST_BUFFER, FIRST_LINE, SHARED_BUFFERS,
-};
-use crate::vacancy::Vacancies;
-use crate::warm::ColdSlots;
-use crate::{
-    Action, Busy, CreateError, Data, Host, Lane, Micros, Seal, StoreId, Stores, BUFFERS, MS, READS,
-    TICK,
-};
-use rmp_proto::abi::{Counters, Settings, MAX_STORES};
+use crate::budget::{Budget, MISS};
+use crate::config::Config;
+use crate::io::{Io, Patience, Placement, Stepped, Writer};
+use crate::limits::{ACTIONS_BETWEEN_UPKEEP, LATE};
+use crate::map::{self, ColdSlots, Location, Map, Survey};
+use crate::news::{Fact, News};
+use crate::pool::Pool;
+use crate::repair::{Announcements, Parts, Patrol, Planner, Shortage};
+use crate::stores::{Judge, Reach};
+use crate::table::Boxed;
+use crate::{status, Action, Busy, CreateError, Gauge, Host, Kind, Lane, Micros, Order, Outcome};
+use crate::{Seal, SlabId, StoreId, Ticket};
+use rmp_proto::abi::{Ailment, Condition, DeviceReport, Settings, StoreCondition, StoreReport};
+use rmp_proto::control::{Frames, Load, Vitals};
+use rmp_proto::data::MAX_PAGES;
 
 /// All that a client knows and decides about one device.
+///
+/// No call takes longer on a large device than on a small one. What a call leaves undone is upkeep,
+/// which goes on as the bulk lane is polled.
 pub struct Pager<H: Host> {
-    pub(crate) settings: Settings,
-    pub(crate) layout: Layout,
-    /// The host's clock at the last tick, and our own, which leaves out the host's pauses.
-    clock: Micros,
-    pub(crate) now: Micros,
-    pub(crate) abandoned: bool,
-    pub(crate) counters: Counters,
-
-    pub(crate) slots: Table<H, Entry>,
-    pub(crate) seals: Table<H, Seal>,
-    pub(crate) cells: Table<H, Cell>,
-    pub(crate) groups: Table<H, Group>,
-    pub(crate) lost_slots: u64,
-    pub(crate) cold_slots: ColdSlots,
-
-    pub(crate) columns: Table<H, Column>,
-    pub(crate) column_ids: Ids<H>,
-    pub(crate) stripes: Table<H, Stripe>,
-    pub(crate) tallies: [Tally; Grade::COUNT],
-    pub(crate) vacancies: Vacancies<H>,
-    pub(crate) reserve: Option<StripeId>,
-    pub(crate) lease: Option<Lease>,
-
-    pub(crate) stores: Short<H, Store>,
-    /// No store has ever had this id, or a higher one.
-    pub(crate) store_limit: StoreId,
-    pub(crate) slabs: Table<H, Slab>,
-    pub(crate) slab_names: Ids<H>,
-    /// The stores with new orders.
-    pub(crate) ordered: Stores,
-    pub(crate) offers: Offers,
-    pub(crate) offers_stale: bool,
-    pub(crate) slow_disk: bool,
-    pub(crate) probes: Probes<H>,
-    pub(crate) patrol: Patrol,
-
-    pub(crate) tasks: Tasks<H>,
-    /// For each lane, the tasks that callers can have.
-    pub(crate) idle: [Queue; 2],
-    pub(crate) idle_buffers: Queue,
-    pub(crate) ready: [Queue; 2],
-    /// For each lane, the tasks that wait for buffers.
-    pub(crate) hungry: [Line; 2],
-    pub(crate) sleepers: Queue,
-    pub(crate) stalled_reads: u32,
-    /// Writes that wait for a frame: callers', and repair's.
-    pub(crate) unplaced: [Line; 2],
-    pub(crate) claims: u32,
-    pub(crate) shortage: Shortage,
-    /// When a caller last asked for something.
-    pub(crate) called_at: Micros,
-
-    /// By buffer.
-    pub(crate) open_groups: Short<H, OpenGroup>,
-    /// By the store that holds their parity, and in all.
-    pub(crate) open_on_store: Short<H, u16>,
-    pub(crate) open_count: u16,
-    /// The open group that has frames left to claim.
-    pub(crate) filling: Option<u16>,
-
-    pub(crate) job: Option<Job>,
-    pub(crate) job_due: bool,
-    pub(crate) planner: Planner,
-    pub(crate) prefetcher: Prefetcher<H>,
-    pub(crate) announcements: Announcements<H>,
+    parts: Parts<H>,
+    judge: Judge,
+    planner: Boxed<H, Planner>,
+    shortage: Shortage,
+    patrol: Patrol,
+    announcements: Announcements<H>,
+    cold_slots: ColdSlots,
+    /// The rest of a tick, which follows the judge's round.
+    is_ticking: bool,
+    has_answers: bool,
+    /// The actions that the bulk lane has before the next step of upkeep.
+    turns_for_io: u8,
 }
 
 impl<H: Host> Pager<H> {
     /// Allocates all that the pager will ever need.
     pub fn new(settings: &Settings, now: Micros) -> Result<Self, CreateError> {
-        let layout = Layout::new(settings)?;
-        let unused = Task::new(Role::Helper, Step::Idle, Lane::Bulk, Data::Buffer(0), now);
-        let mut tasks: Tasks<H> = Short::new(usize::from(FIRST_BUFFER) + BUFFERS, unused)?;
-        let mut queue_of = |ids: core::ops::Range<TaskId>| {
-            let mut queue = Queue::default();
-            ids.for_each(|id| queue.push_back(&mut tasks, id));
-            queue
-        };
+        let config = Config::new(settings)?;
         Ok(Self {
-            settings: *settings,
-            layout,
-            clock: now,
-            now,
-            abandoned: false,
-            counters: Counters::default(),
-            slots: Table::new(layout.slots, Entry::UNWRITTEN)?,
-            seals: Table::new(layout.seals, Seal::default())?,
-            cells: Table::new(layout.frames(), Cell::EMPTY)?,
-            groups: Table::new(layout.frames(), Group::default())?,
-            lost_slots: 0,
-            cold_slots: ColdSlots::default(),
-            columns: Table::new(layout.columns, Column::default())?,
-            column_ids: Ids::new(layout.columns)?,
-            stripes: Table::new(layout.columns, Stripe::default())?,
-            tallies: Default::default(),
-            vacancies: Vacancies::new(&layout)?,
-            reserve: None,
-            lease: None,
-            stores: Short::new(MAX_STORES, Store::absent())?,
-            store_limit: 0,
-            slabs: Table::new(layout.slab_ids, Slab::default())?,
-            slab_names: Ids::new(layout.slab_ids)?,
-            ordered: Default::default(),
-            offers: Offers::default(),
-            offers_stale: false,
-            slow_disk: false,
-            probes: Probes::new()?,
-            patrol: Patrol::default(),
-            idle: [
-                queue_of(0..READS as TaskId),
-                queue_of(READS as TaskId..FIRST_BUFFER),
-            ],
-            idle_buffers: queue_of(FIRST_BUFFER..FIRST_LINE),
-            tasks,
-            ready: Default::default(),
-            hungry: Default::default(),
-            sleepers: Queue::default(),
-            stalled_reads: 0,
-            unplaced: Default::default(),
-            claims: 0,
+            parts: Parts {
+                pool: Boxed::new(|| Pool::new(&config, now))?,
+                map: Boxed::new(|| Map::new(&config.geometry))?,
+                io: Boxed::new(Io::new)?,
+                budget: Budget::new::<H>(),
+            },
+            judge: Judge::default(),
+            planner: Boxed::new(|| Ok(Planner::default()))?,
             shortage: Shortage::default(),
-            called_at: 0,
-            open_groups: Short::new(SHARED_BUFFERS, OpenGroup::default())?,
-            open_on_store: Short::new(MAX_STORES, 0)?,
-            open_count: 0,
-            filling: None,
-            job: None,
-            job_due: false,
-            planner: Planner::default(),
-            prefetcher: Prefetcher::new()?,
+            patrol: Patrol::default(),
             announcements: Announcements::new()?,
+            cold_slots: ColdSlots::default(),
+            is_ticking: false,
+            has_answers: false,
+            turns_for_io: 0,
         })
     }
 
-    /// Starts a caller's task, without queueing it. One for a slot past the end fails at once.
-    pub(crate) fn admit(
-        &mut self,
-        role: Role,
-        lane: Lane,
-        slot: u32,
-        page: H::Page,
-    ) -> Result<Option<TaskId>, Busy> {
-        let id = self.idle[lane as usize].pop(&self.tasks).ok_or(Busy)?;
-        self.tasks[id] = Task::new(role, Step::Fetch, lane, Data::Caller(page), self.now);
-        self.tasks[id].slot = slot;
-        self.called_at = self.now;
-        if slot >= self.layout.slots {
-            self.wake_to(id, Step::Answer(Ending::Failed));
-            return Ok(None);
-        }
-        self.cold_slots.note(slot);
-        Ok(Some(id))
-    }
-
-    pub(crate) fn answer(&mut self, id: TaskId, ending: Ending) -> Option<Action<H::Page>> {
-        let task = &mut self.tasks[id];
-        task.step = Step::Idle;
-        let (lane, data, completion) = (task.lane, task.data, task.completion(ending));
-        self.stalled_reads -= u32::from(task.stalled);
-        *match (lane, ending) {
-            (Lane::Fault, Ending::Failed) => &mut self.counters.failed_reads,
-            (Lane::Fault, _) => &mut self.counters.reads,
-            (Lane::Bulk, Ending::Written) => &mut self.counters.writes,
-            (Lane::Bulk, _) => &mut self.counters.failed_writes,
-        } += u64::from(ending != Ending::Postponed);
-        self.idle[lane as usize].push_front(&mut self.tasks, id);
-        match data {
-            Data::Caller(page) => Some(Action::Complete(page, completion)),
-            Data::Buffer(_) | Data::Scratch => None,
+    /// Follows everything that may have changed a part.
+    #[inline]
+    fn pass_news(&mut self) {
+        let (mut news, Parts { pool, io, .. }) = (News::default(), &mut self.parts);
+        news.take_from(pool.stores.news());
+        news.take_from(pool.stripes.news());
+        news.take_from(io.news());
+        if !news.is_empty() {
+            self.take_in(news);
         }
     }
 
-    /// Whether [`Self::poll`] may have something to return.
-    pub fn has_actions(&self, lane: Lane) -> bool {
-        self.ready[lane as usize].len() > 0
-            || self.hungry[lane as usize].next().is_some()
-            || self.probes.has_transfers(lane)
-            || (lane == Lane::Bulk
-                && (self.job_due
-                    || self.prefetcher.streams.is_due()
-                    || self.unplaced.iter().any(|line| line.next().is_some())))
+    fn take_in(&mut self, news: News) {
+        let Parts { pool, io, .. } = &mut self.parts;
+        let any = |facts: &[Fact]| facts.iter().any(|&fact| news.has(fact));
+        if any(&[Fact::Room, Fact::Fitness, Fact::SlabsReturned]) {
+            io.retry_placement();
+        }
+        if any(&[Fact::RepairUnblocked, Fact::LeaseAnswered, Fact::Membership]) {
+            self.planner.unblock();
+        }
+        if any(&[Fact::RepairNeeded, Fact::Fitness]) {
+            self.planner.reconsider();
+        }
+        if any(&[Fact::Membership, Fact::SlabsReturned]) {
+            self.shortage.room_may_come(pool.now());
+        }
+        if any(&[Fact::Membership, Fact::Proven]) {
+            io.wake_sleepers();
+        }
+        if news.has(Fact::Fitness) {
+            let distrusted = pool.stores.take_distrusted();
+            (pool.stripes).start_review(news.has(Fact::Membership), distrusted);
+        }
+        if news.has(Fact::Unsettled) {
+            self.planner.unsettle(pool.now());
+        }
+        if news.has(Fact::StripeClosed) {
+            io.stop_filling_if_closed(&pool.stripes);
+        }
+        self.has_answers |= news.has(Fact::LeaseAnswered);
     }
 
-    /// The next thing for the host to do in a lane. Either lane's work can give the other more.
-    pub fn poll(&mut self, lane: Lane) -> Option<Action<H::Page>> {
-        self.warm_tables();
-        if self.probes.has_transfers(lane) {
-            let count = |id| self.stores[id].paces[lane as usize].start(self.now);
-            return self.probes.next(lane, count).map(Action::Transfer);
+    /// Whether the stripes are out of step with the stores. Frames and repairs wait for that to end.
+    #[inline]
+    fn is_catching_up(&self) -> bool {
+        let pool = &self.parts.pool;
+        self.has_answers || pool.stripes.is_under_review() || pool.slabs.has_unheard_releases()
+    }
+
+    /// Takes one step towards that end, with the budget that is left.
+    #[inline(never)]
+    fn catch_up(&mut self) {
+        let (pool, budget) = (&mut *self.parts.pool, &mut self.parts.budget);
+        if core::mem::take(&mut self.has_answers) {
+            pool.settle_leases();
         }
-        loop {
-            // Repair goes first, so that no load starves it. Its window keeps it from starving others.
-            if lane == Lane::Bulk && core::mem::take(&mut self.job_due) {
-                self.advance_job();
-                continue;
+        pool.slabs.drop_unheard_releases(&mut pool.stores, budget);
+        let (stripes, lenders) = pool.split();
+        stripes.review(lenders, budget);
+        self.pass_news();
+    }
+
+    /// Follows a change to the stores. On a small device that leaves nothing for later.
+    fn stores_changed(&mut self) {
+        self.pass_news();
+        self.catch_up();
+        self.parts.budget = Budget::new::<H>();
+    }
+
+    #[inline]
+    fn has_upkeep(&self) -> bool {
+        self.is_ticking
+            || self.is_catching_up()
+            || self.planner.is_due()
+            || self.announcements.is_due()
+    }
+
+    /// Does upkeep, most urgent first, until there is none or the budget is spent.
+    #[inline(never)]
+    fn keep_up(&mut self) {
+        while self.has_upkeep() && !self.parts.budget.is_spent() {
+            if self.judge.is_due() {
+                (self.judge).go_on(&mut self.parts.pool.stores, &mut self.parts.budget);
+            } else if core::mem::take(&mut self.is_ticking) {
+                self.end_tick();
+            } else if self.is_catching_up() {
+                self.catch_up();
+            } else if self.announcements.is_due() {
+                let may_lift = self.may_lift();
+                self.announcements.start_lifts(&mut self.parts, may_lift);
+            } else {
+                self.planner.go_on(&mut self.parts);
             }
-            let id = match self.ready[lane as usize].pop(&self.tasks) {
-                Some(id) => id,
-                None if self.hungry[lane as usize].next().is_some() => {
-                    self.hungry[lane as usize].queue.pop(&self.tasks)?
-                }
-                None if lane == Lane::Bulk && self.place_next() => continue,
-                None if lane == Lane::Bulk && self.prefetcher.streams.is_due() => {
-                    match self.prefetch() {
-                        None => continue,
-                        transfer => return transfer,
-                    }
-                }
-                None => return None,
-            };
-            if let Some(action) = self.advance(id) {
-                return Some(action);
-            }
+            self.pass_news();
         }
     }
 
-    /// Takes a task's next step, after which it has ended, or waits for something.
-    fn advance(&mut self, id: TaskId) -> Option<Action<H::Page>> {
-        match self.tasks[id].step {
-            Step::Fetch if self.tasks[id].role == Role::Read => self.look_up(id),
-            Step::Fetch => self.fetch(id),
-            Step::Receive => self.receive(id),
-            Step::Copied => self.copied(id),
-            Step::Merge => self.merge(id),
-            Step::Send => self.send(id),
-            Step::SendCopy => self.send_copy(id),
-            Step::Fold => self.fold(id),
-            Step::Commit => self.commit(id),
-            Step::Seed => self.seed(id),
-            Step::Flush => self.flush(id),
-            Step::Flushed => self.flushed(id),
-            Step::Linger => self.linger(id),
-            Step::Stored => self.stored(id),
-            Step::Answer(ending) => self.answer(id, ending),
-            Step::Idle => None,
-        }
+    fn may_lift(&self) -> bool {
+        (self.announcements).may_lift(&self.parts.pool, &self.planner, &self.shortage)
     }
 
-    /// Lets time pass. It is due every [`TICK`].
+    /// Lets time pass. It is due every [`TICK`](crate::TICK).
     pub fn tick(&mut self, clock: Micros) {
-        // A client that was itself held up must not blame its donors.
-        let elapsed = clock.saturating_sub(self.clock).min(2 * TICK);
-        (self.now, self.clock) = (self.now + elapsed, clock);
-        self.judge_stores(elapsed);
-        self.patrol();
-        self.give_up_late_lease();
-        self.keep_reserve();
-        self.review_shortage();
-        self.planner.tick();
-        self.plan();
-        self.job_due = self.job.is_some();
-        self.hungry.iter_mut().for_each(|line| line.blocked = false);
-        self.retry_placement();
-        self.wake_sleepers();
+        let Parts {
+            pool, io, budget, ..
+        } = &mut self.parts;
+        pool.stores.set_clock(clock);
+        self.judge.start(&pool.stores, budget);
+        self.is_ticking = true;
+        io.wake_sleepers();
+        self.keep_up();
+        self.parts.budget = Budget::new::<H>();
+    }
+
+    #[inline(never)]
+    fn end_tick(&mut self) {
+        self.patrol.tick(&mut self.parts);
+        let Parts { pool, io, .. } = &mut self.parts;
+        if io.longest_wait_for_frame(pool.now()) > LATE {
+            pool.give_up_late_lease();
+        }
+        pool.keep_reserve();
+        self.shortage.tick(&mut self.planner, pool.now());
+        self.planner
+            .tick(pool, self.judge.avoids_disk(&pool.stores));
+        io.retry_placement();
     }
 
     /// Starts teardown: nothing waits for a store any longer, and no new work starts.
     pub fn abandon(&mut self) {
-        self.abandoned = true;
-        self.retry_placement();
-        self.wake_sleepers();
+        self.parts.pool.stores.abandon();
+        self.parts.io.retry_placement();
+        self.parts.io.wake_sleepers();
     }
 
-    pub(crate) fn grace(&self) -> Micros {
-        Micros::from(self.settings.grace_ms) * MS
+    /// Whether [`Self::poll`] has something to do.
+    #[inline]
+    pub fn has_actions(&self, lane: Lane) -> bool {
+        self.parts.pool.stores.has_probes(lane)
+            || self.has_io(lane)
+            || (lane == Lane::Bulk && self.has_upkeep())
     }
 
-    pub(crate) fn give_up_time(&self) -> Option<Micros> {
-        (self.settings.give_up_ms > 0).then(|| Micros::from(self.settings.give_up_ms) * MS)
+    #[inline]
+    fn has_io(&self, lane: Lane) -> bool {
+        self.parts.io.has_ready(lane)
+            || (lane == Lane::Bulk && (self.can_place() || self.parts.map.cache().is_due()))
     }
 
-    pub(crate) fn must_give_up(&self, id: TaskId) -> bool {
-        self.is_too_long(self.waited(id))
+    #[inline]
+    fn can_place(&self) -> bool {
+        self.parts.io.has_writer() && !self.is_catching_up()
     }
 
-    pub(crate) fn waited(&self, id: TaskId) -> Micros {
-        self.now.wrapping_sub(self.tasks[id].began_at)
+    /// The next thing for the host to do in a lane. Either lane's work can give the other more.
+    ///
+    /// All polls up to one that returns `None` share a budget. If [`Self::has_actions`] still holds
+    /// then, the host drops its lock and polls again.
+    pub fn poll(&mut self, lane: Lane) -> Option<Action<H::Page>> {
+        self.cold_slots.warm(&self.parts.map, &self.parts.pool);
+        if self.parts.pool.stores.has_probes(lane) {
+            return self
+                .parts
+                .pool
+                .stores
+                .next_probe(lane)
+                .map(Action::Transfer);
+        }
+        // Steps that lead to no action. Most requests have one or two, which cost nothing.
+        let mut idle_steps = 0u32;
+        while !self.parts.budget.is_spent() {
+            let has_io = self.has_io(lane);
+            // Upkeep goes first, so that no load starves it.
+            if lane == Lane::Bulk && (self.turns_for_io == 0 || !has_io) && self.has_upkeep() {
+                self.keep_up();
+                self.turns_for_io = ACTIONS_BETWEEN_UPKEEP * u8::from(self.has_upkeep());
+                continue;
+            }
+            if !has_io {
+                break;
+            }
+            let Parts { pool, map, io, .. } = &mut self.parts;
+            let stepped = match io.has_ready(lane) {
+                true => io.step(pool, map, lane),
+                false => {
+                    self.start_something();
+                    Stepped::Nothing
+                }
+            };
+            self.pass_news();
+            self.turns_for_io = self
+                .turns_for_io
+                .saturating_sub((lane == Lane::Bulk).into());
+            match stepped {
+                Stepped::Action(action) => return Some(action),
+                Stepped::Repaired(done) => self.planner.frame_ended(done),
+                Stepped::Lifted(done) => self.announcements.lift_ended(done, self.parts.pool.now()),
+                Stepped::Nothing => {}
+            }
+            idle_steps += 1;
+            self.parts
+                .budget
+                .spend(if idle_steps > 2 { 4 * MISS } else { 0 });
+        }
+        self.parts.budget = Budget::new::<H>();
+        None
     }
 
-    pub(crate) fn is_too_long(&self, wait: Micros) -> bool {
-        self.abandoned || self.give_up_time().is_some_and(|time| wait >= time)
+    /// Finds a frame for the next write, or else starts a prefetch.
+    #[inline(never)]
+    fn start_something(&mut self) {
+        let next = self.parts.io.next_writer(self.parts.pool.now());
+        let Some((id, writer)) = next.filter(|_| !self.is_catching_up()) else {
+            self.parts
+                .io
+                .prefetch(&mut self.parts.pool, &mut self.parts.map);
+            return;
+        };
+        let placement = match writer {
+            _ if self.parts.pool.stores.is_abandoned() => Placement::NoRoom,
+            Writer::Caller {
+                slot,
+                waited,
+                refusals,
+            } => (self.shortage).place_for_caller(
+                &mut self.parts,
+                &mut self.planner,
+                slot,
+                waited,
+                refusals,
+            ),
+            Writer::Repair => self
+                .shortage
+                .place_for_repair(&mut self.parts, &mut self.planner),
+            Writer::Lift { from } if self.may_lift() => Announcements::place(&mut self.parts, from),
+            Writer::Lift { .. } => Placement::NoRoom,
+        };
+        // A search's own news is no reason to repeat it.
+        self.pass_news();
+        let Parts { pool, map, io, .. } = &mut self.parts;
+        io.place(pool, map, id, placement);
+    }
+
+    /// Reports the end of a transfer or a combine.
+    pub fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
+        let Parts { pool, map, io, .. } = &mut self.parts;
+        if io.finish(pool, map, ticket, outcome).is_none() {
+            pool.stores.probe_landed(ticket, outcome);
+        }
+        self.pass_news();
+    }
+
+    /// Starts to read a slot into a caller's page.
+    pub fn read(&mut self, slot: u32, page: H::Page) -> Result<(), Busy> {
+        self.resume(slot, page, 0)?;
+        if self.parts.pool.config().tunables.prefetches && self.parts.map.has_slot(slot) {
+            self.parts.map.cache_mut().observe(slot);
+        }
+        Ok(())
+    }
+
+    /// As [`Self::read`], but it is postponed as soon as it would have to wait for a store, and
+    /// leads to no prefetching.
+    pub fn try_read(&mut self, slot: u32, page: H::Page) -> Result<(), Busy> {
+        self.cold_slots.note(slot);
+        self.parts
+            .io
+            .read(&self.parts.pool, slot, page, Patience::Never)
+    }
+
+    /// Starts a postponed read again, which has taken so long already.
+    pub fn resume(&mut self, slot: u32, page: H::Page, waited: Micros) -> Result<(), Busy> {
+        self.cold_slots.note(slot);
+        self.parts
+            .io
+            .read(&self.parts.pool, slot, page, Patience::After(waited))
+    }
+
+    /// Whether a postponed read would only be postponed again.
+    pub fn must_wait(&self, slot: u32, waited: Micros) -> bool {
+        let Parts { pool, map, .. } = &self.parts;
+        let is_away = |frame| map.group(pool, frame).reach() == Reach::Away;
+        !pool.stores.is_too_long(waited) && map.home(&pool.stripes, slot).is_some_and(is_away)
+    }
+
+    /// Starts to write a caller's page to a slot. If that fails, the slot keeps what it had.
+    pub fn write(
+        &mut self,
+        slot: u32,
+        page: H::Page,
+        checksum: u32,
+        seal: &Seal,
+    ) -> Result<(), Busy> {
+        self.cold_slots.note(slot);
+        self.parts
+            .io
+            .write(&self.parts.pool, slot, page, checksum, seal)
+    }
+
+    /// Empties a slot. This needs no polling afterwards, so it can be called from anywhere.
+    pub fn free(&mut self, slot: u32) {
+        self.parts.map.free(&mut self.parts.pool.stripes, slot);
+        self.pass_news();
+    }
+
+    /// Takes in slots that will be read soon, in that order, and returns how many it acts on. Its
+    /// time grows with their number, which the control ABI limits.
+    pub fn announce(&mut self, slots: &[u32]) -> u32 {
+        let may_lift = self.may_lift();
+        self.announcements.take(&mut self.parts, slots, may_lift)
+    }
+
+    /// The next frames to tell a donor of. [`Self::next_ordered`] says when there are some.
+    pub fn poll_announcement(&mut self, id: StoreId) -> Option<Frames> {
+        self.announcements.next_for(id)
+    }
+
+    /// Starts to check every group, and to repair those that are wrong.
+    pub fn scrub(&mut self) {
+        self.parts.pool.stripes.scrub();
+        self.stores_changed();
+    }
+
+    /// Adds a store, which is down until [`Self::store_up`]. It fails if there are too many.
+    pub fn add_store(&mut self, kind: Kind) -> Option<StoreId> {
+        self.parts.pool.stores.add(kind)
+    }
+
+    /// A store has confirmed a new epoch. Unless it has `resumed`, every slab on it is gone. It
+    /// counts once a probe has come back.
+    pub fn store_up(&mut self, id: StoreId, domain: u64, resumed: bool, load: &Load) {
+        if self.parts.pool.stores.get(id).is_some() {
+            self.disconnect(id, true);
+            self.parts.pool.stores.connect(id, domain, resumed, load);
+            self.stores_changed();
+        }
+    }
+
+    /// A store's connections have failed. Its unfinished transfers must still be finished.
+    pub fn store_down(&mut self, id: StoreId) {
+        self.disconnect(id, true);
+        self.stores_changed();
+    }
+
+    /// The same, when the host has closed them for a reason of its own, and will reconnect.
+    pub fn store_paused(&mut self, id: StoreId) {
+        self.disconnect(id, false);
+        self.stores_changed();
+    }
+
+    fn disconnect(&mut self, id: StoreId, to_blame: bool) {
+        let pool = &mut *self.parts.pool;
+        if pool.stores.is_connected(id) {
+            pool.stores.disconnect(id, to_blame);
+            pool.slabs.drop_orders(&mut pool.stores, id);
+        }
+    }
+
+    /// An attempt to connect has had no answer, so whatever ailed the store is not why it is away.
+    pub fn store_is_silent(&mut self, id: StoreId) {
+        if self.parts.pool.stores.get(id).is_some() {
+            self.parts.pool.stores.note_silence(id);
+        }
+    }
+
+    /// Gives up a store, and whatever it holds.
+    pub fn remove_store(&mut self, id: StoreId) {
+        if self.parts.pool.stores.get(id).is_some() {
+            self.disconnect(id, true);
+            self.parts.pool.stores.remove(id);
+            self.stores_changed();
+        }
+    }
+
+    /// Starts or stops moving everything off a store.
+    pub fn drain_store(&mut self, id: StoreId, drain: bool) {
+        if self.parts.pool.stores.get(id).is_some() {
+            self.parts.pool.stores.drain(id, drain);
+            self.stores_changed();
+        }
+    }
+
+    /// Takes in a heartbeat.
+    pub fn report(&mut self, id: StoreId, load: &Load, round_trip: Micros) {
+        if self.parts.pool.stores.is_connected(id) {
+            self.parts.pool.stores.heartbeat(id, load, round_trip);
+            self.pass_news();
+        }
+    }
+
+    /// Takes in the rest of a donor's heartbeat.
+    pub fn vitals(&mut self, id: StoreId, vitals: &Vitals) {
+        if self.parts.pool.stores.is_connected(id) {
+            self.parts.pool.stores.record(id).take_vitals(vitals);
+        }
+    }
+
+    /// Takes in what the host sees of a donor's connections. It is due before each tick.
+    pub fn observe(&mut self, id: StoreId, gauge: &Gauge) {
+        let (now, stores) = (self.parts.pool.now(), &mut self.parts.pool.stores);
+        if stores.is_connected(id) {
+            stores.record(id).observe(gauge, now);
+        }
+    }
+
+    /// Takes in how long a store took to answer a message, from when it was sent.
+    #[inline]
+    pub fn timed(&mut self, id: StoreId, lane: Lane, write: bool, pages: usize, micros: u32) {
+        (self.parts.pool.stores.record(id)).timed(lane, write, pages, micros);
+    }
+
+    /// Takes in the answer to an [`Order::Lease`]. Any other is ignored.
+    pub fn leased(&mut self, id: StoreId, slab: SlabId, granted: bool, load: &Load) {
+        let pool = &mut *self.parts.pool;
+        pool.slabs.leased(&mut pool.stores, id, slab, granted, load);
+        self.pass_news();
+    }
+
+    /// A store that has had new orders since this last returned it.
+    pub fn next_ordered(&mut self) -> Option<StoreId> {
+        self.parts.pool.stores.next_ordered()
+    }
+
+    /// The next thing to do on a store's control connection.
+    pub fn poll_order(&mut self, id: StoreId) -> Option<Order> {
+        let pool = &mut *self.parts.pool;
+        let order = pool
+            .stores
+            .is_connected(id)
+            .then(|| pool.slabs.next_order(&mut pool.stores, id));
+        self.pass_news();
+        order.flatten()
+    }
+
+    /// The most pages that a message to a donor, or its answer, should carry now.
+    #[inline]
+    pub fn message_pages(&self, id: StoreId) -> usize {
+        (self.parts.pool.stores.get(id)).map_or(MAX_PAGES, |store| store.message_pages())
+    }
+
+    /// Whether a store is connected, and has yet to move a page. [`Self::next_ordered`] returns it
+    /// when it has.
+    pub fn is_proving(&self, id: StoreId) -> bool {
+        let stores = &self.parts.pool.stores;
+        !stores.is_abandoned() && stores.get(id).is_some_and(|store| store.is_proving())
+    }
+
+    /// Whether a store was last dropped because it answered heartbeats, but moved no page.
+    pub fn drops_pages(&self, id: StoreId) -> bool {
+        (self.parts.pool.stores.get(id)).is_some_and(|store| store.ailment() == Ailment::DropsPages)
+    }
+
+    /// Whether removing a store would take nothing away.
+    pub fn store_is_empty(&self, id: StoreId) -> bool {
+        (self.parts.pool.stores.get(id)).is_none_or(|store| store.slabs() == 0)
+    }
+
+    /// The bound on a [`SlabId`].
+    pub fn slab_ids(&self) -> SlabId {
+        self.parts.pool.geometry().slab_ids
+    }
+
+    /// Fills in the pager's part of a report, if there is such a store.
+    pub fn describe_store(&self, id: StoreId, report: &mut StoreReport) -> Option<()> {
+        let pool = &self.parts.pool;
+        pool.stores
+            .get(id)
+            .map(|store| store.describe(pool.now(), report))
+    }
+
+    /// A store's state, if there is such a store.
+    pub fn store_condition(&self, id: StoreId) -> Option<StoreCondition> {
+        let pool = &self.parts.pool;
+        pool.stores.get(id).map(|store| store.condition(pool.now()))
+    }
+
+    /// Takes one step of a survey, and returns whether it is complete.
+    pub fn survey(&self, survey: &mut Survey) -> bool {
+        survey.go_on(&self.parts.map, &self.parts.pool)
+    }
+
+    /// The device's state, given a complete survey.
+    pub fn condition(&self, survey: &Survey) -> Condition {
+        let mut condition = Condition::default();
+        status::describe(&self.parts, &self.planner, survey, &mut condition);
+        condition
+    }
+
+    /// Fills in the pager's part of a report, given a complete survey.
+    pub fn describe(&self, survey: &Survey, report: &mut DeviceReport) {
+        report.overdue = status::describe(
+            &self.parts,
+            &self.planner,
+            survey,
+            &mut report.status.condition,
+        );
+        report.survives_one_loss = status::survives_one_loss(&self.parts.pool, report);
+    }
+
+    /// Where a slot's page is, or `None` if it has none.
+    pub fn locate(&self, slot: u32) -> Option<Location> {
+        map::locate(&self.parts.map, &self.parts.pool, slot)
+    }
+
+    /// Has each part check all of its tables, and names the first thing that is wrong. It has no
+    /// budget, so the simulator calls it and the driver does not.
+    pub fn audit(&self) -> Result<(), &'static str> {
+        let Parts { pool, map, .. } = &self.parts;
+        pool.stores.audit()?;
+        pool.slabs.audit(&pool.stores)?;
+        pool.stripes.audit(pool.lenders())?;
+        map.audit(pool)
     }
 }

@@ -3,7 +3,7 @@
 //! Arrays of fixed size, allocated from the host.
 
 use crate::{CreateError, Host, StoreId};
-use core::ops::{Deref, Index, IndexMut};
+use core::ops::{Deref, DerefMut, Index, IndexMut};
 use rmp_proto::abi::MAX_STORES;
 
 const CHUNK_BYTES: usize = 2 << 20;
@@ -31,6 +31,8 @@ impl<H: Host, T: Copy> Table<H, T> {
 
     /// `len` must be a power of two no larger than a slab's rows, and `start` a multiple of it.
     pub(crate) fn run(&self, start: u32, len: u32) -> &[T] {
+        // They are read in order, a cache line at a time.
+        H::visited((len as usize * size_of::<T>()).div_ceil(64));
         let offset = (start % Self::CHUNK) as usize;
         &self.chunks[(start >> Self::SHIFT) as usize][offset..offset + len as usize]
     }
@@ -40,12 +42,14 @@ impl<H: Host, T: Copy> Index<u32> for Table<H, T> {
     type Output = T;
 
     fn index(&self, index: u32) -> &T {
+        H::visited(1);
         &self.chunks[(index >> Self::SHIFT) as usize][(index % Self::CHUNK) as usize]
     }
 }
 
 impl<H: Host, T: Copy> IndexMut<u32> for Table<H, T> {
     fn index_mut(&mut self, index: u32) -> &mut T {
+        H::visited(1);
         &mut self.chunks[(index >> Self::SHIFT) as usize][(index % Self::CHUNK) as usize]
     }
 }
@@ -73,13 +77,39 @@ impl<H: Host, T> Index<u16> for Short<H, T> {
     type Output = T;
 
     fn index(&self, index: u16) -> &T {
+        H::visited(1);
         &self.0[usize::from(index)]
     }
 }
 
 impl<H: Host, T> IndexMut<u16> for Short<H, T> {
     fn index_mut(&mut self, index: u16) -> &mut T {
+        H::visited(1);
         &mut self.0[usize::from(index)]
+    }
+}
+
+/// One value in the host's memory. All parts at once would not fit on a kernel's stack.
+pub(crate) struct Boxed<H: Host, T>(H::Array<T>);
+
+impl<H: Host, T> Boxed<H, T> {
+    #[inline(never)]
+    pub(crate) fn new(make: impl Fn() -> Result<T, CreateError>) -> Result<Self, CreateError> {
+        (H::array(1, || make().ok()).map(Self)).ok_or(CreateError::NoMemory)
+    }
+}
+
+impl<H: Host, T> Deref for Boxed<H, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0[0]
+    }
+}
+
+impl<H: Host, T> DerefMut for Boxed<H, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0[0]
     }
 }
 
@@ -88,8 +118,7 @@ pub(crate) struct Ids<H: Host> {
     returned: Table<H, u32>,
     depth: u32,
     limit: u32,
-    /// No number from this one up has ever been handed out.
-    pub(crate) high_water: u32,
+    high_water: u32,
 }
 
 impl<H: Host> Ids<H> {
@@ -100,6 +129,11 @@ impl<H: Host> Ids<H> {
             limit,
             high_water: 0,
         })
+    }
+
+    /// No number from this one up has ever been handed out.
+    pub(crate) fn high_water(&self) -> u32 {
+        self.high_water
     }
 
     pub(crate) fn available(&self) -> u32 {
@@ -125,9 +159,9 @@ impl<H: Host> Ids<H> {
 
 /// A set of stores.
 #[derive(Clone, Copy, Default)]
-pub struct Stores([u64; MAX_STORES / 64]);
+pub struct StoreSet([u64; MAX_STORES / 64]);
 
-impl Stores {
+impl StoreSet {
     /// Adds one.
     #[inline]
     pub fn insert(&mut self, id: StoreId) {
@@ -136,6 +170,11 @@ impl Stores {
 
     pub(crate) fn remove(&mut self, id: StoreId) {
         self.0[usize::from(id / 64)] &= !(1 << (id % 64));
+    }
+
+    #[inline]
+    pub(crate) fn contains(&self, id: StoreId) -> bool {
+        self.0[usize::from(id / 64)] & (1 << (id % 64)) != 0
     }
 
     /// Takes out the lowest.

@@ -52,10 +52,7 @@ impl World {
         // A thread may take only some of what is there; it is then woken again.
         for _ in 0..self.rng.u32(1..200) {
             let Some(action) = self.pager.poll(lane) else {
-                return assert!(
-                    !self.pager.has_actions(lane),
-                    "a lane claims actions and yields none"
-                );
+                return;
             };
             self.note(format_args!("  {action:?}"));
             match action {

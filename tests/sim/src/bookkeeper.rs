@@ -79,6 +79,7 @@ impl Bookkeeper {
                     Action::Complete(_, completion) => panic!("a request ends as {completion:?}"),
                 }
             }
+            served |= self.pager.has_actions(lane);
         }
         while let Some(store) = self.pager.next_ordered() {
             while let Some(order) = self.pager.poll_order(store) {

@@ -1,0 +1,324 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Open groups, whose parity is in a buffer until all of their pages are written.
+//!
+//! A group that still has live pages is first seeded with their XOR. Its old parity and dead frames
+//! protect them until then, so writers that have claimed those frames wait.
+
+use super::fetch::Gather;
+use super::queues::{buffer_of, Queues, Waiters, FIRST_BUFFER};
+use super::write::Claim;
+use super::Context;
+use crate::limits::{MOST_OPEN, SHARED_BUFFERS};
+use crate::map::{Map, Way};
+use crate::stores::{Reach, Trouble};
+use crate::stripes::{Frame, Grade, Stripes};
+use crate::table::Short;
+use crate::{CreateError, Host, Lane, SlabId, StoreId};
+use parity::Positions;
+use rmp_proto::abi::MAX_STORES;
+
+/// What an open group's buffer holds.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Parity {
+    #[default]
+    Seeding,
+    Held,
+    /// Seeding failed, so the group is as it was.
+    Void,
+}
+
+#[derive(Clone, Copy, Default)]
+struct OpenGroup {
+    parity: Parity,
+    /// Its parity frame, and the store that had that when it was opened.
+    frame: Frame,
+    store: StoreId,
+    /// The frames that are in the buffer or will be once it is seeded, and those that are unclaimed.
+    members: Positions,
+    unclaimed: Positions,
+    writers: u8,
+    /// The position and checksum of the page that is being XORed in.
+    folding: Option<(u8, u32)>,
+    copiers: u16,
+    waiters: Waiters,
+}
+
+pub(super) struct OpenGroups<H: Host> {
+    /// By buffer.
+    groups: Short<H, OpenGroup>,
+    /// By the store that holds their parity, and in all.
+    on_store: Short<H, u16>,
+    count: u16,
+    /// The one that has frames left to claim.
+    filling: Option<u16>,
+}
+
+impl<H: Host> OpenGroups<H> {
+    pub(super) fn new() -> Result<Self, CreateError> {
+        Ok(Self {
+            groups: Short::new(SHARED_BUFFERS, OpenGroup::default())?,
+            on_store: Short::new(MAX_STORES, 0)?,
+            count: 0,
+            filling: None,
+        })
+    }
+
+    pub(super) fn parity(&self, buffer: u16) -> Parity {
+        self.groups[buffer].parity
+    }
+
+    /// A store that stalls keeps its groups open, so none gets more than half of what is left.
+    pub(super) fn may_open_on(&self, store: StoreId) -> bool {
+        self.on_store[store] < MOST_OPEN - self.count
+    }
+
+    /// Takes a frame from the group that is being filled, if that is of this grade.
+    #[inline]
+    pub(super) fn claim(&mut self, stripes: &Stripes<H>, grade: Grade) -> Option<Claim> {
+        let buffer = self.filling?;
+        let open = &mut self.groups[buffer];
+        if stripes[open.frame.stripe].grade() != grade {
+            return None;
+        }
+        let position = open.unclaimed.trailing_zeros() as u8;
+        open.unclaimed &= open.unclaimed - 1;
+        open.writers += 1;
+        if open.unclaimed == 0 {
+            self.filling = None;
+        }
+        Some(Claim {
+            frame: open.frame.at(position),
+            group: Some(buffer),
+            bare: grade == Grade::Bare,
+        })
+    }
+
+    pub(super) fn leave(&mut self, queues: &mut Queues<H>, buffer: u16) {
+        self.groups[buffer].writers -= 1;
+        self.flush_if_complete(queues, buffer);
+    }
+
+    /// Lets no more writers into the group that is being filled, if it passes a test.
+    pub(super) fn stop_filling(&mut self, queues: &mut Queues<H>, test: impl Fn(Frame) -> bool) {
+        if let Some(buffer) = self
+            .filling
+            .take_if(|buffer| test(self.groups[*buffer].frame))
+        {
+            self.groups[buffer].unclaimed = 0;
+            self.flush_if_complete(queues, buffer);
+        }
+    }
+
+    fn flush_if_complete(&mut self, queues: &mut Queues<H>, buffer: u16) {
+        let open = &self.groups[buffer];
+        if open.writers == 0 && open.unclaimed == 0 {
+            queues.wake(Lane::Bulk, FIRST_BUFFER + buffer);
+        }
+    }
+
+    /// A combine with a group's buffer has ended.
+    pub(super) fn unlock(
+        &mut self,
+        queues: &mut Queues<H>,
+        map: &mut Map<H>,
+        stripes: &Stripes<H>,
+        buffer: u16,
+    ) {
+        let open = &mut self.groups[buffer];
+        match open.folding.take() {
+            Some((position, checksum)) => {
+                open.members |= 1 << position;
+                map.add_member(stripes, open.frame.at(position), checksum);
+            }
+            None => open.copiers -= 1,
+        }
+        queues.wake_all(&mut open.waiters);
+    }
+}
+
+/// Has an operation advance again when a group is seeded or its buffer is unlocked.
+pub(super) fn wait<H: Host>(cx: &mut Context<'_, H>, buffer: u16) {
+    let (lane, open) = (
+        cx.io.transfers.lane(cx.id),
+        &mut cx.io.groups.groups[buffer],
+    );
+    cx.io.queues.wait_with(&mut open.waiters, lane, cx.id);
+}
+
+/// Returns whether the buffer holds anything yet, or has the operation wait.
+pub(super) fn lock_to_fold<H: Host>(
+    cx: &mut Context<'_, H>,
+    buffer: u16,
+    frame: Frame,
+    checksum: u32,
+) -> Option<bool> {
+    let open = &mut cx.io.groups.groups[buffer];
+    if open.folding.is_some() || open.copiers > 0 {
+        wait(cx, buffer);
+        return None;
+    }
+    open.folding = Some((frame.position, checksum));
+    cx.io.transfers.note_lock(cx.id, buffer);
+    Some(open.members != 0)
+}
+
+/// Has the operation wait if the buffer is changing.
+pub(super) fn lock_to_copy<H: Host>(cx: &mut Context<'_, H>, buffer: u16) -> Option<()> {
+    let open = &mut cx.io.groups.groups[buffer];
+    if open.folding.is_some() {
+        wait(cx, buffer);
+        return None;
+    }
+    open.copiers += 1;
+    cx.io.transfers.note_lock(cx.id, buffer);
+    Some(())
+}
+
+/// The operation that seeds, holds and sends an open group's parity.
+#[derive(Clone, Copy)]
+pub(super) enum Keeper {
+    Seed(Option<Gather>),
+    /// It is woken when the last writer has left.
+    Flush,
+    Flushed(SlabId),
+    /// Frees its buffer once no reader is copying it.
+    Linger,
+}
+
+impl Keeper {
+    /// Makes the idle group with this parity frame the one that is being filled.
+    pub(super) fn open<H: Host>(cx: &mut Context<'_, H>, frame: Frame, store: StoreId) -> Self {
+        let (buffer, groups) = (buffer_of(cx.id), &mut cx.io.groups);
+        groups.stop_filling(&mut cx.io.queues, |_| true);
+        let group = cx.map.group(cx.pool, frame);
+        let kept = if group.live() == 0 {
+            0
+        } else {
+            group.live_members()
+        };
+        groups.groups[buffer] = OpenGroup {
+            frame,
+            store,
+            members: kept,
+            unclaimed: cx.pool.stripes[frame.stripe].code().data_positions() & !kept,
+            ..OpenGroup::default()
+        };
+        groups.on_store[store] += 1;
+        groups.count += 1;
+        groups.filling = Some(buffer);
+        cx.map.open(&mut cx.pool.stripes, frame);
+        if kept != 0 {
+            cx.io.queues.wake(Lane::Bulk, cx.id);
+            return Self::Seed(None);
+        }
+        groups.groups[buffer].parity = Parity::Held;
+        cx.map.move_parity(&cx.pool.stripes, frame, buffer, 0);
+        Self::Flush
+    }
+
+    pub(super) fn advance<H: Host>(&mut self, cx: &mut Context<'_, H>) -> Option<()> {
+        let buffer = buffer_of(cx.id);
+        let OpenGroup {
+            frame,
+            members,
+            parity,
+            ..
+        } = cx.io.groups.groups[buffer];
+        match self {
+            Self::Seed(None) => *self = Self::Seed(seed(cx, frame, members)),
+            Self::Seed(Some(gather)) => {
+                let trouble = gather.advance(cx)?;
+                seeded(cx, trouble);
+                *self = Self::Flush;
+            }
+            Self::Flush => {
+                // Whoever has pinned it may yet read the parity, even if its pages have died since.
+                let group = cx.map.group(cx.pool, frame);
+                if parity == Parity::Void || (group.live() == 0 && !group.is_pinned()) {
+                    return self.close(cx);
+                }
+                let slab = cx.pool.slab_at(frame);
+                cx.io.transfers.write(cx.pool, cx.id, frame, &[slab]);
+                *self = Self::Flushed(slab);
+            }
+            Self::Flushed(slab) => {
+                let is_stored = cx.io.transfers.take_trouble(cx.id) == Trouble::None
+                    && *slab == cx.pool.slab_at(frame);
+                match cx.pool.reach(frame) {
+                    Reach::Fast | Reach::Slow if is_stored => return self.close(cx),
+                    Reach::Gone if cx.pool.refreshed(frame.stripe).grade() == Grade::Bare => {
+                        return self.close(cx)
+                    }
+                    // The buffer goes on protecting the pages until the store returns or is replaced.
+                    _ => cx.io.queues.sleep(Lane::Bulk, cx.id),
+                }
+                *self = Self::Flush;
+            }
+            Self::Linger => return linger(cx),
+        }
+        None
+    }
+
+    fn close<H: Host>(&mut self, cx: &mut Context<'_, H>) -> Option<()> {
+        let (groups, stripes) = (&mut cx.io.groups, &mut cx.pool.stripes);
+        let OpenGroup {
+            frame,
+            store,
+            members,
+            parity,
+            ..
+        } = groups.groups[buffer_of(cx.id)];
+        groups.on_store[store] -= 1;
+        groups.count -= 1;
+        if parity == Parity::Held && members != stripes[frame.stripe].code().data_positions() {
+            stripes.note_short_group(frame.stripe);
+        }
+        cx.map.close(stripes, frame);
+        *self = Self::Linger;
+        linger(cx)
+    }
+}
+
+fn seed<H: Host>(cx: &mut Context<'_, H>, frame: Frame, kept: Positions) -> Option<Gather> {
+    let gone = match cx.pool.refreshed(frame.stripe).fitness().missing {
+        0 => 0,
+        _ => (cx.pool.lenders()).positions(&cx.pool.stripes[frame.stripe], |it| it.is_none()),
+    };
+    let (code, group) = (
+        cx.pool.stripes[frame.stripe].code(),
+        cx.map.group(cx.pool, frame),
+    );
+    let way = Way {
+        positions: code.sources_of_sum(group.members(), kept, gone),
+        buffer: None,
+    };
+    Gather::start(cx, frame, way, group.checksum_over(kept))
+}
+
+fn seeded<H: Host>(cx: &mut Context<'_, H>, trouble: Trouble) {
+    let (buffer, groups) = (buffer_of(cx.id), &mut cx.io.groups);
+    let open = &mut groups.groups[buffer];
+    // Whoever has pinned the group since it was opened may be reading its dead frames.
+    let untouched = !cx.map.group(cx.pool, open.frame).is_pinned()
+        && cx.pool.refreshed(open.frame.stripe).grade() != Grade::Closed;
+    if untouched && trouble == Trouble::None {
+        open.parity = Parity::Held;
+        cx.map
+            .move_parity(&cx.pool.stripes, open.frame, buffer, open.members);
+    } else {
+        open.parity = Parity::Void;
+        open.unclaimed = 0;
+        groups.filling.take_if(|filling| *filling == buffer);
+    }
+    cx.io.queues.wake_all(&mut open.waiters);
+}
+
+fn linger<H: Host>(cx: &mut Context<'_, H>) -> Option<()> {
+    let buffer = buffer_of(cx.id);
+    if cx.io.groups.groups[buffer].copiers > 0 {
+        wait(cx, buffer);
+        return None;
+    }
+    Some(())
+}

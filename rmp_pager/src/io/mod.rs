@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Operations, the small state machines that move pages, and the buffers and queues that they use.
+//!
+//! There is one for each read and write that a caller may have open, and one for each buffer. An
+//! operation's `advance` returns `None` if it now waits: for what it has asked of the host, or in a
+//! queue.
+
+mod fetch;
+mod group;
+mod ops;
+mod queues;
+mod read;
+mod repair;
+#[cfg(test)]
+mod tests;
+mod transfer;
+mod write;
+
+pub(crate) use ops::{Io, Placement, Stepped, Writer};
+pub(crate) use read::Patience;
+pub(crate) use repair::Work;
+
+use crate::{map::Map, pool::Pool, Host};
+use group::OpenGroups;
+use queues::{OpId, Queues};
+use rmp_proto::abi::Counters;
+use transfer::Transfers;
+
+/// What operations share.
+struct Shared<H: Host> {
+    queues: Queues<H>,
+    transfers: Transfers<H>,
+    groups: OpenGroups<H>,
+    counters: Counters,
+    /// Reads that have had to wait for a store.
+    stalled_reads: u32,
+}
+
+/// What one operation has to work with.
+struct Context<'a, H: Host> {
+    id: OpId,
+    io: &'a mut Shared<H>,
+    pool: &'a mut Pool<H>,
+    map: &'a mut Map<H>,
+}

@@ -1,0 +1,317 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! What each operation has asked of the host, from its request until that has ended.
+
+use super::queues::{buffer_of, OpId, OPS};
+use crate::pool::Pool;
+use crate::stores::{Cohort, Landing, Trouble};
+use crate::stripes::Frame;
+use crate::table::Short;
+use crate::{Action, Combine, CreateError, Data, Host, Lane, Outcome, SlabId, Ticket, Transfer};
+use rmp_proto::abi::Counters;
+
+/// What an operation's transfers count as.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    Caller,
+    Repair,
+    Prefetch,
+    Patrol,
+    /// Checks a frame that has just been written.
+    ReadBack,
+}
+
+/// What is done with a buffer and an operation's own page.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mix {
+    CopyFrom,
+    XorFrom,
+    CopyInto,
+    XorInto,
+}
+
+/// What the host has yet to be given.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Request {
+    None,
+    /// A transfer on one leg, and perhaps then on the next.
+    Transfer {
+        leg: u8,
+        and_next: bool,
+    },
+    Combine {
+        buffer: u16,
+        mix: Mix,
+    },
+}
+
+/// One of an operation's two tickets.
+#[derive(Clone, Copy, Default)]
+struct Leg {
+    slab: SlabId,
+    /// While it is with the host as a transfer.
+    cohort: Option<Cohort>,
+}
+
+#[derive(Clone, Copy)]
+struct Record<P> {
+    page: Data<P>,
+    lane: Lane,
+    purpose: Purpose,
+    /// The operation that waits for it: itself, unless it only reads a part of another's page.
+    owner: OpId,
+    next_part: Option<OpId>,
+    request: Request,
+    /// Actions and parts that it waits for, and the worst that has happened to them.
+    awaited: u8,
+    trouble: Trouble,
+    /// What the checksum of its action must be, if that matters.
+    expected: Option<u32>,
+    write: bool,
+    frame: Frame,
+    legs: [Leg; 2],
+    /// The open group whose buffer its combine has locked.
+    locked: Option<u16>,
+}
+
+impl<P> Record<P> {
+    fn new(owner: OpId, page: Data<P>, lane: Lane, purpose: Purpose) -> Self {
+        Self {
+            page,
+            lane,
+            purpose,
+            owner,
+            next_part: None,
+            request: Request::None,
+            awaited: 0,
+            trouble: Trouble::None,
+            expected: None,
+            write: false,
+            frame: Frame::default(),
+            legs: Default::default(),
+            locked: None,
+        }
+    }
+}
+
+pub(super) struct Transfers<H: Host>(Short<H, Record<H::Page>>);
+
+impl<H: Host> Transfers<H> {
+    pub(super) fn new() -> Result<Self, CreateError> {
+        let unused = Record::new(0, Data::Scratch, Lane::Bulk, Purpose::Caller);
+        Short::new(OPS, unused).map(Self)
+    }
+
+    pub(super) fn begin_for_caller(&mut self, id: OpId, lane: Lane, page: H::Page) {
+        self.0[id] = Record::new(id, Data::Caller(page), lane, Purpose::Caller);
+    }
+
+    pub(super) fn begin_in_buffer(&mut self, id: OpId, lane: Lane, purpose: Purpose) {
+        self.0[id] = Record::new(id, Data::Buffer(buffer_of(id)), lane, purpose);
+    }
+
+    /// Has a buffer read for another operation, which may have one for that already.
+    pub(super) fn begin_part(&mut self, id: OpId, owner: OpId, next_part: Option<OpId>) {
+        let Record { lane, purpose, .. } = self.0[owner];
+        self.begin_in_buffer(id, lane, purpose);
+        self.0[id].owner = owner;
+        self.0[id].next_part = next_part;
+        self.0[owner].awaited += 1;
+    }
+
+    pub(super) fn next_part(&self, id: OpId) -> Option<OpId> {
+        self.0[id].next_part
+    }
+
+    pub(super) fn lane(&self, id: OpId) -> Lane {
+        self.0[id].lane
+    }
+
+    pub(super) fn page(&self, id: OpId) -> Data<H::Page> {
+        self.0[id].page
+    }
+
+    /// How all that an operation has waited for since it last asked this has gone.
+    pub(super) fn take_trouble(&mut self, id: OpId) -> Trouble {
+        core::mem::take(&mut self.0[id].trouble)
+    }
+
+    pub(super) fn is_troubled(&self, id: OpId) -> bool {
+        self.0[id].trouble != Trouble::None
+    }
+
+    fn ask(
+        &mut self,
+        pool: &mut Pool<H>,
+        id: OpId,
+        frame: Frame,
+        slabs: &[SlabId],
+        expected: Option<u32>,
+    ) {
+        let record = &mut self.0[id];
+        for (leg, &slab) in record.legs.iter_mut().zip(slabs) {
+            pool.slabs.hold(slab);
+            leg.slab = slab;
+            record.awaited += 1;
+        }
+        record.frame = frame;
+        record.write = expected.is_none();
+        record.expected = expected;
+        record.request = Request::Transfer {
+            leg: 0,
+            and_next: slabs.len() > 1,
+        };
+    }
+
+    pub(super) fn read(&mut self, pool: &mut Pool<H>, id: OpId, frame: Frame, checksum: u32) {
+        self.ask(pool, id, frame, &[pool.slab_at(frame)], Some(checksum));
+    }
+
+    /// Writes to a frame's row in one slab, or in two at once.
+    pub(super) fn write(&mut self, pool: &mut Pool<H>, id: OpId, frame: Frame, slabs: &[SlabId]) {
+        self.ask(pool, id, frame, slabs, None);
+    }
+
+    pub(super) fn combine(&mut self, id: OpId, mix: Mix, buffer: u16, expected: Option<u32>) {
+        let record = &mut self.0[id];
+        record.request = Request::Combine { buffer, mix };
+        record.expected = expected;
+        record.awaited += 1;
+    }
+
+    pub(super) fn note_lock(&mut self, id: OpId, buffer: u16) {
+        self.0[id].locked = Some(buffer);
+    }
+
+    pub(super) fn take_lock(&mut self, id: OpId) -> Option<u16> {
+        self.0[id].locked.take()
+    }
+
+    #[inline]
+    pub(super) fn has_request(&self, id: OpId) -> bool {
+        self.0[id].request != Request::None
+    }
+
+    /// The next part of an operation's request. `None` if its store cannot take it, and then it has
+    /// been interrupted.
+    #[inline]
+    pub(super) fn issue(
+        &mut self,
+        pool: &mut Pool<H>,
+        counters: &mut Counters,
+        id: OpId,
+    ) -> Option<Action<H::Page>> {
+        let record = &mut self.0[id];
+        let leg = match core::mem::replace(&mut record.request, Request::None) {
+            Request::None => return None,
+            Request::Combine { buffer, mix } => {
+                let (into, from) = match mix {
+                    Mix::CopyFrom | Mix::XorFrom => (record.page, Data::Buffer(buffer)),
+                    Mix::CopyInto | Mix::XorInto => (Data::Buffer(buffer), record.page),
+                };
+                return Some(Action::Combine(Combine {
+                    ticket: 2 * id,
+                    into,
+                    from,
+                    xor: matches!(mix, Mix::XorFrom | Mix::XorInto),
+                    verify: record.expected.is_some(),
+                }));
+            }
+            Request::Transfer { leg, and_next } => {
+                if and_next {
+                    record.request = Request::Transfer {
+                        leg: 1,
+                        and_next: false,
+                    };
+                }
+                leg
+            }
+        };
+        let Leg { slab, cohort } = &mut record.legs[usize::from(leg)];
+        let is_check = matches!(record.purpose, Purpose::Patrol | Purpose::ReadBack);
+        let store = pool.lenders().owner(*slab).map(|(store, _)| store);
+        *cohort = store.and_then(|it| pool.stores.start(it, record.lane, record.write, is_check));
+        let Some(store) = store.filter(|_| cohort.is_some()) else {
+            pool.slabs.let_go(&mut pool.stores, *slab);
+            return None;
+        };
+        match (record.purpose, record.lane) {
+            (Purpose::Repair, _) => counters.repair_transfers += 1,
+            (Purpose::Caller, Lane::Bulk) => counters.write_transfers += 1,
+            _ => {}
+        }
+        Some(Action::Transfer(Transfer {
+            ticket: 2 * id + Ticket::from(leg),
+            write: record.write,
+            store,
+            slab: *slab,
+            row: record.frame.row.into(),
+            data: record.page,
+            is_check,
+        }))
+    }
+
+    /// Takes in the end of an action. `None` if no operation waits for that ticket.
+    #[inline]
+    pub(super) fn finish(
+        &mut self,
+        pool: &mut Pool<H>,
+        ticket: Ticket,
+        outcome: Outcome,
+    ) -> Option<(OpId, Trouble)> {
+        let id = ticket / 2;
+        self.0
+            .get(usize::from(id))
+            .filter(|record| record.awaited > 0)?;
+        let record = &mut self.0[id];
+        let trouble = match outcome {
+            Outcome::Done(sum) if record.expected.is_some_and(|it| it != sum) => Trouble::Corrupt,
+            Outcome::Done(_) => Trouble::None,
+            Outcome::Refused => Trouble::Refused,
+            Outcome::Interrupted => Trouble::Interrupted,
+        };
+        let leg = &mut record.legs[usize::from(ticket % 2)];
+        if let Some(cohort) = leg.cohort.take() {
+            let landing = Landing {
+                slab: leg.slab,
+                stripe: record.frame.stripe,
+                row: record.frame.row,
+                lane: record.lane,
+                cohort,
+                write: record.write,
+                trouble,
+            };
+            if let Some((store, _)) = pool.lenders().owner(leg.slab) {
+                pool.stores.land(store, &landing);
+                if trouble >= Trouble::Refused {
+                    blame(pool, store, &landing, record.purpose);
+                }
+            }
+            pool.slabs.let_go(&mut pool.stores, leg.slab);
+        }
+        Some((id, trouble))
+    }
+
+    /// Ends one of the things that an operation waits for, and returns that if it was the last.
+    #[inline]
+    pub(super) fn settle(&mut self, id: OpId, trouble: Trouble) -> Option<OpId> {
+        let owner = self.0[id].owner;
+        if owner != id {
+            self.0[id].awaited = 0;
+        }
+        let record = &mut self.0[owner];
+        record.trouble = record.trouble.max(trouble);
+        record.awaited -= 1;
+        (record.awaited == 0).then_some(owner)
+    }
+}
+
+#[cold]
+fn blame<H: Host>(pool: &mut Pool<H>, store: crate::StoreId, landing: &Landing, purpose: Purpose) {
+    let is_news = !pool.refreshed(landing.stripe).is_suspect();
+    (pool.stores).blame(store, landing, purpose == Purpose::ReadBack, is_news);
+    if !landing.write {
+        let (stripes, lenders) = pool.split();
+        stripes.suspect(lenders, landing.stripe, purpose != Purpose::Repair);
+    }
+}

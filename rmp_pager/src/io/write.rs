@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Takes a page from its claim on a frame to its place in the map.
+
+use super::group::{self, Parity};
+use super::transfer::Mix;
+use super::Context;
+use crate::stores::{Reach, Trouble};
+use crate::stripes::{Frame, Grade};
+use crate::{Completion, Host, Lane, Micros, Seal};
+
+/// A frame that one page has to itself.
+#[derive(Clone, Copy)]
+pub(crate) struct Claim {
+    pub(super) frame: Frame,
+    /// The open group that it is in. Without one, the frame is pinned.
+    pub(super) group: Option<u16>,
+    /// It was unprotected when it was claimed.
+    pub(super) bare: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    Unplaced,
+    Send(Claim),
+    /// XORs the page into its group's buffer.
+    Fold(Claim, u16),
+    Commit(Claim),
+}
+
+/// Writes an operation's page to frames that it is given, until it is safe in one.
+#[derive(Clone, Copy)]
+pub(super) struct Put {
+    step: Step,
+    checksum: u32,
+    refusals: u8,
+}
+
+impl Put {
+    #[inline]
+    pub(super) fn new(checksum: u32) -> Self {
+        Self {
+            step: Step::Unplaced,
+            checksum,
+            refusals: 0,
+        }
+    }
+
+    pub(super) fn refusals(&self) -> u8 {
+        self.refusals
+    }
+
+    pub(super) fn claim<H: Host>(&mut self, cx: &mut Context<'_, H>, claim: Claim) {
+        cx.pool.stripes.claim(claim.frame.stripe);
+        self.step = Step::Send(claim);
+        cx.io.queues.wake(Lane::Bulk, cx.id);
+    }
+
+    /// Returns the frame that now has the page. [`Self::end`] follows.
+    pub(super) fn advance<H: Host>(&mut self, cx: &mut Context<'_, H>) -> Option<Frame> {
+        match self.step {
+            Step::Unplaced => {}
+            Step::Send(claim) => self.send(cx, claim),
+            Step::Fold(claim, buffer) => self.fold(cx, claim, buffer),
+            Step::Commit(claim) if has_landed(cx, claim) => return Some(claim.frame),
+            Step::Commit(_) => self.try_elsewhere(cx),
+        }
+        None
+    }
+
+    fn send<H: Host>(&mut self, cx: &mut Context<'_, H>, claim: Claim) {
+        let (frame, stripe) = (claim.frame, &cx.pool.stripes[claim.frame.stripe]);
+        let slab = stripe.slab(frame.position);
+        let is_gap = claim.bare && cx.pool.lenders().reach(slab) == Reach::Gone;
+        let Some(buffer) = claim.group else {
+            // The parity of one page is that page, so both go out at once.
+            let slabs = [slab, stripe.slab(1)];
+            let slabs = match (stripe.code().parity(), claim.bare) {
+                (0, _) => &slabs[..1],
+                (_, true) => &slabs[is_gap.into()..][..1],
+                (_, false) => &slabs,
+            };
+            self.step = Step::Commit(claim);
+            return cx.io.transfers.write(cx.pool, cx.id, frame, slabs);
+        };
+        match cx.io.groups.parity(buffer) {
+            Parity::Seeding => group::wait(cx, buffer),
+            Parity::Void => self.try_elsewhere(cx),
+            // The page goes into the parity alone.
+            Parity::Held if is_gap => self.fold(cx, claim, buffer),
+            Parity::Held => {
+                self.step = Step::Fold(claim, buffer);
+                cx.io.transfers.write(cx.pool, cx.id, frame, &[slab]);
+            }
+        }
+    }
+
+    fn fold<H: Host>(&mut self, cx: &mut Context<'_, H>, claim: Claim, buffer: u16) {
+        self.step = Step::Fold(claim, buffer);
+        if !has_landed(cx, claim) {
+            self.try_elsewhere(cx);
+        } else if let Some(is_primed) = group::lock_to_fold(cx, buffer, claim.frame, self.checksum)
+        {
+            let mix = if is_primed {
+                Mix::XorInto
+            } else {
+                Mix::CopyInto
+            };
+            self.step = Step::Commit(claim);
+            cx.io.transfers.combine(cx.id, mix, buffer, None);
+        }
+    }
+
+    #[cold]
+    fn try_elsewhere<H: Host>(&mut self, cx: &mut Context<'_, H>) {
+        let refused = cx.io.transfers.take_trouble(cx.id) == Trouble::Refused;
+        self.refusals = self.refusals.saturating_add(refused.into());
+        self.end(cx, None);
+        cx.io.queues.wait_for_frame(cx.id, true);
+    }
+
+    /// Gives up the claim, having made the frame a slot's home if one is given.
+    pub(super) fn end<H: Host>(&mut self, cx: &mut Context<'_, H>, slot: Option<u32>) {
+        let (Step::Send(claim) | Step::Fold(claim, _) | Step::Commit(claim)) = self.step else {
+            return;
+        };
+        self.step = Step::Unplaced;
+        let stripes = &mut cx.pool.stripes;
+        if let Some(slot) = slot {
+            cx.map.assign(stripes, slot, claim.frame, self.checksum);
+        }
+        stripes.drop_claim(claim.frame.stripe);
+        match claim.group {
+            Some(buffer) => cx.io.groups.leave(&mut cx.io.queues, buffer),
+            None => cx.map.unpin(stripes, claim.frame),
+        }
+    }
+}
+
+/// A store may have failed since it acknowledged the page, and then the page is not protected.
+fn has_landed<H: Host>(cx: &mut Context<'_, H>, claim: Claim) -> bool {
+    let stripe = cx.pool.refreshed(claim.frame.stripe);
+    !cx.io.transfers.is_troubled(cx.id)
+        && (stripe.is_sound() || (claim.bare && stripe.grade() == Grade::Bare))
+}
+
+/// A caller's write.
+#[derive(Clone, Copy)]
+pub(super) struct Write {
+    slot: u32,
+    put: Put,
+    /// The frame of the page that it replaces, if it has pinned that.
+    old: Option<Frame>,
+    seal: Seal,
+    began_at: Micros,
+}
+
+impl Write {
+    #[inline]
+    pub(super) fn new(slot: u32, checksum: u32, seal: &Seal, now: Micros) -> Self {
+        Self {
+            slot,
+            put: Put::new(checksum),
+            old: None,
+            seal: *seal,
+            began_at: now,
+        }
+    }
+
+    pub(super) fn slot(&self) -> u32 {
+        self.slot
+    }
+
+    pub(super) fn waited(&self, now: Micros) -> Micros {
+        now - self.began_at
+    }
+
+    pub(super) fn refusals(&self) -> u8 {
+        self.put.refusals()
+    }
+
+    pub(super) fn claim<H: Host>(&mut self, cx: &mut Context<'_, H>, claim: Claim) {
+        // The old page's group is about to be emptier, and reopening it now would waste a read.
+        self.old = cx.map.home(&cx.pool.stripes, self.slot).filter(|&old| {
+            cx.pool.stripes[old.stripe].width() > 1 && !cx.map.group(cx.pool, old).is_open()
+        });
+        if let Some(old) = self.old {
+            cx.map.pin(&mut cx.pool.stripes, old);
+        }
+        self.put.claim(cx, claim);
+    }
+
+    pub(super) fn advance<H: Host>(&mut self, cx: &mut Context<'_, H>) -> Option<Completion> {
+        let landed = self.put.advance(cx);
+        if landed.is_some() {
+            cx.map.set_seal(self.slot, &self.seal);
+            self.put.end(cx, Some(self.slot));
+        }
+        if let Some(old) = self
+            .old
+            .take_if(|_| matches!(self.put.step, Step::Unplaced))
+        {
+            cx.map.unpin(&mut cx.pool.stripes, old);
+        }
+        landed.map(|_| Completion::Written)
+    }
+}

@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! A small cache of pages that are fetched before they are asked for.
+//!
+//! Prefetches take the bulk lane, and a read never waits for one. A page leaves the cache when it
+//! is read, when its slot changes, or when it is the oldest.
+
+use super::trend::{Fate, Streams};
+use crate::{table::Short, CreateError, Host, CACHE};
+use rmp_proto::abi::Prefetches;
+
+const BUCKETS: usize = 2 * CACHE;
+
+/// One page of the cache. It has an operation and a buffer of its own.
+#[derive(Clone, Copy, Default)]
+struct Line {
+    slot: u32,
+    stream: u8,
+    /// It holds the slot's current page, or will, and is in its bucket's list.
+    listed: bool,
+    next: Option<u16>,
+    /// An action is filling or copying its buffer.
+    busy: bool,
+    /// The slot of the unread page that it pushed out.
+    displaced: Option<u32>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Bucket {
+    first: Option<u16>,
+    /// The line that last pushed out a page of this bucket.
+    displacer: u16,
+}
+
+pub(crate) struct Cache<H: Host> {
+    streams: Streams,
+    counts: Prefetches,
+    lines: Short<H, Line>,
+    buckets: Short<H, Bucket>,
+    oldest: u16,
+}
+
+#[inline]
+fn bucket_of(slot: u32) -> u16 {
+    (slot.wrapping_mul(0x9E37_79B9) >> (u32::BITS - BUCKETS.ilog2())) as u16
+}
+
+impl<H: Host> Cache<H> {
+    pub(crate) fn new() -> Result<Self, CreateError> {
+        Ok(Self {
+            streams: Streams::default(),
+            counts: Prefetches::default(),
+            lines: Short::new(CACHE, Line::default())?,
+            buckets: Short::new(BUCKETS, Bucket::default())?,
+            oldest: 0,
+        })
+    }
+
+    fn find(&self, slot: u32) -> Option<u16> {
+        let first = self.buckets[bucket_of(slot)].first;
+        core::iter::successors(first, |&line| self.lines[line].next)
+            .find(|&line| self.lines[line].slot == slot)
+    }
+
+    /// Takes a line off its list, so that no read finds it.
+    fn unlist(&mut self, id: u16) {
+        let Line { slot, next, .. } = self.lines[id];
+        self.lines[id].listed = false;
+        let mut link = &mut self.buckets[bucket_of(slot)].first;
+        while let Some(other) = link.filter(|&other| other != id) {
+            link = &mut self.lines[other].next;
+        }
+        *link = next;
+    }
+
+    fn retire(&mut self, id: u16, fate: Fate) {
+        self.unlist(id);
+        *match fate {
+            Fate::Used => &mut self.counts.used,
+            Fate::Late => &mut self.counts.late,
+            Fate::Unused => &mut self.counts.unused,
+        } += 1;
+        self.streams.learn(self.lines[id].stream, fate);
+    }
+
+    /// Forgets the page of a slot that is being written, moved or freed.
+    pub(crate) fn invalidate(&mut self, slot: u32) {
+        if let Some(id) = self.find(slot) {
+            self.retire(id, Fate::Unused);
+        }
+    }
+
+    /// Gives the oldest line to a slot. If that is busy, nothing is predicted until the next read.
+    pub(crate) fn take_line(&mut self, stream: u8, slot: u32) -> Option<u16> {
+        let id = self.oldest;
+        self.oldest = (id + 1) % CACHE as u16;
+        let old = self.lines[id];
+        if old.busy {
+            self.streams.rest();
+            return None;
+        }
+        if old.listed {
+            self.retire(id, Fate::Unused);
+            self.buckets[bucket_of(old.slot)].displacer = id;
+        }
+        self.lines[id] = Line {
+            slot,
+            stream,
+            listed: true,
+            next: self.buckets[bucket_of(slot)].first.replace(id),
+            busy: true,
+            displaced: old.listed.then_some(old.slot),
+        };
+        self.counts.issued += 1;
+        Some(id)
+    }
+
+    /// The line that holds a slot's page, which is then busy until it has been copied.
+    pub(crate) fn claim(&mut self, slot: u32) -> Option<u16> {
+        let Some(id) = self.find(slot) else {
+            let line = &mut self.lines[self.buckets[bucket_of(slot)].displacer];
+            let harmed =
+                line.listed && line.displaced.take_if(|&mut other| other == slot).is_some();
+            self.counts.harmful += u64::from(harmed);
+            return None;
+        };
+        let late = core::mem::replace(&mut self.lines[id].busy, true);
+        self.retire(id, if late { Fate::Late } else { Fate::Used });
+        (!late).then_some(id)
+    }
+
+    /// A line's page has been copied.
+    pub(crate) fn copied(&mut self, id: u16) {
+        self.lines[id].busy = false;
+    }
+
+    /// A line's transfer has ended.
+    pub(crate) fn filled(&mut self, id: u16, well: bool) {
+        self.lines[id].busy = false;
+        if !well && self.lines[id].listed {
+            self.retire(id, Fate::Unused);
+        }
+    }
+
+    pub(crate) fn counts(&self) -> Prefetches {
+        self.counts
+    }
+
+    /// Takes in a caller's read.
+    pub(crate) fn observe(&mut self, slot: u32) {
+        self.streams.observe(slot);
+    }
+
+    pub(crate) fn is_due(&self) -> bool {
+        self.streams.is_due()
+    }
+
+    /// A stream, and a slot that it will want and that is not here.
+    pub(crate) fn predict(&mut self) -> Option<(u8, u32)> {
+        let guess = self.streams.predict();
+        guess.filter(|&(_, slot)| self.find(slot).is_none())
+    }
+}
