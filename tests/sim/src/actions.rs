@@ -4,11 +4,11 @@
 //! steps, with other work in between.
 
 use crate::callers::Caller;
-use crate::link::Message;
-use crate::memory::{Access, Cell};
+use crate::clock::Clock;
+use crate::memory::{Access, Pages};
 use crate::page::{checksum, Page};
-use crate::world::{Event, World};
-use rmp_pager::{Action, Combine, Data, Lane, Micros, Outcome, SlabId, StoreId, Ticket, Transfer};
+use crate::world::Event;
+use rmp_pager::{Combine, Data, Outcome, SlabId, StoreId, Ticket, Transfer, TICKETS};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Work {
@@ -18,14 +18,10 @@ pub(crate) enum Work {
 
 /// An action that has been polled and not finished.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Flight {
+struct Flight {
     work: Work,
-    pub lane: Lane,
-    /// Tells it from other actions that have had its ticket.
-    serial: u64,
     /// It has read a frame that a fault had spoilt.
     damaged: bool,
-    pub sent_at: Micros,
 }
 
 impl Work {
@@ -46,169 +42,99 @@ impl Work {
     }
 }
 
-impl World {
-    pub(crate) fn poll(&mut self, lane: Lane) {
-        self.poll_due[lane as usize] = false;
-        // A thread may take only some of what is there; it is then woken again.
-        for _ in 0..self.rng.u32(1..200) {
-            let Some(action) = self.pager.poll(lane) else {
-                return;
-            };
-            self.note(format_args!("  {action:?}"));
-            match action {
-                Action::Transfer(transfer) => {
-                    self.launch(transfer.ticket, Work::Transfer(transfer), lane)
-                }
-                Action::Combine(combine) => {
-                    self.launch(combine.ticket, Work::Combine(combine), lane)
-                }
-                Action::Complete(caller, completion) => self.complete(caller, completion, lane),
-            }
+pub(crate) struct Actions {
+    flights: Vec<Option<Flight>>,
+    /// Those that are unfinished, other than those that test a store.
+    flying: usize,
+}
+
+impl Actions {
+    pub fn new() -> Self {
+        Self {
+            flights: vec![None; TICKETS],
+            flying: 0,
         }
     }
 
-    fn launch(&mut self, ticket: Ticket, work: Work, lane: Lane) {
+    pub fn is_idle(&self) -> bool {
+        self.flying == 0
+    }
+
+    pub fn touch(&self, store: StoreId, slab: SlabId) -> bool {
+        let mut works = self.flights.iter().flatten().map(|flight| flight.work);
+        works.any(|work| matches!(work, Work::Transfer(it) if (it.store, it.slab) == (store, slab)))
+    }
+
+    fn flight(&mut self, ticket: Ticket) -> &mut Flight {
+        let flight = self.flights[usize::from(ticket)].as_mut();
+        flight.expect("an action ends twice")
+    }
+
+    pub fn launch(&mut self, pages: &mut Pages, ticket: Ticket, work: Work) {
         for (data, access) in work.pages() {
-            if let (Data::Caller(caller), Access::Change) = (data, access) {
-                assert!(
-                    !self.request(caller).is_write(),
-                    "an action changes a writer's page"
-                );
-            }
-            self.cell(data).acquire(access);
+            pages.cell(data).acquire(access);
         }
-        let serial = self.fresh();
         let previous = self.flights[usize::from(ticket)].replace(Flight {
             work,
-            lane,
-            serial,
             damaged: false,
-            sent_at: self.agenda.now(),
         });
         assert!(previous.is_none(), "ticket {ticket} names two actions");
         self.flying += usize::from(!work.is_check());
-        if let Work::Transfer(transfer) = work {
-            if !transfer.is_check {
-                self.busy_at = self.now();
-                self.tally.transfers[lane as usize] += 1;
-            }
-            match self.live_link(transfer.store) {
-                Some(link) => link.unanswered.push((ticket, serial)),
-                None => return self.soon(Event::Finish(ticket, serial, Outcome::Interrupted)),
-            }
-        }
-        self.soon(Event::Perform(ticket, serial));
     }
 
-    pub(crate) fn flight(&self, ticket: Ticket, serial: u64) -> Option<Flight> {
-        self.flights[usize::from(ticket)].filter(|flight| flight.serial == serial)
-    }
-
-    pub(crate) fn perform(&mut self, ticket: Ticket, serial: u64) {
-        let Some(flight) = self.flight(ticket, serial) else {
-            return;
+    pub fn combine(pages: &mut Pages, clock: &mut Clock<Event>, combine: Combine<Caller>) {
+        let base = if combine.xor {
+            pages.cell(combine.into).bytes
+        } else {
+            0
         };
-        match flight.work {
-            Work::Transfer(transfer) => {
-                let bytes = self.cell(transfer.data).bytes;
-                self.send_transfer(
-                    flight.lane,
-                    Message::Transfer {
-                        transfer,
-                        serial,
-                        bytes,
-                    },
-                );
-            }
-            Work::Combine(combine) => {
-                let base = if combine.xor {
-                    self.cell(combine.into).bytes
-                } else {
-                    0
-                };
-                let bytes = base ^ self.cell(combine.from).bytes;
-                self.fill(combine.into, bytes);
-                if combine.xor {
-                    self.cell(combine.into).unreported_xor = base ^ bytes;
-                }
-                let sum = if combine.verify {
-                    checksum(bytes)
-                } else {
-                    self.rng.u32(..)
-                };
-                self.soon(Event::Finish(ticket, serial, Outcome::Done(sum)));
-            }
+        let bytes = base ^ pages.cell(combine.from).bytes;
+        pages.fill(combine.into, bytes);
+        if combine.xor {
+            pages.cell(combine.into).unreported_xor = base ^ bytes;
+        }
+        let sum = if combine.verify {
+            checksum(bytes)
+        } else {
+            clock.rng.u32(..)
+        };
+        clock.soon(Event::Finish(combine.ticket, Outcome::Done(sum)));
+    }
+
+    /// Takes in the page of a transfer that is done, if it is a read.
+    pub fn receive(&mut self, pages: &mut Pages, ticket: Ticket, bytes: Page, damaged: bool) {
+        let flight = self.flight(ticket);
+        flight.damaged = damaged;
+        if let Work::Transfer(Transfer {
+            write: false, data, ..
+        }) = flight.work
+        {
+            pages.fill(data, bytes);
         }
     }
 
-    /// Takes in a store's answer to a transfer: the frame's bytes, or `None` for a refusal.
-    pub(crate) fn receive(
+    /// Gives an action's pages back. Returns whether the pager is about to meet trouble.
+    pub fn finish(
         &mut self,
-        transfer: Transfer<Caller>,
-        serial: u64,
-        answer: Option<Page>,
-        damaged: bool,
-    ) {
-        if let Some(flight) = &mut self.flights[usize::from(transfer.ticket)] {
-            flight.damaged = damaged;
-        }
-        let outcome = match answer {
-            None => Outcome::Refused,
-            Some(_) if transfer.write => Outcome::Done(self.rng.u32(..)),
-            Some(bytes) => {
-                self.fill(transfer.data, bytes);
-                Outcome::Done(checksum(bytes))
-            }
-        };
-        self.soon(Event::Finish(transfer.ticket, serial, outcome));
-    }
-
-    pub(crate) fn finish(&mut self, ticket: Ticket, serial: u64, outcome: Outcome) {
-        let flight = self
-            .flight(ticket, serial)
-            .expect("the simulator finishes an action once");
-        for (data, access) in flight.work.pages() {
-            if access == Access::Change && !matches!(outcome, Outcome::Done(_)) {
+        pages: &mut Pages,
+        clock: &mut Clock<Event>,
+        ticket: Ticket,
+        outcome: Outcome,
+    ) -> bool {
+        let Flight { work, damaged } = *self.flight(ticket);
+        let is_done = matches!(outcome, Outcome::Done(_));
+        for (data, access) in work.pages() {
+            match access {
                 // Part of a page may have arrived.
-                let rubbish = self.rng.u64(..);
-                self.fill(data, rubbish);
+                Access::Change if !is_done => pages.fill(data, clock.rng.u64(..)),
+                Access::Change => pages.alert(data),
+                Access::Look => {}
             }
-            if access == Access::Change {
-                let watchers = std::mem::take(&mut self.cell(data).watchers);
-                self.affected.extend(watchers);
-            }
-            self.cell(data).release(access);
-        }
-        let is_probe = flight.work.pages().next().is_none();
-        if !is_probe && (flight.damaged || !matches!(outcome, Outcome::Done(_))) {
-            self.trouble_at = self.now();
+            pages.cell(data).release(access);
         }
         self.flights[usize::from(ticket)] = None;
-        self.flying -= usize::from(!flight.work.is_check());
-        self.pager.finish(ticket, outcome);
-    }
-
-    pub(crate) fn is_in_flight(&mut self, store: StoreId, slab: SlabId) -> bool {
-        let unanswered = self.link(store).unanswered.clone();
-        let mut flights = unanswered
-            .into_iter()
-            .filter_map(|(ticket, serial)| self.flight(ticket, serial));
-        flights
-            .any(|flight| matches!(flight.work, Work::Transfer(transfer) if transfer.slab == slab))
-    }
-
-    fn fill(&mut self, data: Data<Caller>, bytes: Page) {
-        let cell = self.cell(data);
-        cell.bytes = bytes;
-        let mut watchers = std::mem::take(&mut cell.watchers);
-        self.affected.append(&mut watchers);
-    }
-
-    pub(crate) fn cell(&mut self, data: Data<Caller>) -> &mut Cell {
-        match data {
-            Data::Caller(caller) => &mut self.request(caller).page,
-            Data::Buffer(index) => &mut self.buffers[usize::from(index)],
-            Data::Scratch => &mut self.scratch,
-        }
+        self.flying -= usize::from(!work.is_check());
+        let is_probe = work.pages().next().is_none();
+        !is_probe && (damaged || !is_done)
     }
 }

@@ -2,8 +2,9 @@
 
 //! What can go wrong with a store, and how it comes right.
 
-use crate::link::Message;
-use crate::store::Damage;
+use crate::checks::{Checker, DETECTION};
+use crate::clock::MS;
+use crate::site::{Damage, Site, Step};
 use crate::world::{Event, World};
 use rmp_pager::{Frame, Micros, Safety, StoreId};
 
@@ -33,66 +34,94 @@ impl Remedy {
     }
 }
 
+/// The remedies that are on their way.
+pub(crate) struct Remedies {
+    /// Within this time, what a partition has held up arrives.
+    pub spread: Micros,
+    due: u32,
+    /// Those of them that do more harm.
+    relapses_due: u32,
+    relapsed_at: Micros,
+}
+
+impl Default for Remedies {
+    fn default() -> Self {
+        Self {
+            spread: 100 * MS,
+            due: 0,
+            relapses_due: 0,
+            relapsed_at: 0,
+        }
+    }
+}
+
+impl Remedies {
+    pub fn are_done(&self) -> bool {
+        self.due == 0
+    }
+
+    /// When the last relapse so far must have shown.
+    pub fn shown_at(&self) -> Micros {
+        self.relapsed_at + DETECTION
+    }
+}
+
 impl World {
     /// A donor's daemon dies with everything that it holds, and the client is told.
     pub fn kill(&mut self, id: StoreId) {
-        self.power_off(id);
+        self.crash(id, true);
         self.reset(id);
     }
 
     /// A donor loses everything, and says nothing more.
     pub fn power_off(&mut self, id: StoreId) {
+        self.crash(id, false);
+    }
+
+    fn crash(&mut self, id: StoreId, is_loud: bool) {
         self.note(format_args!("store {id} dies"));
         self.check_all();
-        let link = self.link(id);
-        (link.store.running, link.wiped) = (false, true);
-        link.store.lose_everything();
-        self.assess_damage();
+        self.at_site(id, |site, context| site.crash(context, is_loud));
+        self.check(Checker::assess_damage);
     }
 
     /// A dead donor starts again, empty.
     pub fn restart(&mut self, id: StoreId) {
-        let store = self.store(id);
-        (store.running, store.draining) = (true, false);
+        let spread = self.remedies.spread;
+        self.store(id).draining = false;
+        self.at_site(id, |site, context| site.restart(context, spread));
     }
 
     /// The connections to a donor break, but it keeps its pages.
     pub fn reset(&mut self, id: StoreId) {
-        let epoch = self.link(id).epoch;
-        self.soon(Event::Link(id, epoch, Message::Reset));
+        self.truth.trouble_at = self.now();
+        self.at_site(id, |_, context| context.soon(Step::Reset));
     }
 
     /// Nothing passes to or from a donor, as in a partition or when it is frozen.
     pub fn cut(&mut self, id: StoreId) {
         self.note(format_args!("store {id} is cut off"));
-        self.link(id).held_up.get_or_insert_default();
+        self.site(id).cut();
     }
 
     /// Ends [`World::cut`]. What was held up arrives now, and races with any reconnection.
     pub fn mend(&mut self, id: StoreId) {
-        // It may prove itself before the next tick, however soon it is cut off again.
-        if self.link(id).held_up.is_some() {
-            self.link(id).useless_since = None;
-        }
-        let spread = self.rng.u64(..=self.back_off);
-        for (epoch, message) in self.link(id).held_up.take().unwrap_or_default() {
-            let delay = self.rng.u64(..=spread);
-            self.agenda.after(delay, Event::Link(id, epoch, message));
-        }
+        let spread = self.remedies.spread;
+        self.at_site(id, |site, context| site.mend(context, spread));
     }
 
     /// Spoils a frame, if its store still has it.
     pub fn spoil(&mut self, place: Frame, damage: Damage) {
         self.note(format_args!("{place:?} is {damage:?}"));
         self.check_all();
-        let bit = 1 << self.rng.u32(..64);
-        let link = self.find_link(place.store);
-        let frame = link.and_then(|link| link.store.frame(place.slab, place.row));
-        if let Some(frame) = frame.filter(|frame| frame.damage.is_none()) {
-            frame.bytes ^= bit;
-            frame.damage = Some(damage);
+        let (row, bit) = (place.row, 1 << self.rng.u32(..64));
+        let site = self.truth.sites.get(place.store);
+        let slab = site.and_then(|site| site.store.frames.slab(place.slab));
+        if let Some(slab) = slab.filter(|slab| slab.damage(row).is_none()) {
+            slab.set_bytes(row, slab.bytes(row) ^ bit);
+            slab.set_damage(row, Some(damage));
         }
-        self.assess_damage();
+        self.check(Checker::assess_damage);
     }
 
     /// Spoils a frame of a store's that a protected page depends on.
@@ -117,34 +146,44 @@ impl World {
     /// What `rmpctl remove-server` does last, with `--force` or on a store that is empty.
     pub fn remove(&mut self, id: StoreId) {
         self.power_off(id);
-        self.drop_link(id);
-        self.pager.store_down(id);
-        self.pager.remove_store(id);
-        self.links[usize::from(id)] = None;
-        self.trouble_at = self.now();
+        self.at_site(id, Site::remove);
+        self.truth.sites.remove(id);
+        self.truth.trouble_at = self.now();
         self.after_call();
     }
 
+    /// Whether a second fault could strike at any moment, or a request has yet to end.
+    pub(crate) fn has_faults_to_come(&self) -> bool {
+        self.remedies.relapses_due > 0
+            || self.now() < self.remedies.shown_at()
+            || self.open_requests() > 0
+            || self.view().has_lurking_faults()
+    }
+
     pub(crate) fn remedy_after(&mut self, delay: Micros, id: StoreId, remedy: Remedy) {
-        let identity = self.link(id).identity;
-        self.remedies_due += 1;
-        self.relapses_due += u32::from(remedy.is_relapse());
-        self.agenda
-            .after(delay, Event::Remedy(id, identity, remedy));
+        let event = Event::Remedy(id, self.site(id).identity(), remedy);
+        self.remedies.due += 1;
+        self.remedies.relapses_due += u32::from(remedy.is_relapse());
+        self.truth.clock.after(delay, event);
     }
 
     pub(crate) fn apply_remedy(&mut self, id: StoreId, identity: u64, remedy: Remedy) {
-        self.remedies_due -= 1;
-        self.relapses_due -= u32::from(remedy.is_relapse());
         let now = self.now();
+        self.remedies.due -= 1;
         if remedy.is_relapse() {
-            self.relapsed_at = now;
+            self.remedies.relapses_due -= 1;
+            self.remedies.relapsed_at = now;
         }
-        let Some(link) = self.find_link(id).filter(|link| link.identity == identity) else {
+        let Some(site) = self
+            .truth
+            .sites
+            .get_mut(id)
+            .filter(|it| it.identity() == identity)
+        else {
             return;
         };
-        link.unfit_at = now;
-        let store = &mut link.store;
+        site.record.unfit_at = now;
+        let store = &mut site.store;
         match remedy {
             Remedy::Restart => self.restart(id),
             Remedy::Mend => self.mend(id),

@@ -7,7 +7,7 @@ use rmp_sim::{run_seed, run_seeds, Coverage, Options};
 use std::process::ExitCode;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-/// Drives rmp's pager with simulated stores, faults and time.
+/// Drives rmp's client and donors with a simulated network, faults and time.
 #[derive(Parser)]
 struct Arguments {
     #[command(subcommand)]

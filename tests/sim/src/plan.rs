@@ -3,7 +3,7 @@
 //! What a seed decides before its run starts.
 
 use crate::clock::MS;
-use crate::store::Store;
+use crate::site::Store;
 use crate::world::{settings, slabs_by_the_manual};
 use fastrand::Rng;
 use rmp_pager::Micros;
@@ -90,7 +90,8 @@ pub(crate) struct Plan {
     pub disk_slabs: Option<u32>,
     pub latency: Micros,
     pub jitter: Micros,
-    pub back_off: Micros,
+    /// Within this time, what a partition has held up arrives.
+    pub spread: Micros,
     /// The most requests at once.
     pub depth: usize,
     /// A run has only some kinds of fault, so that rare sequences of those come up.
@@ -200,7 +201,7 @@ impl Plan {
             disk_slabs: has_disk.then(|| slabs * pick(rng, &[1, 2, 4, 8]) / 2 + 1),
             latency: pick(rng, &[5, 50, 50, 500, 3 * MS]),
             jitter: pick(rng, &[0, 10, 100, MS]),
-            back_off: pick(rng, &[MS, 20 * MS, 100 * MS]),
+            spread: pick(rng, &[MS, 20 * MS, 100 * MS]),
             depth: pick(rng, &[1, 4, 32, 32, 256, 3000]),
             faults,
             overlapping: rng.bool(),

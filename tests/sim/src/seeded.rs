@@ -3,11 +3,9 @@
 //! Runs drawn from a seed: a workload under faults, and then calm in which all must come right.
 
 use crate::clock::{MS, SECOND};
-
 use crate::faults::Remedy;
-use crate::health::DETECTION;
 use crate::plan::{pick, Plan};
-use crate::store::Store;
+use crate::site::Store;
 use crate::trouble::Trouble;
 use crate::workload::{Op, Pattern};
 use crate::world::{Options, World};
@@ -115,7 +113,8 @@ pub fn run_seeds(seeds: Range<u64>, options: Options) -> (Coverage, Vec<u64>) {
 
 impl Run<'_> {
     fn set_up(&mut self) {
-        (self.world.jitter, self.world.back_off) = (self.plan.jitter, self.plan.back_off);
+        self.world.truth.clock.jitter = self.plan.jitter;
+        self.world.remedies.spread = self.plan.spread;
         if let Some(slabs) = self.plan.disk_slabs {
             self.world.add(Store::disk(slabs));
         }
@@ -177,7 +176,7 @@ impl Run<'_> {
     /// While the faults last, and once they have had time to show: if the status says that a loss
     /// would be survived, killing any store must cost no page and no wait over a second.
     fn test_promise(&mut self) {
-        let shown_at = (self.trouble.shown_at).max(self.world.relapsed_at + DETECTION);
+        let shown_at = (self.trouble.shown_at).max(self.world.remedies.shown_at());
         (self.world).run_for(shown_at.saturating_sub(self.world.now()));
         if self.is_promised() && self.is_sized_by_the_manual() {
             let world = &mut self.world;
@@ -192,7 +191,7 @@ impl Run<'_> {
         self.overwritten = self.is_sized_by_the_manual();
         let world = &mut self.world;
         let (victim, doomed) = (pick(&mut self.rng, &world.store_ids()), world.tally.doomed);
-        let has_room = world.has_room_without(victim);
+        let has_room = world.view().has_room_without(victim);
         world.note(format_args!("the promise is tested on store {victim}"));
         if world.store(victim).kind == Kind::Disk {
             world.cut(victim);
@@ -295,15 +294,13 @@ impl Run<'_> {
         }
         self.world
             .run_until("the faults are over", RECOVERY, |world| {
-                world.remedies_due == 0
+                world.remedies.are_done()
             });
         if self.plan.overlapping {
             // The pager never gives up on a page that is only refused, and some now have no other way.
-            self.world
-                .links
-                .iter_mut()
-                .flatten()
-                .for_each(|link| link.store.read_bad_sectors());
+            for (_, site) in self.world.truth.sites.iter() {
+                site.store.frames.read_bad_sectors();
+            }
         }
         if self.world.store_ids().len() > 1 {
             // However little room there is, the pager must not shuffle pages for ever.
@@ -381,11 +378,7 @@ impl Run<'_> {
         self.world
             .run_until("every page is protected", RECOVERY, |world| {
                 let census = world.condition().census;
-                world
-                    .links
-                    .iter()
-                    .flatten()
-                    .all(|link| link.up && !link.wiped)
+                world.truth.sites.are_all_up()
                     && census.unreachable == 0
                     && (bare || census.unprotected == 0)
             });
@@ -422,7 +415,7 @@ impl Run<'_> {
         let (tally, counters) = (&self.world.tally, self.world.condition().counters);
         coverage.runs += 1;
         coverage.runs_with_100_donors += u64::from(self.plan.donors == 100);
-        coverage.steps += self.world.steps;
+        coverage.steps += self.world.steps();
         coverage.faults += self.trouble.faults;
         coverage.promises_tested += u64::from(self.promise_tested);
         coverage.sizings_tested += u64::from(self.overwritten);

@@ -2,12 +2,11 @@
 
 //! Draws a seeded run's faults, and sets them off.
 
+use crate::checks::DETECTION;
 use crate::clock::{MS, SECOND};
 use crate::faults::Remedy;
-use crate::health::DETECTION;
-use crate::path::Rdma;
 use crate::plan::{pick, Fault, Plan};
-use crate::store::Damage;
+use crate::site::{Damage, Rdma};
 use crate::world::World;
 use fastrand::Rng;
 use rmp_pager::{Kind, Micros, StoreId};
@@ -27,12 +26,8 @@ pub(crate) struct Trouble<'a> {
 fn is_whole(world: &mut World) -> bool {
     let condition = world.condition();
     let census = condition.census;
-    world.remedies_due == 0
-        && world
-            .links
-            .iter()
-            .flatten()
-            .all(|link| link.up && !link.wiped)
+    world.remedies.are_done()
+        && world.truth.sites.are_all_up()
         && census.unprotected + census.unreachable == 0
         && condition.parity_width > 0
         && world.pages_on_damage() == 0
@@ -177,7 +172,7 @@ impl<'a> Trouble<'a> {
 
     fn burden(&mut self, world: &mut World, fault: Fault, id: StoreId, duration: Micros) {
         let now = world.now();
-        world.link(id).unfit_at = now;
+        world.site(id).record.unfit_at = now;
         let store = world.store(id);
         let remedy = match fault {
             Fault::Flap => {
@@ -212,7 +207,7 @@ impl<'a> Trouble<'a> {
 
     fn half_break(&mut self, world: &mut World, fault: Fault, id: StoreId, duration: Micros) {
         let now = world.now();
-        world.link(id).unfit_at = now + duration;
+        world.site(id).record.unfit_at = now + duration;
         let store = world.store(id);
         let remedy = match fault {
             Fault::DropPages => {

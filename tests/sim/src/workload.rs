@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! What callers ask for.
+//! What callers ask for, and how tests let time pass.
 
-use crate::clock::SECOND;
+use crate::clock::{MS, SECOND};
 use crate::world::World;
 use fastrand::Rng;
-use rmp_pager::Micros;
+use rmp_pager::{Micros, TICK};
+use rmp_proto::abi::Activity;
 use std::ops::Range;
 
 /// Far longer than any request should wait once its donors are there.
@@ -72,6 +73,44 @@ impl Iterator for Slots {
 }
 
 impl World {
+    /// Lets time pass.
+    pub fn run_for(&mut self, time: Micros) {
+        let deadline = self.now() + time;
+        while self.step(deadline) {}
+    }
+
+    /// Runs until `reached` holds, which is tried once a tick, and returns how long that took.
+    #[track_caller]
+    pub fn run_until(
+        &mut self,
+        what: &str,
+        limit: Micros,
+        mut reached: impl FnMut(&mut Self) -> bool,
+    ) -> Micros {
+        let start = self.now();
+        while !reached(self) {
+            if self.now() - start >= limit {
+                panic!(
+                    "still waiting after {} ms until {what}\n{}",
+                    limit / MS,
+                    self.describe()
+                );
+            }
+            self.run_for(TICK);
+        }
+        self.now() - start
+    }
+
+    /// Runs until the pager has left its stores alone for `calm`.
+    #[track_caller]
+    pub fn run_until_quiet(&mut self, calm: Micros, limit: Micros) {
+        let start = self.now();
+        self.run_until("background work stops", limit, |world| {
+            (world.idle_since()).is_some_and(|since| world.now() - since.max(start) >= calm)
+                && world.condition().activity == Activity::Idle
+        });
+    }
+
     /// This device's slots in some order.
     pub fn slots(&mut self, pattern: Pattern) -> Slots {
         Slots {
@@ -111,7 +150,7 @@ impl World {
     #[track_caller]
     pub fn wait_for_requests(&mut self, open: usize) {
         let deadline = self.now() + PATIENCE;
-        while self.requests.len() > open {
+        while self.open_requests() > open {
             assert!(
                 self.step(deadline),
                 "requests never complete\n{}",

@@ -1,22 +1,27 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! One client, its stores, and the loop that moves them through time.
+//! One client, its stores, and the loop that moves them through time. News passes between the
+//! simulator's parts only here.
 
-use crate::actions::Flight;
-use crate::callers::{Caller, Request, Tally};
-use crate::checks::Sighting;
-use crate::clock::{Agenda, MS, SECOND};
-use crate::faults::Remedy;
-use crate::link::{Link, Message};
-use crate::memory::Cell;
-use crate::model::Model;
-use crate::store::Store;
+use crate::actions::{Actions, Work};
+use crate::callers::{Caller, Callers, Court, StartRead, Tally};
+use crate::checks::{Auditor, Checker, Truth, View};
+use crate::clock::{Clock, SECOND};
+use crate::faults::{Remedies, Remedy};
+use crate::memory::Pages;
+use crate::site::{Context, Driver, News, Site, Sites, Step, Store};
+use crate::workload::Op;
 use fastrand::Rng;
-use rmp_pager::{Host, Lane, Micros, Outcome, Pager, StoreId, Survey, Ticket};
-use rmp_pager::{BUFFERS, TICK, TICKETS};
-use rmp_proto::abi::{Activity, Condition, Policy, Settings, StoreCondition};
+use rmp_link::LANES;
+use rmp_pager::{
+    Action, Busy, Combine, Completion, Data, Host, Kind, Lane, Micros, Order, Outcome,
+};
+use rmp_pager::{Pager, StoreId, Survey, Ticket, TICK};
+use rmp_proto::abi::{Condition, DeviceReport, Policy, Settings, StoreCondition, StoreReport};
 use rmp_proto::MIN_SLAB_PAGES;
-use std::collections::BTreeMap;
+
+/// A lane that claims actions must yield one within this many polls.
+const MOST_EMPTY_POLLS: u32 = 1_000_000;
 
 /// Gives the pager its tables from the heap.
 pub struct Heap;
@@ -67,13 +72,21 @@ pub struct Options {
 pub(crate) enum Event {
     Tick,
     Poll(Lane),
-    /// The host gets round to an action that it has polled.
-    Perform(Ticket, u64),
-    Finish(Ticket, u64, Outcome),
-    PollOrders(StoreId),
-    /// Something happens on the connections of one epoch.
-    Link(StoreId, u64, Message),
+    /// The host gets round to a combine that it has polled.
+    Combine(Combine<Caller>),
+    Finish(Ticket, Outcome),
+    /// With the identity of the site, which may be gone.
+    Site(StoreId, u64, Step),
     Remedy(StoreId, u64, Remedy),
+}
+
+/// The thread that polls a lane.
+#[derive(Clone, Copy, Default)]
+struct Poller {
+    is_due: bool,
+    /// When the lane was last found empty.
+    drained_at: Micros,
+    empty_polls: u32,
 }
 
 /// A pager, a host for it, and its stores. Any broken promise is a panic.
@@ -82,43 +95,20 @@ pub struct World {
     pub pager: Pager<Heap>,
     /// What callers have seen.
     pub tally: Tally,
-    /// The longest that the host's threads usually take to get round to something.
-    pub jitter: Micros,
-    /// The shortest wait before the host reconnects.
-    pub back_off: Micros,
-    /// The source of every choice.
+    /// The source of the workload's choices.
     pub rng: Rng,
-    pub(crate) settings: Settings,
-    pub(crate) options: Options,
-    pub(crate) agenda: Agenda<Event>,
-    pub(crate) links: Vec<Option<Link>>,
-    pub(crate) buffers: Vec<Cell>,
-    pub(crate) scratch: Cell,
-    /// Reads that the pager has handed back.
-    pub(crate) postponed: Vec<Caller>,
-    pub(crate) promise_checked_at: Micros,
-    pub(crate) requests: BTreeMap<Caller, Request>,
-    pub(crate) flights: Vec<Option<Flight>>,
-    /// Actions that are unfinished, other than those that test a store.
-    pub(crate) flying: usize,
-    pub(crate) model: Model,
-    pub(crate) sightings: Vec<Sighting>,
-    /// Slots that this step may have affected.
-    pub(crate) affected: Vec<u32>,
-    pub(crate) poll_due: [bool; 2],
-    /// When each lane was last polled until it was empty.
-    pub(crate) drained_at: [Micros; 2],
-    /// When the pager last met a dead link, a refusal or a wrong frame.
-    pub(crate) trouble_at: Micros,
+    pub(crate) truth: Truth,
+    pub(crate) remedies: Remedies,
+    driver: Driver,
+    actions: Actions,
+    callers: Callers,
+    checker: Checker,
+    auditor: Auditor,
+    pollers: [Poller; 2],
+    news: Vec<News>,
     /// When the last transfer, lease or release was issued.
-    pub(crate) busy_at: Micros,
-    pub(crate) abandoned: bool,
-    pub(crate) remedies_due: u32,
-    /// Those of them that do more harm.
-    pub(crate) relapses_due: u32,
-    pub(crate) relapsed_at: Micros,
-    pub(crate) steps: u64,
-    serial: u64,
+    busy_at: Micros,
+    sites_added: u64,
 }
 
 impl World {
@@ -127,70 +117,65 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         // Clocks start anywhere, and 2^32 µs is where a careless cast would show.
         let now = [SECOND, (1 << 32) - 2 * SECOND, 1 << 45][rng.usize(..3)];
-        let mut agenda = Agenda::starting_at(now);
-        agenda.after(TICK, Event::Tick);
+        let mut clock = Clock::new(now, rng.fork(), options.trace);
+        clock.after(TICK, Event::Tick);
+        let pager = Pager::new(&settings, now).expect("the settings are valid");
         Self {
-            pager: Pager::new(&settings, now).expect("the settings are valid"),
+            driver: Driver::new(&settings, &pager),
+            pager,
             tally: Tally::default(),
-            jitter: 10,
-            back_off: 100 * MS,
-            options,
-            agenda,
-            links: Vec::new(),
-            buffers: (0..BUFFERS).map(|_| Cell::holding(rng.u64(..))).collect(),
-            scratch: Cell::holding(0),
-            postponed: Vec::new(),
-            promise_checked_at: now,
-            requests: BTreeMap::new(),
-            flights: vec![None; TICKETS],
-            flying: 0,
-            model: Model::new(settings.pages as usize),
-            sightings: vec![Sighting::default(); settings.pages as usize],
-            affected: Vec::new(),
-            poll_due: [false; 2],
-            drained_at: [now; 2],
-            trouble_at: 0,
-            busy_at: now,
-            abandoned: false,
-            remedies_due: 0,
-            relapses_due: 0,
-            relapsed_at: 0,
-            steps: 0,
-            serial: 0,
-            settings,
+            truth: Truth {
+                settings,
+                clock,
+                sites: Sites::default(),
+                pages: Pages::new(&mut rng),
+                trouble_at: 0,
+                abandoned: false,
+            },
             rng,
+            remedies: Remedies::default(),
+            actions: Actions::new(),
+            callers: Callers::default(),
+            checker: Checker::new(settings.pages as usize, options.thorough),
+            auditor: Auditor::default(),
+            pollers: Default::default(),
+            news: Vec::new(),
+            busy_at: now,
+            sites_added: 0,
         }
+    }
+
+    pub(crate) fn view(&self) -> View<'_> {
+        View::new(&self.pager, &self.truth)
     }
 
     /// The simulated time.
     pub fn now(&self) -> Micros {
-        self.agenda.now()
+        self.truth.clock.now()
     }
 
     /// The device's size.
     pub fn pages(&self) -> u32 {
-        self.settings.pages as u32
+        self.view().pages()
     }
 
     /// The stores that the device has.
     pub fn store_ids(&self) -> Vec<StoreId> {
-        let ids = 0..self.links.len() as StoreId;
-        ids.filter(|id| self.links[usize::from(*id)].is_some())
-            .collect()
+        self.truth.sites.iter().map(|(id, _)| id).collect()
+    }
+
+    pub(crate) fn site(&mut self, id: StoreId) -> &mut Site {
+        self.truth.sites.get_mut(id).expect("the store exists")
     }
 
     /// A store, to look at or to change.
     pub fn store(&mut self, id: StoreId) -> &mut Store {
-        &mut self.link(id).store
+        &mut self.site(id).store
     }
 
     /// The slabs that all stores really hold.
     pub fn slabs_held(&self) -> u32 {
-        self.links
-            .iter()
-            .flatten()
-            .map(|link| link.store.held())
-            .sum()
+        self.truth.sites.iter().map(|(_, it)| it.store.held()).sum()
     }
 
     /// What `rmpctl status` would show of the device.
@@ -199,142 +184,365 @@ impl World {
     }
 
     /// The same, from a survey of the caller's choice.
-    pub fn condition_from(&self, mut survey: Survey) -> Condition {
-        while !self.pager.survey(&mut survey) {}
-        self.pager.condition(&survey)
+    pub fn condition_from(&self, survey: Survey) -> Condition {
+        self.view().condition_from(survey)
+    }
+
+    /// The same in full.
+    pub fn report(&self) -> DeviceReport {
+        self.view().report()
     }
 
     /// What `rmpctl status` would show of a store.
     pub fn store_condition(&self, id: StoreId) -> StoreCondition {
-        self.pager
-            .store_condition(id)
-            .expect("the pager knows the store")
+        self.view().store_condition(id)
     }
 
-    /// Lets time pass.
-    pub fn run_for(&mut self, time: Micros) {
-        let deadline = self.now() + time;
-        while self.step(deadline) {}
+    /// The same in full.
+    pub fn store_report(&self, id: StoreId) -> StoreReport {
+        self.view().store_report(id)
     }
 
-    /// Runs until `reached` holds, which is tried once a tick, and returns how long that took.
-    #[track_caller]
-    pub fn run_until(
-        &mut self,
-        what: &str,
-        limit: Micros,
-        mut reached: impl FnMut(&mut Self) -> bool,
-    ) -> Micros {
-        let start = self.now();
-        while !reached(self) {
-            if self.now() - start >= limit {
-                panic!(
-                    "still waiting after {} ms until {what}\n{}",
-                    limit / MS,
-                    self.describe()
-                );
-            }
-            self.run_for(TICK);
-        }
-        self.now() - start
+    /// Whether the status has a store down as protection.
+    pub fn counts(&self, id: StoreId) -> bool {
+        self.view().counts(id)
     }
 
-    /// Runs until the pager has left its stores alone for `calm`.
-    #[track_caller]
-    pub fn run_until_quiet(&mut self, calm: Micros, limit: Micros) {
-        let start = self.now();
-        self.run_until("background work stops", limit, |world| {
-            world.now() - world.busy_at.max(start) >= calm
-                && world.flying == 0
-                && world.condition().activity == Activity::Idle
-        });
+    /// The reads and writes that have not completed.
+    pub fn open_requests(&self) -> usize {
+        self.callers.len()
+    }
+
+    /// Since when the pager has left its stores alone, if it has.
+    pub(crate) fn idle_since(&self) -> Option<Micros> {
+        self.actions.is_idle().then_some(self.busy_at)
+    }
+
+    pub(crate) fn steps(&self) -> u64 {
+        self.checker.steps()
     }
 
     pub(crate) fn describe(&self) -> String {
-        let mut text = format!(
-            "{:?}\n{} requests are open",
-            self.condition(),
-            self.requests.len()
-        );
-        for id in self.store_ids().into_iter().take(20) {
-            text += &format!(
-                "\nstore {id}: {:?} {:?}",
-                self.store_report(id).ailment,
-                self.store_condition(id)
+        format!(
+            "{} requests are open\n{}",
+            self.callers.len(),
+            self.view().describe()
+        )
+    }
+
+    pub(crate) fn note(&self, what: std::fmt::Arguments) {
+        self.truth.clock.note(what);
+    }
+
+    /// Adds a store, and runs until the client has connected to it.
+    pub fn add(&mut self, store: Store) -> StoreId {
+        self.sites_added += 1;
+        let identity = self.sites_added;
+        let id = match store.kind {
+            Kind::Disk => self.pager.add_store(Kind::Disk),
+            Kind::Donor => self
+                .driver
+                .links
+                .add(&mut self.pager, &identity, false)
+                .ok(),
+        };
+        let id = id.expect("there is room for another store");
+        self.note(format_args!(
+            "add store {id}: {:?} in domain {}, {} slabs",
+            store.kind, store.domain, store.capacity
+        ));
+        let (mut context, sites) = self.context(id, identity);
+        sites.insert(id, Site::new(&mut context, store));
+        let deadline = self.now() + 10 * SECOND;
+        while !self.site(id).record.up {
+            assert!(self.step(deadline), "store {id} cannot be added");
+        }
+        id
+    }
+
+    /// Starts an operation.
+    pub fn submit(&mut self, op: Op) -> Result<(), Busy> {
+        let Op::Free(slot) = op else {
+            return self.start(op, Pager::read);
+        };
+        self.note(format_args!("{op:?}"));
+        self.pager.free(slot);
+        self.checker.model.free(slot);
+        // The driver wakes no thread after a free.
+        self.check(|checker, view| checker.check_slot(view, slot));
+        Ok(())
+    }
+
+    /// Starts a read that the pager may not keep waiting. If it is handed back, it is resumed later.
+    pub fn try_read(&mut self, slot: u32) -> Result<(), Busy> {
+        self.start(Op::Read(slot), Pager::try_read)
+    }
+
+    fn start(&mut self, op: Op, read: StartRead) -> Result<(), Busy> {
+        (self.callers).submit(
+            &mut self.pager,
+            &mut self.truth,
+            &mut self.checker,
+            op,
+            read,
+        )?;
+        self.after_call();
+        Ok(())
+    }
+
+    /// Starts teardown, after which any request may fail.
+    pub fn abandon(&mut self) {
+        self.note(format_args!("abandon"));
+        self.truth.abandoned = true;
+        self.pager.abandon();
+        self.after_call();
+    }
+
+    pub(crate) fn check<T>(&mut self, act: impl FnOnce(&mut Checker, View) -> T) -> T {
+        self.truth.pages.take_affected(&mut self.checker.affected);
+        let result = act(&mut self.checker, View::new(&self.pager, &self.truth));
+        self.tally.doomed += self.checker.take_doomed();
+        result
+    }
+
+    /// Checks every page, the census, and the pager's own tables.
+    pub fn check_all(&mut self) {
+        self.check(Checker::check_all);
+    }
+
+    /// The pages that depend on a frame which a fault has spoilt.
+    pub fn pages_on_damage(&mut self) -> usize {
+        Checker::pages_on_damage(self.view())
+    }
+
+    /// Once all is quiet: the stores hold just the slabs that the pager counts, and no more.
+    pub fn check_nothing_leaked(&mut self) {
+        self.check_all();
+        for (id, site) in self.truth.sites.iter() {
+            let (counted, held) = (self.store_condition(id).slabs, site.store.held());
+            assert_eq!(
+                counted, held,
+                "store {id} holds other slabs than the pager counts"
             );
         }
-        text
+        assert_eq!(
+            self.condition().waiting,
+            0,
+            "requests are counted as waiting"
+        );
     }
 
     /// Takes one step, unless none is due by `deadline`.
     pub(crate) fn step(&mut self, deadline: Micros) -> bool {
-        let Some(event) = self.agenda.next(deadline) else {
+        let Some(event) = self.truth.clock.next(deadline) else {
             return false;
         };
         self.note(format_args!("{event:?}"));
-        let routine = matches!(
-            event,
-            Event::Link(_, _, Message::Heartbeat | Message::Ping(_))
-        );
+        let Truth {
+            pages,
+            clock,
+            sites,
+            ..
+        } = &mut self.truth;
         match event {
-            Event::Tick => {
-                self.read_gauges();
-                self.pager.tick(self.agenda.now());
-                self.resume_reads();
-                self.check_health();
-                let delay = TICK + self.lag();
-                self.agenda.after(delay, Event::Tick);
-            }
+            Event::Tick => self.tick(),
             Event::Poll(lane) => self.poll(lane),
-            Event::Perform(ticket, serial) => self.perform(ticket, serial),
-            Event::Finish(ticket, serial, outcome) => self.finish(ticket, serial, outcome),
-            Event::PollOrders(store) => self.poll_orders(store),
-            Event::Link(store, epoch, message) => self.deliver(store, epoch, message),
-            Event::Remedy(store, identity, remedy) => self.apply_remedy(store, identity, remedy),
+            Event::Combine(combine) => Actions::combine(pages, clock, combine),
+            Event::Finish(ticket, outcome) => {
+                if self.actions.finish(pages, clock, ticket, outcome) {
+                    self.truth.trouble_at = clock.now();
+                }
+                self.pager.finish(ticket, outcome);
+            }
+            Event::Site(id, identity, _)
+                if sites.get(id).is_none_or(|it| it.identity() != identity) => {}
+            Event::Site(id, _, step) => {
+                let is_routine = step.is_routine();
+                let has_news = self.at_site(id, |site, context| site.step(context, step));
+                if is_routine && !has_news && self.checker.affected.is_empty() {
+                    self.wake_threads();
+                    return true;
+                }
+            }
+            Event::Remedy(id, identity, remedy) => self.apply_remedy(id, identity, remedy),
         }
-        // Those steps neither call the pager nor change a byte.
-        if !routine {
-            self.after_call();
-        }
+        self.after_call();
         true
+    }
+
+    fn tick(&mut self) {
+        for id in self.store_ids() {
+            self.at_site(id, Site::read_gauges);
+        }
+        let now = self.now();
+        self.pager.tick(now);
+        self.driver.links.tick(now);
+        self.callers.resume_reads(&mut self.pager, now);
+        let overdue = |age| self.callers.older_than(now, age);
+        self.auditor.check(&self.pager, &mut self.truth, overdue);
+        let delay = TICK + self.truth.clock.lag();
+        self.truth.clock.after(delay, Event::Tick);
+    }
+
+    fn poll(&mut self, lane: Lane) {
+        self.pollers[lane as usize].is_due = false;
+        // A thread may take only some of what is there; it is then woken again.
+        for _ in 0..self.truth.clock.rng.u32(1..200) {
+            let empty_polls = &mut self.pollers[lane as usize].empty_polls;
+            let Some(action) = self.pager.poll(lane) else {
+                *empty_polls = u32::from(self.pager.has_actions(lane)) * (*empty_polls + 1);
+                return assert!(
+                    *empty_polls < MOST_EMPTY_POLLS,
+                    "a lane claims actions and yields none"
+                );
+            };
+            *empty_polls = 0;
+            self.note(format_args!("  {action:?}"));
+            self.perform(lane, action);
+        }
+    }
+
+    fn perform(&mut self, lane: Lane, action: Action<Caller>) {
+        let Truth { pages, clock, .. } = &mut self.truth;
+        match action {
+            Action::Transfer(transfer) => {
+                (self.actions).launch(pages, transfer.ticket, Work::Transfer(transfer));
+                if !transfer.is_check {
+                    self.busy_at = clock.now();
+                    self.tally.transfers[lane as usize] += 1;
+                }
+                let page = pages.cell(transfer.data).bytes;
+                self.at_site(transfer.store, |site, context| {
+                    site.send(context, lane, transfer, page);
+                    // Each request's own thread sends it. The rest go once the round is over.
+                    if let Data::Caller(_) = transfer.data {
+                        site.flush(context, lane);
+                    }
+                });
+            }
+            Action::Combine(combine) => {
+                (self.actions).launch(pages, combine.ticket, Work::Combine(combine));
+                clock.soon(Event::Combine(combine));
+            }
+            Action::Complete(caller, Completion::Postponed) => {
+                self.tally.postponed += 1;
+                self.callers.postpone(&mut self.truth, caller);
+            }
+            Action::Complete(caller, completion) => {
+                let bytes = pages.take_back(caller);
+                let court = Court {
+                    view: View::new(&self.pager, &self.truth),
+                    checker: &mut self.checker,
+                    tally: &mut self.tally,
+                    drained_at: self.pollers[lane as usize].drained_at,
+                };
+                self.callers.complete(court, caller, completion, bytes);
+            }
+        }
+    }
+
+    fn context(&mut self, id: StoreId, identity: u64) -> (Context<'_>, &mut Sites) {
+        let context = Context {
+            id,
+            identity,
+            clock: &mut self.truth.clock,
+            pager: &mut self.pager,
+            driver: &mut self.driver,
+            news: &mut self.news,
+        };
+        (context, &mut self.truth.sites)
+    }
+
+    /// Has a site do something, and takes in its news. Returns whether there was any.
+    pub(crate) fn at_site(
+        &mut self,
+        id: StoreId,
+        act: impl FnOnce(&mut Site, &mut Context),
+    ) -> bool {
+        let identity = self.site(id).identity();
+        let (mut context, sites) = self.context(id, identity);
+        let site = sites.get_mut(id).expect("the store exists");
+        act(site, &mut context);
+        let site = self.truth.sites.get(id).expect("the store exists");
+        site.store.frames.take_affected(&mut self.checker.affected);
+        let has_news = !self.news.is_empty();
+        if has_news {
+            self.take_news(id);
+        }
+        has_news
+    }
+
+    fn take_news(&mut self, id: StoreId) {
+        let (mut all, now) = (std::mem::take(&mut self.news), self.now());
+        let mut is_bad = false;
+        for news in all.drain(..) {
+            self.note(format_args!("  {news:?}"));
+            match news {
+                News::Ended(ticket, outcome, bytes) => {
+                    if let Outcome::Done(_) = outcome {
+                        (self.actions).receive(&mut self.truth.pages, ticket, bytes, is_bad);
+                    }
+                    self.truth.clock.soon(Event::Finish(ticket, outcome));
+                }
+                News::Ordered(Order::Lease(slab)) => {
+                    assert!(slab < self.pager.slab_ids(), "slab id {slab} is too high");
+                    self.busy_at = now;
+                }
+                News::Ordered(Order::Release(slab)) => {
+                    assert!(
+                        !self.actions.touch(id, slab),
+                        "slab {slab} is released under a transfer"
+                    );
+                    self.busy_at = now;
+                }
+                News::Ordered(_) => {}
+                News::Opened => {
+                    if self.site(id).record.wiped {
+                        self.check_all();
+                    }
+                    self.at_site(id, Site::attach);
+                }
+                News::Down => {
+                    self.truth.trouble_at = now;
+                    self.tally.disconnects += 1;
+                }
+                News::BadAnswer => {
+                    is_bad = true;
+                    self.truth.trouble_at = now;
+                    self.tally.bad_answers += 1;
+                }
+                News::Spoilt => self.check(Checker::assess_damage),
+                News::Stray => self.tally.strays += 1,
+            }
+        }
+        self.news = all;
     }
 
     /// Wakes the host's threads as the driver does after calling the pager, and checks the pages.
     pub fn after_call(&mut self) {
-        for lane in [Lane::Fault, Lane::Bulk] {
+        self.wake_threads();
+        self.check(Checker::check_step);
+    }
+
+    fn wake_threads(&mut self) {
+        for lane in LANES {
+            while let Some(id) = self.driver.links.transfers_mut().next_due(lane) {
+                if self.truth.sites.get(id).is_some() {
+                    self.at_site(id, |site, context| site.flush(context, lane));
+                }
+            }
+            let poller = &mut self.pollers[lane as usize];
             if !self.pager.has_actions(lane) {
-                self.drained_at[lane as usize] = self.now();
-            } else if !std::mem::replace(&mut self.poll_due[lane as usize], true) {
-                self.soon(Event::Poll(lane));
+                poller.drained_at = self.truth.clock.now();
+            } else if !std::mem::replace(&mut poller.is_due, true) {
+                self.truth.clock.soon(Event::Poll(lane));
             }
         }
-        while let Some(store) = self.pager.next_ordered() {
-            self.soon(Event::PollOrders(store));
-        }
-        self.steps += 1;
-        self.check_step();
-    }
-
-    /// How long a thread takes to get round to something. Now and then one is held up.
-    pub(crate) fn lag(&mut self) -> Micros {
-        let stretch = if self.rng.u8(..) == 0 { 30 } else { 1 };
-        self.rng.u64(..=self.jitter * stretch)
-    }
-
-    pub(crate) fn soon(&mut self, event: Event) {
-        let delay = self.lag();
-        self.agenda.after(delay, event);
-    }
-
-    /// A number that has not been used before, and is not 0.
-    pub(crate) fn fresh(&mut self) -> u64 {
-        self.serial += 1;
-        self.serial
-    }
-
-    pub(crate) fn note(&self, what: std::fmt::Arguments) {
-        if self.options.trace {
-            println!("{}.{:06} {what}", self.now() / SECOND, self.now() % SECOND);
+        while let Some(id) = (self.pager.next_ordered()).or_else(|| self.driver.links.next_woken())
+        {
+            if let Some(site) = self.truth.sites.get(id) {
+                (self.truth.clock).soon(Event::Site(id, site.identity(), Step::Wake));
+            }
         }
     }
 }

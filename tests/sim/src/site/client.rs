@@ -1,0 +1,398 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The client's end of a link: [`rmp_link`], with what the driver does around it.
+
+use super::network::{Network, Packet, Way, Wire};
+use super::{Context, News, Step, Store};
+use crate::page::{checksum, Mac, Page, PAGE_BYTES};
+use crate::{callers::Caller, Heap};
+use rmp_link::{Errno, Flight, Links, Meter, Parser, Sender, Session, Space, Work, LANES};
+use rmp_pager::{Gauge, Lane, Micros, Order, Outcome, Pager, StoreId, Ticket, Transfer, TICKETS};
+use rmp_proto::abi::{Endpoint, Settings};
+use rmp_proto::control::ToDonor;
+use rmp_proto::data::{Op, Request};
+use rmp_proto::handshake::{Channel, Identity};
+use rmp_proto::{ownership::MachineSecret, Key, Text, Wire as _};
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::io::Read;
+
+pub(super) const KEY: Key = [7; 32];
+pub(super) const RESET: Errno = Errno(104);
+
+impl rmp_link::Host for Heap {
+    type PageRef = Ticket;
+    type Trace = ();
+    /// The identity of a site.
+    type Route = u64;
+    type Crypto = Mac;
+    const PAGE_SIZE: usize = PAGE_BYTES;
+
+    fn endpoint(route: &u64) -> Endpoint {
+        Endpoint {
+            ip: u128::from(*route).to_be_bytes(),
+            ..Endpoint::default()
+        }
+    }
+}
+
+/// What all links share, beside the pager.
+pub(crate) struct Driver {
+    pub links: Links<Heap>,
+    caller: rmp_link::Caller,
+    /// By ticket: the page that a transfer sends or receives, and whether it is a check.
+    pages: Vec<Cell<Page>>,
+    checks: Vec<bool>,
+    nonces: Cell<u64>,
+}
+
+impl Driver {
+    pub fn new(settings: &Settings, pager: &Pager<Heap>) -> Self {
+        Self {
+            links: Links::new(&KEY, pager.slab_ids()).expect("there is memory"),
+            caller: rmp_link::Caller {
+                identity: Identity {
+                    machine: [1; 16],
+                    device: 0,
+                    incarnation: [2; 16],
+                },
+                name: Text::default(),
+                slab_pages: settings.slab_pages,
+                secret: MachineSecret {
+                    key: [3; 32],
+                    has_serial: true,
+                },
+            },
+            pages: vec![Cell::new(0); TICKETS],
+            checks: vec![false; TICKETS],
+            nonces: Cell::new(0),
+        }
+    }
+
+    pub(super) fn slab_pages(&self) -> u32 {
+        self.caller.slab_pages
+    }
+
+    pub(super) fn enqueue(&mut self, lane: Lane, transfer: &Transfer<Caller>, page: Page) {
+        let ticket = transfer.ticket;
+        self.pages[usize::from(ticket)].set(page);
+        self.checks[usize::from(ticket)] = transfer.is_check;
+        self.links.transfers_mut().enqueue(lane, transfer, ticket);
+    }
+}
+
+/// The device, for the length of one call to [`rmp_link`].
+struct Device<'a> {
+    locked: RefCell<(&'a mut Pager<Heap>, &'a mut Links<Heap>)>,
+    now: Micros,
+    caller: &'a rmp_link::Caller,
+    pages: &'a [Cell<Page>],
+    checks: &'a [bool],
+    nonces: &'a Cell<u64>,
+    news: RefCell<&'a mut Vec<News>>,
+    /// The pages of the latest message that are no checks.
+    counted: Cell<u64>,
+}
+
+impl<'a> Device<'a> {
+    fn of(context: &'a mut Context) -> Self {
+        let driver = &mut *context.driver;
+        Self {
+            locked: RefCell::new((context.pager, &mut driver.links)),
+            now: context.clock.now(),
+            caller: &driver.caller,
+            pages: &driver.pages,
+            checks: &driver.checks,
+            nonces: &driver.nonces,
+            news: RefCell::new(context.news),
+            counted: Cell::new(0),
+        }
+    }
+
+    fn page(&self, ticket: &Ticket) -> &Cell<Page> {
+        &self.pages[usize::from(*ticket)]
+    }
+}
+
+impl rmp_link::Client for Device<'_> {
+    type Host = Heap;
+
+    fn with<T>(&self, act: impl FnOnce(&mut Pager<Heap>, &mut Links<Heap>) -> T) -> T {
+        let (pager, links) = &mut *self.locked.borrow_mut();
+        act(pager, links)
+    }
+
+    fn now(&self) -> Micros {
+        self.now
+    }
+
+    fn nonce(&self) -> [u8; 32] {
+        self.nonces.replace(self.nonces.get() + 1).encode()
+    }
+
+    fn caller(&self) -> &rmp_link::Caller {
+        self.caller
+    }
+
+    fn checksum(&self, ticket: &Ticket) -> u32 {
+        checksum(self.page(ticket).get())
+    }
+
+    fn sending(&self, ticket: Ticket, _: &Flight<Heap>) {
+        let counts = !self.checks[usize::from(ticket)];
+        self.counted.set(self.counted.get() + u64::from(counts));
+    }
+
+    fn finish(&self, _: &mut Pager<Heap>, ticket: Ticket, outcome: Outcome) {
+        let ended = News::Ended(ticket, outcome, self.page(&ticket).get());
+        self.news.borrow_mut().push(ended);
+    }
+}
+
+#[derive(Default)]
+struct Socket {
+    wire: Wire,
+    unread: VecDeque<u8>,
+    has_ended: bool,
+}
+
+/// The place of a channel's socket, which for a data connection is its lane's.
+fn place(channel: Channel) -> usize {
+    match channel {
+        Channel::Fault => Lane::Fault as usize,
+        Channel::Bulk => Lane::Bulk as usize,
+        Channel::Control => CONTROL,
+    }
+}
+
+const CONTROL: usize = 2;
+
+/// Why a link's control thread has stopped running.
+#[derive(PartialEq, Eq)]
+pub(super) enum Pause {
+    Waits,
+    /// The pager will hear of the new epoch when it goes on.
+    Attached,
+    Detached,
+    DropsQueuePairs,
+}
+
+pub(super) struct Client {
+    session: Session<Heap>,
+    senders: [Sender<Heap>; 2],
+    parsers: [Parser<Heap>; 2],
+    sockets: [Socket; 3],
+    /// While the lanes have their connections.
+    meter: Option<Meter>,
+    /// The earliest [`Step::Alarm`] that is on its way.
+    alarm: Micros,
+}
+
+impl Client {
+    pub fn new(id: StoreId, route: u64) -> Self {
+        Self {
+            session: Session::new(id, route),
+            senders: LANES.map(|lane| Sender::new(id, lane).expect("there is memory")),
+            parsers: LANES.map(|lane| Parser::new(id, lane).expect("there is memory")),
+            sockets: Default::default(),
+            meter: None,
+            alarm: 0,
+        }
+    }
+
+    /// Names the epoch to the donor's adapter.
+    pub fn control_wire(&self) -> Wire {
+        self.sockets[CONTROL].wire
+    }
+
+    /// Has it end without waiting for anything.
+    pub fn stop(&mut self) {
+        self.session.stop();
+        self.sockets.iter_mut().for_each(|it| it.has_ended = true);
+    }
+
+    /// Runs the control thread.
+    pub fn run(&mut self, context: &mut Context, store: &Store, network: &mut Network) -> Pause {
+        loop {
+            let (now, work) = (context.clock.now(), self.session.poll(&Device::of(context)));
+            match work {
+                Work::Dial(channel) => {
+                    let socket = Socket {
+                        wire: network.dial(now),
+                        ..Socket::default()
+                    };
+                    let old = std::mem::replace(&mut self.sockets[place(channel)], socket);
+                    network.close(context, old.wire);
+                }
+                Work::Send(channel) => {
+                    let mut packet = Packet::default();
+                    self.session.exchange(|bytes| {
+                        packet.bytes = bytes.to_vec();
+                        Ok(bytes.len())
+                    });
+                    if self.meter.is_some() {
+                        report_order(context, &packet.bytes);
+                    }
+                    let wire = self.sockets[place(channel)].wire;
+                    network.send(context, store, wire, Way::ToDonor, packet);
+                }
+                Work::Receive(channel) => {
+                    let socket = &mut self.sockets[place(channel)];
+                    let most = context.cut(store, socket.unread.len());
+                    self.session.exchange(|room| {
+                        match (&mut socket.unread).take(most as u64).read(room) {
+                            Ok(count) if count > 0 || !socket.has_ended => Ok(count),
+                            _ => Err(RESET),
+                        }
+                    });
+                }
+                Work::Wait(_, until) => {
+                    if self.alarm <= now || until < self.alarm {
+                        self.alarm = until;
+                        context.after(until.saturating_sub(now), Step::Alarm(until));
+                    }
+                    return Pause::Waits;
+                }
+                Work::Attach => {
+                    self.meter = Some(Meter(self.look(now, network, true)));
+                    return Pause::Attached;
+                }
+                Work::Detach(_) => {
+                    self.meter = None;
+                    self.senders.iter_mut().for_each(Sender::reset);
+                    self.parsers.iter_mut().for_each(Parser::reset);
+                    return Pause::Detached;
+                }
+                Work::Close => {
+                    for socket in std::mem::take(&mut self.sockets) {
+                        network.close(context, socket.wire);
+                    }
+                }
+                Work::DropQueuePairs => return Pause::DropsQueuePairs,
+                Work::Proved(..) | Work::HaltQueuePairs => {}
+                Work::Stopped => return Pause::Waits,
+            }
+        }
+    }
+
+    /// Whether this is the alarm that it waits for.
+    pub fn heeds(&self, alarm: Micros) -> bool {
+        self.alarm == alarm
+    }
+
+    /// Sends what a lane has.
+    pub fn flush(
+        &mut self,
+        context: &mut Context,
+        store: &Store,
+        network: &mut Network,
+        lane: Lane,
+    ) {
+        if self.meter.is_none() {
+            return;
+        }
+        let (device, mut packets) = (Device::of(context), Vec::new());
+        let sent = self.senders[lane as usize].send(&device, |unsent| {
+            if let Ok(Request { op, pages, .. }) = Request::decode(unsent.head) {
+                let write = op == Op::Write;
+                packets.push(Packet {
+                    bytes: Vec::with_capacity(unsent.head.len() + pages.get() * PAGE_BYTES),
+                    has_pages: write,
+                    time: pages.get() as Micros * store.time_for(write),
+                    counted: device.counted.take(),
+                    ..Packet::default()
+                });
+            }
+            let bytes = &mut packets.last_mut().expect("a head goes first").bytes;
+            let before = bytes.len();
+            bytes.extend(unsent.head);
+            unsent
+                .pages
+                .for_each(|page| bytes.extend(device.page(page).get().to_le_bytes()));
+            Ok(bytes.len() - before)
+        });
+        assert_eq!(sent, Ok(true));
+        context
+            .driver
+            .links
+            .transfers_mut()
+            .look_again(context.id, lane);
+        for packet in packets {
+            network.send(
+                context,
+                store,
+                self.sockets[lane as usize].wire,
+                Way::ToDonor,
+                packet,
+            );
+        }
+    }
+
+    /// Whether a connection is still open at this end.
+    pub fn has(&self, wire: Wire) -> bool {
+        self.sockets.iter().any(|socket| socket.wire == wire)
+    }
+
+    /// Takes in a packet. Returns whether that is for the control thread.
+    pub fn receive(
+        &mut self,
+        context: &mut Context,
+        store: &Store,
+        wire: Wire,
+        bytes: &[u8],
+    ) -> bool {
+        let place = self.sockets.iter().position(|socket| socket.wire == wire);
+        let place = place.expect("the connection is open");
+        if place == CONTROL || self.meter.is_none() {
+            self.sockets[place].unread.extend(bytes);
+            self.sockets[place].has_ended |= bytes.is_empty();
+            return true;
+        }
+        if bytes.is_empty() {
+            context.driver.links.fail(context.id, RESET);
+        }
+        let (first, rest) = bytes.split_at(context.cut(store, bytes.len()));
+        let device = Device::of(context);
+        for mut part in [first, rest] {
+            let parsed = self.parsers[place].receive(&device, |space| {
+                let count = match space {
+                    Space::Head(room) => part.read(room),
+                    Space::Page(ticket, offset) => {
+                        let mut page = device.page(ticket).get().to_le_bytes();
+                        let count = part.read(&mut page[offset..]);
+                        device.page(ticket).set(Page::from_le_bytes(page));
+                        count
+                    }
+                };
+                count.map_err(|_| RESET)
+            });
+            assert_eq!(parsed, Ok(()), "the client rejects a reply");
+        }
+        false
+    }
+
+    fn look(&self, now: Micros, network: &mut Network, is_open: bool) -> [rmp_link::Reading; 3] {
+        (self.sockets.each_ref()).map(|socket| network.look(socket.wire, now, is_open))
+    }
+
+    pub fn gauge(
+        &mut self,
+        context: &Context,
+        network: &mut Network,
+        is_open: bool,
+    ) -> Option<Gauge> {
+        let readings = self.look(context.clock.now(), network, is_open);
+        let transfers = context.driver.links.transfers();
+        Some(self.meter.as_mut()?.read(readings, transfers, context.id))
+    }
+}
+
+/// Tells the checks of a lease or a release on its way out.
+fn report_order(context: &mut Context, frame: &[u8]) {
+    let order = match ToDonor::decode(frame).expect("the client sends a message") {
+        ToDonor::Lease { slab } => Order::Lease(slab),
+        ToDonor::Release { slab } => Order::Release(slab),
+        _ => return,
+    };
+    context.news.push(News::Ordered(order));
+}
