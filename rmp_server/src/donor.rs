@@ -59,7 +59,7 @@ impl Donor {
             machine: Mutex::new(machine),
             meter: Meter::default(),
             disk: Disk::new(),
-            read_ahead: Arc::default(),
+            read_ahead: ReadAhead::new(),
             refused_connections: 0.into(),
             stopping: Mutex::default(),
             settings: Mutex::new(Arc::new(settings)),

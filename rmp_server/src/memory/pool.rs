@@ -63,6 +63,11 @@ impl<U: Copy + Ord + Send + 'static> Pool<U> {
         ticket
     }
 
+    /// The jobs that have yet to begin.
+    pub fn waiting(&self) -> usize {
+        self.state.lock().queue.len()
+    }
+
     /// Drops a job, unless it has begun.
     pub fn cancel(&self, ticket: Ticket<U>) {
         let job = self.state.lock().queue.remove(&ticket);

@@ -25,7 +25,7 @@ use std::thread::Scope;
 
 type Run = rmp_session::Run<Slab>;
 
-/// A request for a slab that is on disk.
+/// A request for a slab that is on disk, or on its way there.
 struct Deferred {
     reply: Reply,
     runs: Vec<Run>,
@@ -121,7 +121,7 @@ impl Socket for Reader<'_, '_> {
     }
 
     fn defer(&mut self, message: &Message) -> io::Result<()> {
-        let (shared, reply) = (self.shared, message.reply(Status::Done));
+        let shared = self.shared;
         let runs = match shared.connection.resolve(message) {
             Ok(runs) => runs,
             Err(answer) => return self.send(&answer),
@@ -130,21 +130,21 @@ impl Socket for Reader<'_, '_> {
         for run in &runs {
             run.slab.touched_at.store(clock, Relaxed);
         }
-        if let Some(answer) = shared.serve_from_memory(&reply, &runs, message.payload) {
+        let request = Deferred {
+            reply: message.reply(Status::Done),
+            runs,
+            payload: message.payload.to_vec(),
+        };
+        let is_spilled = request.runs.iter().any(|run| run.slab.is_spilled());
+        if let Some(Ok(answer)) = (!is_spilled).then(|| shared.transfer(&request, &|| false)) {
             return self.send(&answer);
         }
         if self.waiters < WAITERS {
             crate::thread("waiter").spawn_scoped(self.scope, move || shared.serve_backlog())?;
             self.waiters += 1;
         }
-        let payload = message.payload.to_vec();
-        let bytes = payload.len() + runs.capacity() * size_of::<Run>();
-        let deferred = Deferred {
-            reply,
-            runs,
-            payload,
-        };
-        shared.backlog.push(deferred, bytes);
+        let bytes = request.payload.len() + request.runs.capacity() * size_of::<Run>();
+        shared.backlog.push(request, bytes);
         Ok(())
     }
 }
@@ -155,39 +155,12 @@ impl Shared<'_> {
         Donor::send(self.socket, bytes).inspect_err(|_| Donor::shut_down(self.socket))
     }
 
-    /// The answer, unless the disk is needed.
-    fn serve_from_memory(&self, reply: &Reply, runs: &[Run], payload: &[u8]) -> Option<Vec<u8>> {
-        if runs.iter().any(|run| run.slab.is_spilled()) {
-            return None;
-        }
-        let answer = self.transfer(reply, runs, |Run { slab, row, bytes }, pages| {
-            let file = match reply.op {
-                Op::Read => slab.try_read(*row, &mut pages[bytes.clone()])?,
-                Op::Write => slab.try_write(*row, &payload[bytes.clone()], None)?,
-            };
-            file.map_or(Ok(()), |_| Err(ErrorKind::WouldBlock.into()))
-        });
-        answer.ok()
-    }
-
     fn serve_backlog(&self) {
         let Connection { session, epoch, .. } = self.connection;
         let is_wanted = || !self.backlog.is_closed() && !epoch.is_cut();
-        while let Some(Deferred {
-            reply,
-            runs,
-            payload,
-        }) = self.backlog.pop()
-        {
-            let patience = || self.donor.disk.patience(self.urgency, &is_wanted);
-            let answer = self.transfer(
-                &reply,
-                &runs,
-                |Run { slab, row, bytes }, pages| match reply.op {
-                    Op::Read => slab.read(*row, &mut pages[bytes.clone()], &patience()),
-                    Op::Write => slab.write(*row, &payload[bytes.clone()], &patience()),
-                },
-            );
+        while let Some(request) = self.backlog.pop() {
+            let Deferred { reply, runs, .. } = &request;
+            let answer = self.transfer(&request, &is_wanted);
             let answer = answer.unwrap_or_else(|error| {
                 let status = match runs.iter().any(|run| run.slab.is_gone()) {
                     true => Status::NoSuchFrame,
@@ -198,23 +171,27 @@ impl Shared<'_> {
                 if is_news && status == Status::DiskError {
                     log!("cannot reach a spilled slab of {session}: {error}");
                 }
-                answer_to(&Reply { status, ..reply }, PAGE_SIZE)
+                answer_to(&Reply { status, ..*reply }, PAGE_SIZE)
             });
             let _held = self.output.lock();
             let _ = self.send(&answer);
         }
     }
 
-    /// Does each run, given the pages of the answer, and returns that.
-    fn transfer(
-        &self,
-        reply: &Reply,
-        runs: &[Run],
-        each: impl Fn(&Run, &mut [u8]) -> io::Result<()>,
-    ) -> io::Result<Vec<u8>> {
+    /// Returns a request's answer. It waits for the disk only while `is_wanted` says so.
+    fn transfer(&self, request: &Deferred, is_wanted: &dyn Fn() -> bool) -> io::Result<Vec<u8>> {
+        let Deferred {
+            reply,
+            runs,
+            payload,
+        } = request;
         let mut answer = answer_to(reply, PAGE_SIZE);
-        for run in runs {
-            each(run, &mut answer[Reply::SIZE..])?;
+        for Run { slab, row, bytes } in runs {
+            let patience = self.donor.disk.patience(self.urgency, is_wanted);
+            match reply.op {
+                Op::Read => slab.read(*row, &mut answer[Reply::SIZE..][bytes.clone()], &patience),
+                Op::Write => slab.write(*row, &payload[bytes.clone()], &patience),
+            }?;
         }
         let counter = match reply.op {
             Op::Read => &self.donor.meter.pages_read,

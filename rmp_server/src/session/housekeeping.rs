@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Watches the machine and its spill disk, and lets go of clients that are gone.
+//! Watches the machine and its spill disk, and lets go of clients and copies that are of no more use.
 
 use crate::donor::Donor;
-use crate::limits::WATCH_PERIOD;
+use crate::limits::{COPY_LIFETIME, WATCH_PERIOD};
 use anyhow::Result;
 use std::sync::{atomic::Ordering::Relaxed, Arc};
 use std::thread::sleep;
@@ -19,6 +19,7 @@ pub fn start(donor: &Arc<Donor>) -> Result<()> {
     })?;
     crate::spawn("sessions", donor, |donor| loop {
         sleep(2 * WATCH_PERIOD);
+        donor.read_ahead.drop_older_than(COPY_LIFETIME);
         for session in donor.sessions() {
             if session.review(donor) {
                 log!(Operator: "{session} is cut off, as its key has been revoked");

@@ -10,6 +10,7 @@ use rmp_proto::control::ToDonor;
 use rmp_proto::data::{Address, Op, MAX_PAGES};
 use rmp_proto::handshake::{Channel, Verdict, Version};
 use rmp_proto::{rdma, Text, Wire};
+use rustix::process::{Resource, Signal};
 use std::io::{self, Write};
 use std::net::{Shutdown, TcpStream};
 use std::os::{fd::AsRawFd, unix::process::CommandExt};
@@ -167,12 +168,12 @@ fn stalled_handshakes_and_unread_replies_are_cut_off_in_bounded_memory() -> Resu
 
 #[test]
 fn thousands_of_strangers_cost_no_thread_and_keep_no_client_out() -> Result<()> {
-    set_limit(libc::RLIMIT_NOFILE, None)?;
+    set_limit(Resource::Nofile, None)?;
     // The second has fewer descriptors than handshakes may be under way.
     for (descriptors, count) in [(None, 2000), (Some(64), 200)] {
         let daemon = Daemon::start_with("", |command| {
             // SAFETY: The closure makes only system calls.
-            unsafe { command.pre_exec(move || set_limit(libc::RLIMIT_NOFILE, descriptors)) };
+            unsafe { command.pre_exec(move || set_limit(Resource::Nofile, descriptors)) };
         })?;
         let (mut bystander, slow) = (daemon.tenant(1)?, daemon.client());
         let before = (daemon.figure("VmHWM:")?, daemon.figure("Threads:")?);
@@ -206,7 +207,7 @@ fn thousands_of_strangers_cost_no_thread_and_keep_no_client_out() -> Result<()> 
 
 #[test]
 fn sessions_are_limited_for_each_address_and_in_all() -> Result<()> {
-    set_limit(libc::RLIMIT_NOFILE, None)?;
+    set_limit(Resource::Nofile, None)?;
     let daemon = Daemon::start("")?;
     let mut bystander = daemon.tenant(1)?;
     let (before, mut crowd) = (daemon.figure("VmHWM:")?, Vec::new());
@@ -236,7 +237,7 @@ fn a_log_that_nobody_reads_holds_up_no_client() -> Result<()> {
         command.stderr(writer);
     })?;
     daemon.tenant(1)?.has(1)?;
-    daemon.signal(libc::SIGTERM);
+    daemon.signal(Signal::TERM);
     assert_eq!(daemon.wait()?.code(), Some(3));
     Ok(())
 }

@@ -8,6 +8,7 @@ use rmp_peers::{Client, Data, Refused, Session};
 use rmp_proto::data::Status::Done;
 use rmp_proto::handshake::{Channel, Verdict};
 use rmp_proto::{Key, MIN_SLAB_PAGES, PAGE_SIZE};
+use rustix::process::{self, getrlimit, setrlimit, Pid, Resource, Rlimit, Signal};
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -50,21 +51,11 @@ pub fn hex(key: &Key) -> String {
 }
 
 /// Sets a limit, or with `None` raises it as far as it goes.
-pub fn set_limit(resource: libc::__rlimit_resource_t, value: Option<u64>) -> io::Result<()> {
-    let mut limit = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: Both calls get a valid `rlimit`.
-    let status = unsafe {
-        libc::getrlimit(resource, &mut limit);
-        limit.rlim_max = value.unwrap_or(limit.rlim_max);
-        limit.rlim_cur = limit.rlim_max;
-        libc::setrlimit(resource, &limit)
-    };
-    (status == 0)
-        .then_some(())
-        .ok_or_else(io::Error::last_os_error)
+pub fn set_limit(resource: Resource, value: Option<u64>) -> io::Result<()> {
+    let mut limit = getrlimit(resource);
+    limit.maximum = value.or(limit.maximum);
+    limit.current = limit.maximum;
+    Ok(setrlimit(resource, limit)?)
 }
 
 /// The directory of one daemon, with its keys, its config, its log and its socket.
@@ -125,9 +116,10 @@ impl Home {
         unsafe {
             command.pre_exec(|| {
                 // Under a higher but finite limit, how many clients fit would depend on the machine.
-                let _ = set_limit(libc::RLIMIT_MEMLOCK, Some(8 << 20));
-                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-                Ok(())
+                let _ = set_limit(Resource::Memlock, Some(8 << 20));
+                Ok(process::set_parent_process_death_signal(Some(
+                    Signal::KILL,
+                ))?)
             })
         };
         Ok(command)
@@ -227,30 +219,25 @@ impl Daemon {
 
     /// Makes its writes fail beyond this offset of any file.
     pub fn limit_file_size(&self, bytes: u64) {
-        let limit = libc::rlimit {
-            rlim_cur: bytes,
-            rlim_max: libc::RLIM_INFINITY,
+        let limit = Rlimit {
+            current: Some(bytes),
+            maximum: None,
         };
-        let process = self.process.id() as i32;
-        // SAFETY: The call reads a valid `rlimit`, and writes none.
-        let status =
-            unsafe { libc::prlimit(process, libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut()) };
-        assert_eq!(status, 0);
+        process::prlimit(Some(Pid::from_child(&self.process)), Resource::Fsize, limit).unwrap();
     }
 
     pub fn await_log(&self, text: &str) -> Result<()> {
         until(text, || Ok(self.home.log().contains(text)))
     }
 
-    pub fn signal(&self, signal: i32) {
-        // SAFETY: The call takes no pointer.
-        assert_eq!(unsafe { libc::kill(self.process.id() as i32, signal) }, 0);
+    pub fn signal(&self, signal: Signal) {
+        process::kill_process(Pid::from_child(&self.process), signal).unwrap();
     }
 
     /// Sends SIGHUP, and returns what the daemon has made of it.
     pub fn reload(&self) -> Result<String> {
         let before = self.home.log().len();
-        self.signal(libc::SIGHUP);
+        self.signal(Signal::HUP);
         let news = || self.home.log().split_off(before);
         until("a reload", || Ok(news().contains("settings and keys")))?;
         Ok(news())

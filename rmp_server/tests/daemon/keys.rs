@@ -11,6 +11,7 @@ use rmp_peers::bytes_of;
 use rmp_proto::control::ToDonor;
 use rmp_proto::data::Status;
 use rmp_proto::handshake::{Channel, Preamble, Verdict, Version, MAGIC};
+use rustix::process::{Resource, Signal};
 use std::io::{Read, Write};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 
@@ -166,7 +167,7 @@ fn a_key_file_that_others_can_read_is_refused() -> Result<()> {
 fn keys_and_pages_stay_out_of_the_log_the_status_and_core_dumps() -> Result<()> {
     let mut daemon = Daemon::start_with("", |command| {
         // SAFETY: The closure makes only system calls.
-        unsafe { command.pre_exec(|| set_limit(libc::RLIMIT_CORE, None)) };
+        unsafe { command.pre_exec(|| set_limit(Resource::Core, None)) };
     })?;
     let mut tenant = daemon.tenant(b'Z')?;
     tenant.data.send(&[b'Z'; 4096])?;
@@ -175,7 +176,7 @@ fn keys_and_pages_stay_out_of_the_log_the_status_and_core_dumps() -> Result<()> 
     for secret in [&hex(&KEY)[..8], "161, 161", "161,161", "ZZZZ", "90, 90"] {
         assert!(!shown.contains(secret), "{shown}");
     }
-    daemon.signal(libc::SIGABRT);
+    daemon.signal(Signal::ABORT);
     let ending = daemon.wait()?;
     assert_eq!(
         (ending.signal(), ending.core_dumped()),

@@ -6,6 +6,7 @@ use crate::harness::{hang_up, set_limit, until, Daemon, Home, SLAB};
 use anyhow::Result;
 use rmp_admin::donor::Request;
 use rmp_proto::control::{Stopping, ToDonor};
+use rustix::process::{Resource, Signal};
 use std::io::{self, Write};
 use std::os::unix::{fs::MetadataExt, process::CommandExt};
 use std::process::Command;
@@ -17,7 +18,7 @@ fn limit_memlock(command: &mut Command) {
         command.pre_exec(|| {
             // This fails for all but root, who alone needs it.
             libc::prctl(libc::PR_CAPBSET_DROP, CAP_IPC_LOCK, 0, 0, 0);
-            set_limit(libc::RLIMIT_MEMLOCK, Some(1 << 20))
+            set_limit(Resource::Memlock, Some(1 << 20))
         })
     };
 }
@@ -141,7 +142,7 @@ fn the_local_socket_is_private_and_survives_nonsense() -> Result<()> {
 fn sigterm_serves_clients_until_they_have_taken_their_pages() -> Result<()> {
     let mut daemon = Daemon::start("")?;
     let mut tenant = daemon.tenant(1)?;
-    daemon.signal(libc::SIGTERM);
+    daemon.signal(Signal::TERM);
     until("the news", || Ok(tenant.control.ping()?.draining))?;
     assert!(daemon.ask(Request::Drain(false))?.draining);
     tenant.reconnect()?;
@@ -160,7 +161,7 @@ fn clients_are_told_a_stop_from_a_drain_and_the_time_left() -> Result<()> {
     let mut tenant = daemon.tenant(1)?;
     assert_eq!(daemon.ask(Request::Drain(true))?.stops_in_ms, None);
     assert_eq!(tenant.control.vitals()?.stopping, Stopping::No);
-    daemon.signal(libc::SIGTERM);
+    daemon.signal(Signal::TERM);
     daemon.await_log("stopping once")?;
     let first = tenant.control.vitals()?;
     assert!(first.stopping == Stopping::Yes && (1..=3_600_000).contains(&first.stops_in_ms));
@@ -177,10 +178,10 @@ fn the_time_limit_or_a_second_signal_ends_a_drain() -> Result<()> {
     for (limit, again) in [("100ms", false), ("1h", true)] {
         let mut daemon = Daemon::start(&format!("drain-timeout = '{limit}'"))?;
         let _tenant = daemon.tenant(1)?;
-        daemon.signal(libc::SIGTERM);
+        daemon.signal(Signal::TERM);
         daemon.await_log("stopping once")?;
         if again {
-            daemon.signal(libc::SIGINT);
+            daemon.signal(Signal::INT);
         }
         assert_eq!(daemon.wait()?.code(), Some(3));
         for words in [
@@ -197,7 +198,7 @@ fn the_time_limit_or_a_second_signal_ends_a_drain() -> Result<()> {
 fn a_spill_that_fails_loses_nothing() -> Result<()> {
     let daemon = Daemon::start_with("spill = 'spill'", |command| {
         // SAFETY: The closure makes only system calls.
-        unsafe { command.pre_exec(|| set_limit(libc::RLIMIT_FSIZE, Some(SLAB / 2))) };
+        unsafe { command.pre_exec(|| set_limit(Resource::Fsize, Some(SLAB / 2))) };
     })?;
     let mut tenant = daemon.tenant(1)?;
     daemon.home.configure("spill = 'spill'\nreserve = '1P'")?;

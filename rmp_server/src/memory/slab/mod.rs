@@ -121,7 +121,7 @@ impl Slab {
     }
 
     /// Reads frames from memory, or else returns the file that has them.
-    pub fn try_read(&self, row: u32, pages: &mut [u8]) -> io::Result<Option<Arc<SpillFile>>> {
+    fn try_read(&self, row: u32, pages: &mut [u8]) -> io::Result<Option<Arc<SpillFile>>> {
         match &*self.home.lock() {
             Home::Memory(memory) | Home::Leaving(Marked { memory, .. }) => load(memory, row, pages),
             Home::Returning(_, back) if back.has(rows_of(row, pages)) => {
@@ -135,7 +135,7 @@ impl Slab {
 
     /// Completes a write, or else returns the file that must have the pages first. They are in
     /// `written` already.
-    pub fn try_write(
+    fn try_write(
         &self,
         row: u32,
         pages: &[u8],

@@ -7,9 +7,10 @@
 
 use super::file::{rows_of, SpillFile};
 use crate::donor::Donor;
-use crate::limits::{COPY_LIFETIME, MOST_COPIES, READERS};
+use crate::limits::{MOST_COPIES, READERS};
+use crate::memory::pool::{Pool, Urgency};
 use crate::session::Session;
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::Mutex;
 use rmp_datapath::Mapping;
 use rmp_proto::{control::SpillHealth, data::Address, PAGE_SIZE};
 use std::collections::{hash_map::Entry, HashMap, VecDeque};
@@ -53,32 +54,10 @@ impl Copies {
     }
 }
 
-#[derive(Default)]
-struct Lists {
-    /// All copies, and those that no reader has begun on. Both are oldest first.
-    all: VecDeque<Weak<PageCopy>>,
-    unread: VecDeque<Weak<PageCopy>>,
-    readers: usize,
-}
-
-impl Lists {
-    fn drop_older_than(&mut self, age: Duration) {
-        while let Some(copy) = self.all.front().map(Weak::upgrade) {
-            if let Some(copy) = copy {
-                if copy.announced_at.elapsed() < age {
-                    return;
-                }
-                copy.file.upgrade().map(|file| file.copies.remove(copy.row));
-            }
-            self.all.pop_front();
-        }
-    }
-}
-
-#[derive(Default)]
 pub struct ReadAhead {
-    lists: Mutex<Lists>,
-    work: Condvar,
+    /// Oldest first.
+    copies: Mutex<VecDeque<Weak<PageCopy>>>,
+    readers: Arc<Pool>,
     pub pages: AtomicU64,
 }
 
@@ -93,22 +72,21 @@ pub fn announce(donor: &Donor, session: &Session, frames: &[Address]) {
 }
 
 impl ReadAhead {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self {
+            copies: Mutex::default(),
+            readers: Pool::new("read-ahead", READERS),
+            pages: 0.into(),
+        })
+    }
+
     fn add(self: &Arc<Self>, file: &Arc<SpillFile>, row: u32) {
-        let mut lists = self.lists.lock();
-        if lists.all.len().max(lists.unread.len()) >= MOST_COPIES {
-            lists.all.retain(|copy| copy.strong_count() > 0);
-            lists.unread.retain(|copy| copy.strong_count() > 0);
+        let mut copies = self.copies.lock();
+        if copies.len() >= MOST_COPIES {
+            copies.retain(|copy| copy.strong_count() > 0);
         }
-        if lists.all.len() >= MOST_COPIES {
+        if copies.len().max(self.readers.waiting()) >= MOST_COPIES {
             return;
-        }
-        if lists.readers < READERS {
-            let shared = self.clone();
-            lists.readers += usize::from(
-                crate::thread("read-ahead")
-                    .spawn(move || shared.serve())
-                    .is_ok(),
-            );
         }
         if let Entry::Vacant(place) = file.copies.0.lock().entry(row) {
             let copy = place.insert(Arc::new(PageCopy {
@@ -117,22 +95,23 @@ impl ReadAhead {
                 announced_at: Instant::now(),
                 page: Mutex::new(None),
             }));
-            lists.all.push_back(Arc::downgrade(copy));
-            lists.unread.push_back(Arc::downgrade(copy));
-            self.work.notify_one();
+            let (shared, copy) = (self.clone(), Arc::downgrade(copy));
+            copies.push_back(copy.clone());
+            self.readers
+                .add(Urgency::Bulk, move || _ = shared.fill(&copy));
         }
     }
 
-    /// A reader's thread, which lasts while there are copies.
-    fn serve(&self) {
-        let mut lists = self.lists.lock();
-        loop {
-            lists.drop_older_than(COPY_LIFETIME);
-            match lists.unread.pop_front() {
-                Some(copy) => drop(MutexGuard::unlocked(&mut lists, || self.fill(&copy))),
-                None if lists.all.is_empty() => return lists.readers -= 1,
-                None => drop(self.work.wait_for(&mut lists, COPY_LIFETIME / 8)),
+    pub fn drop_older_than(&self, age: Duration) {
+        let mut copies = self.copies.lock();
+        while let Some(copy) = copies.front().map(Weak::upgrade) {
+            if let Some(copy) = copy {
+                if copy.announced_at.elapsed() < age {
+                    return;
+                }
+                copy.file.upgrade().map(|file| file.copies.remove(copy.row));
             }
+            copies.pop_front();
         }
     }
 
@@ -152,12 +131,12 @@ impl ReadAhead {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::memory::spill::disk::{Disk, Urgency};
+    use crate::{limits::COPY_LIFETIME, memory::spill::disk::Disk};
 
     /// A file of zeros, of which these rows have been announced and read ahead.
     fn announced(rows: Range<u32>) -> (Arc<ReadAhead>, Arc<SpillFile>) {
         let file = SpillFile::create(&Disk::new(), &std::env::temp_dir(), rows.end).unwrap();
-        let ahead = Arc::<ReadAhead>::default();
+        let ahead = ReadAhead::new();
         rows.for_each(|row| ahead.add(&file, row));
         let start = Instant::now();
         while ahead.pages.load(Relaxed) < file.copies.0.lock().len() as u64 {
@@ -196,17 +175,14 @@ mod tests {
         assert_eq!(first_bytes(&file, 0), [0, 0, 2]);
         assert_eq!(first_bytes(&file, 1), [1]);
         assert_eq!(first_bytes(&file, 3), [0]);
-        ahead.lists.lock().drop_older_than(Duration::ZERO);
+        ahead.drop_older_than(Duration::ZERO);
         assert_eq!(first_bytes(&file, 4), [1]);
     }
 
     #[test]
-    fn copies_and_readers_are_bounded_and_reads_make_room() {
+    fn copies_are_bounded_and_reads_make_room() {
         let (ahead, file) = announced(0..3000);
-        assert_eq!(
-            (file.copies.0.lock().len(), ahead.lists.lock().readers),
-            (MOST_COPIES, READERS)
-        );
+        assert_eq!(file.copies.0.lock().len(), MOST_COPIES);
         first_bytes::<100>(&file, 0);
         ahead.add(&file, 2999);
         assert!(file.copies.0.lock().contains_key(&2999));
