@@ -58,3 +58,5 @@ pub const SHORTEST_TOP_INTERVAL: Duration = Duration::from_millis(100);
 pub const REDRAW_PERIOD: Duration = Duration::from_secs(1);
 /// Between lines of progress, where there is no terminal for a bar.
 pub const PROGRESS_LOG_PERIOD: Duration = Duration::from_secs(10);
+/// The estimate of the time left grows without bound while work stands still.
+pub const LONGEST_ESTIMATE: Duration = Duration::from_secs(7 * 86_400);

@@ -51,6 +51,10 @@ pub fn policy_name(policy: Policy) -> &'static str {
     }
 }
 
+pub fn needs_two_domains(policy: Policy) -> bool {
+    matches!(policy, Policy::Mirror | Policy::Parity)
+}
+
 /// `25` or `25%`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "serde_json::Value")]

@@ -2,7 +2,7 @@
 
 //! `rmpctl apply`, which brings a live device in line with its file.
 
-use crate::commands::{create, servers, up, wait::Deadline, watch};
+use crate::commands::{create, each, servers, up, wait::Deadline, watch};
 use crate::discovery::{
     follow, missing,
     plan::{self, Plan},
@@ -28,7 +28,7 @@ use std::fs;
 pub fn run(wanted: Option<String>, args: &cli::Apply) -> Result<()> {
     let names = wanted.map_or_else(up::live_names, |name| Ok(vec![name]))?;
     ensure!(!names.is_empty(), "no device is up; run `rmpctl up`");
-    up::each(&names, |name| {
+    each(&names, |name| {
         let config = Config::load(name)?;
         let device = Device::named(name)?;
         let device = device.with_context(|| format!("{name} is not up; run `rmpctl up {name}`"))?;
@@ -111,7 +111,8 @@ impl Work<'_> {
     fn all(&mut self) -> Result<()> {
         let (device, is_real) = (&self.device.clone(), !self.args.dry_run);
         let key = self.config.key()?;
-        self.left = fixed_differences(&self.config, &Report::read(device)?);
+        let live = Report::read(device)?;
+        self.left = fixed_differences(&self.config, &live);
         if !records::has_key(device.number, &key) {
             if is_real {
                 create::set_key(device, &key)?;
@@ -162,11 +163,7 @@ impl Work<'_> {
         } else if doubt.is_some() {
             doubt.as_deref()
         } else if is_real || plan.new.is_empty() {
-            plan::obstacle(
-                &device.status()?.settings,
-                &device.describe_donors()?,
-                &plan.unlisted,
-            )
+            plan::obstacle(&live.settings, &device.describe_donors()?, &plan.unlisted)
         } else {
             None
         };

@@ -5,8 +5,10 @@
 use crate::config;
 use anyhow::Result;
 use rmp_config::{convert, plain};
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 pub fn run(mut files: Vec<PathBuf>) -> Result<ExitCode> {
     if files.is_empty() {

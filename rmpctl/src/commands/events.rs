@@ -133,7 +133,7 @@ impl Log<'_> {
         for gone in earlier().filter(|s| members(new).all(|other| other.address != s.address)) {
             self.add("donor_removed", Some(gone), "is removed".into());
         }
-        let message = format!("{}: {}", new.health.name().replace('_', " "), new.summary);
+        let message = format!("{}: {}", new.health_in_words(), new.summary);
         self.change("health", None, (old.map(|o| o.health), new.health), message);
 
         self.setup(old.map(|old| &old.setup), new);

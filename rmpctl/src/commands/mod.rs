@@ -18,3 +18,13 @@ pub mod top;
 pub mod up;
 pub mod wait;
 pub mod watch;
+
+use anyhow::{ensure, Result};
+
+/// Goes on with the other items after one has failed.
+fn each<T>(items: &[T], act: impl Fn(&T) -> Result<()>) -> Result<()> {
+    let failures = items.iter().filter_map(|item| act(item).err());
+    let failures: Vec<_> = failures.map(|error| format!("{error:#}")).collect();
+    ensure!(failures.is_empty(), failures.join("\n"));
+    Ok(())
+}

@@ -2,7 +2,7 @@
 
 //! Adding and removing donors.
 
-use crate::commands::wait::Deadline;
+use crate::commands::{each, wait::Deadline};
 use crate::discovery::{dns, follow, own, roster::Candidate};
 use crate::system::{
     control::Answer,
@@ -38,14 +38,9 @@ pub fn connect(device: &Device, at: SocketAddr, rdma: bool, label: &str) -> Resu
 
 /// Tries every donor, even after one has failed.
 pub fn add(device: &Device, addresses: &[Address]) -> Result<()> {
-    let failures = addresses.iter().filter_map(|address| {
-        let error = add_one(device, address).err()?;
-        Some(format!("cannot add {address} to {device}: {error:#}"))
-    });
-    match failures.collect::<Vec<_>>().as_slice() {
-        [] => Ok(()),
-        failures => bail!(failures.join("\n")),
-    }
+    each(addresses, |address| {
+        add_one(device, address).with_context(|| format!("cannot add {address} to {device}"))
+    })
 }
 
 fn add_one(device: &Device, address: &Address) -> Result<()> {

@@ -2,7 +2,7 @@
 
 //! `rmpctl up`, `down` and `name`.
 
-use crate::commands::{apply, check, create, watch};
+use crate::commands::{apply, check, create, each, watch};
 use crate::discovery::{follow, missing, plan::Plan, roster::Directory};
 use crate::system::{
     control::Kernel,
@@ -50,18 +50,8 @@ pub fn print_name(device: &str) -> Result<()> {
 
 /// The names of the devices that are up.
 pub fn live_names() -> Result<Vec<String>> {
-    Ok(Device::existing()?
-        .iter()
-        .filter_map(Device::name)
-        .collect())
-}
-
-/// Goes on with the other devices after one has failed.
-pub fn each(names: &[String], act: impl Fn(&str) -> Result<()>) -> Result<()> {
-    let failures = names.iter().filter_map(|name| act(name).err());
-    let failures: Vec<_> = failures.map(|error| format!("{error:#}")).collect();
-    ensure!(failures.is_empty(), failures.join("\n"));
-    Ok(())
+    let devices = Device::existing()?;
+    Ok(devices.iter().filter_map(Device::name).collect())
 }
 
 pub fn up(wanted: Option<String>, args: &cli::Up) -> Result<()> {

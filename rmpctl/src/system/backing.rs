@@ -8,14 +8,15 @@
 use crate::settings::PAGE;
 use crate::system::swap::Area;
 use crate::views::report::{Report, State, Store};
-use rmp_proto::abi::{Policy, Settings, MAX_AREAS};
+use rmp_proto::abi::{Policy, MAX_AREAS};
 use std::collections::HashMap;
 
 /// A little more than `mkswap` asks for.
 const FEWEST_SLOTS: u64 = 16;
 
 /// The pages that a device could hold now, by whatever means its settings allow.
-pub fn pages(settings: &Settings, report: &Report) -> u64 {
+pub fn pages(report: &Report) -> u64 {
+    let settings = &report.settings;
     let slab = u64::from(settings.slab_pages);
     let in_slabs = |bytes: u64| bytes / PAGE / slab * slab;
     let is_usable = |store: &&Store| store.counts() && store.state != State::Draining;
@@ -67,7 +68,7 @@ pub fn next(areas: &[Area], backed: u64) -> Option<(usize, u64)> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{disk, lose, state};
+    use crate::fixtures::{disk, lose, report};
     use crate::system::swap::Active;
     use rmp_proto::abi::{DeviceReport, StoreReport};
 
@@ -75,7 +76,7 @@ mod tests {
 
     /// MiB that back an empty mirror, whose two donors lend 64 MiB each and have room for 48.
     fn backed(change: impl FnOnce(&mut DeviceReport, &mut Vec<StoreReport>)) -> u64 {
-        let (device, stores) = state(|device, stores| {
+        let report = report(|device, stores| {
             device.status.settings.policy = Policy::Mirror;
             device.status.condition.census.protected = 0;
             device.status.condition.room_pages = 48 * MIB / PAGE;
@@ -84,8 +85,7 @@ mod tests {
             }
             change(device, stores);
         });
-        let report = Report::new("/dev/rmp0".into(), None, &device, &stores);
-        pages(&device.status.settings, &report) * PAGE / MIB
+        pages(&report) * PAGE / MIB
     }
 
     #[test]

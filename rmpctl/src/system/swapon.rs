@@ -36,7 +36,7 @@ pub fn grow(device: &Device, priority: i64) -> Result<bool> {
     if is_whole || swap::state(device) == State::TurnedOff {
         return Ok(false);
     }
-    let backed = backing::pages(&device.status()?.settings, &Report::read(device)?);
+    let backed = backing::pages(&Report::read(device)?);
     let priority = swap::priority(device).unwrap_or(priority).to_string();
     let mut has_grown = false;
     loop {

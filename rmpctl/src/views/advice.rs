@@ -2,7 +2,7 @@
 
 //! What to do about a device's state.
 
-use crate::settings::PAGE;
+use crate::settings::{needs_two_domains, PAGE};
 use crate::system::{device::list, swap};
 use crate::views::{
     capacity::{short_room, Limit},
@@ -11,7 +11,7 @@ use crate::views::{
 };
 use rmp_config::Interval;
 use rmp_proto::{
-    abi::{Activity, Ailment, Health, Transport},
+    abi::{Activity, Ailment, Health, Policy, Transport},
     control::SpillHealth,
 };
 use std::{collections::BTreeMap, time::Duration};
@@ -130,6 +130,7 @@ fn protection(report: &Report) -> Option<String> {
     let (grace, is_failing) = (milliseconds(report.grace_ms.into()), |donor: &Store| {
         donor.state == State::Failing && donor.slabs > 0
     });
+    let policy = report.settings.policy;
     let has_two_domains = domains(report).len() >= 2;
     Some(match report.health {
         // Each has a step of its own.
@@ -164,7 +165,7 @@ fn protection(report: &Report) -> Option<String> {
         {
             format!("A failing donor's pages start to move away by themselves within {grace}.")
         }
-        _ if report.policy == "write-through" && !report.fallback.iter().all(Store::counts) => {
+        _ if policy == Policy::WriteThrough && !report.fallback.iter().all(Store::counts) => {
             "Mend the fallback disk: write-through keeps a copy of each page there.".into()
         }
         _ if report.limit == Some(Limit::FallbackSize) => return None,
@@ -174,7 +175,7 @@ fn protection(report: &Report) -> Option<String> {
         _ if report.donors.iter().any(is_out) => format!(
             "Bring back the donors that are unreachable or failing, or add another with {ADD}."
         ),
-        _ if matches!(report.policy, "mirror" | "parity") && !has_two_domains => {
+        _ if needs_two_domains(policy) && !has_two_domains => {
             format!("Protection needs donors in two failure domains. Add one with {ADD}.")
         }
         _ if report.limit == Some(Limit::SlabSize) => return None,

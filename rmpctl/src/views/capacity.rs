@@ -2,7 +2,7 @@
 
 //! What keeps a device from being filled as its policy promises.
 
-use crate::settings::PAGE;
+use crate::settings::{needs_two_domains, PAGE};
 use crate::system::device::list;
 use crate::views::{
     report::{Report, Store},
@@ -73,7 +73,8 @@ pub fn short_room(report: &Report) -> Option<u64> {
     (room < report.size_bytes - PAGE && !report.donors.is_empty()).then_some(room)
 }
 
-pub fn of_device(settings: &Settings, report: &Report) -> Option<Shortage> {
+pub fn of_device(report: &Report) -> Option<Shortage> {
+    let settings = &report.settings;
     let mut shortage = supply(report).explain(settings, short_room(report)?);
     if shortage.limit == Limit::DonorsAway {
         // A donor that is away and offers nothing may just not have been heard.
@@ -131,7 +132,6 @@ impl Supply {
         let share = format!("about {} of the device's {}", Size(room), Size(size));
         let lent = (self.offers.iter()).fold(0, |sum, one| one.bytes.saturating_add(sum));
         let disk = self.copies_on_disk(settings);
-        let needs_two_domains = matches!(settings.policy, Policy::Mirror | Policy::Parity);
         let domains: HashSet<_> = self.offers.iter().map(|one| &one.domain).collect();
         let (limit, cause, fix) = if disk.is_some() && self.disk_is_down {
             let cause = "write-through needs the fallback disk, which is down";
@@ -148,7 +148,7 @@ impl Supply {
             let cause = format!("without {}, there is room for {share}", list(&self.absent));
             let fix = "bring back or replace the donors that are unreachable or failing";
             (Limit::DonorsAway, cause, fix.into())
-        } else if needs_two_domains && domains.len() == 1 {
+        } else if needs_two_domains(settings.policy) && domains.len() == 1 {
             let cause =
                 format!("the donors are all in one failure domain, so they can protect {share}");
             (Limit::Donors, cause, "add a donor in another".into())

@@ -50,7 +50,8 @@ impl Progress {
             // What was done before says nothing of the pace.
             self.bar.reset_eta();
         }
-        let left = Some(self.bar.eta()).filter(|left| !left.is_zero());
+        let left =
+            Some(self.bar.eta()).filter(|left| !left.is_zero() && *left < limits::LONGEST_ESTIMATE);
         let left = left.map_or(String::new(), |time| format!(", {} left", Interval(time)));
         if !self.bar.is_hidden() {
             self.bar.set_message(left);

@@ -15,12 +15,12 @@ use ratatui::{
     text::Line,
 };
 use rmp_config::Size;
-use rmp_proto::abi::{Activity, DiskReason, Health, Transport};
+use rmp_proto::abi::{Activity, DiskReason, Health, Policy, Transport};
 
 /// The health, and whether one more loss would be survived.
 pub fn headline(report: &Report) -> [Line<'static>; 2] {
     let shade = [Color::Green, Color::Yellow, Color::Red][usize::from(report.check_code())];
-    let health = report.health.name().replace('_', " ").fg(shade).bold();
+    let health = report.health_in_words().fg(shade).bold();
     let outlook = match (&report.risk, &report.fallback) {
         (None, Some(disk)) if disk.counts() => {
             "It would survive the loss of any one donor, or of the fallback disk.".into()
@@ -47,7 +47,7 @@ pub fn microseconds(count: u64) -> String {
 
 pub fn policy(report: &Report) -> String {
     let mut text = report.policy.to_string();
-    if report.policy == "parity" {
+    if report.settings.policy == Policy::Parity {
         text += &format!(" {}+1", report.stripe);
         let layout = (report.layout.data, report.layout.parity);
         if layout != (report.stripe, 1) && layout.0 > 0 {

@@ -20,9 +20,10 @@ use crate::views::{
 use crate::{
     config::{self, Config},
     limits,
+    settings::needs_two_domains,
 };
 use rmp_config::{NamedKey, Size};
-use rmp_proto::abi::{Cause, Policy, Refusal, Settings};
+use rmp_proto::abi::{Cause, Refusal, Settings};
 use std::{
     collections::{BTreeMap, HashSet},
     fs,
@@ -74,7 +75,7 @@ pub fn examine_named(found: &mut Findings, name: &str, live: Option<&Device>) {
             live_donors(found, &report, shortage);
         }
         None => {
-            domains(found, needs_two(config.settings.policy), &listed);
+            domains(found, &config.settings, &listed);
             estimate(found, &config.settings, &listed);
         }
     }
@@ -94,15 +95,11 @@ fn examine_live(found: &mut Findings, report: &Report) {
 /// A live device's shortage, given that listed donors may never have been added.
 fn with_listed(settings: &Settings, report: &Report, listed: &Supply) -> Option<Shortage> {
     let mut supply = capacity::supply(report);
-    let is_known = |name: &&String| {
-        supply.absent.contains(name) || report.donors.iter().any(|donor| donor.name == **name)
+    let is_known = |name: &String| {
+        supply.absent.contains(name) || report.donors.iter().any(|donor| donor.name == *name)
     };
-    let missing: Vec<_> = listed
-        .absent
-        .iter()
-        .filter(|name| !is_known(name))
-        .cloned()
-        .collect();
+    let mut missing = listed.absent.clone();
+    missing.retain(|name| !is_known(name));
     if missing.is_empty() {
         return report.shortage.clone();
     }
@@ -193,13 +190,8 @@ fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Supply
     supply
 }
 
-fn needs_two(policy: Policy) -> bool {
-    matches!(policy, Policy::Mirror | Policy::Parity)
-}
-
 fn live_donors(found: &mut Findings, report: &Report, shortage: Option<Shortage>) {
-    let needs_two = matches!(report.policy, "mirror" | "parity");
-    domains(found, needs_two, &capacity::supply(report));
+    domains(found, &report.settings, &capacity::supply(report));
     match shortage {
         Some(shortage) => too_small(found, &shortage),
         None if report.donors.is_empty() => {}
@@ -207,7 +199,8 @@ fn live_donors(found: &mut Findings, report: &Report, shortage: Option<Shortage>
     }
 }
 
-fn domains(found: &mut Findings, needs_two: bool, supply: &Supply) {
+fn domains(found: &mut Findings, settings: &Settings, supply: &Supply) {
+    let needs_two = needs_two_domains(settings.policy);
     let mut domains: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
     for offer in &supply.offers {
         domains.entry(&offer.domain).or_default().push(&offer.name);
@@ -236,13 +229,8 @@ fn domains(found: &mut Findings, needs_two: bool, supply: &Supply) {
     }
 }
 
-fn too_small(found: &mut Findings, shortage: &Shortage) {
-    found.add(
-        Level::Warning,
-        "capacity",
-        &shortage.cause,
-        Some(&shortage.fix),
-    );
+fn too_small(found: &mut Findings, Shortage { cause, fix, .. }: &Shortage) {
+    found.add(Level::Warning, "capacity", cause, Some(fix));
 }
 
 fn estimate(found: &mut Findings, settings: &Settings, supply: &Supply) {

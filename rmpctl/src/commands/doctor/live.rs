@@ -6,7 +6,7 @@ use super::{Findings, Level};
 use crate::system::swap::State as Swap;
 use crate::views::{
     advice,
-    report::{Named, Report, State, Store},
+    report::{Report, State, Store},
     verdict,
 };
 use rmp_proto::abi::{Health, Transport};
@@ -33,7 +33,7 @@ pub fn examine(found: &mut Findings, report: &Report) {
 }
 
 fn state(found: &mut Findings, report: &Report) {
-    let (device, health) = (&report.device, report.health.name().replace('_', " "));
+    let (device, health) = (&report.device, report.health_in_words());
     let message = format!("{device}: {health}: {}", report.summary);
     let fix = match report.advice.first().filter(|_| !report.donors.is_empty()) {
         Some(step) => step,

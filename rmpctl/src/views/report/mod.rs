@@ -73,7 +73,7 @@ pub struct Report {
     #[serde(skip)]
     pub shortage: Option<Shortage>,
     #[serde(skip)]
-    settings: Settings,
+    pub settings: Settings,
     pub frames: u64,
     pub waiting: u32,
     pub overdue: u32,
@@ -266,8 +266,9 @@ impl Report {
         (self.donors).retain(|donor| donor.has_worked() || !is_missing(donor));
         let donors = &self.donors;
         (setup.missing_donors).retain(|one| !donors.iter().any(|donor| one.is(donor)));
-        (self.faults, self.setup) = (setup.faults(), setup);
-        self.shortage = capacity::of_device(&self.settings, &self);
+        self.faults = setup.faults();
+        self.setup = setup;
+        self.shortage = capacity::of_device(&self);
         self.limit = self.shortage.as_ref().map(|shortage| shortage.limit);
         self.oversized = self.shortage.as_ref().is_some_and(|one| one.would_last);
         self.risk = verdict::risk(&self);
@@ -302,8 +303,12 @@ impl Report {
             .join("\n")
     }
 
+    pub fn health_in_words(&self) -> String {
+        self.health.name().replace('_', " ")
+    }
+
     pub fn has_redundancy(&self) -> bool {
-        self.policy != policy_name(Policy::None)
+        self.settings.policy != Policy::None
     }
 }
 

@@ -47,7 +47,8 @@ impl Default for Setup {
 impl Setup {
     pub fn read(device: &Device) -> Self {
         let mut setup = Self::default();
-        (setup.swap.state, setup.swap.bytes) = (swap::state(device), swap::bytes_on(device));
+        setup.swap.state = swap::state(device);
+        setup.swap.bytes = swap::bytes_on(device);
         if let Some(name) = device.name() {
             setup.missing_donors = missing::recorded(device);
             setup.watcher_ended =
