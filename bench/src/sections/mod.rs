@@ -3,6 +3,7 @@
 //! The sections. A new one needs a module, a line in [`SECTIONS`], and its method and markers in
 //! docs/performance.md.
 
+mod bounds;
 mod builds;
 mod daemon;
 mod delay;
@@ -33,6 +34,7 @@ pub const SECTIONS: &[Section] = &[
     Section::new("wall-clock", wall_clock::run),
     Section::new("neighbours", neighbours::run),
     Section::new("native", native::run),
+    Section::new("bounds", bounds::run),
     Section {
         host_packages: &["nbdkit"],
         ..Section::new("daemon", daemon::run)

@@ -9,8 +9,8 @@ use crate::{
 };
 use anyhow::Result;
 use parity::{Page, PAGE_SIZE};
-use rmp_proto::abi::Policy;
-use rmp_sim::{Bookkeeper, BATCH};
+use rmp_proto::abi::{Policy, Settings};
+use rmp_sim::{settings, Bookkeeper, Unmetered, BATCH};
 use std::{hint::black_box, iter::repeat_with, time::Instant};
 
 const PAGES_IN_GIB: u32 = 1 << 18;
@@ -77,11 +77,15 @@ fn bookkeeping(bench: &Bench, report: &mut Report) -> Result<()> {
 }
 
 fn costs(policy: Policy, pages: u32) -> [(&'static str, f64); 4] {
-    let mut device = Bookkeeper::full(policy, pages);
+    let settings = Settings {
+        slab_pages: 4096,
+        ..settings(policy, pages)
+    };
+    let mut device = Bookkeeper::full(Unmetered, &settings, 6);
     let mut rng = fastrand::Rng::with_seed(1);
     let mut scattered = repeat_with(|| rng.u32(..pages));
     let mut in_order = (0..pages).cycle();
-    let mut cost = |device: &mut Bookkeeper, write, is_random| {
+    let mut cost = |device: &mut Bookkeeper<Unmetered>, write, is_random| {
         let batch = || match is_random {
             true => device.batch(write, &mut scattered),
             false => device.batch(write, &mut in_order),
@@ -112,9 +116,8 @@ struct Aligned(Page);
 fn pages(bench: &Bench, report: &mut Report) -> Result<()> {
     let kernel = KernelRoutines::build(bench.lab.scratch())?;
     type Operation<'a> = &'a dyn Fn(&mut Page, &Page);
-    let operations: [(&str, Operation); 4] = [
+    let operations: [(&str, Operation); 3] = [
         ("memcpy", &|into, from| into.copy_from_slice(from)),
-        ("parity::accumulate", &parity::accumulate),
         ("xor_gen", &|into, from| kernel.xor(into, from)),
         ("crc32c", &|_, from| _ = black_box(kernel.crc32c(from))),
     ];

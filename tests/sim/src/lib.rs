@@ -23,7 +23,7 @@ mod trouble;
 mod workload;
 mod world;
 
-pub use bookkeeper::{Bookkeeper, BATCH};
+pub use bookkeeper::{Bookkeeper, Meter, Unmetered, BATCH};
 pub use callers::Tally;
 pub use checks::DETECTION;
 pub use clock::{MS, SECOND};

@@ -1,0 +1,176 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! The longest call to the pager on the largest device, and whether a rebuild is linear.
+
+use crate::{
+    bench::Bench,
+    report::{Goal, Report, Table},
+};
+use anyhow::Result;
+use rmp_pager::{Host, StoreId};
+use rmp_proto::abi::{Policy, Settings, MAX_DEVICE_BYTES};
+use rmp_sim::{settings, Bookkeeper, Meter, Unmetered};
+use std::alloc::{alloc_zeroed, Layout};
+use std::{collections::BTreeMap, time::Instant};
+
+const PAGES_IN_GIB: u32 = 1 << 18;
+const ROUNDS: usize = 5;
+/// The name, policy, pages in a slab, stripe and donors of each 4 TiB device: the most stripes, and
+/// the largest stripes on the most donors.
+const DEVICES: [(&str, Policy, u32, u8, StoreId); 3] = [
+    ("mirror", Policy::Mirror, 4096, 1, 6),
+    ("4+1", Policy::Parity, 4096, 4, 6),
+    ("16+1", Policy::Parity, 1 << 16, 16, 256),
+];
+
+pub fn run(bench: &Bench) -> Result<Report> {
+    let mut report = Report::default();
+    for part in bench.rows(&["calls", "rebuild"])? {
+        match part {
+            "calls" => calls(bench, &mut report)?,
+            _ => rebuild(&mut report),
+        }
+    }
+    Ok(report)
+}
+
+fn median(mut values: [f64; ROUNDS]) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[ROUNDS / 2]
+}
+
+/// The microseconds of the longest call of each name, while it is on.
+#[derive(Default)]
+struct Stopwatch(Option<BTreeMap<&'static str, f64>>);
+
+impl Meter for Stopwatch {
+    type Host = Self;
+
+    fn measure<T>(&mut self, name: &'static str, call: impl FnOnce() -> T) -> T {
+        let Some(longest) = &mut self.0 else {
+            return call();
+        };
+        let started = Instant::now();
+        let result = call();
+        let micros = started.elapsed().as_secs_f64() * 1e6;
+        let longest = longest.entry(name).or_default();
+        *longest = micros.max(*longest);
+        result
+    }
+}
+
+impl Host for Stopwatch {
+    type Page = u64;
+    type Array<T> = Vec<T>;
+
+    /// Entries that are all zeros take no memory until they are used. A 4 TiB device's tables have
+    /// up to 31 GiB, of which it uses 16.
+    fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<Vec<T>> {
+        let layout = Layout::array::<T>(len).ok()?;
+        if layout.size() < 1 << 20 || std::mem::needs_drop::<T>() {
+            return Unmetered::array(len, item);
+        }
+        // SAFETY: The layout is not empty.
+        let start = unsafe { alloc_zeroed(layout) }.cast::<T>();
+        if start.is_null() {
+            return None;
+        }
+        let zeros = vec![0u8; size_of::<T>()];
+        for index in 0..len {
+            let value = item()?;
+            // SAFETY: Both are that long, and the place is within the allocation.
+            unsafe {
+                if libc::memcmp(
+                    (&raw const value).cast(),
+                    zeros.as_ptr().cast(),
+                    zeros.len(),
+                ) != 0
+                {
+                    start.add(index).write(value);
+                }
+            }
+        }
+        // SAFETY: It has a Vec's layout, and each entry has the bytes of a value.
+        Some(unsafe { Vec::from_raw_parts(start, len, len) })
+    }
+}
+
+fn calls(bench: &Bench, report: &mut Report) -> Result<()> {
+    let wanted = bench.targets(&DEVICES.map(|device| device.0))?;
+    let mut table = Table::new("Microseconds in the longest call, at 4 TiB");
+    for (name, policy, slab_pages, stripe, donors) in DEVICES {
+        if !wanted.contains(&name) {
+            continue;
+        }
+        let settings = Settings {
+            slab_pages,
+            stripe,
+            ..settings(policy, (MAX_DEVICE_BYTES >> 12) as u32)
+        };
+        let mut device = Bookkeeper::full(Stopwatch(None), &settings, donors);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut longest = BTreeMap::<_, f64>::new();
+        // Nothing can follow a loss, so the rounds of each part come together.
+        for part in 0..3 {
+            let rounds = [(); ROUNDS].map(|()| {
+                device.meter.0 = Some(BTreeMap::new());
+                match part {
+                    0 => device.ordeal(&mut rng),
+                    emptied => device.empty(0..emptied, &mut rng),
+                }
+                device.meter.0.take().unwrap_or_default()
+            });
+            for &call in rounds[0].keys() {
+                let usual = median(rounds.each_ref().map(|it| *it.get(call).unwrap_or(&0.0)));
+                let row = match call {
+                    "poll" | "tick" | "survey" | "describe" | "announce" => call,
+                    "store_up" | "store_down" | "drain_store" | "scrub" => "a change in a store",
+                    _ => "any other",
+                };
+                let most = longest.entry(row).or_default();
+                *most = usual.max(*most);
+            }
+        }
+        (longest.iter()).for_each(|(row, &micros)| table.set(row, name, micros));
+        let worst = longest.into_values().reduce(f64::max).map(|it| it / 100.0);
+        report.ratio(
+            format!("{name}: longest call / 100 µs"),
+            worst,
+            Goal::AtMost(1.0),
+        );
+    }
+    report.tables.push(table);
+    Ok(())
+}
+
+fn rebuild(report: &mut Report) {
+    let mut table = Table::new("Milliseconds of bookkeeping for each GiB that is rebuilt");
+    for (name, policy) in [("mirror", Policy::Mirror), ("4+1", Policy::Parity)] {
+        for slab_mib in [1, 16] {
+            let row = format!("{name}, {slab_mib} MiB slabs");
+            let mut devices = [16, 160].map(|gib| {
+                let settings = Settings {
+                    slab_pages: slab_mib << 8,
+                    ..settings(policy, gib * PAGES_IN_GIB)
+                };
+                Bookkeeper::full(Unmetered, &settings, 6)
+            });
+            let rounds: [_; ROUNDS] = std::array::from_fn(|donor| {
+                devices.each_mut().map(|device| {
+                    let started = Instant::now();
+                    let gib = f64::from(device.rebuild(donor as StoreId) * slab_mib) / 1024.0;
+                    started.elapsed().as_secs_f64() * 1e3 / gib
+                })
+            });
+            table.set(&row, "16 GiB", median(rounds.map(|it| it[0])));
+            table.set(&row, "160 GiB", median(rounds.map(|it| it[1])));
+            let growth = table.share(&row, "160 GiB", "16 GiB");
+            report.ratio(
+                format!("{row}: 160 GiB / 16 GiB"),
+                growth,
+                Goal::AtMost(1.2),
+            );
+        }
+    }
+    report.tables.push(table);
+}
