@@ -75,7 +75,7 @@ impl<H: Host> Pager<H> {
     fn take_in(&mut self, news: News) {
         let Parts { pool, io, .. } = &mut self.parts;
         let any = |facts: &[Fact]| facts.iter().any(|&fact| news.has(fact));
-        if any(&[Fact::Room, Fact::Fitness, Fact::SlabsReturned]) {
+        if any(&[Fact::Room, Fact::SlabsReturned]) {
             io.retry_placement();
         }
         if any(&[Fact::RepairUnblocked, Fact::LeaseAnswered, Fact::Membership]) {
@@ -103,7 +103,7 @@ impl<H: Host> Pager<H> {
         self.has_answers |= news.has(Fact::LeaseAnswered);
     }
 
-    /// Whether the stripes are out of step with the stores. Frames and repairs wait for that to end.
+    /// Whether the stripes are out of step with the stores. Repair waits for that to end.
     #[inline]
     fn is_catching_up(&self) -> bool {
         let pool = &self.parts.pool;
@@ -142,9 +142,9 @@ impl<H: Host> Pager<H> {
     #[inline(never)]
     fn keep_up(&mut self) {
         while self.has_upkeep() && !self.parts.budget.is_spent() {
-            if self.judge.is_due() {
+            if self.judge.is_due() && !self.has_answers {
                 (self.judge).go_on(&mut self.parts.pool.stores, &mut self.parts.budget);
-            } else if core::mem::take(&mut self.is_ticking) {
+            } else if !self.judge.is_due() && core::mem::take(&mut self.is_ticking) {
                 self.end_tick();
             } else if self.is_catching_up() {
                 self.catch_up();
@@ -207,12 +207,8 @@ impl<H: Host> Pager<H> {
     #[inline]
     fn has_io(&self, lane: Lane) -> bool {
         self.parts.io.has_ready(lane)
-            || (lane == Lane::Bulk && (self.can_place() || self.parts.map.cache().is_due()))
-    }
-
-    #[inline]
-    fn can_place(&self) -> bool {
-        self.parts.io.has_writer() && !self.is_catching_up()
+            || (lane == Lane::Bulk
+                && (self.parts.io.has_writer() || self.parts.map.cache().is_due()))
     }
 
     /// The next thing for the host to do in a lane. Either lane's work can give the other more.
@@ -272,8 +268,7 @@ impl<H: Host> Pager<H> {
     /// Finds a frame for the next write, or else starts a prefetch.
     #[inline(never)]
     fn start_something(&mut self) {
-        let next = self.parts.io.next_writer(self.parts.pool.now());
-        let Some((id, writer)) = next.filter(|_| !self.is_catching_up()) else {
+        let Some((id, writer)) = self.parts.io.next_writer(self.parts.pool.now()) else {
             self.parts
                 .io
                 .prefetch(&mut self.parts.pool, &mut self.parts.map);

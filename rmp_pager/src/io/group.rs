@@ -11,6 +11,7 @@ use super::write::Claim;
 use super::Context;
 use crate::limits::{MOST_OPEN, SHARED_BUFFERS};
 use crate::map::{Map, Way};
+use crate::pool::Pool;
 use crate::stores::{Reach, Trouble};
 use crate::stripes::{Frame, Grade, Stripes};
 use crate::table::Short;
@@ -75,10 +76,10 @@ impl<H: Host> OpenGroups<H> {
 
     /// Takes a frame from the group that is being filled, if that is of this grade.
     #[inline]
-    pub(super) fn claim(&mut self, stripes: &Stripes<H>, grade: Grade) -> Option<Claim> {
+    pub(super) fn claim(&mut self, pool: &mut Pool<H>, grade: Grade) -> Option<Claim> {
         let buffer = self.filling?;
         let open = &mut self.groups[buffer];
-        if stripes[open.frame.stripe].grade() != grade {
+        if pool.refreshed(open.frame.stripe).grade() != grade {
             return None;
         }
         let position = open.unclaimed.trailing_zeros() as u8;

@@ -475,7 +475,7 @@ impl<H: Host> Io<H> {
         claimant: Claimant,
         budget: &mut Budget,
     ) -> Placement {
-        if let Some(claim) = self.shared.groups.claim(&pool.stripes, grade) {
+        if let Some(claim) = self.shared.groups.claim(pool, grade) {
             return Placement::Frame(claim);
         }
         // Reopening costs reads, so dead pages are left alone until they reach the overflow.
@@ -497,6 +497,10 @@ impl<H: Host> Io<H> {
             // Free frames that cannot be had are in groups that are open or pinned, for a moment.
             Search::Nothing if growth == Growth::Coming || tally.free() > 0 => Placement::Wait,
             Search::Nothing => Placement::NoRoom,
+            Search::Found((frame, _)) if pool.refreshed(frame.stripe).grade() != grade => {
+                budget.spend(MISS * u32::from(pool.geometry().width));
+                Placement::Unfinished
+            }
             Search::Found((frame, _)) if pool.stripes[frame.stripe].width() == 1 => {
                 map.pin(&mut pool.stripes, frame);
                 Placement::Frame(Claim {
@@ -506,7 +510,7 @@ impl<H: Host> Io<H> {
                 })
             }
             Search::Found((frame, _)) => (self.open_group(pool, map, frame, claimant))
-                .and_then(|()| self.shared.groups.claim(&pool.stripes, grade))
+                .and_then(|()| self.shared.groups.claim(pool, grade))
                 .map_or(Placement::Wait, Placement::Frame),
         }
     }

@@ -11,7 +11,7 @@ use super::ration::{Gaps, Ration};
 use super::run::Repair;
 use super::Parts;
 use crate::budget::MISS;
-use crate::limits::{CALM, CHOICE, IDLE_REPAIRS_IN_TICK, MS, STRIPES_IN_TICK, TICK};
+use crate::limits::{CALM, CHOICE, IDLE_REPAIRS_IN_TICK, MS, SECOND, STRIPES_IN_TICK, TICK};
 use crate::pool::Pool;
 use crate::stripes::StripeId;
 use crate::{Host, Micros};
@@ -52,6 +52,7 @@ pub(crate) struct Planner {
     /// How urgent the last full round's choice was, and the short rounds that may still follow it.
     bar: Option<(Reason, bool)>,
     short_rounds: u32,
+    full_round_at: Micros,
     /// There has been news since the last full round began.
     has_news: bool,
     /// When a store last came, went or changed its rank.
@@ -144,9 +145,16 @@ impl Planner {
         {
             return;
         }
-        self.due_at =
-            pool.now() + TICK / 2 + TICK * Micros::from(pool.stripes.limit() / STRIPES_IN_TICK);
-        self.begin(self.has_news || self.short_rounds == 0);
+        let pause = TICK / 2 + TICK * Micros::from(pool.stripes.limit() / STRIPES_IN_TICK);
+        self.due_at = pool.now() + pause;
+        // A stripe may have rested, or a donor may have room for it, without any news.
+        let is_stale = pool.now() > self.full_round_at + pause.max(SECOND);
+        if self.has_news || self.short_rounds == 0 || is_stale {
+            self.full_round_at = pool.now();
+            self.begin(true);
+        } else {
+            self.begin(false);
+        }
     }
 
     fn begin(&mut self, is_full: bool) {
@@ -275,23 +283,21 @@ impl Planner {
         let Some(round) = self.round.take() else {
             return;
         };
-        let reason = round.best.map(|best| best.urgency.0);
+        // Writes that lack room have waited for this round, and must not find another under way.
+        parts.io.retry_placement();
+        self.due_at = self.due_at.max(now + TICK / 2);
+        let best = round.best.filter(|_| !pool.stores.is_abandoned());
+        let reason = best.map(|best| best.urgency.0);
         self.short_rounds = self.short_rounds.saturating_sub(1);
         pool.stores
             .note_blocked_drains(reason.is_none_or(|it| it > Reason::Leave));
-        self.finds_no_room = round
-            .best
-            .is_none_or(|it| pool.stripes.free_frames_of(it.stripe) == 0);
+        self.finds_no_room = best.is_none_or(|it| pool.stripes.free_frames_of(it.stripe) == 0);
         let activity = reason.map_or(Activity::Idle, Reason::activity);
         if core::mem::replace(&mut self.activity, activity) != activity {
             self.active_since = now;
             self.pages_done = 0;
         }
-        self.repair = round
-            .best
-            .map(|it| Repair::start(pool, it.stripe, it.urgency.0, it.method));
-        // Writes that lack room have waited for this.
-        parts.io.retry_placement();
+        self.repair = best.map(|it| Repair::start(pool, it.stripe, it.urgency.0, it.method));
     }
 
     pub(crate) fn describe(&self, now: Micros, condition: &mut Condition) {

@@ -70,6 +70,9 @@ impl Repair {
         }
         let (stripes, lenders) = pool.split();
         stripes.begin_repair(lenders, id);
+        if method == Method::MarkLost {
+            stripes.take_losses(id);
+        }
         let mut repair = Self {
             stripe: id,
             reason,

@@ -21,6 +21,12 @@ pub(super) struct Shedder {
 }
 
 impl Shedder {
+    /// Forgets a search that is no longer wanted.
+    #[inline]
+    pub(super) fn cancel(&mut self) {
+        self.searched = 0;
+    }
+
     /// Opens the emptiest of the next stripes that can be opened so.
     #[inline(never)]
     pub(super) fn shed<H: Host>(&mut self, pool: &mut Pool<H>, budget: &mut Budget) -> Search<()> {

@@ -62,6 +62,9 @@ impl Shortage {
         };
         if let Some((best, worst, claimant)) = repair.destination() {
             unless_no_room!(parts.search(best, worst, claimant));
+            if parts.pool.stripes.is_under_review() {
+                return Placement::Wait;
+            }
             if best == Grade::Bare {
                 match self.shedder.shed(&mut parts.pool, &mut parts.budget) {
                     Search::Found(()) => unless_no_room!(parts.search(best, worst, claimant)),
@@ -85,11 +88,13 @@ impl Shortage {
         refusals: u8,
     ) -> Placement {
         let placement = match place_as_usual(parts, planner) {
+            Placement::NoRoom if parts.pool.stripes.is_under_review() => Placement::Wait,
             Placement::NoRoom => self.place_in_shortage(parts, planner, slot, waited, refusals),
             found => found,
         };
         if matches!(placement, Placement::Frame(_)) {
             planner.set_out_of_room(false);
+            self.shedder.cancel();
         }
         placement
     }

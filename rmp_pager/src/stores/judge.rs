@@ -2,7 +2,7 @@
 
 //! Judges, once a tick, which stores are late, slow or busy.
 
-use super::store::{Cover, Store};
+use super::store::{Cover, Rank, Store};
 use super::Stores;
 use crate::budget::{Budget, MISS};
 use crate::limits::*;
@@ -29,12 +29,16 @@ pub(crate) struct Judge {
 }
 
 impl Judge {
-    /// Starts a round, from wherever the last has got to.
+    /// Starts a round, or if the last has not ended, brings that one's yardsticks up to date.
     pub(crate) fn start<H: Host>(&mut self, stores: &Stores<H>, budget: &mut Budget) {
         let now = stores.now();
         *self = Self {
             next: self.next,
-            left: stores.limit(),
+            left: if self.left > 0 {
+                self.left
+            } else {
+                stores.limit()
+            },
             ..Self::default()
         };
         let (mut well, mut capacity, mut disk_has_room) = (0, 0, false);
@@ -114,8 +118,9 @@ impl Judge {
         store.size_messages(now);
         store.paces.iter_mut().for_each(|pace| pace.tick());
         store.speed.tick(now, store.is_fresh(now));
-        let fitness = |store: &Store| (store.is_avoided(), store.rank(), store.shunned);
-        let before = fitness(store);
+        let fitness = |store: &Store| (store.rank() == Rank::Avoided, store.shunned);
+        let preference = |store: &Store| (store.is_avoided(), store.rank());
+        let before = (fitness(store), preference(store));
         // That has counted on the well ones, so one that is found slow now is needed for this tick.
         store.needed = self.needs_every_donor || !(store.is_avoided() || store.busy);
         store.slowness = match store.is_disk() {
@@ -125,8 +130,12 @@ impl Judge {
         store.busy = self.some_are_relaxed && store.record.load.cpu_percent >= SATURATED_PERCENT;
         store.on_probation = store.conduct.is_on_probation(now);
         store.shunned = now < store.shunned_until;
-        if before != fitness(store) {
+        let after = (fitness(store), preference(store));
+        if before.0 != after.0 {
             stores.fitness_changed();
+        }
+        if before != after {
+            stores.offers_changed();
             stores.news().tell(Fact::Unsettled);
         }
         if stores[id].is_overdue(tunables.grace()) && !was_overdue {

@@ -160,8 +160,13 @@ impl<H: Host> Stores<H> {
         offers
     }
 
-    pub(super) fn fitness_changed(&mut self) {
+    pub(super) fn offers_changed(&mut self) {
         self.offers.set(None);
+        self.news.tell(Fact::Room);
+    }
+
+    pub(super) fn fitness_changed(&mut self) {
+        self.offers_changed();
         self.news.tell(Fact::Fitness);
     }
 
@@ -181,6 +186,7 @@ impl<H: Host> Stores<H> {
 
     pub(crate) fn add(&mut self, kind: Kind) -> Option<StoreId> {
         let id = (0..MAX_STORES as StoreId).find(|&id| self.get(id).is_none())?;
+        self.records[id] = Store::default();
         self.records[id].begin(kind, self.now);
         self.forget_slabs(id);
         self.limit = self.limit.max(id + 1);
@@ -271,7 +277,8 @@ impl<H: Host> Stores<H> {
     pub(crate) fn drain(&mut self, id: StoreId, drain: bool) {
         self.records[id].drained = drain;
         self.records[id].blocked_since = None;
-        self.fitness_changed();
+        self.offers_changed();
+        self.news.tell(Fact::RepairNeeded);
     }
 
     /// Notes whether the stores that want slabs back are waiting in vain.
@@ -310,8 +317,7 @@ impl<H: Host> Stores<H> {
             self.news.tell(Fact::RepairNeeded);
         }
         if store.usable_offer() != offered {
-            self.offers.set(None);
-            self.news.tell(Fact::Room);
+            self.offers_changed();
         }
     }
 

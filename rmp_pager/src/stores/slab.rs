@@ -50,7 +50,6 @@ struct Request {
 pub(crate) struct Slabs<H: Host> {
     slabs: Table<H, Slab>,
     names: Ids<H>,
-    /// Oldest first.
     requests: Short<H, Request>,
     asked: u16,
     /// For each store, the first and last of a list of slabs to release.
@@ -148,7 +147,7 @@ impl<H: Host> Slabs<H> {
     fn end_request(&mut self, stores: &mut Stores<H>, index: u16, granted: bool) {
         let request = self.requests[index];
         self.asked -= 1;
-        (index..self.asked).for_each(|index| self.requests[index] = self.requests[index + 1]);
+        self.requests[index] = self.requests[self.asked];
         self.slabs[request.slab].state = SlabState::Held;
         stores.record(request.store).awaited -= 1;
         stores.news().tell(Fact::LeaseAnswered);
@@ -292,8 +291,10 @@ impl<H: Host> Slabs<H> {
 
     /// A store has gone down, so what it was not told stays untold, and its answers will not come.
     pub(crate) fn drop_orders(&mut self, stores: &mut Stores<H>, id: StoreId) {
-        while let Some(index) = self.request(|it| it.store == id) {
-            self.end_request(stores, index, false);
+        for index in (0..self.asked).rev() {
+            if self.requests[index].store == id {
+                self.end_request(stores, index, false);
+            }
         }
         self.unheard.insert(id);
     }

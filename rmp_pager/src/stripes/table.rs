@@ -3,7 +3,7 @@
 //! The table of stripes, and the totals that follow from it.
 //!
 //! A change in a store starts a review of every stripe, which takes many steps on a large device.
-//! Until it ends, no frame is given out and no repair is chosen, and whoever needs one stripe's
+//! Until it ends no repair is chosen and no write goes bare or fails, and whoever needs one stripe's
 //! fitness refreshes that first.
 
 use super::vacancy::{self, Vacancies};
@@ -314,6 +314,11 @@ impl<H: Host> Stripes<H> {
         self.regrade(lenders, id);
     }
 
+    /// Called before its losses are marked, so that any which come meanwhile are marked next time.
+    pub(crate) fn take_losses(&mut self, id: StripeId) {
+        self.stripes[id].has_unmarked_losses = false;
+    }
+
     pub(crate) fn under_repair(&self) -> Option<StripeId> {
         self.under_repair
     }
@@ -329,7 +334,7 @@ impl<H: Host> Stripes<H> {
                 // Wrapping keeps the planner alternating between its methods.
                 stripe.failures = failures.checked_add(1).unwrap_or(u8::MAX - 1);
             }
-            Repaired::MarkedLosses => stripe.has_unmarked_losses = false,
+            Repaired::MarkedLosses => {}
             Repaired::Scrubbed => {
                 stripe.suspect &= stripe.doubted;
                 self.want_scrub(id, false);
@@ -402,7 +407,9 @@ impl<H: Host> Stripes<H> {
         self.regrade(lenders, id);
         let stripe = &mut self.stripes[id];
         if self.review.membership {
-            stripe.rest_until = 0;
+            if stripe.failures > 0 {
+                stripe.rest_until = 0;
+            }
             stripe.has_unmarked_losses |= stripe.fitness.safety.is_none()
                 && (stripe.code)
                     .losses_left(lenders.positions(stripe, |it| it.is_none()))
