@@ -32,7 +32,9 @@ mod testing;
 
 pub use api::*;
 pub use config::table_bytes;
-pub use limits::{BUFFERS, CACHE, EFFORT, MOST_VISITS, OVERDUE, READS, TICK, TICKETS, WRITES};
+pub use limits::{
+    BUFFERS, CACHE, EFFORT, MOST_VISITS, OVERDUE, READS, SLOTS_AT_ONCE, TICK, TICKETS, WRITES,
+};
 pub use map::{is_expendable, Location, StoreFrame as Frame, Survey};
 pub use pager::Pager;
 pub use stripes::Safety;

@@ -362,7 +362,7 @@ impl<H: Host> Pager<H> {
     }
 
     /// Takes in slots that will be read soon, in that order, and returns how many it acts on. Its
-    /// time grows with their number, which the control ABI limits.
+    /// time grows with their number, so the host gives [`SLOTS_AT_ONCE`](crate::SLOTS_AT_ONCE).
     pub fn announce(&mut self, slots: &[u32]) -> u32 {
         let may_lift = self.may_lift();
         self.announcements.take(&mut self.parts, slots, may_lift)

@@ -39,6 +39,12 @@ fn median(mut values: [f64; ROUNDS]) -> f64 {
     values[ROUNDS / 2]
 }
 
+/// This thread's time on a CPU. In the kernel, nothing preempts a call.
+fn thread_micros() -> f64 {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    time.tv_sec as f64 * 1e6 + time.tv_nsec as f64 / 1e3
+}
+
 /// The microseconds of the longest call of each name, while it is on.
 #[derive(Default)]
 struct Stopwatch(Option<BTreeMap<&'static str, f64>>);
@@ -50,9 +56,9 @@ impl Meter for Stopwatch {
         let Some(longest) = &mut self.0 else {
             return call();
         };
-        let started = Instant::now();
+        let started = thread_micros();
         let result = call();
-        let micros = started.elapsed().as_secs_f64() * 1e6;
+        let micros = thread_micros() - started;
         let longest = longest.entry(name).or_default();
         *longest = micros.max(*longest);
         result

@@ -7,7 +7,7 @@
 //! the parity and of reopening groups.
 
 use rmp_pager::{Action, Completion, Host, Kind, Lane, Micros, Order, Outcome, Pager, Seal};
-use rmp_pager::{StoreId, Survey, TICK};
+use rmp_pager::{StoreId, Survey, SLOTS_AT_ONCE, TICK};
 use rmp_proto::abi::{Activity, Condition, DeviceReport, Settings};
 use rmp_proto::control::Load;
 
@@ -189,7 +189,9 @@ impl<M: Meter> Bookkeeper<M> {
     fn work(&mut self, rng: &mut fastrand::Rng) {
         for _ in 0..4 {
             let slots: Vec<u32> = (0..128).map(|_| rng.u32(..self.pages)).collect();
-            self.call("announce", |it| it.announce(&slots));
+            for slots in slots.chunks(SLOTS_AT_ONCE) {
+                self.call("announce", |it| it.announce(slots));
+            }
             for slot in slots {
                 let [freed, written] = [(); 2].map(|()| rng.u32(..self.pages));
                 self.call("free", |it| it.free(freed));

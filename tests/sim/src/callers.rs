@@ -5,7 +5,7 @@
 use crate::checks::{Checker, Moment, Truth, View};
 use crate::page::{checksum, Page};
 use crate::workload::Op;
-use crate::world::Heap;
+use crate::Heap;
 use rmp_pager::{Busy, Completion, Data, Micros, Pager, Safety, Seal, READS, WRITES};
 use rmp_proto::abi::Policy;
 use std::collections::BTreeMap;

@@ -64,6 +64,7 @@ struct Run<'a> {
 pub fn run_seed(seed: u64, options: Options, coverage: &mut Coverage) {
     let mut rng = Rng::with_seed(seed);
     let plan = Plan::draw(&mut rng);
+    crate::Heap::set_effort([rmp_pager::EFFORT, 256, 64][(seed % 3) as usize]);
     let world = World::new(plan.settings, rng.u64(..), options);
     world.note(format_args!("{plan:?}"));
     let mut run = Run {

@@ -8,32 +8,19 @@ use crate::callers::{Caller, Callers, Court, StartRead, Tally};
 use crate::checks::{Auditor, Checker, Truth, View};
 use crate::clock::{Clock, SECOND};
 use crate::faults::{Remedies, Remedy};
+use crate::host::{within_budget, Heap};
 use crate::memory::Pages;
 use crate::site::{Context, Driver, News, Site, Sites, Step, Store};
 use crate::workload::Op;
 use fastrand::Rng;
 use rmp_link::LANES;
-use rmp_pager::{
-    Action, Busy, Combine, Completion, Data, Host, Kind, Lane, Micros, Order, Outcome,
-};
+use rmp_pager::{Action, Busy, Combine, Completion, Data, Kind, Lane, Micros, Order, Outcome};
 use rmp_pager::{Pager, StoreId, Survey, Ticket, TICK};
 use rmp_proto::abi::{Condition, DeviceReport, Policy, Settings, StoreCondition, StoreReport};
 use rmp_proto::MIN_SLAB_PAGES;
 
 /// A lane that claims actions must yield one within this many polls.
 const MOST_EMPTY_POLLS: u32 = 1_000_000;
-
-/// Gives the pager its tables from the heap.
-pub struct Heap;
-
-impl Host for Heap {
-    type Page = Caller;
-    type Array<T> = Vec<T>;
-
-    fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<Vec<T>> {
-        (0..len).map(|_| item()).collect()
-    }
-}
 
 /// A device with the product's default settings, except that its slabs are the smallest.
 pub fn settings(policy: Policy, pages: u32) -> Settings {
@@ -266,7 +253,7 @@ impl World {
             return self.start(op, Pager::read);
         };
         self.note(format_args!("{op:?}"));
-        self.pager.free(slot);
+        within_budget("free", || self.pager.free(slot));
         self.checker.model.free(slot);
         // The driver wakes no thread after a free.
         self.check(|checker, view| checker.check_slot(view, slot));
@@ -352,7 +339,7 @@ impl World {
                 if self.actions.finish(pages, clock, ticket, outcome) {
                     self.truth.trouble_at = clock.now();
                 }
-                self.pager.finish(ticket, outcome);
+                within_budget("finish", || self.pager.finish(ticket, outcome));
             }
             Event::Site(id, identity, _)
                 if sites.get(id).is_none_or(|it| it.identity() != identity) => {}
@@ -375,7 +362,7 @@ impl World {
             self.at_site(id, Site::read_gauges);
         }
         let now = self.now();
-        self.pager.tick(now);
+        within_budget("tick", || self.pager.tick(now));
         self.driver.links.tick(now);
         self.callers.resume_reads(&mut self.pager, now);
         let overdue = |age| self.callers.older_than(now, age);
@@ -389,7 +376,7 @@ impl World {
         // A thread may take only some of what is there; it is then woken again.
         for _ in 0..self.truth.clock.rng.u32(1..200) {
             let empty_polls = &mut self.pollers[lane as usize].empty_polls;
-            let Some(action) = self.pager.poll(lane) else {
+            let Some(action) = within_budget("poll", || self.pager.poll(lane)) else {
                 *empty_polls = u32::from(self.pager.has_actions(lane)) * (*empty_polls + 1);
                 return assert!(
                     *empty_polls < MOST_EMPTY_POLLS,

@@ -12,9 +12,10 @@ pub(crate) use model::Moment;
 pub(crate) use pages::Checker;
 
 use crate::clock::Clock;
+use crate::host::within_budget;
 use crate::memory::Pages;
 use crate::site::Sites;
-use crate::world::{Event, Heap};
+use crate::{world::Event, Heap};
 use rmp_pager::{Micros, Pager, StoreId, Survey};
 use rmp_proto::abi::{Condition, DeviceReport, Settings, StoreCondition, StoreReport, StoreState};
 
@@ -50,7 +51,7 @@ impl<'a> View<'a> {
     }
 
     fn complete(self, mut survey: Survey) -> Survey {
-        while !self.pager.survey(&mut survey) {}
+        while !within_budget("survey", || self.pager.survey(&mut survey)) {}
         survey
     }
 
@@ -60,8 +61,8 @@ impl<'a> View<'a> {
 
     pub fn report(self) -> DeviceReport {
         let mut report = DeviceReport::default();
-        self.pager
-            .describe(&self.complete(Survey::new()), &mut report);
+        let survey = self.complete(Survey::new());
+        within_budget("describe", || self.pager.describe(&survey, &mut report));
         report
     }
 

@@ -119,7 +119,7 @@ impl rmp_link::Client for Device<'_> {
 
     fn with<T>(&self, act: impl FnOnce(&mut Pager<Heap>, &mut Links<Heap>) -> T) -> T {
         let (pager, links) = &mut *self.locked.borrow_mut();
-        act(pager, links)
+        crate::host::within_budget("a link", || act(pager, links))
     }
 
     fn now(&self) -> Micros {

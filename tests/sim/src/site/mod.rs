@@ -18,7 +18,7 @@ pub use store::Store;
 use crate::callers::Caller;
 use crate::clock::Clock;
 use crate::page::Page;
-use crate::world::{Event, Heap};
+use crate::{world::Event, Heap};
 use client::{Client, Pause};
 use direct::{Direct, Transit};
 use donor::{Daemon, Donor};

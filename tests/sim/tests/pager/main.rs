@@ -4,6 +4,7 @@
 
 mod announce;
 mod blips;
+mod bounds;
 mod disk;
 mod health;
 mod migration;
