@@ -28,8 +28,8 @@ enum Op {
     Idle,
     Read(Read),
     Write(Write),
-    /// A caller's request that has ended without a transfer.
-    Refused(Completion),
+    /// A caller's request that has ended without a transfer, and when it began.
+    Refused(Completion, Micros),
     Keeper(Keeper),
     Rewrite(Rewrite),
     Move(Move),
@@ -138,7 +138,7 @@ impl<H: Host> Io<H> {
         self.shared.transfers.begin_for_caller(id, lane, page);
         self.called_at = pool.now();
         if slot >= pool.geometry().slots {
-            self.ops[id] = Op::Refused(Completion::Failed);
+            self.ops[id] = Op::Refused(Completion::Failed, pool.now());
             self.shared.queues.wake(lane, id);
             return Ok(None);
         }
@@ -273,7 +273,7 @@ impl<H: Host> Io<H> {
             let ended = match op {
                 Op::Read(read) => read.advance(cx).map(Ended::Request),
                 Op::Write(write) => write.advance(cx).map(Ended::Request),
-                Op::Refused(completion) => Some(Ended::Request(*completion)),
+                Op::Refused(completion, _) => Some(Ended::Request(*completion)),
                 Op::Keeper(keeper) => keeper.advance(cx).map(|()| Ended::Group),
                 Op::Rewrite(rewrite) => rewrite.advance(cx).map(Ended::Repair),
                 Op::Move(lift) if lift.is_lift() => lift.advance(cx).map(Ended::Lift),
@@ -459,7 +459,8 @@ impl<H: Host> Io<H> {
         };
         match op {
             Op::Move(moved) => moved.refuse(),
-            _ => *op = Op::Refused(completion),
+            Op::Write(write) => *op = Op::Refused(completion, write.began_at()),
+            _ => {}
         }
         cx.io.queues.placed(id, false);
         cx.io.queues.wake(Lane::Bulk, id);
@@ -546,6 +547,7 @@ impl<H: Host> Io<H> {
                 Op::Read(read) if read.waited(now) > OVERDUE => late_reads += 1,
                 Op::Read(read) => waiting_reads += u32::from(read.has_stalled()),
                 Op::Write(write) => late_writes += u32::from(write.waited(now) > OVERDUE),
+                Op::Refused(_, began_at) => late_writes += u32::from(now - began_at > OVERDUE),
                 _ => {}
             }
         }

@@ -171,6 +171,10 @@ impl Write {
         self.slot
     }
 
+    pub(super) fn began_at(&self) -> Micros {
+        self.began_at
+    }
+
     pub(super) fn waited(&self, now: Micros) -> Micros {
         now - self.began_at
     }
