@@ -8,7 +8,7 @@ use crate::sys::block::{Bio, Driver};
 use crate::sys::crypto::{self, Cipher, Restores, Secret, Wiped};
 use crate::sys::lock::{class, IrqGuard, IrqLock};
 use crate::sys::page::Page;
-use crate::sys::{self, task, task::Bell, task::Scope};
+use crate::sys::{self, task, task::Event, task::Scope};
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Survey, TICK};
@@ -44,10 +44,10 @@ pub(crate) struct Device {
     restores: Restores,
     /// For the device's own thread, for the disk's, for the one that retries reads, and for
     /// submitters that wait for room.
-    pub(crate) worker_bell: Arc<Bell>,
-    pub(crate) disk_bell: Arc<Bell>,
-    pub(crate) retry_bell: Arc<Bell>,
-    pub(crate) room_bell: Arc<Bell>,
+    pub(crate) worker_event: Arc<Event>,
+    pub(crate) disk_event: Arc<Event>,
+    pub(crate) retry_event: Arc<Event>,
+    pub(crate) room_event: Arc<Event>,
     pub(crate) stopping: Atomic<bool>,
     state: IrqLock<KBox<State>>,
     pub(crate) key: IrqLock<Secret>,
@@ -69,10 +69,10 @@ impl Device {
             name: create.name,
             cipher: create.settings.encrypt.then(Cipher::new).transpose()?,
             restores: Restores::new()?,
-            worker_bell: Bell::new()?,
-            disk_bell: Bell::new()?,
-            retry_bell: Bell::new()?,
-            room_bell: Bell::new()?,
+            worker_event: Event::new()?,
+            disk_event: Event::new()?,
+            retry_event: Event::new()?,
+            room_event: Event::new()?,
             stopping: Atomic::new(false),
             state: IrqLock::new(state, class!(c"rmp_state"))?,
             key: IrqLock::new(Secret::new(create.key), class!(c"rmp_key"))?,
@@ -135,7 +135,7 @@ impl Device {
         let (mut next_tick, mut ticks, mut journal) = (0, 0u32, Journal::default());
         let mut restores = 0;
         loop {
-            let (rings, now) = (self.worker_bell.rings(), task::now());
+            let (seen, now) = (self.worker_event.count(), task::now());
             if self.stopping.load(Relaxed) {
                 return;
             }
@@ -148,7 +148,7 @@ impl Device {
                 let mut state = self.lock();
                 state.tick(now);
                 if ticks % TICKS_IN_RETRY == 0 && state.requests.postponed() > 0 {
-                    self.retry_bell.ring();
+                    self.retry_event.signal();
                 }
                 drop(state);
                 // Pages that go with a device that is being destroyed are not lost.
@@ -159,8 +159,8 @@ impl Device {
             LANES
                 .into_iter()
                 .for_each(|lane| self.pump(self.lock(), lane));
-            self.worker_bell
-                .wait(rings, Some(next_tick.saturating_sub(task::now())));
+            self.worker_event
+                .wait(seen, Some(next_tick.saturating_sub(task::now())));
         }
     }
 }

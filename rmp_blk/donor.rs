@@ -51,7 +51,7 @@ impl Donor {
             return Err(outcome);
         }
         let deadline = Some(task::now() + RDMA_LIMIT);
-        (donor.link.attempt_bell)
+        (donor.link.attempt_event)
             .wait_killably(deadline, || donor.transport.outcome())
             .and_then(|outcome| outcome)
             // Queue pairs that connect but move no page are tried again, and TCP serves meanwhile.
@@ -172,14 +172,14 @@ fn add_store(device: &Device, server: &AddServer) -> Result<StoreId, Refusal> {
 /// The body of a lane's thread.
 fn serve_lane(device: &Device, link: &Link, transport: &dyn Remote, lane: Lane) {
     let _scope = Scope::no_reclaim();
-    let bell = link.lane_bell(lane);
+    let event = link.lane_event(lane);
     loop {
-        let rings = bell.rings();
+        let seen = event.count();
         if link.is_stopping() {
             return;
         }
         let retry = transport.reap(device, lane);
         device.pump(device.lock(), lane);
-        bell.wait(rings, retry);
+        event.wait(seen, retry);
     }
 }

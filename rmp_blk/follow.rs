@@ -25,22 +25,22 @@ pub(crate) fn offer(link: &Link, call: &MoveServer) -> Result<(), Refusal> {
         return Err(refusal(Cause::InUse, link.id));
     }
     let route = Route::new(&call.endpoint, &call.label).map_err(&failed)?;
-    let (bell, deadline) = (&link.attempt_bell, Some(task::now() + TIME_LIMIT));
+    let (event, deadline) = (&link.attempt_event, Some(task::now() + TIME_LIMIT));
     let removed = || (link.is_stopping()).then_some(Err(refusal(Cause::NoSuchStore, link.id)));
     let placed = || removed().or_else(|| link.routes.offer(&route).then_some(Ok(())));
-    bell.wait_killably(deadline, placed).map_err(&failed)??;
-    link.bell.ring();
-    let outcome = bell.wait_killably(deadline, || route.outcome().or_else(removed));
+    event.wait_killably(deadline, placed).map_err(&failed)??;
+    link.event.signal();
+    let outcome = event.wait_killably(deadline, || route.outcome().or_else(removed));
     link.routes.withdraw(&route);
     // Another caller may be waiting to make its offer.
-    bell.ring();
+    event.signal();
     outcome.map_err(failed)?
 }
 
 /// The donor has answered a heartbeat that was sent at this time, so it needs no other route.
 pub(crate) fn still_works(link: &Link, sent_at: Micros) {
     if (link.routes).decline(sent_at, refusal(Cause::InUse, link.id)) {
-        link.attempt_bell.ring();
+        link.attempt_event.signal();
     }
 }
 

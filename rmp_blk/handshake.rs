@@ -5,7 +5,7 @@
 use crate::device::Device;
 use crate::link::Link;
 use crate::sys::crypto::{self, Hmac, Secret};
-use crate::sys::task::{self, Bell, MS, SECOND};
+use crate::sys::task::{self, Event, MS, SECOND};
 use crate::sys::{self, net::Socket};
 use crate::{blame, refusal};
 use kernel::{bindings, prelude::*, sync::Arc};
@@ -19,7 +19,7 @@ use rmp_proto::ownership::{connection_key, Claim, Credentials};
 use rmp_proto::{Crypto, Tag, Wire};
 
 const TIME_LIMIT: Micros = 4 * SECOND;
-/// Nothing rings the bell when the link is stopped, or when memory for a send turns up.
+/// Nothing rings the event when the link is stopped, or when memory for a send turns up.
 const POLL: Micros = 50 * MS;
 
 /// Names a set of leases on one donor, and shows that they are this link's.
@@ -54,7 +54,7 @@ pub(crate) struct Opened {
 /// Sends and receives whole messages on a socket, until a deadline.
 pub(crate) struct Exchange<'a> {
     pub(crate) socket: &'a Socket,
-    pub(crate) bell: &'a Bell,
+    pub(crate) event: &'a Event,
     pub(crate) link: &'a Link,
     pub(crate) deadline: Micros,
 }
@@ -63,12 +63,12 @@ impl Exchange<'_> {
     fn repeat(&self, len: usize, mut step: impl FnMut(usize) -> Result<usize>) -> Result {
         let mut done = 0;
         while done < len {
-            let rings = self.bell.rings();
+            let seen = self.event.count();
             match step(done)? {
                 0 if task::now() >= self.deadline || self.link.is_stopping() => {
                     return Err(sys::error(bindings::ETIMEDOUT))
                 }
-                0 => self.bell.wait(rings, Some(POLL)),
+                0 => self.event.wait(seen, Some(POLL)),
                 more => done += more,
             }
         }
@@ -91,14 +91,14 @@ impl Exchange<'_> {
 pub(crate) fn open(
     device: &Device,
     link: &Link,
-    bell: &Arc<Bell>,
+    event: &Arc<Event>,
     channel: Channel,
     leases: &Leases,
     standing: &mut Standing,
 ) -> Result<Opened, Refusal> {
     let mut redialled = false;
     loop {
-        let opened = dial(device, link, bell, channel, leases, standing);
+        let opened = dial(device, link, event, channel, leases, standing);
         let other = (opened.as_ref().err())
             .filter(|refusal| refusal.cause == Cause::WrongVersion && channel == Channel::Control)
             .and_then(|refusal| Version::of(refusal.detail as u16));
@@ -112,18 +112,18 @@ pub(crate) fn open(
 fn dial(
     device: &Device,
     link: &Link,
-    bell: &Arc<Bell>,
+    event: &Arc<Event>,
     channel: Channel,
     leases: &Leases,
     standing: &mut Standing,
 ) -> Result<Opened, Refusal> {
     let unreachable = blame(Cause::Unreachable);
     let route = link.route();
-    let socket = Socket::connect(&route.namespace, &route.endpoint, bell).map_err(&unreachable)?;
+    let socket = Socket::connect(&route.namespace, &route.endpoint, event).map_err(&unreachable)?;
     let socket = Arc::new(socket, GFP_KERNEL).map_err(|error| unreachable(error.into()))?;
     let exchange = Exchange {
         socket: &socket,
-        bell,
+        event,
         link,
         deadline: task::now() + TIME_LIMIT,
     };

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the threads that serve one donor share: where it is, their bells, and when to give up.
+//! What the threads that serve one donor share: where it is, their events, and when to give up.
 
 use crate::route::{Route, Routes};
-use crate::sys::{page::OwnedPage, task::Bell};
+use crate::sys::{page::OwnedPage, task::Event};
 use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
 use kernel::{error::to_result, prelude::*, sync::Arc};
 use rmp_pager::{Lane, StoreId};
@@ -16,11 +16,11 @@ pub(crate) struct Link {
     /// For probes, by lane.
     pub(crate) scratch: [OwnedPage; 2],
     /// For the control thread, and for the thread that connects RDMA.
-    pub(crate) bell: Arc<Bell>,
-    pub(crate) rdma_bell: Arc<Bell>,
-    lane_bells: [Arc<Bell>; 2],
+    pub(crate) event: Arc<Event>,
+    pub(crate) rdma_event: Arc<Event>,
+    lane_events: [Arc<Event>; 2],
     /// For whoever waits to see how an attempt to connect ends.
-    pub(crate) attempt_bell: Arc<Bell>,
+    pub(crate) attempt_event: Arc<Event>,
     attempts: Atomic<u32>,
     /// Why this epoch must end, as a negative errno, or 0.
     failure: Atomic<i32>,
@@ -34,10 +34,10 @@ impl Link {
             routes: Routes::new(Route::new(&server.endpoint, &server.label)?)?,
             wants_rdma: server.transport == Transport::Rdma,
             scratch: [OwnedPage::new()?, OwnedPage::new()?],
-            bell: Bell::new()?,
-            rdma_bell: Bell::new()?,
-            lane_bells: [Bell::new()?, Bell::new()?],
-            attempt_bell: Bell::new()?,
+            event: Event::new()?,
+            rdma_event: Event::new()?,
+            lane_events: [Event::new()?, Event::new()?],
+            attempt_event: Event::new()?,
             attempts: Atomic::new(0),
             failure: Atomic::new(0),
             stopping: Atomic::new(false),
@@ -51,8 +51,8 @@ impl Link {
     }
 
     /// For a lane's thread.
-    pub(crate) fn lane_bell(&self, lane: Lane) -> &Arc<Bell> {
-        &self.lane_bells[lane as usize]
+    pub(crate) fn lane_event(&self, lane: Lane) -> &Arc<Event> {
+        &self.lane_events[lane as usize]
     }
 
     /// How many attempts to connect have ended.
@@ -62,19 +62,19 @@ impl Link {
 
     pub(crate) fn count_attempt(&self) {
         self.attempts.fetch_add(1, Release);
-        self.attempt_bell.ring();
+        self.attempt_event.signal();
     }
 
     /// Sleeps until one has, unless the caller is killed.
     pub(crate) fn wait_for_first_attempt(&self) -> Result {
-        self.attempt_bell
+        self.attempt_event
             .wait_killably(None, || (self.attempts() > 0).then_some(()))
     }
 
     /// Ends the epoch soon. The session reconnects by itself.
     pub(crate) fn fail(&self, error: Error) {
         let _ = self.failure.cmpxchg(0, error.to_errno(), Relaxed);
-        self.bell.ring();
+        self.event.signal();
     }
 
     /// Fails if the epoch must end.
@@ -89,10 +89,10 @@ impl Link {
     /// Has every thread of the link return.
     pub(crate) fn stop(&self) {
         self.stopping.store(true, Release);
-        self.bell.ring();
-        self.rdma_bell.ring();
-        self.attempt_bell.ring();
-        self.lane_bells.iter().for_each(|bell| bell.ring());
+        self.event.signal();
+        self.rdma_event.signal();
+        self.attempt_event.signal();
+        self.lane_events.iter().for_each(|event| event.signal());
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

@@ -33,15 +33,15 @@ impl Drop for Parts {
         device.hand_off(state);
         (self.donors.iter().flatten()).for_each(|donor| donor.link.stop());
         self.donors.fill_with(|| None);
-        device.room_bell.wait_for(None, || {
+        device.room_event.wait_for(None, || {
             let mut state = device.lock();
             state.requests.wanted = true;
             state.requests.are_all_ended().then_some(())
         });
         device.stopping.store(true, Relaxed);
-        device.worker_bell.ring();
-        device.disk_bell.ring();
-        device.retry_bell.ring();
+        device.worker_event.signal();
+        device.disk_event.signal();
+        device.retry_event.signal();
     }
 }
 
@@ -96,7 +96,7 @@ impl Managed {
         let is_settled =
             || (!disk.is_some_and(|id| device.lock().pager.is_proving(id))).then_some(());
         device
-            .disk_bell
+            .disk_event
             .wait_for(Some(task::now() + SECOND), is_settled);
         managed.areas.add_first(&device).map_err(|_| no_memory)?;
         *managed.parts.lock() = Some(parts);
@@ -113,7 +113,7 @@ impl Managed {
             return Err(refusal(Cause::InUse, self.device.number));
         }
         state.closing = true;
-        state.rekey.bell.ring();
+        state.rekey.event.signal();
         Ok(())
     }
 
@@ -190,10 +190,10 @@ impl Managed {
         *self.device.key.lock() = Secret::new(*key);
         let mut state = self.device.lock();
         state.rekey.start();
-        let bell = state.rekey.bell.clone();
+        let event = state.rekey.event.clone();
         drop(state);
         // That goes on without a caller that is killed.
-        let _ = bell.wait_killably(None, || {
+        let _ = event.wait_killably(None, || {
             let state = self.device.lock();
             (state.rekey.is_done() || state.closing).then_some(())
         });

@@ -51,7 +51,7 @@ impl Device {
             .into_iter()
             .any(|lane| state.pager.has_actions(lane) || !state.due[lane as usize].is_empty())
         {
-            self.worker_bell.ring();
+            self.worker_event.signal();
         }
     }
 
@@ -218,7 +218,7 @@ impl Device {
             }
             Chore::Delivered(page, result) => {
                 if core::mem::take(&mut state.requests.wanted) {
-                    self.room_bell.ring();
+                    self.room_event.signal();
                 }
                 let (bio, result) = state.requests.lanes[lane as usize].complete(page, result)?;
                 Some(Chore::End(bio, result))

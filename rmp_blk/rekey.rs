@@ -5,7 +5,7 @@
 
 use crate::link::Link;
 use crate::state::Port;
-use crate::sys::{self, task::Bell, task::SECOND};
+use crate::sys::{self, task::Event, task::SECOND};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_pager::{Micros, StoreId};
 
@@ -23,7 +23,7 @@ pub(crate) struct Rekey {
     next: Option<StoreId>,
     turn: Option<Turn>,
     /// Rung when all have.
-    pub(crate) bell: Arc<Bell>,
+    pub(crate) event: Arc<Event>,
 }
 
 impl Rekey {
@@ -31,7 +31,7 @@ impl Rekey {
         Ok(Self {
             next: None,
             turn: None,
-            bell: Bell::new()?,
+            event: Event::new()?,
         })
     }
 
@@ -64,7 +64,7 @@ impl Rekey {
         });
         self.next = self.turn.as_ref().map(|turn| turn.id + 1);
         if self.is_done() {
-            self.bell.ring();
+            self.event.signal();
         }
     }
 }

@@ -3,7 +3,7 @@
 //! Turns bios into the pager's reads and writes of single pages, and those back into ended bios.
 
 use crate::device::Device;
-use crate::sys::block::{Bio, BioLine, Extent, Op, Pages};
+use crate::sys::block::{Bio, BioQueue, Extent, Op, Pages};
 use crate::sys::page::{OwnedPage, Page};
 use crate::sys::{self, task, task::Scope, trace};
 use kernel::{prelude::*, sync::atomic::Relaxed};
@@ -82,7 +82,7 @@ pub(crate) struct Pool {
     free_pages: KVVec<u16>,
     free_bounces: KVVec<OwnedPage>,
     /// Bios of which the pager has postponed a page. They hold nothing that others need.
-    postponed: BioLine,
+    postponed: BioQueue,
     /// Those of them that were overdue when they were last looked at.
     postponed_overdue: u32,
     pub(crate) latency: Histogram,
@@ -159,7 +159,7 @@ impl Pool {
             pages: sys::array(limit, || Ok(None))?,
             free_pages: indices()?,
             free_bounces: sys::array(BOUNCE_PAGES, OwnedPage::new)?,
-            postponed: BioLine::default(),
+            postponed: BioQueue::default(),
             postponed_overdue: 0,
             latency: Histogram::default(),
             longest: 0,
@@ -256,7 +256,7 @@ impl Device {
     pub(crate) fn retry_reads(&self) {
         let _scope = Scope::no_reclaim();
         loop {
-            let rings = self.retry_bell.rings();
+            let seen = self.retry_event.count();
             if self.stopping.load(Relaxed) {
                 return;
             }
@@ -269,7 +269,7 @@ impl Device {
                 task::yield_cpu();
             }
             self.lock().requests.lanes[Lane::Fault as usize].postponed_overdue = overdue;
-            self.retry_bell.wait(rings, None);
+            self.retry_event.wait(seen, None);
         }
     }
 
@@ -315,9 +315,9 @@ impl Device {
                 return taken;
             }
             state.requests.wanted = true;
-            let rings = self.room_bell.rings();
+            let seen = self.room_event.count();
             self.pump_or_hand_off(state, lane);
-            self.room_bell.wait(rings, None);
+            self.room_event.wait(seen, None);
         }
     }
 
@@ -379,7 +379,7 @@ impl Device {
         let pool = &mut state.requests.lanes[lane as usize];
         let ended = pool.release(request, result);
         if pool.requests[usize::from(request)].is_none() {
-            self.room_bell.ring();
+            self.room_event.signal();
         }
         self.pump_or_hand_off(state, lane);
         if let Some((bio, result)) = ended {

@@ -95,7 +95,7 @@ impl<'a> Session<'a> {
             } else {
                 (2 * back_off).clamp(FIRST_BACK_OFF, LONGEST_BACK_OFF)
             };
-            link.bell.wait_for(Some(task::now() + back_off), || {
+            link.event.wait_for(Some(task::now() + back_off), || {
                 (link.is_stopping() || link.routes.has_offer()).then_some(())
             });
         }
@@ -116,7 +116,7 @@ impl<'a> Session<'a> {
         } = handshake::open(
             device,
             link,
-            &link.bell,
+            &link.event,
             Channel::Control,
             &standing.leases.clone(),
             standing,
@@ -131,8 +131,8 @@ impl<'a> Session<'a> {
             return Err(refusal(Cause::DonorLacksRdma, 0u8));
         }
         let mut open = |lane, channel| {
-            let bell = link.lane_bell(lane);
-            handshake::open(device, link, bell, channel, &leases, standing)
+            let event = link.lane_event(lane);
+            handshake::open(device, link, event, channel, &leases, standing)
                 .map(|opened| opened.socket)
         };
         let sockets = [
@@ -184,7 +184,7 @@ impl<'a> Session<'a> {
     fn converse(&mut self, control: &mut Control) -> Result {
         let (link, mut next_ping) = (self.link, 0);
         loop {
-            let rings = link.bell.rings();
+            let seen = link.event.count();
             if link.is_stopping() {
                 return Ok(());
             }
@@ -215,8 +215,8 @@ impl<'a> Session<'a> {
             }
             match count < MESSAGES_IN_TURN {
                 true => link
-                    .bell
-                    .wait(rings, Some(next_ping.saturating_sub(task::now()))),
+                    .event
+                    .wait(seen, Some(next_ping.saturating_sub(task::now()))),
                 false => task::yield_cpu(),
             }
         }
@@ -260,7 +260,7 @@ impl<'a> Session<'a> {
             Some(Order::DropQueuePairs) => {
                 self.transport.drop_queue_pairs();
                 // Other orders may wait behind it.
-                self.link.bell.ring();
+                self.link.event.signal();
                 None
             }
             Some(Order::Lease(slab)) => Some(ToDonor::Lease { slab }),
@@ -281,7 +281,7 @@ impl<'a> Session<'a> {
         let frame = control.to_donor.seal::<Hmac>(message);
         Exchange {
             socket: &control.socket,
-            bell: &self.link.bell,
+            event: &self.link.event,
             link: self.link,
             deadline: task::now() + CONTROL_LIMIT,
         }
@@ -348,7 +348,7 @@ impl<'a> Session<'a> {
     fn say_goodbye(&self, control: &mut Control) {
         if self.send(control, &ToDonor::Goodbye).is_ok() {
             let deadline = Some(task::now() + CONTROL_LIMIT);
-            (self.link.bell).wait_for(deadline, || control.socket.check().err());
+            (self.link.event).wait_for(deadline, || control.socket.check().err());
         }
     }
 }

@@ -219,18 +219,18 @@ u64 rmp_bio_age_us(unsigned long started)
 	return jiffies64_to_nsecs(jiffies - started) / NSEC_PER_USEC;
 }
 
-static_assert(sizeof(struct rmp_bio_line) == sizeof(struct bio_list));
+static_assert(sizeof(struct rmp_bio_queue) == sizeof(struct bio_list));
 
 /* A page's number fits in half of bi_sector, so the time goes in the other and needs no memory. */
-void rmp_bio_park(struct rmp_bio_line *line, struct bio *bio, unsigned long started)
+void rmp_bio_park(struct rmp_bio_queue *queue, struct bio *bio, unsigned long started)
 {
 	bio->bi_iter.bi_sector = (u64)started << 32 | bio->bi_iter.bi_sector >> PAGE_SECTORS_SHIFT;
-	bio_list_add((struct bio_list *)line, bio);
+	bio_list_add((struct bio_list *)queue, bio);
 }
 
-struct bio *rmp_bio_unpark(struct rmp_bio_line *line, unsigned long *started)
+struct bio *rmp_bio_unpark(struct rmp_bio_queue *queue, unsigned long *started)
 {
-	struct bio *bio = bio_list_pop((struct bio_list *)line);
+	struct bio *bio = bio_list_pop((struct bio_list *)queue);
 	unsigned long now = jiffies;
 
 	if (bio) {
@@ -295,7 +295,7 @@ void rmp_backing_close(struct rmp_backing *backing)
 {
 	if (backing->queue)
 		destroy_workqueue(backing->queue);
-	/* Waits for the last on_io_end() to be done with its bell. */
+	/* Waits for the last on_io_end() to be done with its event. */
 	synchronize_rcu();
 	bioset_exit(&backing->bios);
 	release_bdev(&backing->claim);
@@ -318,14 +318,14 @@ bool rmp_backing_suits(struct rmp_backing *backing)
 static void on_io_end(struct bio *bio)
 {
 	struct rmp_io *io = bio->bi_private;
-	struct rmp_bell *bell = io->bell;
+	struct rmp_event *event = io->event;
 	u32 status = bio->bi_status ? RMP_IO_FAILED : RMP_IO_DONE;
 
 	bio_put(bio);
 	rcu_read_lock();
 	/* Pairs with the acquire in Backing::poll(). */
 	smp_store_release(&io->status, status);
-	rmp_bell_ring(bell);
+	rmp_event_signal(event);
 	rcu_read_unlock();
 }
 

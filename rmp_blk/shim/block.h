@@ -4,7 +4,7 @@
 struct bio;
 struct gendisk;
 struct rmp_backing;
-struct rmp_bell;
+struct rmp_event;
 
 /* A disk's private data starts with this. */
 struct rmp_disk_calls {
@@ -51,19 +51,19 @@ void rmp_bio_end(struct bio *bio, unsigned long started, int error);
 u64 rmp_bio_age_us(unsigned long started);
 
 /* Laid out as struct bio_list. */
-struct rmp_bio_line {
+struct rmp_bio_queue {
 	struct bio *head;
 	struct bio *tail;
 };
 
-void rmp_bio_park(struct rmp_bio_line *line, struct bio *bio, unsigned long started);
-struct bio *rmp_bio_unpark(struct rmp_bio_line *line, unsigned long *started);
+void rmp_bio_park(struct rmp_bio_queue *queue, struct bio *bio, unsigned long started);
+struct bio *rmp_bio_unpark(struct rmp_bio_queue *queue, unsigned long *started);
 
 /* One request to the fallback disk. Its status is 0 until it ends. */
 enum { RMP_IO_DONE = 1, RMP_IO_FAILED };
 
 struct rmp_io {
-	struct rmp_bell *bell;
+	struct rmp_event *event;
 	u32 status;
 };
 

@@ -38,7 +38,7 @@ static void on_event(struct sock *sk)
 {
 	struct rmp_watcher *watcher = sk->sk_user_data;
 
-	rmp_bell_ring(watcher->bell);
+	rmp_event_signal(watcher->event);
 }
 
 static void on_data(struct sock *sk)

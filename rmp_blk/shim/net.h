@@ -2,7 +2,7 @@
 #include <linux/types.h>
 
 struct net;
-struct rmp_bell;
+struct rmp_event;
 struct rmp_span;
 struct sk_buff;
 struct socket;
@@ -14,7 +14,7 @@ struct rmp_reader {
 
 /* A socket's user data. */
 struct rmp_watcher {
-	struct rmp_bell *bell;
+	struct rmp_event *event;
 	/* If set, a softirq first offers it the bytes that have come. It says if that was enough. */
 	bool (*arrived)(struct rmp_watcher *watcher, u32 bytes);
 };

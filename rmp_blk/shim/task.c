@@ -12,50 +12,50 @@
 
 #include "task.h"
 
-struct rmp_bell {
+struct rmp_event {
 	wait_queue_head_t waiters;
 	atomic_t count;
 };
 
-struct rmp_bell *rmp_bell_new(void)
+struct rmp_event *rmp_event_new(void)
 {
-	struct rmp_bell *bell = kzalloc(sizeof(*bell), GFP_KERNEL);
+	struct rmp_event *event = kzalloc(sizeof(*event), GFP_KERNEL);
 
-	if (bell)
-		init_waitqueue_head(&bell->waiters);
-	return bell;
+	if (event)
+		init_waitqueue_head(&event->waiters);
+	return event;
 }
 
-void rmp_bell_free(struct rmp_bell *bell)
+void rmp_event_free(struct rmp_event *event)
 {
-	kfree(bell);
+	kfree(event);
 }
 
-u32 rmp_bell_count(struct rmp_bell *bell)
+u32 rmp_event_count(struct rmp_event *event)
 {
-	return atomic_read_acquire(&bell->count);
+	return atomic_read_acquire(&event->count);
 }
 
-void rmp_bell_ring(struct rmp_bell *bell)
+void rmp_event_signal(struct rmp_event *event)
 {
 	/* Fully ordered, which pairs with the barrier in prepare_to_wait_event(). */
-	atomic_inc_return(&bell->count);
-	if (waitqueue_active(&bell->waiters))
-		wake_up_all(&bell->waiters);
+	atomic_inc_return(&event->count);
+	if (waitqueue_active(&event->waiters))
+		wake_up_all(&event->waiters);
 }
 
-void rmp_bell_wait(struct rmp_bell *bell, u32 count, u32 timeout_ms)
+void rmp_event_wait(struct rmp_event *event, u32 count, u32 timeout_ms)
 {
 	if (timeout_ms)
-		wait_event_idle_timeout(bell->waiters, rmp_bell_count(bell) != count,
+		wait_event_idle_timeout(event->waiters, rmp_event_count(event) != count,
 					msecs_to_jiffies(timeout_ms));
 	else
-		wait_event_idle(bell->waiters, rmp_bell_count(bell) != count);
+		wait_event_idle(event->waiters, rmp_event_count(event) != count);
 }
 
-int rmp_bell_wait_killable(struct rmp_bell *bell, u32 count, u32 timeout_ms)
+int rmp_event_wait_killable(struct rmp_event *event, u32 count, u32 timeout_ms)
 {
-	wait_event_killable_timeout(bell->waiters, rmp_bell_count(bell) != count,
+	wait_event_killable_timeout(event->waiters, rmp_event_count(event) != count,
 				    timeout_ms ? msecs_to_jiffies(timeout_ms) : MAX_SCHEDULE_TIMEOUT);
 	return fatal_signal_pending(current) ? -EINTR : 0;
 }

@@ -1,15 +1,15 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 #include <linux/types.h>
 
-struct rmp_bell;
+struct rmp_event;
 struct task_struct;
 
-struct rmp_bell *rmp_bell_new(void);
-void rmp_bell_free(struct rmp_bell *bell);
-u32 rmp_bell_count(struct rmp_bell *bell);
-void rmp_bell_ring(struct rmp_bell *bell);
-void rmp_bell_wait(struct rmp_bell *bell, u32 count, u32 timeout_ms);
-int rmp_bell_wait_killable(struct rmp_bell *bell, u32 count, u32 timeout_ms);
+struct rmp_event *rmp_event_new(void);
+void rmp_event_free(struct rmp_event *event);
+u32 rmp_event_count(struct rmp_event *event);
+void rmp_event_signal(struct rmp_event *event);
+void rmp_event_wait(struct rmp_event *event, u32 count, u32 timeout_ms);
+int rmp_event_wait_killable(struct rmp_event *event, u32 count, u32 timeout_ms);
 
 struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char *name, u32 len);
 void rmp_thread_join(struct task_struct *task);

@@ -2,7 +2,7 @@
 
 //! Another block device, opened for our use alone.
 
-use super::{page::OwnedPage, shim, task::Bell, verbs::BATCH_PAGES};
+use super::{page::OwnedPage, shim, task::Event, verbs::BATCH_PAGES};
 use kernel::sync::atomic::{Acquire, Atomic, Relaxed};
 use kernel::{error::from_err_ptr, prelude::*, sync::Arc};
 
@@ -12,7 +12,7 @@ pub(crate) const REQUESTS: usize = 64;
 /// Laid out as `rmp_io`.
 #[repr(C)]
 struct Io {
-    bell: *mut shim::rmp_bell,
+    event: *mut shim::rmp_event,
     status: Atomic<u32>,
 }
 
@@ -26,7 +26,7 @@ pub(crate) struct Backing {
     backing: *mut shim::rmp_backing,
     requests: KVVec<Io>,
     pages: KVVec<KVVec<OwnedPage>>,
-    bell: Arc<Bell>,
+    event: Arc<Event>,
 }
 
 // SAFETY: The block layer lets any thread submit to a device, and close it.
@@ -35,11 +35,11 @@ unsafe impl Send for Backing {}
 unsafe impl Sync for Backing {}
 
 impl Backing {
-    /// The bell is rung when a request ends.
-    pub(crate) fn open(path: &core::ffi::CStr, bell: Arc<Bell>) -> Result<Self> {
+    /// The event is signalled when a request ends.
+    pub(crate) fn open(path: &core::ffi::CStr, event: Arc<Event>) -> Result<Self> {
         let requests = super::array(REQUESTS, || {
             Ok(Io {
-                bell: bell.as_ptr(),
+                event: event.as_ptr(),
                 status: Atomic::new(shim::RMP_IO_DONE),
             })
         })?;
@@ -54,7 +54,7 @@ impl Backing {
             backing,
             requests,
             pages,
-            bell,
+            event,
         };
         // SAFETY: It is open.
         unsafe { shim::rmp_backing_suits(backing) }
@@ -102,7 +102,7 @@ impl Backing {
 impl Drop for Backing {
     fn drop(&mut self) {
         for request in 0..REQUESTS {
-            self.bell.wait_for(None, || self.poll(request));
+            self.event.wait_for(None, || self.poll(request));
         }
         // SAFETY: This value owns it, and no request is in flight.
         unsafe { shim::rmp_backing_close(self.backing) }

@@ -111,17 +111,17 @@ impl Bio {
 ///
 /// # Invariants
 ///
-/// It owns the `len` bios on the line.
+/// It owns the `len` bios on the queue.
 #[derive(Default)]
-pub(crate) struct BioLine {
-    line: shim::rmp_bio_line,
+pub(crate) struct BioQueue {
+    queue: shim::rmp_bio_queue,
     len: u32,
 }
 
 // SAFETY: As for a `Bio`.
-unsafe impl Send for BioLine {}
+unsafe impl Send for BioQueue {}
 
-impl BioLine {
+impl BioQueue {
     pub(crate) fn len(&self) -> u32 {
         self.len
     }
@@ -129,14 +129,14 @@ impl BioLine {
     /// The bio must have an [`Extent`] within a device, or it comes back with another.
     pub(crate) fn push(&mut self, bio: Bio) {
         // SAFETY: The bio is ours, and so on no list, and is consumed.
-        unsafe { shim::rmp_bio_park(&mut self.line, bio.bio.as_ptr(), bio.started) };
+        unsafe { shim::rmp_bio_park(&mut self.queue, bio.bio.as_ptr(), bio.started) };
         self.len += 1;
     }
 
     pub(crate) fn pop(&mut self) -> Option<Bio> {
         let mut started = 0;
-        // SAFETY: The line is valid by the type's invariant.
-        let bio = NonNull::new(unsafe { shim::rmp_bio_unpark(&mut self.line, &mut started) })?;
+        // SAFETY: The queue is valid by the type's invariant.
+        let bio = NonNull::new(unsafe { shim::rmp_bio_unpark(&mut self.queue, &mut started) })?;
         self.len -= 1;
         Some(Bio { bio, started })
     }

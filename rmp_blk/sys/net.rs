@@ -2,7 +2,7 @@
 
 //! TCP sockets that never block, and that work when memory has run out.
 
-use super::{page::Page, shim, task::Bell};
+use super::{page::Page, shim, task::Event};
 use core::{cell::UnsafeCell, marker::PhantomData};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, prelude::*, sync::Arc};
@@ -116,7 +116,7 @@ impl Packet<'_> {
 
 /// Is offered a socket's bytes in the softirq that brings them, which saves waking a thread.
 pub(crate) trait Listener: Send + Sync {
-    /// Returns whether it has done all that they call for. If not, the bell is rung. It must not sleep.
+    /// Returns whether it has done all that they call for. If not, the event is signalled. It must not sleep.
     fn arrived(&self, inbox: &Inbox<'_>, bytes: usize) -> bool;
 }
 
@@ -144,11 +144,11 @@ impl Watcher {
 ///
 /// # Invariants
 ///
-/// `socket` came from `rmp_socket_new` with `watcher`, which names `bell`, and this value owns it.
+/// `socket` came from `rmp_socket_new` with `watcher`, which names `event`, and this value owns it.
 pub(crate) struct Socket {
     socket: *mut shim::socket,
     watcher: Arc<UnsafeCell<Watcher>>,
-    _bell: Arc<Bell>,
+    _event: Arc<Event>,
 }
 
 /// What has arrived on a socket.
@@ -172,25 +172,25 @@ fn progress(result: c_int) -> Result<usize> {
 }
 
 impl Socket {
-    /// Starts to connect. The bell is rung whenever there may be something to do.
-    pub(crate) fn connect(namespace: &Namespace, to: &Endpoint, bell: &Arc<Bell>) -> Result<Self> {
+    /// Starts to connect. The event is signalled whenever there may be something to do.
+    pub(crate) fn connect(namespace: &Namespace, to: &Endpoint, event: &Arc<Event>) -> Result<Self> {
         let ipv4 = core::net::Ipv6Addr::from(to.ip).to_ipv4_mapped().is_some();
         let watcher = Watcher {
             calls: shim::rmp_watcher {
-                bell: bell.as_ptr(),
+                event: event.as_ptr(),
                 arrived: None,
             },
             socket: core::ptr::null_mut(),
             listener: None,
         };
         let watcher = Arc::new(UnsafeCell::new(watcher), GFP_KERNEL)?;
-        // SAFETY: The namespace is alive, and the socket keeps the watcher and its bell so.
+        // SAFETY: The namespace is alive, and the socket keeps the watcher and its event so.
         let socket = unsafe { shim::rmp_socket_new(namespace.0, ipv4, watcher.get().cast()) };
         let socket = from_err_ptr(socket)?;
         let this = Self {
             socket,
             watcher,
-            _bell: bell.clone(),
+            _event: event.clone(),
         };
         // SAFETY: The socket is valid, and the address has 16 bytes.
         match to_result(unsafe {
@@ -336,7 +336,7 @@ impl Inbox<'_> {
 impl Drop for Socket {
     fn drop(&mut self) {
         self.set_listener(None);
-        // SAFETY: This value owns the socket. The bell is not rung once this returns.
+        // SAFETY: This value owns the socket. The event is not signalled once this returns.
         unsafe { shim::rmp_socket_close(self.socket) }
     }
 }

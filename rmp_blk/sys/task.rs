@@ -69,47 +69,47 @@ pub(crate) fn may_log() -> bool {
     unsafe { shim::rmp_may_log() }
 }
 
-/// Wakes whoever waits for something to change. It can be rung from any context.
+/// Wakes whoever waits for something to change. It can be signalled from any context.
 ///
 /// # Invariants
 ///
-/// The pointer came from `rmp_bell_new`, and this value owns it.
-pub(crate) struct Bell(NonNull<shim::rmp_bell>);
+/// The pointer came from `rmp_event_new`, and this value owns it.
+pub(crate) struct Event(NonNull<shim::rmp_event>);
 
-/// How often a bell had rung. Take this before looking at what the bell stands for.
+/// How often an event had been signalled. Take this before looking at what the event stands for.
 #[derive(Clone, Copy)]
-pub(crate) struct Rings(u32);
+pub(crate) struct Count(u32);
 
-// SAFETY: A bell is a wait queue and an atomic, which any thread may use or free.
-unsafe impl Send for Bell {}
+// SAFETY: An event is a wait queue and an atomic, which any thread may use or free.
+unsafe impl Send for Event {}
 // SAFETY: As above.
-unsafe impl Sync for Bell {}
+unsafe impl Sync for Event {}
 
-impl Bell {
+impl Event {
     pub(crate) fn new() -> Result<Arc<Self>> {
         // SAFETY: It has no preconditions.
-        let bell = NonNull::new(unsafe { shim::rmp_bell_new() }).ok_or(ENOMEM)?;
-        Ok(Arc::new(Self(bell), GFP_KERNEL)?)
+        let event = NonNull::new(unsafe { shim::rmp_event_new() }).ok_or(ENOMEM)?;
+        Ok(Arc::new(Self(event), GFP_KERNEL)?)
     }
 
-    pub(super) fn as_ptr(&self) -> *mut shim::rmp_bell {
+    pub(super) fn as_ptr(&self) -> *mut shim::rmp_event {
         self.0.as_ptr()
     }
 
-    pub(crate) fn ring(&self) {
-        // SAFETY: The bell is valid by the type's invariant.
-        unsafe { shim::rmp_bell_ring(self.as_ptr()) }
+    pub(crate) fn signal(&self) {
+        // SAFETY: The event is valid by the type's invariant.
+        unsafe { shim::rmp_event_signal(self.as_ptr()) }
     }
 
-    pub(crate) fn rings(&self) -> Rings {
-        // SAFETY: The bell is valid by the type's invariant.
-        Rings(unsafe { shim::rmp_bell_count(self.as_ptr()) })
+    pub(crate) fn count(&self) -> Count {
+        // SAFETY: The event is valid by the type's invariant.
+        Count(unsafe { shim::rmp_event_count(self.as_ptr()) })
     }
 
-    /// Sleeps until it has rung again, or for at most `limit`.
-    pub(crate) fn wait(&self, since: Rings, limit: Option<Micros>) {
-        // SAFETY: The bell is valid by the type's invariant.
-        unsafe { shim::rmp_bell_wait(self.as_ptr(), since.0, timeout_ms(limit)) };
+    /// Sleeps until it has been signalled again, or for at most `limit`.
+    pub(crate) fn wait(&self, since: Count, limit: Option<Micros>) {
+        // SAFETY: The event is valid by the type's invariant.
+        unsafe { shim::rmp_event_wait(self.as_ptr(), since.0, timeout_ms(limit)) };
         yield_cpu();
     }
 
@@ -120,13 +120,13 @@ impl Bell {
         mut check: impl FnMut() -> Option<T>,
     ) -> Option<T> {
         loop {
-            let rings = self.rings();
+            let seen = self.count();
             if let Some(found) = check() {
                 return Some(found);
             }
             match deadline {
-                Some(deadline) => self.wait(rings, Some(deadline.checked_sub(now())?)),
-                None => self.wait(rings, None),
+                Some(deadline) => self.wait(seen, Some(deadline.checked_sub(now())?)),
+                None => self.wait(seen, None),
             }
         }
     }
@@ -138,7 +138,7 @@ impl Bell {
         mut check: impl FnMut() -> Option<T>,
     ) -> Result<T> {
         loop {
-            let rings = self.rings();
+            let seen = self.count();
             if let Some(found) = check() {
                 return Ok(found);
             }
@@ -146,9 +146,9 @@ impl Bell {
             if limit == Some(0) {
                 return Err(super::error(kernel::bindings::ETIMEDOUT));
             }
-            // SAFETY: The bell is valid by the type's invariant.
+            // SAFETY: The event is valid by the type's invariant.
             to_result(unsafe {
-                shim::rmp_bell_wait_killable(self.as_ptr(), rings.0, timeout_ms(limit))
+                shim::rmp_event_wait_killable(self.as_ptr(), seen.0, timeout_ms(limit))
             })?;
             yield_cpu();
         }
@@ -162,10 +162,10 @@ fn timeout_ms(limit: Option<Micros>) -> u32 {
     })
 }
 
-impl Drop for Bell {
+impl Drop for Event {
     fn drop(&mut self) {
-        // SAFETY: This value owns the bell, and whatever rings it holds a reference to the value.
-        unsafe { shim::rmp_bell_free(self.as_ptr()) }
+        // SAFETY: This value owns the event, and whatever signals it holds a reference to the value.
+        unsafe { shim::rmp_event_free(self.as_ptr()) }
     }
 }
 

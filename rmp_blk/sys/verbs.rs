@@ -2,7 +2,7 @@
 
 //! Reliable RDMA connections that only read and write the peer's memory.
 
-use super::task::{now, Bell, MS};
+use super::task::{now, Event, MS};
 use super::{net::Namespace, page::Page, shim};
 use core::ptr;
 use kernel::error::{from_err_ptr, to_result};
@@ -63,8 +63,8 @@ struct Sink {
     calls: shim::rmp_rdma_sink,
     steps: Atomic<u32>,
     error: Atomic<i32>,
-    on_change: Arc<Bell>,
-    on_completion: Arc<Bell>,
+    on_change: Arc<Event>,
+    on_completion: Arc<Event>,
 }
 
 impl Sink {
@@ -78,7 +78,7 @@ impl Sink {
             0 => drop(sink.steps.fetch_add(1, Release)),
             _ => sink.error.store(error, Relaxed),
         }
-        sink.on_change.ring();
+        sink.on_change.signal();
     }
 
     /// # Safety
@@ -86,7 +86,7 @@ impl Sink {
     /// `sink` must be that of a live `Sink`.
     unsafe extern "C" fn completed(sink: *const shim::rmp_rdma_sink) {
         // SAFETY: It is the first field of a `Sink`, which outlives all that can call this.
-        unsafe { &*sink.cast::<Self>() }.on_completion.ring();
+        unsafe { &*sink.cast::<Self>() }.on_completion.signal();
     }
 }
 
@@ -142,7 +142,7 @@ impl QueuePair {
         namespace: &Namespace,
         to: &Endpoint,
         pass: &[u8],
-        [on_change, on_completion]: [&Arc<Bell>; 2],
+        [on_change, on_completion]: [&Arc<Event>; 2],
         pages_out: bool,
         wanted: impl Fn() -> bool,
     ) -> Result<Self> {
@@ -274,7 +274,7 @@ impl QueuePair {
 
     pub(crate) fn fail(&self, error: Error) {
         self.sink.error.store(error.to_errno(), Relaxed);
-        self.sink.on_change.ring();
+        self.sink.on_change.signal();
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -372,7 +372,7 @@ impl QueuePair {
         })
     }
 
-    /// Asks for the bell to be rung at the next completion. Poll afterwards, for any that came before.
+    /// Asks for the event to be signalled at the next completion. Poll afterwards, for any that came before.
     pub(crate) fn arm(&self) -> Result {
         // SAFETY: The queue is valid by the type's invariant.
         to_result(unsafe { verb!(self.verbs, arm)(self.completions) })

@@ -11,7 +11,7 @@ use crate::device::Device;
 use crate::flights::{Chain, Flight};
 use crate::state::{Port, State, LANES};
 use crate::sys::backing::{Backing, REQUESTS};
-use crate::sys::task::{self, Bell, Scope, MS};
+use crate::sys::task::{self, Event, Scope, MS};
 use crate::sys::{self, page::OwnedPage, page::Page, verbs::BATCH_PAGES};
 use kernel::prelude::*;
 use kernel::sync::{atomic::Relaxed, Arc};
@@ -34,8 +34,8 @@ const ORDERS_IN_TURN: usize = 16;
 /// What the disk's latency is taken to be until it is measured: that of a hard disk.
 const ASSUMED_LATENCY: Micros = 8 * MS;
 
-/// What other threads have of the disk: the bell of its own, and a page that stands for its probes'.
-struct Waker(Arc<Bell>, OwnedPage);
+/// What other threads have of the disk: the event of its own, and a page that stands for its probes'.
+struct Waker(Arc<Event>, OwnedPage);
 
 impl Transport for Waker {
     fn kind(&self, _port: &Port) -> abi::Transport {
@@ -56,7 +56,7 @@ impl Transport for Waker {
     }
 
     fn wake(&self) {
-        self.0.ring();
+        self.0.signal();
     }
 }
 
@@ -88,7 +88,7 @@ impl Fallback {
             .for_each(|(byte, &from)| *byte = from);
         let backing = Backing::open(
             core::ffi::CStr::from_bytes_until_nul(&bytes).map_err(|_| EINVAL)?,
-            device.disk_bell.clone(),
+            device.disk_event.clone(),
         )?;
         let slab_bytes = u64::from(device.settings.slab_pages) * PAGE_SIZE as u64;
         let slab_ids = device.lock().pager.slab_ids();
@@ -108,7 +108,7 @@ impl Fallback {
         };
         (count > 0).then_some(()).ok_or(ENOSPC)?;
         let waker = Arc::new(
-            Waker(device.disk_bell.clone(), OwnedPage::new()?),
+            Waker(device.disk_event.clone(), OwnedPage::new()?),
             GFP_KERNEL,
         )?;
 
@@ -138,7 +138,7 @@ impl Fallback {
         let _scope = Scope::no_reclaim();
         let mut next_report = 0;
         loop {
-            let (rings, stopping) = (device.disk_bell.rings(), device.stopping.load(Relaxed));
+            let (seen, stopping) = (device.disk_event.count(), device.stopping.load(Relaxed));
             self.reap(device);
             let (now, mut state) = (task::now(), device.lock());
             if now >= next_report {
@@ -163,8 +163,8 @@ impl Fallback {
                     .any(|lane| self.submit(device, lane).is_some())
             {}
             device
-                .disk_bell
-                .wait(rings, Some(next_report.saturating_sub(task::now())));
+                .disk_event
+                .wait(seen, Some(next_report.saturating_sub(task::now())));
         }
     }
 
@@ -198,7 +198,7 @@ impl Fallback {
                 Some(Order::DropQueuePairs) => {}
             }
         }
-        device.disk_bell.ring();
+        device.disk_event.signal();
     }
 
     fn release(&mut self, slab: u32) {

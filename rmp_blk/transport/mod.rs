@@ -54,7 +54,7 @@ pub(crate) trait Remote: Transport {
     fn begin(&self, device: &Arc<Device>, epoch: &Epoch<'_>) -> Result;
     /// Interrupts every flight of a store that is down. None of their pages is touched afterwards.
     fn end(&self, device: &Device);
-    /// Finishes a lane's flights that are done. Returns when to call again though no bell rings.
+    /// Finishes a lane's flights that are done. Returns when to call again though no event rings.
     fn reap(&self, device: &Device, lane: Lane) -> Option<Micros>;
 
     /// Whether it has worked since its first epoch began, once that is known.

@@ -108,7 +108,7 @@ impl Rdma {
             false => self.pair(lane).try_lock(),
         };
         if pair.is_none() {
-            self.link.lane_bell(lane).ring();
+            self.link.lane_event(lane).signal();
         }
         pair
     }
@@ -162,7 +162,7 @@ impl Rdma {
         let (mut armed, mut reaped) = (false, 0);
         loop {
             if !may_wait && reaped == MOST_POLLS {
-                self.link.lane_bell(lane).ring();
+                self.link.lane_event(lane).signal();
                 break;
             }
             let mut pair = self.lock_pair(lane, may_wait);
@@ -189,7 +189,7 @@ impl Rdma {
             }
         }
         if reaped > 0 && self.mail.lock().unmap.is_some() {
-            self.link.bell.ring();
+            self.link.event.signal();
         }
     }
 
@@ -205,24 +205,24 @@ impl Rdma {
                 (mail.pairs, mail.scratch_key, mail.invite_due) = (None, None, mail.key.is_some());
                 (mail.key.clone(), mail.round)
             };
-            link.bell.ring();
+            link.event.signal();
             let halted = core::mem::take(&mut *self.switch.lock());
             drop(halted);
             let current = || !link.is_stopping() && self.mail.lock().round == round;
             let Some(key) = key else {
-                link.rdma_bell.wait_for(None, || {
+                link.rdma_event.wait_for(None, || {
                     (link.is_stopping() || self.mail.lock().key.is_some()).then_some(())
                 });
                 continue;
             };
-            link.rdma_bell
+            link.rdma_event
                 .wait_for(Some(task::now() + back_off), || (!current()).then_some(()));
             let (result, began) = (self.connect(device, &key, current), task::now());
             if current() {
                 self.with_port(&mut device.lock(), |port| port.rdma_error = result.err());
             }
             self.mail.lock().outcome.get_or_insert(result);
-            link.attempt_bell.ring();
+            link.attempt_event.signal();
             let is_news = core::mem::replace(&mut last_result, result) != result;
             if let Some(error) = result.err().filter(|_| is_news && current()) {
                 log!(
@@ -238,7 +238,7 @@ impl Rdma {
                         .into_iter()
                         .find_map(|lane| self.pair(lane).lock().as_ref()?.check().err())
                 };
-                if let Some(Some(error)) = link.rdma_bell.wait_for(None, || {
+                if let Some(Some(error)) = link.rdma_event.wait_for(None, || {
                     if current() {
                         failure().map(Some)
                     } else {
@@ -272,7 +272,7 @@ impl Rdma {
         let route = link.route();
         let open = |lane: Lane, channel| {
             let pass: [u8; Pass::SIZE] = Pass::new::<Hmac>(key, nonce, channel).encode();
-            let bells = [&link.rdma_bell, link.lane_bell(lane)];
+            let events = [&link.rdma_event, link.lane_event(lane)];
             QueuePair::connect(
                 &self.verbs,
                 &route.namespace,
@@ -281,7 +281,7 @@ impl Rdma {
                     ..route.endpoint
                 },
                 &pass,
-                bells,
+                events,
                 lane == Lane::Bulk,
                 &current,
             )
@@ -297,7 +297,7 @@ impl Rdma {
                 (Some(state.newest_pairs), mail.invitation.is_some());
             (state.newest_pairs, mail.has_scratch)
         };
-        link.bell.ring();
+        link.event.signal();
         if has_scratch {
             let key = self.wait_for_mail(&current, |mail| mail.scratch_key)?;
             pairs
@@ -325,7 +325,7 @@ impl Rdma {
             true => find(&self.mail.lock()).map(Some),
             false => Some(None),
         };
-        let found = (self.link.rdma_bell).wait_for(Some(task::now() + INVITE_LIMIT), found);
+        let found = (self.link.rdma_event).wait_for(Some(task::now() + INVITE_LIMIT), found);
         found
             .flatten()
             .ok_or_else(|| sys::error(bindings::ETIMEDOUT))
@@ -333,7 +333,7 @@ impl Rdma {
 
     /// Moves a page each way. Connecting takes only small packets, which pass where MTUs differ.
     fn prove(&self, pair: &mut QueuePair, key: u32, current: &impl Fn() -> bool) -> Result {
-        let (bell, no_page) = (&self.link.rdma_bell, sys::error(bindings::EMSGSIZE));
+        let (event, no_page) = (&self.link.rdma_event, sys::error(bindings::EMSGSIZE));
         for write in [true, false] {
             let deadline = task::now() + PROOF_LIMIT;
             pair.add(&self.proof_page, write, key, 0);
@@ -341,7 +341,7 @@ impl Rdma {
             while pair.poll().map_err(|_| no_page)? == 0 {
                 current().then_some(()).ok_or(EINTR)?;
                 (task::now() < deadline).then_some(()).ok_or(no_page)?;
-                bell.wait(bell.rings(), Some(PROOF_POLL));
+                event.wait(event.count(), Some(PROOF_POLL));
             }
         }
         pair.arm()
@@ -388,7 +388,7 @@ impl Remote for Rdma {
         if epoch.donor_has_rdma {
             let mut mail = self.mail.lock();
             (mail.key, mail.has_scratch) = (Some(epoch.key.clone()), epoch.donor_has_scratch);
-            self.link.rdma_bell.ring();
+            self.link.rdma_event.signal();
         }
         Ok(())
     }
@@ -404,7 +404,7 @@ impl Remote for Rdma {
         };
         drop(mail);
         self.halt(device);
-        self.link.rdma_bell.ring();
+        self.link.rdma_event.signal();
         device.interrupt(self.link.id, true);
     }
 
@@ -442,7 +442,7 @@ impl Remote for Rdma {
                     LANES
                         .into_iter()
                         .for_each(|lane| repeat_over_tcp(&mut state, id, lane));
-                    self.link.rdma_bell.ring();
+                    self.link.rdma_event.signal();
                 }
             }
             ToClient::Map {
@@ -450,7 +450,7 @@ impl Remote for Rdma {
                 key,
             } => {
                 mail.scratch_key = pairs.and(Some(key));
-                self.link.rdma_bell.ring();
+                self.link.rdma_event.signal();
             }
             ToClient::Map { slab, key } => {
                 if let (Some(pairs), Some(entry)) =

@@ -21,7 +21,7 @@ use rmp_pager::{Lane, Micros};
 use rmp_proto::{abi, PAGE_SIZE};
 use stream::{Parser, Sender};
 
-/// How soon a send is tried again. It may have failed for want of memory, which rings no bell.
+/// How soon a send is tried again. It may have failed for want of memory, which rings no event.
 const SEND_RETRY: Micros = 10 * MS;
 /// The most that a softirq takes in: a fault and its readahead.
 const SHORT_REPLY_BYTES: usize = 9 * PAGE_SIZE;
@@ -62,7 +62,7 @@ impl Transport for Tcp {
     }
 
     fn wake(&self) {
-        self.link.bell.ring();
+        self.link.event.signal();
     }
 }
 
@@ -132,7 +132,7 @@ impl Connection {
         socket.set_listener(Some(shortcut));
         self.sender.lock().attach(Some(socket.clone()));
         *self.receiver.lock() = Some(socket.clone());
-        self.link.lane_bell(self.lane).ring();
+        self.link.lane_event(self.lane).signal();
     }
 
     /// Once this has returned, it holds no page.
@@ -164,7 +164,7 @@ impl Connection {
         let is_news = self.backed_up.xchg(backed_up, Relaxed) != backed_up;
         drop(sender);
         if is_news && backed_up {
-            link.lane_bell(lane).ring();
+            link.lane_event(lane).signal();
         }
         // A thread that found the mutex held has left its transfers to this one.
         let mut state = device.lock();
