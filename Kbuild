@@ -6,7 +6,7 @@ shim-dir := rmp_blk/shim
 version := $(shell sed -n 's/^version = "\(.*\)"/\1/p' $(src)/Cargo.toml)
 include $(src)/$(shim-dir)/shims.mk
 
-shared-crates := parity rmp_proto rmp_pager
+shared-crates := parity rmp_proto rmp_pager rmp_link
 rmp_blk-y += rmp_blk/lib.o $(shared-crates:%=%/src/lib.o)
 
 use-crates = -L $(obj) $(addprefix --extern ,$(1))
@@ -15,9 +15,11 @@ export-crate = --crate-name $(1) --emit=metadata=$(obj)/lib$(1).rmeta
 RUSTFLAGS_parity/src/lib.o := $(call export-crate,parity)
 RUSTFLAGS_rmp_proto/src/lib.o := $(call export-crate,rmp_proto)
 RUSTFLAGS_rmp_pager/src/lib.o := $(call export-crate,rmp_pager) $(call use-crates,parity rmp_proto)
+RUSTFLAGS_rmp_link/src/lib.o := $(call export-crate,rmp_link) $(call use-crates,rmp_proto rmp_pager)
 RUSTFLAGS_rmp_blk/lib.o := --crate-name rmp_blk $(call use-crates,$(shared-crates))
 
 $(obj)/rmp_pager/src/lib.o: $(obj)/parity/src/lib.o $(obj)/rmp_proto/src/lib.o
+$(obj)/rmp_link/src/lib.o: $(obj)/rmp_pager/src/lib.o
 $(obj)/rmp_blk/lib.o: $(shared-crates:%=$(obj)/%/src/lib.o) $(obj)/shim_generated.rs
 $(obj)/rmp_blk/lib.o: export RMP_SHIM_BINDINGS := $(abspath $(obj))/shim_generated.rs
 

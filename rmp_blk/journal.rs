@@ -2,61 +2,68 @@
 
 //! Tells the kernel's log when a device's health changes, or what ails one of its stores.
 
-use crate::device::Device;
-use crate::sys::trace;
+use crate::{device::Device, limits::SURVEY_STEPS_IN_TICK, sys::trace};
 use rmp_pager::{StoreId, Survey};
-use rmp_proto::abi::{Ailment, Condition, Health, StoreReport, MAX_STORES};
+use rmp_proto::abi::{Ailment, Condition, Health};
 use rmp_proto::Text;
 
 #[derive(Default)]
 pub(crate) struct Journal {
     health: Option<Health>,
+    /// One that is under way. It can take several ticks.
+    survey: Option<Survey>,
 }
 
 impl Journal {
+    /// Logs the stores' news, and starts to look at the device's health.
     pub(crate) fn review(&mut self, device: &Device) {
         let mut next = 0;
         while let Some((id, label, ailment)) = next_change(device, next) {
             log!(device, "{label} {}", describe(ailment));
             next = id + 1;
         }
-        let condition @ Condition { health, census, .. } = device.condition(Survey::new());
-        if self
-            .health
-            .replace(health)
-            .is_some_and(|last| last != health)
-        {
-            trace::device_health(device.number, &condition);
-            let word = match health {
-                Health::Healthy => "healthy",
-                Health::Degraded => "degraded",
-                Health::Stalled => "stalled",
-                Health::DataLost => "data lost",
-            };
-            log!(
-                device,
-                "{word}: {} pages unprotected, {} unreachable, {} lost",
-                census.unprotected,
-                census.unreachable,
-                census.lost
-            );
+        self.survey.get_or_insert_with(Survey::new);
+    }
+
+    /// Goes on with that.
+    pub(crate) fn advance(&mut self, device: &Device) {
+        let Some(survey) = &mut self.survey else {
+            return;
+        };
+        let step = |_| {
+            let state = device.lock();
+            (state.pager.survey(survey)).then(|| state.pager.condition(survey))
+        };
+        let Some(condition) = (0..SURVEY_STEPS_IN_TICK).find_map(step) else {
+            return;
+        };
+        self.survey = None;
+        let Condition { health, census, .. } = condition;
+        if self.health.replace(health).is_none_or(|it| it == health) {
+            return;
         }
+        trace::device_health(device.number, &condition);
+        let word = match health {
+            Health::Healthy => "healthy",
+            Health::Degraded => "degraded",
+            Health::Stalled => "stalled",
+            Health::DataLost => "data lost",
+        };
+        log!(
+            device,
+            "{word}: {} pages unprotected, {} unreachable, {} lost",
+            census.unprotected,
+            census.unreachable,
+            census.lost
+        );
     }
 }
 
-/// The first store from `first` on whose ailment the log does not have.
 #[inline(never)]
 fn next_change(device: &Device, first: StoreId) -> Option<(StoreId, Text<264>, Ailment)> {
-    let (mut report, mut state) = (StoreReport::default(), device.lock());
-    (first..MAX_STORES as StoreId).find_map(|id| {
-        state.pager.describe_store(id, &mut report)?;
-        let port = state.port(id);
-        (core::mem::replace(&mut port.logged, report.ailment) != report.ailment).then_some((
-            id,
-            port.status.label,
-            report.ailment,
-        ))
-    })
+    let state = &mut **device.lock();
+    let (id, ailment) = state.stores.next_to_log(&state.pager, first)?;
+    Some((id, *state.stores.label(&state.links, id), ailment))
 }
 
 fn describe(ailment: Ailment) -> &'static str {

@@ -2,14 +2,14 @@
 
 //! A block device that keeps its pages in the memory of other machines.
 //!
-//! `rmp_pager` makes every decision, and this module moves the bytes. Locks nest in this order:
+//! `rmp_pager` and `rmp_link` decide, and this module runs the threads, sockets, bios and verbs for
+//! them. Locks nest in this order:
 //!
-//! 1. A device's [`managed::Managed`] parts, held while a donor is added or removed, or else its
-//!    [`areas::Areas`].
-//! 2. A lane's receiver, sender or queue pair, each a mutex, and then a socket's own lock.
-//! 3. A lane's parser, a spinlock that softirqs take too.
-//! 4. A device's [`state::State`], a spinlock that swap also takes under its own spinlocks.
-//! 5. A link's [`route::Routes`], a spinlock.
+//! 1. A device's parts, held while a donor is added or removed, or else its areas.
+//! 2. A link's halted queue pairs, a mutex.
+//! 3. A lane's receiver, sender or queue pair, each a mutex, and then a socket's own lock.
+//! 4. A lane's parser, a spinlock that softirqs take too.
+//! 5. A device's [`state::State`], a spinlock that swap also takes under its own spinlocks.
 //!
 //! A task that does the pager's work holds its CPU meanwhile, and so only ever tries the mutexes.
 //!
@@ -22,6 +22,7 @@
 #![allow(clippy::mut_mut)]
 
 use kernel::prelude::*;
+use rmp_link::Errno;
 use rmp_proto::abi::{Cause, Refusal};
 
 /// Logs an event of a device, at a limited rate.
@@ -33,27 +34,18 @@ macro_rules! log {
     };
 }
 
-mod areas;
+mod bios;
 mod control;
 mod device;
-mod donor;
-mod flights;
-mod follow;
-mod gauge;
-mod handshake;
+mod dispatch;
 mod journal;
-mod link;
-mod managed;
-mod pump;
-mod registry;
-mod rekey;
-mod request;
-mod route;
-mod session;
+mod limits;
 mod state;
+mod stores;
 #[allow(unsafe_code)]
 mod sys;
 mod transport;
+mod worker;
 
 module! {
     type: Module,
@@ -64,7 +56,7 @@ module! {
 
 /// The fields go in this order, as the devices, which the first owns, need the others.
 struct Module {
-    _control: sys::control::ControlDevice<control::Control>,
+    _control: sys::control::ControlDevice<control::Registry>,
     _veto: sys::task::HibernationVeto,
     _reserves: sys::net::Reserves,
     _hmac: sys::crypto::HmacEngine,
@@ -75,20 +67,21 @@ impl kernel::Module for Module {
         Ok(Self {
             _hmac: sys::crypto::HmacEngine::start()?,
             _reserves: sys::net::Reserves::new(),
-            _veto: sys::task::HibernationVeto::new(device::refuses_hibernation)?,
-            _control: sys::control::ControlDevice::add(control::Control::new()?)?,
+            _veto: sys::task::HibernationVeto::new(bios::refuses_hibernation)?,
+            _control: sys::control::ControlDevice::add(control::Registry::new()?)?,
         })
     }
 }
 
-fn refusal(cause: Cause, detail: impl Into<u64>) -> Refusal {
-    Refusal {
-        cause,
-        detail: detail.into(),
-    }
+fn errno(error: Error) -> Errno {
+    Errno(error.to_errno().unsigned_abs() as u16)
+}
+
+fn error(errno: Errno) -> Error {
+    sys::error(errno.0.into())
 }
 
 /// A refusal whose detail is an errno.
 fn blame(cause: Cause) -> impl Fn(Error) -> Refusal {
-    move |error| refusal(cause, error.to_errno().unsigned_abs())
+    move |error| cause.with(errno(error).0)
 }

@@ -34,7 +34,7 @@ if [ -n "$lint" ]; then
     exit
 fi
 
-rust=$(checksum "$BUILD_ROOT/usr/bin/rustc" rmp_blk parity/src rmp_proto/src rmp_pager/src ! -name '*.c' ! -name '*.mk' ! -path '*/compat/*')
+rust=$(checksum "$BUILD_ROOT/usr/bin/rustc" rmp_blk {parity,rmp_proto,rmp_pager,rmp_link}/src ! -name '*.c' ! -name '*.mk' ! -path '*/compat/*')
 if ! is_current "$work/rust" "$rust"; then
     say "compiling the driver's Rust for $arch"
     rm -f "$work/rust.stamp"

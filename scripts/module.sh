@@ -63,7 +63,7 @@ out=build/$release${self_contained:+/self-contained}${lint:+/clippy}
 mkdir -p "$out"
 exec 7>"$out.lock"
 flock 7
-recipe=$(find Kbuild Cargo.toml scripts/module{,-source}.sh rmp_blk parity/src rmp_proto/src rmp_pager/src \
+recipe=$(find Kbuild Cargo.toml scripts/module{,-source}.sh rmp_blk {parity,rmp_proto,rmp_pager,rmp_link}/src \
     "$kernel/Module.symvers" -type f -print0 | sort -z | xargs -0 cksum | cksum)
 
 if [ ! -e "$out/rmp_blk.ko" ] || ! is_current "$out/rmp_blk" "$recipe"; then

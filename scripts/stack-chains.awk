@@ -11,10 +11,8 @@ BEGIN {
     leads("::Watcher>::arrived$", "::Listener>::arrived$")
     leads("^rmp_socket_read$", "^on_packet$")
     leads("^on_packet$", "::read_packets::on_packet")
-    leads("::Device>::run_rounds$", "::Transport>::(flush|poll_faults)$")
-    leads("::Donor>::start_threads::", "::Remote>::")
-    # Any Rust that calls through a pointer may be calling these.
-    small_methods = "::Transport>::(kind|queue|scratch|wake)$"
+    leads("::Dispatcher>::run_rounds$", "::Transport>::(flush|poll_faults)$")
+    leads("::serve_lane$|::Donor>::start::", "::Transport>::reap$")
 }
 
 function leads(from, to) { rules++; rule_from[rules] = from; rule_to[rules] = to }
@@ -45,8 +43,7 @@ function settle() {
 $2 ~ /^R_X86_64_/ {
     if (!is_branch) next
     symbol = $0; sub(/^[^R]*R_X86_64_[A-Z0-9]+[ \t]+/, "", symbol); target = ""
-    if (symbol ~ /^__x86_indirect_thunk/) indirect[name]
-    else if (symbol ~ /^\.[a-z.]*text/) distant[name, symbol]
+    if (symbol ~ /^\.[a-z.]*text/) distant[name, symbol]
     else { sub(/[-+]0x[0-9a-f]+$/, "", symbol); target = symbol }
     settle()
     next
@@ -71,8 +68,7 @@ $2 ~ /^R_X86_64_/ {
     if (operation ~ /^(call|j)/) {
         is_branch = 1
         if (operation ~ /^call/) arguments = in_prologue = 0
-        if ($NF ~ /^\*/) indirect[name]
-        else if ($0 !~ /\+0x[0-9a-f]+>$/) { target = substr($0, index($0, "<") + 1); sub(/>$/, "", target) }
+        if ($NF !~ /^\*/ && $0 !~ /\+0x[0-9a-f]+>$/) { target = substr($0, index($0, "<") + 1); sub(/>$/, "", target) }
     }
 }
 
@@ -114,12 +110,11 @@ END {
         for (from in own) if (from ~ rule_from[i]) for (to in own) if (to ~ rule_to[i]) { link(from, to); found = 1 }
         if (!found) fail("no function " rule_from[i] " calls one " rule_to[i] " any longer")
     }
-    for (to in own) if (to ~ small_methods) for (from in indirect) if (from ~ /rmp_blk::/ && from !~ small_methods) link(from, to)
 
     for (from in reserves) if (reserves[from] > 3584) fail(from " has a frame of " reserves[from] " bytes, and the limit is 3584")
     check("a request from a shallow stack", "^on_submit$", "", 5632)
-    check("a request from a deep stack", "^on_submit$", "::Device>::run_rounds$", 2304)
-    check("the way from the pump to a socket or an adapter", "::Device>::run_rounds$", "rmp_pager::", 3840)
+    check("a request from a deep stack", "^on_submit$", "::Dispatcher>::run_rounds$", 2304)
+    check("the way from the dispatcher to a socket or an adapter", "::Dispatcher>::run_rounds$", "rmp_pager::", 3840)
     check("the freeing of a slot", "^on_free_slot$", "", 512)
     check("a softirq", "^on_data$", "::Transport>::(flush|poll_faults)$", 4352)
     # The deepest is the making of a device, which cannot swap.

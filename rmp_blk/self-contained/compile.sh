@@ -42,9 +42,10 @@ library kernel "$here/kernel/lib.rs"
 library parity "$project/parity/src/lib.rs"
 library rmp_proto "$project/rmp_proto/src/lib.rs"
 library rmp_pager "$project/rmp_pager/src/lib.rs" --extern parity --extern rmp_proto
+library rmp_link "$project/rmp_link/src/lib.rs" --extern rmp_proto --extern rmp_pager
 driver=(--crate-name rmp_blk --crate-type staticlib "$project/rmp_blk/lib.rs"
     "-Zcrate-attr=feature(box_uninit_write,vec_push_within_capacity)"
-    --extern kernel --extern parity --extern rmp_proto --extern rmp_pager)
+    --extern kernel --extern parity --extern rmp_proto --extern rmp_pager --extern rmp_link)
 
 if [ -n "$lint" ]; then
     strict=(--emit=metadata="$out/lint.rmeta" -Dwarnings -Dunsafe_op_in_unsafe_fn -Dclippy::undocumented_unsafe_blocks)

@@ -23,10 +23,7 @@ pub(crate) fn random<const N: usize>() -> [u8; N] {
 /// # Invariants
 ///
 /// It is initialised until then.
-#[derive(Clone)]
 pub(crate) struct Wiped<T: Copy>(MaybeUninit<T>);
-
-pub(crate) type Secret = Wiped<Key>;
 
 impl<T: Copy> Wiped<T> {
     pub(crate) fn new(value: T) -> Self {

@@ -6,7 +6,8 @@ use super::{page::Page, shim, task::Event};
 use core::{cell::UnsafeCell, marker::PhantomData};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, prelude::*, sync::Arc};
-use rmp_proto::{abi::Endpoint, PAGE_SIZE};
+use rmp_link::{Reading, Unsent};
+use rmp_proto::{abi::Endpoint, control::Resends, PAGE_SIZE};
 
 /// A counted reference to a network namespace.
 pub(crate) struct Namespace(pub(super) *mut shim::net);
@@ -53,9 +54,6 @@ impl Drop for Reserves {
         unsafe { shim::rmp_net_reserves_put() }
     }
 }
-
-/// A socket's running totals, which wrap, and whether it holds any bytes.
-pub(crate) type Reading = shim::rmp_socket_reading;
 
 /// Room in which to list the parts of one send, which would be too much for the stack.
 pub(crate) struct Spans(KVVec<shim::rmp_span>);
@@ -173,7 +171,11 @@ fn progress(result: c_int) -> Result<usize> {
 
 impl Socket {
     /// Starts to connect. The event is signalled whenever there may be something to do.
-    pub(crate) fn connect(namespace: &Namespace, to: &Endpoint, event: &Arc<Event>) -> Result<Self> {
+    pub(crate) fn connect(
+        namespace: &Namespace,
+        to: &Endpoint,
+        event: &Arc<Event>,
+    ) -> Result<Self> {
         let ipv4 = core::net::Ipv6Addr::from(to.ip).to_ipv4_mapped().is_some();
         let watcher = Watcher {
             calls: shim::rmp_watcher {
@@ -209,10 +211,22 @@ impl Socket {
 
     /// It takes no lock.
     pub(crate) fn look(&self) -> Reading {
-        let mut reading = Reading::default();
+        let mut it = shim::rmp_socket_reading::default();
         // SAFETY: The socket is valid by the type's invariant.
-        unsafe { shim::rmp_socket_look(self.socket, &mut reading) };
-        reading
+        unsafe { shim::rmp_socket_look(self.socket, &mut it) };
+        Reading {
+            received: it.received,
+            taken: it.taken,
+            acked: it.acked,
+            has_unacked: it.has_unacked,
+            has_unread: it.has_unread,
+            packet_bytes: it.packet_bytes,
+            resends: Resends {
+                all: it.resent,
+                needless: it.resent_needlessly,
+                out_of: it.segments,
+            },
+        }
     }
 
     /// Copies out as much as fits, and returns how much that was. It never sleeps, and sends nothing
@@ -226,24 +240,15 @@ impl Socket {
         progress(unsafe { shim::rmp_socket_send(self.socket, &span, 1, span.len) })
     }
 
-    /// The same for a head and then pages, from byte `sent` of them on, and as far as `room` goes.
-    pub(crate) fn send_pages(
-        &self,
-        head: &[u8],
-        pages: &[Page],
-        sent: usize,
-        room: &mut Spans,
-    ) -> Result<usize> {
-        let of_pages = sent.saturating_sub(head.len());
-        let head = head.get(sent..).unwrap_or_default();
-        let pages = pages.get(of_pages / PAGE_SIZE..).unwrap_or_default();
-        let mut skip = of_pages % PAGE_SIZE;
+    /// The same for a head and then pages, as far as `room` goes.
+    pub(crate) fn send_pages(&self, unsent: Unsent<'_, Page>, room: &mut Spans) -> Result<usize> {
+        let (head, mut skip) = (unsent.head, unsent.offset.min(PAGE_SIZE));
         let (mut count, mut len) = (1, head.len());
         room.0[0] = shim::rmp_span {
             base: head.as_ptr().cast(),
             len,
         };
-        for (span, page) in room.0[1..].iter_mut().zip(pages) {
+        for (span, page) in room.0[1..].iter_mut().zip(unsent.pages) {
             span.base = page.source().wrapping_byte_add(skip);
             span.len = PAGE_SIZE - skip;
             skip = 0;

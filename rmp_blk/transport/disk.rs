@@ -6,57 +6,30 @@
 //! thread alone copies them, and never waits for it. When the disk is late, its flights are
 //! interrupted, and it starts a new epoch once the old requests have ended.
 
-use super::{Queue, Transport};
-use crate::device::Device;
-use crate::flights::{Chain, Flight};
-use crate::state::{Port, State, LANES};
+use super::{finish_direct, Transport};
+use crate::limits::{
+    DISK_BULK_REQUESTS, DISK_FAULT_PAGES, DISK_LATENCY, DISK_ORDERS_IN_TURN, DISK_PAGES,
+};
 use crate::sys::backing::{Backing, REQUESTS};
-use crate::sys::task::{self, Event, Scope, MS};
-use crate::sys::{self, page::OwnedPage, page::Page, verbs::BATCH_PAGES};
-use kernel::prelude::*;
-use kernel::sync::{atomic::Relaxed, Arc};
-use rmp_pager::{Kind, Lane, Micros, Order, StoreId};
-use rmp_proto::abi::{self, FALLBACK_LABEL_BYTES};
-use rmp_proto::control::{Load, HEARTBEAT_MS, KEEP_SPAN};
+use crate::sys::{self, page::OwnedPage, task, task::Scope, verbs::BATCH_PAGES};
+use crate::{device::Device, dispatch, stores::Store};
+use kernel::{prelude::*, sync::Arc};
+use rmp_link::{limits::HEARTBEAT, Chain, Flight, LANES};
+use rmp_pager::{Kind, Lane, Micros, Order, SlabId, StoreId};
+use rmp_proto::control::{Load, KEEP_SPAN};
 use rmp_proto::data::{SCRATCH_PAGES, SCRATCH_SLAB};
-use rmp_proto::{Text, PAGE_SIZE};
+use rmp_proto::{abi::FALLBACK_LABEL_BYTES, Text, PAGE_SIZE};
 
-/// Pages that the disk may have at once.
-const PAGES: usize = 384;
-pub(crate) const BUFFER_BYTES: u64 = (PAGES * PAGE_SIZE) as u64;
-/// Requests that writes and repair may have in flight, and pages that they must leave for faults.
-const BULK_REQUESTS: usize = REQUESTS / 4;
-const FAULTS_PAGES: usize = PAGES / 3;
 /// Probes write zeros where the label has them.
 const SCRATCH_OFFSET: u64 = FALLBACK_LABEL_BYTES - SCRATCH_PAGES as u64 * PAGE_SIZE as u64;
-/// Orders that are obeyed under one hold of the lock.
-const ORDERS_IN_TURN: usize = 16;
-/// What the disk's latency is taken to be until it is measured: that of a hard disk.
-const ASSUMED_LATENCY: Micros = 8 * MS;
 
-/// What other threads have of the disk: the event of its own, and a page that stands for its probes'.
-struct Waker(Arc<Event>, OwnedPage);
+/// Other threads leave everything to the disk's.
+struct Waker;
 
 impl Transport for Waker {
-    fn kind(&self, _port: &Port) -> abi::Transport {
-        abi::Transport::Disk
-    }
-
-    fn queue(&self, _state: &State, _flight: &Flight) -> Queue {
-        Queue::Direct
-    }
-
-    fn flush(&self, _device: &Device, _lane: Lane) -> bool {
-        self.wake();
+    fn flush(&self, device: &Device, _lane: Lane) -> bool {
+        device.events.disk.signal();
         false
-    }
-
-    fn scratch(&self, _lane: Lane) -> &Page {
-        &self.1
-    }
-
-    fn wake(&self) {
-        self.0.signal();
     }
 }
 
@@ -67,7 +40,7 @@ struct Io {
 }
 
 pub(crate) struct Fallback {
-    pub(crate) id: StoreId,
+    id: StoreId,
     connected: bool,
     backing: Backing,
     slab_bytes: u64,
@@ -88,7 +61,7 @@ impl Fallback {
             .for_each(|(byte, &from)| *byte = from);
         let backing = Backing::open(
             core::ffi::CStr::from_bytes_until_nul(&bytes).map_err(|_| EINVAL)?,
-            device.disk_event.clone(),
+            device.events.disk.clone(),
         )?;
         let slab_bytes = u64::from(device.settings.slab_pages) * PAGE_SIZE as u64;
         let slab_ids = device.lock().pager.slab_ids();
@@ -103,27 +76,26 @@ impl Fallback {
             extents: sys::array(slab_ids as usize, || Ok(None))?,
             free: sys::array(count as usize, || extents.next().ok_or(EINVAL))?,
             in_flight: sys::array(REQUESTS, || Ok(None))?,
-            free_pages: sys::array(PAGES, OwnedPage::new)?,
-            latency: ASSUMED_LATENCY,
+            free_pages: sys::array(DISK_PAGES, OwnedPage::new)?,
+            latency: DISK_LATENCY,
         };
-        (count > 0).then_some(()).ok_or(ENOSPC)?;
-        let waker = Arc::new(
-            Waker(device.disk_event.clone(), OwnedPage::new()?),
-            GFP_KERNEL,
-        )?;
+        if count == 0 {
+            return Err(ENOSPC);
+        }
+        let waker = Arc::new(Waker, GFP_KERNEL)?;
+        let store = Store::new(waker, &device.events.disk, None)?;
 
         let mut state = device.lock();
         disk.id = state.pager.add_store(Kind::Disk).ok_or(ENOSPC)?;
-        let port = state.port(disk.id);
-        port.transport = Some(waker);
-        port.up = true;
-        port.status.label = core::str::from_utf8(path.raw())
-            .ok()
-            .and_then(Text::new)
-            .unwrap_or_default();
-        port.status.wanted_transport = abi::Transport::Disk;
+        state.stores.replace(disk.id, Some(store));
+        state.stores.name_disk(path.raw());
+        state.links.transfers_mut().add_disk(disk.id);
         state.pager.store_up(disk.id, u64::MAX, false, &disk.load());
         Ok(disk)
+    }
+
+    pub(crate) fn id(&self) -> StoreId {
+        self.id
     }
 
     fn load(&self) -> Load {
@@ -136,13 +108,13 @@ impl Fallback {
     /// The body of the disk's thread. It returns only once no request is in flight.
     pub(crate) fn serve(&mut self, device: &Device) {
         let _scope = Scope::no_reclaim();
-        let mut next_report = 0;
+        let (event, mut next_report) = (&device.events.disk, 0);
         loop {
-            let (seen, stopping) = (device.disk_event.count(), device.stopping.load(Relaxed));
+            let (seen, stopping) = (event.count(), device.is_stopping());
             self.reap(device);
             let (now, mut state) = (task::now(), device.lock());
             if now >= next_report {
-                next_report = now + Micros::from(HEARTBEAT_MS) * MS;
+                next_report = now + HEARTBEAT;
                 state.pager.report(self.id, &self.load(), self.latency);
             }
             if !self.connected && self.is_idle() {
@@ -151,20 +123,12 @@ impl Fallback {
             }
             drop(state);
             self.obey(device);
-            LANES
-                .into_iter()
-                .for_each(|lane| device.pump(device.lock(), lane));
+            dispatch::run_both(device);
             if stopping && self.is_idle() {
                 return;
             }
-            while !stopping
-                && LANES
-                    .into_iter()
-                    .any(|lane| self.submit(device, lane).is_some())
-            {}
-            device
-                .disk_event
-                .wait(seen, Some(next_report.saturating_sub(task::now())));
+            while !stopping && LANES.iter().any(|&it| self.submit(device, it).is_some()) {}
+            event.wait(seen, Some(next_report.saturating_sub(task::now())));
         }
     }
 
@@ -174,7 +138,7 @@ impl Fallback {
 
     fn obey(&mut self, device: &Device) {
         let mut state = device.lock();
-        for _ in 0..ORDERS_IN_TURN {
+        for _ in 0..DISK_ORDERS_IN_TURN {
             match state.pager.poll_order(self.id) {
                 None => return,
                 Some(Order::Lease(slab)) => {
@@ -193,12 +157,15 @@ impl Fallback {
                         .flatten()
                         .for_each(|io| io.flights = None);
                     state.pager.store_down(self.id);
-                    state.interrupt(self.id, true);
+                    state.trace_stores(device.number);
+                    let (pager, links) = state.split();
+                    let finish = |ticket, outcome| pager.finish(ticket, outcome);
+                    links.transfers_mut().interrupt(self.id, true, finish);
                 }
                 Some(Order::DropQueuePairs) => {}
             }
         }
-        device.disk_event.signal();
+        device.events.disk.signal();
     }
 
     fn release(&mut self, slab: u32) {
@@ -208,56 +175,46 @@ impl Fallback {
         }
     }
 
-    fn offset_of(&self, flight: &Flight) -> Option<u64> {
-        let slab = match flight.slab {
+    fn offset_of(&self, slab: SlabId, row: u32) -> Option<u64> {
+        let start = match slab {
             SCRATCH_SLAB => SCRATCH_OFFSET,
-            slab => {
-                FALLBACK_LABEL_BYTES + u64::from(self.extents[slab as usize]?) * self.slab_bytes
-            }
+            _ => FALLBACK_LABEL_BYTES + u64::from(self.extents[slab as usize]?) * self.slab_bytes,
         };
-        Some(slab + u64::from(flight.row) * PAGE_SIZE as u64)
+        Some(start + u64::from(row) * PAGE_SIZE as u64)
     }
 
     /// Starts one request, for as many consecutive frames as are waiting.
     fn submit(&mut self, device: &Device, lane: Lane) -> Option<()> {
         let (allowed, kept) = match lane {
             Lane::Fault => (REQUESTS, 0),
-            Lane::Bulk => (BULK_REQUESTS, FAULTS_PAGES),
+            Lane::Bulk => (DISK_BULK_REQUESTS, DISK_FAULT_PAGES),
         };
         let request = self.in_flight[..allowed]
             .iter()
             .rposition(Option::is_none)?;
         self.free_pages.len().checked_sub(kept + BATCH_PAGES)?;
         let mut state = device.lock();
-        let (outbox, flights) = state.outbox(self.id, lane);
-        let leader = outbox.direct.first()?;
-        let first = flights[leader];
-        let follows = |&((_, next), row): &((_, &Flight), u32)| {
-            (next.write, next.slab, next.row) == (first.write, first.slab, row)
-        };
-        let waiting = flights.iter(outbox.direct).take(BATCH_PAGES);
-        let len = waiting.zip(first.row..).take_while(follows).count();
-        let chain = outbox.direct.split_off(flights, len);
-        let Some(offset) = self.offset_of(&first) else {
-            device.finish_direct(state, chain, false);
+        let transfers = state.links.transfers_mut();
+        let chain = transfers.take_run(self.id, lane, BATCH_PAGES, task::now())?;
+        let (
+            _,
+            &Flight {
+                write, slab, row, ..
+            },
+        ) = transfers.iter(chain).next()?;
+        let Some(offset) = self.offset_of(slab, row) else {
+            finish_direct(device, state, chain, false, |_, _| {});
             return Some(());
         };
-        state.start_clock(leader);
         let mut theirs = [const { None }; BATCH_PAGES];
-        for (place, page) in theirs
-            .iter_mut()
-            .zip(state.pages_of(chain))
-            .filter(|_| first.write)
-        {
-            *place = Some(page.clone());
-        }
+        transfers.take_pages(chain, true, &mut theirs);
         drop(state);
         let pages = self.backing.pages(request)?;
-        for page in &mut theirs[..len] {
+        for page in &mut theirs[..chain.len()] {
             let own = self.free_pages.pop()?;
             match page.take() {
                 None => {}
-                Some(_) if first.slab == SCRATCH_SLAB => own.zero(),
+                Some(_) if slab == SCRATCH_SLAB => own.zero(),
                 Some(page) => own.copy_from(&page),
             }
             // It has room for a batch.
@@ -266,7 +223,7 @@ impl Fallback {
         self.in_flight[request] = Some(Io {
             flights: Some(chain),
         });
-        self.backing.submit(request, first.write, offset);
+        self.backing.submit(request, write, offset);
         Some(())
     }
 
@@ -288,22 +245,14 @@ impl Fallback {
     }
 
     fn finish(&mut self, device: &Device, request: usize, chain: Chain, succeeded: bool) {
-        let mut reads = [const { None }; BATCH_PAGES];
         let mut state = device.lock();
-        if let Some(took) = state.stop_clock(chain) {
+        let (pager, links) = state.split();
+        if let Some(took) = links.transfers().stop_clock(pager, chain, task::now()) {
             self.latency = (7 * self.latency + Micros::from(took)) / 8;
         }
-        for (read, (_, flight)) in reads.iter_mut().zip(state.flights.iter(chain)) {
-            if succeeded && !flight.write {
-                *read = state.page_of(flight).cloned();
-            }
-        }
-        drop(state);
-        if let Some(own) = self.backing.pages(request) {
-            for (into, from) in reads.iter_mut().map_while(Option::take).zip(own.iter()) {
-                into.copy_from(from);
-            }
-        }
-        device.finish_direct(device.lock(), chain, succeeded);
+        let own = self.backing.pages(request).map_or(&[][..], |pages| pages);
+        finish_direct(device, state, chain, succeeded, |index, page| {
+            own.get(index).into_iter().for_each(|it| page.copy_from(it))
+        });
     }
 }

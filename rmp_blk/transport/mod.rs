@@ -1,76 +1,75 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ways by which pages reach a store. The rest of the driver knows them only by these traits.
+//! The ways by which pages reach a store. The rest of the driver knows them only by one trait.
 
 pub(crate) mod disk;
+pub(crate) mod link;
 pub(crate) mod rdma;
+pub(crate) mod session;
 pub(crate) mod tcp;
 
-use crate::device::Device;
-use crate::flights::Flight;
-use crate::state::{Port, State};
-use crate::sys::{self, crypto::Secret, net::Socket, page::Page};
-use kernel::{bindings, prelude::*, sync::Arc};
-use rmp_pager::{Lane, Micros};
-use rmp_proto::abi;
-use rmp_proto::rdma::{ToClient, ToDonor};
+use crate::device::{Device, Locked};
+use crate::sys::{page::Page, verbs::BATCH_PAGES};
+use rmp_link::{Chain, Client};
+use rmp_pager::{Lane, Micros, Outcome};
 
-/// The lists of an outbox in which a flight can wait.
-pub(crate) enum Queue {
-    /// Its page goes through a socket.
-    Stream,
-    /// A disk or an adapter is given the page itself.
-    Direct,
-}
-
-/// Carries one store's flights. Nothing may sleep, and all but `flush` and `poll_faults` are called
-/// under the device's lock.
+/// Carries one store's transfers. Its caller does not hold the device's lock, and dispatches afterwards.
 pub(crate) trait Transport: Send + Sync {
-    /// How pages travel at the moment.
-    fn kind(&self, port: &Port) -> abi::Transport;
-    fn queue(&self, state: &State, flight: &Flight) -> Queue;
-    /// Starts what waits in a lane's outbox, or has a thread do so. Returns whether it has
+    /// Starts what waits in a lane, or has a thread do so, and never sleeps. Returns whether it has
     /// started faults that can be polled for.
     fn flush(&self, device: &Device, lane: Lane) -> bool;
+
     /// Finishes the faults that complete within a moment of `since`. Nothing depends on the call.
     fn poll_faults(&self, _device: &Device, _since: Micros) {}
-    /// A page for probes.
-    fn scratch(&self, lane: Lane) -> &Page;
-    /// The pager has orders for the store.
-    fn wake(&self);
-}
 
-/// What the handshakes of an epoch have yielded.
-pub(crate) struct Epoch<'a> {
-    /// By lane.
-    pub(crate) sockets: &'a [Arc<Socket>; 2],
-    pub(crate) key: &'a Secret,
-    pub(crate) donor_has_rdma: bool,
-    pub(crate) donor_has_scratch: bool,
-}
-
-/// A transport to a donor, as the threads of its session drive it. They may sleep.
-pub(crate) trait Remote: Transport {
-    fn begin(&self, device: &Arc<Device>, epoch: &Epoch<'_>) -> Result;
-    /// Interrupts every flight of a store that is down. None of their pages is touched afterwards.
-    fn end(&self, device: &Device);
-    /// Finishes a lane's flights that are done. Returns when to call again though no event rings.
-    fn reap(&self, device: &Device, lane: Lane) -> Option<Micros>;
-
-    /// Whether it has worked since its first epoch began, once that is known.
-    fn outcome(&self) -> Option<Result> {
-        Some(Ok(()))
-    }
-
-    /// Has its pages take TCP, if they do not.
-    fn drop_queue_pairs(&self) {}
-
-    /// Its own messages on the control connection.
-    fn take_message(&self, _device: &Device, _message: ToClient) -> Result {
-        Err(sys::error(bindings::EPROTO))
-    }
-
-    fn next_message(&self, _device: &Device) -> Option<ToDonor> {
+    /// Does what is left to a lane's thread. Returns when to call again though nothing is signalled.
+    fn reap(&self, _device: &Device, _lane: Lane) -> Option<Micros> {
         None
     }
+}
+
+/// Ends up to [`BATCH_PAGES`] transfers that the disk or an adapter is done with. The caller must
+/// keep anything else from ending them while `fill` gets each page that was read, outside the lock.
+fn finish_direct<'a>(
+    device: &'a Device,
+    mut state: Locked<'a>,
+    chain: Chain,
+    succeeded: bool,
+    fill: impl Fn(usize, &Page),
+) {
+    let mut checksums = [0; BATCH_PAGES];
+    if succeeded {
+        state = sum_reads(device, state, chain, fill, &mut checksums);
+    }
+    let outcome = |index| match succeeded {
+        true => Outcome::Done(checksums[index]),
+        false => Outcome::Refused,
+    };
+    let (pager, links) = state.split();
+    links.transfers_mut().finish(device, pager, chain, outcome);
+}
+
+// Out of line, so that its array is not on the stack under the pager.
+#[inline(never)]
+fn sum_reads<'a>(
+    device: &'a Device,
+    mut state: Locked<'a>,
+    chain: Chain,
+    fill: impl Fn(usize, &Page),
+    checksums: &mut [u32; BATCH_PAGES],
+) -> Locked<'a> {
+    let mut reads = [const { None }; BATCH_PAGES];
+    let reads = &mut reads[..chain.len().min(BATCH_PAGES)];
+    state.links.transfers_mut().take_pages(chain, false, reads);
+    if reads.iter().all(Option::is_none) {
+        return state;
+    }
+    drop(state);
+    for (index, read) in reads.iter_mut().enumerate() {
+        if let Some(page) = read.take() {
+            fill(index, &page);
+            checksums[index] = device.checksum(&page);
+        }
+    }
+    device.lock()
 }

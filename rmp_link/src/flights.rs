@@ -73,8 +73,10 @@ pub struct Chain {
 }
 
 impl Chain {
+    /// How many it has.
     #[inline]
-    pub(crate) fn len(&self) -> usize {
+    #[allow(clippy::len_without_is_empty)]
+    pub fn len(&self) -> usize {
         self.len.into()
     }
 

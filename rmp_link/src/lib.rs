@@ -8,6 +8,8 @@
 
 #![cfg_attr(not(MODULE), no_std)]
 #![forbid(unsafe_code)]
+// A cursor that advances over a buffer is `&mut &mut [u8]`.
+#![allow(clippy::mut_mut)]
 
 #[cfg(test)]
 extern crate std;

@@ -32,14 +32,10 @@ pub mod ffi {
 
 /// The errors that have no name in the real crate's prelude.
 pub mod bindings {
-    pub const EPROTO: u32 = 71;
-    pub const EREMCHG: u32 = 78;
     pub const EOPNOTSUPP: u32 = 95;
-    pub const EMSGSIZE: u32 = 90;
     pub const ECONNRESET: u32 = 104;
     pub const ETIMEDOUT: u32 = 110;
     pub const EINPROGRESS: u32 = 115;
-    pub const EKEYEXPIRED: u32 = 127;
 }
 
 pub mod sync {

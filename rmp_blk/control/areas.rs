@@ -6,10 +6,10 @@
 //! No two disks ever share a slot.
 
 use crate::device::Device;
+use crate::sys;
 use crate::sys::block::Disk;
 use crate::sys::lock::{class, Mutex};
 use crate::sys::task::Scope;
-use crate::{refusal, sys};
 use kernel::{prelude::*, sync::Arc};
 use rmp_proto::abi::{Cause, Refusal, MAX_AREAS};
 
@@ -21,7 +21,7 @@ struct Table {
 }
 
 /// It has a lock of its own, as adding a disk may wait for long, and removing a donor must not.
-pub(crate) struct Areas(Mutex<Table>);
+pub(super) struct Areas(Mutex<Table>);
 
 /// Slot 0 is not used.
 fn slots_after(device: &Device, base: u64) -> u64 {
@@ -34,7 +34,7 @@ fn add(device: &Arc<Device>, area: u32, base: u64) -> Result<Disk<Device>> {
 }
 
 impl Areas {
-    pub(crate) fn new() -> Result<Self> {
+    pub(super) fn new() -> Result<Self> {
         let table = Table {
             disks: sys::array(MAX_AREAS, || Ok(None))?,
             last_base: 0,
@@ -43,37 +43,37 @@ impl Areas {
     }
 
     /// Makes `/dev/rmpN`, with all of the slots.
-    pub(crate) fn add_first(&self, device: &Arc<Device>) -> Result {
+    pub(super) fn add_first(&self, device: &Arc<Device>) -> Result {
         self.0.lock().disks[0] = Some(add(device, 0, 0)?);
         Ok(())
     }
 
     /// Leaves the last disk with `kept` slots, and returns the number of a new one that has the rest.
-    pub(crate) fn split(&self, device: &Arc<Device>, kept: u64) -> Result<u32, Refusal> {
+    pub(super) fn split(&self, device: &Arc<Device>, kept: u64) -> Result<u32, Refusal> {
         // The device may be swap, and stalled.
         let _scope = Scope::no_io();
         let mut table = self.0.lock();
         let (count, base) = (table.disks.iter().flatten().count(), table.last_base);
         let (old, free) = table.disks.split_at_mut(count);
         let Some(Some(last)) = old.last_mut() else {
-            return Err(refusal(Cause::NoSuchDevice, device.number));
+            return Err(Cause::NoSuchDevice.with(device.number));
         };
-        let place = free.first_mut().ok_or(refusal(Cause::TooMany, 0u8))?;
+        let place = free.first_mut().ok_or(Cause::TooMany)?;
         let slots = slots_after(device, base);
         if !(1..slots).contains(&kept) {
-            return Err(refusal(Cause::BadSetting, 0u8));
+            return Err(Cause::BadSetting.into());
         }
-        (last.shrink(kept)).map_err(|_| refusal(Cause::InUse, device.number))?;
+        (last.shrink(kept)).map_err(|_| Cause::InUse.with(device.number))?;
         *place = Some(add(device, count as u32, base + kept).map_err(|_| {
             last.grow(slots);
-            refusal(Cause::NoMemory, 0u8)
+            Refusal::from(Cause::NoMemory)
         })?);
         table.last_base = base + kept;
         Ok(count as u32)
     }
 
     /// The device must be closed.
-    pub(crate) fn remove_all(&self) {
+    pub(super) fn remove_all(&self) {
         self.0.lock().disks.fill_with(|| None);
     }
 }

@@ -2,17 +2,12 @@
 
 //! The devices that exist, by number.
 
-use crate::managed::Managed;
-use crate::request::BOUNCE_PAGES;
+use super::managed::Managed;
+use crate::limits::BUFFER_BYTES;
 use crate::sys::lock::{class, Mutex};
-use crate::sys::task;
-use crate::{refusal, sys};
+use crate::sys::{self, task};
 use kernel::{prelude::*, sync::Arc};
-use rmp_pager::BUFFERS;
 use rmp_proto::abi::{Cause, Create, Policy, Refusal, ANY_DEVICE, MAX_DEVICES};
-use rmp_proto::PAGE_SIZE;
-
-pub(crate) const BUFFER_BYTES: u64 = ((BUFFERS + 2 * BOUNCE_PAGES) * PAGE_SIZE) as u64;
 
 enum Entry {
     Free,
@@ -30,15 +25,15 @@ impl Registry {
         Mutex::new(entries, class!(c"rmp_registry")).map(Self)
     }
 
-    pub(crate) fn find(&self, number: u32) -> Result<Arc<Managed>, Refusal> {
+    pub(super) fn find(&self, number: u32) -> Result<Arc<Managed>, Refusal> {
         match self.0.lock().get(number as usize) {
             Some(Entry::Live(managed)) => Ok(managed.clone()),
-            _ => Err(refusal(Cause::NoSuchDevice, number)),
+            _ => Err(Cause::NoSuchDevice.with(number)),
         }
     }
 
     /// A bit for each device.
-    pub(crate) fn list(&self) -> u64 {
+    pub(super) fn list(&self) -> u64 {
         let entries = self.0.lock();
         entries
             .iter()
@@ -47,18 +42,18 @@ impl Registry {
             .sum()
     }
 
-    pub(crate) fn create(&self, request: &Create) -> Result<u32, Refusal> {
-        let bad = refusal(Cause::BadSetting, 0u8);
+    pub(super) fn create(&self, request: &Create) -> Result<u32, Refusal> {
+        let bad = Refusal::from(Cause::BadSetting);
         let bytes = rmp_pager::table_bytes(&request.settings).map_err(|_| bad)?;
         if request.settings.policy == Policy::WriteThrough && request.fallback.raw().is_empty() {
             return Err(bad);
         }
         // Trying regardless would call in the OOM killer.
         if bytes + BUFFER_BYTES > task::available_bytes() / 8 * 7 {
-            return Err(refusal(Cause::NoMemory, bytes));
+            return Err(Cause::NoMemory.with(bytes));
         }
         let number = self.reserve(request.device)?;
-        let built = Managed::new(number, request, refusal(Cause::NoMemory, bytes));
+        let built = Managed::new(number, request, Cause::NoMemory.with(bytes));
         self.0.lock()[number as usize] = built.clone().map_or(Entry::Free, Entry::Live);
         built.map(|_| number)
     }
@@ -69,18 +64,18 @@ impl Registry {
             ANY_DEVICE => entries
                 .iter()
                 .position(|entry| matches!(entry, Entry::Free))
-                .ok_or(refusal(Cause::TooMany, 0u8))? as u32,
+                .ok_or(Cause::TooMany)? as u32,
             number => number,
         };
         match entries.get_mut(number as usize) {
             Some(entry @ Entry::Free) => *entry = Entry::Reserved,
-            Some(_) => return Err(refusal(Cause::Exists, number)),
-            None => return Err(refusal(Cause::BadSetting, 0u8)),
+            Some(_) => return Err(Cause::Exists.with(number)),
+            None => return Err(Cause::BadSetting.into()),
         }
         Ok(number)
     }
 
-    pub(crate) fn destroy(&self, number: u32) -> Result<(), Refusal> {
+    pub(super) fn destroy(&self, number: u32) -> Result<(), Refusal> {
         let managed = self.find(number)?;
         managed.close()?;
         self.0.lock()[number as usize] = Entry::Reserved;

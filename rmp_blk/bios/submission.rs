@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Gives a bio to the pager, as reads or writes of single pages.
+
+use super::pool::{Request, RequestPage, Requests};
+use crate::limits::{PAGES_IN_BATCH, PAGES_IN_BURST};
+use crate::sys::block::{Bio, Extent, Op, Pages};
+use crate::{device::Device, dispatch, sys::page::Page};
+use kernel::prelude::*;
+use rmp_link::Client;
+use rmp_pager::{Lane, Micros, Seal};
+
+struct Submission<'a> {
+    device: &'a Device,
+    lane: Lane,
+    pages: Pages,
+    next_slot: u32,
+    left: u32,
+    bounce: bool,
+    scan: bool,
+    request: u16,
+    /// How long it has taken already, if it was postponed.
+    waited: Option<Micros>,
+}
+
+pub(super) fn submit(device: &Device, bio: Bio, extent: &Extent, waited: Option<Micros>) {
+    let lane = match extent.op {
+        Op::Read => Lane::Fault,
+        _ => Lane::Bulk,
+    };
+    let pages = bio.pages();
+    let mut request = Some(Request::new(device.number, bio, extent, waited));
+    let request = wait_for_room(device, lane, |all| all.begin(lane, &mut request));
+    let mut submission = Submission {
+        device,
+        lane,
+        pages,
+        next_slot: extent.first as u32,
+        left: extent.pages,
+        bounce: extent.user_pages || (lane == Lane::Bulk && device.cipher.is_some()),
+        scan: extent.scan,
+        request,
+        waited,
+    };
+    let mut result = (extent.header.as_ref()).map_or(Ok(()), |it| submission.copy_header(it));
+    let mut dispatched_at = submission.left;
+    while submission.left > 0 && result.is_ok() {
+        if dispatched_at - submission.left >= PAGES_IN_BURST {
+            dispatched_at = submission.left;
+            dispatch::run_or_hand_off(device, device.lock(), lane);
+        }
+        result = submission.submit_batch();
+    }
+    drop(submission);
+    let mut state = device.lock();
+    let ended = state.requests.release(lane, request, result);
+    if state.requests.is_free(lane, request) {
+        device.events.room.signal();
+    }
+    dispatch::run_or_hand_off(device, state, lane);
+    if let Some((bio, result)) = ended {
+        bio.end(result);
+    }
+}
+
+/// Waits until `take` gets something. Whatever is queued is sent meanwhile.
+fn wait_for_room<T>(
+    device: &Device,
+    lane: Lane,
+    mut take: impl FnMut(&mut Requests) -> Option<T>,
+) -> T {
+    loop {
+        let mut state = device.lock();
+        if let Some(taken) = take(&mut state.requests) {
+            return taken;
+        }
+        state.requests.want_room();
+        let seen = device.events.room.count();
+        dispatch::run_or_hand_off(device, state, lane);
+        device.events.room.wait(seen, None);
+    }
+}
+
+impl Submission<'_> {
+    /// Serves the first page of a bio that starts with its disk's header.
+    fn copy_header(&mut self, header: &Page) -> Result {
+        let own = self.pages.next().ok_or(EINVAL)?;
+        // The lock guards the header.
+        let _state = self.device.lock();
+        match self.lane {
+            Lane::Fault => own.copy_from(header),
+            Lane::Bulk => header.copy_from(&own),
+        }
+        Ok(())
+    }
+
+    // Out of line, like `start`, so that its array is not on the stack under the last send.
+    #[inline(never)]
+    fn submit_batch(&mut self) -> Result {
+        let mut batch = [const { None }; PAGES_IN_BATCH];
+        let mut pages = &mut batch[..PAGES_IN_BATCH.min(self.left as usize)];
+        for page in pages.iter_mut() {
+            let own = self.pages.next().ok_or(EINVAL)?;
+            *page = Some(RequestPage::new(own, self.next_slot, self.request));
+            self.next_slot += 1;
+            self.left -= 1;
+        }
+        while !pages.is_empty() {
+            let reserve = |all: &mut Requests| all.reserve(self.lane, pages, self.bounce);
+            let count = wait_for_room(self.device, self.lane, reserve);
+            let (reserved, rest) = pages.split_at_mut(count);
+            self.start(reserved);
+            pages = rest;
+        }
+        Ok(())
+    }
+
+    /// Gives the pager pages for which room is reserved, so it is never busy.
+    #[inline(never)]
+    fn start(&self, pages: &mut [Option<RequestPage>]) {
+        let mut prepared = [(0, Seal::default()); PAGES_IN_BATCH];
+        if self.lane == Lane::Bulk {
+            for (page, (checksum, seal)) in pages.iter().flatten().zip(&mut prepared) {
+                *seal = page.prepare(self.device.cipher.as_ref());
+                *checksum = self.device.checksum(page.data());
+            }
+        }
+        let mut state = self.device.lock();
+        for (page, (checksum, seal)) in pages.iter_mut().filter_map(Option::take).zip(&prepared) {
+            let slot = page.slot();
+            let Some(id) = state.requests.put_page(self.lane, page) else {
+                continue;
+            };
+            let _ = match (self.lane, self.waited) {
+                (Lane::Fault, _) if self.scan => state.pager.try_read(slot, id),
+                (Lane::Fault, None) => state.pager.read(slot, id),
+                (Lane::Fault, Some(waited)) => state.pager.resume(slot, id, waited),
+                (Lane::Bulk, _) => state.pager.write(slot, id, *checksum, seal),
+            };
+        }
+    }
+}
