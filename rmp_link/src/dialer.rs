@@ -8,7 +8,7 @@ use crate::{Client, Errno, Host, Secret, Work};
 use rmp_pager::{is_expendable, Micros, StoreId};
 use rmp_proto::abi::{Cause, Endpoint, Refusal};
 use rmp_proto::handshake::{Channel, Hello, Verdict, Version, Welcome};
-use rmp_proto::{ownership::Credentials, Crypto};
+use rmp_proto::{ownership::Credentials, Crypto, Key};
 
 type Hmac<C> = <<C as Client>::Host as Host>::Crypto;
 
@@ -17,7 +17,7 @@ struct Call {
     channel: Channel,
     handshake: Handshake,
     deadline: Micros,
-    /// The device's key when the call began.
+    /// The device's key when the challenge came.
     key: Secret,
     is_redial: bool,
 }
@@ -107,7 +107,7 @@ impl Dialer {
             channel,
             handshake: Handshake::new(hello, self.version),
             deadline: client.now() + HANDSHAKE,
-            key: client.with(|_, links| links.key().clone()),
+            key: Secret(Key::default()),
             is_redial,
         });
         Work::Dial(channel)
@@ -123,6 +123,10 @@ impl Dialer {
         let Some(call) = &mut self.call else {
             return Ok(None);
         };
+        let step = call.handshake.poll();
+        if let Ok(Step::Prove(_)) = step {
+            call.key = client.with(|_, links| links.key().clone());
+        }
         let (session, secret) = match &self.control {
             Some(control) => (control.welcome.session, &control.secret),
             None => (self.session, &self.secret),
@@ -134,7 +138,7 @@ impl Dialer {
             session: secret.as_ref().map(|secret| (session, &secret.0)),
         };
         let channel = call.channel;
-        Ok(Some(match call.handshake.poll() {
+        Ok(Some(match step {
             Ok(Step::Send) => Work::Send(channel),
             Ok(Step::Receive) => Work::Receive(channel),
             Ok(Step::Prove(instance)) => {

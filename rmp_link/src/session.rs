@@ -366,6 +366,20 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_key_that_changes_while_a_donor_is_slow_to_answer_is_the_one_proved() {
+        let mut world = World::new(vec![Donor::new(5)]);
+        world.donors[0].is_frozen = true;
+        world.run(100);
+        world.device.with(|_, links| links.set_key(&[8; 32]));
+        world.run(100);
+        world.donors[0].key = [8; 32];
+        world.donors[0].is_frozen = false;
+        world.donors[0].take(Channel::Control, &[]).unwrap();
+        assert_eq!(world.run(100), [Proved(New, None)]);
+        assert_eq!(world.attempts, [0]);
+    }
+
     fn offer(world: &mut World, route: u16) -> Option<Result<(), Refusal>> {
         let now = world.device.now();
         assert!(world.device.with(|_, links| links.offer(ID, &route, now)));
