@@ -13,6 +13,19 @@ use std::{collections::BTreeMap, fs, io::ErrorKind, ops::Range};
 const FIGURES: &str = "docs/performance.json";
 const PAGE: &str = "docs/performance.md";
 const END: &str = "<!-- end -->";
+/// The ratios at the top of the page: a section, a ratio's name there, and what it means.
+#[rustfmt::skip]
+const HEADLINES: [(&str, &str, &str); 9] = [
+    ("requests", "rmp-none / nvme-tcp, read-1", "A 4 KiB read, against nvme-tcp"),
+    ("requests", "rmp-none / nvme-tcp, read-32", "The same at depth 32"),
+    ("requests", "rmp-rdma / nvme-rdma, read-1", "A 4 KiB read over RDMA, against nvme-rdma"),
+    ("requests", "rmp-parity / raid5, write-1", "A 4 KiB write under `parity`, against RAID5"),
+    ("swap", "rmp-mirror / raid1, geometric mean", "Swapping under `mirror`, against RAID1"),
+    ("swap", "rmp-parity / raid5, geometric mean", "Swapping under `parity`, against RAID5"),
+    ("swap", "rmp-encrypted / rmp-none, geometric mean", "Swapping with `--encrypt`, against without"),
+    ("delay", "rmp-none / nvme-tcp, in-order", "Swapping in, in order, across 200 µs, against nvme-tcp"),
+    ("delay", "rmp-none / nvme-tcp, random", "The same at random"),
+];
 
 fn load() -> Result<BTreeMap<String, Record>> {
     match fs::read(project().join(FIGURES)) {
@@ -31,12 +44,43 @@ pub fn save(section: &str, record: Record) -> Result<()> {
 
 pub fn render() -> Result<()> {
     let mut page = fs::read_to_string(project().join(PAGE))?;
-    for (section, record) in load()? {
+    let records = load()?;
+    let top = place_of("summary", &page)?;
+    page.replace_range(top, &format!("\n\n{}\n\n", summary(&records)));
+    for (section, record) in records {
         let place = place_of(&section, &page)?;
         let text = tables(&record.report) + &charts(&section, &record.report)? + &origin(&record);
         page.replace_range(place, &format!("\n\n{text}\n\n"));
     }
     Ok(fs::write(project().join(PAGE), page)?)
+}
+
+/// The headlines, and where goals are missed.
+fn summary(records: &BTreeMap<String, Record>) -> String {
+    let headline = |(section, name, meaning): (&str, &str, &str)| {
+        let all = &records.get(section)?.report.ratios;
+        let ratio = all.iter().find(|ratio| ratio.what == name)?;
+        Some(Ratio {
+            what: meaning.into(),
+            ..*ratio
+        })
+    };
+    let headlines = Vec::from_iter(HEADLINES.into_iter().filter_map(headline));
+    let (mut met, mut missed) = (0, Vec::new());
+    for (section, record) in records {
+        let verdicts = || record.report.ratios.iter().filter_map(Ratio::is_met);
+        met += verdicts().filter(|&is_met| is_met).count();
+        match verdicts().filter(|&is_met| !is_met).count() {
+            0 => {}
+            count => missed.push(format!("{count} in `{section}`")),
+        }
+    }
+    let missed = if missed.is_empty() {
+        "none".into()
+    } else {
+        missed.join(", ")
+    };
+    ratios(&headlines) + &format!("Goals met on this page: {met}. Missed: {missed}.")
 }
 
 fn place_of(section: &str, page: &str) -> Result<Range<usize>> {
@@ -144,6 +188,9 @@ mod tests {
     #[test]
     fn the_page_has_a_place_for_each_section_and_shows_the_saved_figures() -> Result<()> {
         let (page, records) = (fs::read_to_string(project().join(PAGE))?, load()?);
+        let top = page[place_of("summary", &page)?].trim();
+        assert_eq!(top, summary(&records), "run `make bench ONLY=--render`");
+        assert!(HEADLINES.iter().all(|headline| top.contains(headline.2)));
         for section in SECTIONS {
             let shown = &page[place_of(section.name, &page)?];
             if let Some(record) = records.get(section.name) {
