@@ -138,7 +138,9 @@ fn a_heartbeat_counts_the_segments_that_were_sent_again_in_its_epoch() -> Result
 fn the_liar_is_truthful_about_the_scratch_slab_alone() -> Result<()> {
     for lie in Lie::ALL {
         let liar = Liar::start("127.0.0.1", KEY, lie)?;
-        let [mut data, _faults] = probe(&Client::new(liar.address, KEY)?)?;
+        let mut client = Client::new(liar.address, KEY)?;
+        let _control = client.connect()?;
+        let [mut data, _faults] = probe(&client)?;
         if lie == Lie::WrongPages {
             assert_eq!((liar.told(), data.read(0, 0)?), (0, Ok(0xA5)));
         }

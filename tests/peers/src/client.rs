@@ -2,17 +2,17 @@
 
 //! A client that does one thing at a time.
 
-use crate::{bytes_of, receive, receive_terms};
-use anyhow::{ensure, Context, Result};
+use crate::{bytes_of, receive};
+use anyhow::{anyhow, bail, ensure, Context, Result};
 use rmp_crypto::{random, Hmac};
+use rmp_link::handshake::{Handshake, Opened, Step};
 use rmp_proto::control::{Load, Signer, ToClient, ToDonor, Vitals, FRAME_SIZE};
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status};
 use rmp_proto::handshake::{
-    Challenge, Channel, Features, Hello, Identity, Preamble, Terms, Transcript, Verdict, Version,
-    Welcome,
+    Channel, Features, Hello, Identity, Proof, Terms, Verdict, Version, Welcome,
 };
-use rmp_proto::ownership::{connection_key, Claim, Credentials, MachineSecret};
-use rmp_proto::{abi::Endpoint, rdma, Key, Tag, Text, MIN_SLAB_PAGES, PAGE_SIZE};
+use rmp_proto::ownership::{Claim, Credentials, MachineSecret};
+use rmp_proto::{abi::Endpoint, rdma, Key, Text, Wire, MIN_SLAB_PAGES, PAGE_SIZE};
 use socket2::{Domain, Socket, Type};
 use std::io::{BufReader, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
@@ -125,69 +125,86 @@ impl Client {
 
     /// The same, but it signs the client's and the donor's terms as if they had changed on the way.
     pub fn begin_with(&self, channel: Channel, change: fn(&mut [Terms; 2])) -> Result<Opening> {
-        let socket = self.dial()?;
+        let mut socket = self.dial()?;
         let hello = Hello {
             nonce: random()?,
             channel,
             ..self.hello
         };
-        let preamble = self.version.preamble();
-        let terms = &bytes_of(&self.terms)[..self.version.terms_size()];
-        (&socket).write_all(&[&bytes_of(&preamble), &bytes_of(&hello), terms].concat())?;
-        ensure!(receive::<Preamble>(&socket)? == preamble);
-        let challenge: Challenge = receive(&socket)?;
-        let mut terms = receive_terms(&socket, self.version)?.map(|theirs| [self.terms, theirs]);
-        let claim_size = Transcript::new(&hello, &challenge, terms).claim_size();
-        terms.as_mut().map(change);
-        let mut transcript = Transcript::new(&hello, &challenge, terms);
-        let (device, instance) = (hello.identity.device, &challenge.instance);
-        let token = (self.machine_secret).token::<Hmac>(device, &self.endpoint(), instance);
+        let has_terms = self.version != Version::First;
+        let changed = |mut terms| {
+            change(&mut terms);
+            terms
+        };
+        let mut terms = [self.terms; 2];
+        let mut handshake = Handshake::with_terms(hello, has_terms.then(|| changed(terms)[0]));
+        if let Some(sent) = handshake.bytes().last_chunk_mut().filter(|_| has_terms) {
+            *sent = self.terms.encode::<{ Terms::SIZE }>();
+        }
+        let instance = loop {
+            match handshake.poll().map_err(|it| anyhow!("{it:?}"))? {
+                Step::Send => socket.write_all(handshake.bytes())?,
+                Step::Receive => {
+                    socket.read_exact(handshake.bytes())?;
+                    // The preamble is too short to end with any.
+                    if let Some(got) = handshake.bytes().last_chunk_mut().filter(|_| has_terms) {
+                        terms[1] = Terms::decode(&got[..])?;
+                        *got = changed(terms)[1].encode::<{ Terms::SIZE }>();
+                    }
+                }
+                Step::Prove(instance) => break instance,
+                Step::Conclude => bail!("there was no challenge"),
+            }
+            let count = handshake.bytes().len();
+            handshake.advance(count);
+        };
+        let token =
+            (self.machine_secret).token::<Hmac>(hello.identity.device, &self.endpoint(), &instance);
+        handshake.prove::<Hmac>(&self.credentials(), token);
+        let mut claim = handshake.bytes().to_vec();
+        handshake.advance(claim.len());
+        claim.resize(Claim::SIZE, 0);
+        let is_owned = has_terms && terms.iter().all(|it| it.features.has(Features::OWNERSHIP));
         Ok(Opening {
             socket,
-            claim: self.credentials().claim::<Hmac>(&mut transcript, token),
-            claim_size,
-            transcript,
+            claim: Claim::decode(&claim)?,
+            claim_size: if is_owned { Claim::SIZE } else { Proof::SIZE },
+            handshake,
         })
     }
 
-    /// Ends a handshake, and returns the connection, the welcome and the session key.
-    pub fn finish(&self, opening: Opening) -> Result<(TcpStream, Welcome, Key)> {
-        let (socket, welcome, key, _) = self.conclude(opening)?;
-        Ok((socket, welcome, key))
-    }
-
-    /// The same, with the secret of the session if this has begun one.
-    fn conclude(&self, opening: Opening) -> Result<(TcpStream, Welcome, Key, Option<Key>)> {
-        let (socket, transcript) = (opening.socket, opening.transcript);
-        (&socket).write_all(&bytes_of(&opening.claim)[..opening.claim_size])?;
-        let (welcome, tag): (Welcome, Tag) = (receive(&socket)?, receive(&socket)?);
-        let key = match (welcome.verdict, self.previous_key) {
-            (Verdict::Accepted, _) => self.key,
-            (Verdict::AcceptedPreviousKey, Some(key)) => key,
-            (verdict, _) => return Err(Refused(verdict).into()),
-        };
-        let credentials = self.credentials();
-        ensure!(
-            credentials.verify::<Hmac>(&transcript, &welcome, &tag) == Some(&key),
-            "the donor's proof is wrong"
-        );
-        let joined = connection_key::<Hmac>(&key, credentials.secret_for(&welcome));
-        let session_key = transcript.session_key::<Hmac>(&joined);
-        let secret = transcript.session_secret::<Hmac>(&key);
-        Ok((socket, welcome, session_key, secret))
+    /// Ends a handshake.
+    pub fn finish(&self, opening: Opening) -> Result<(TcpStream, Opened)> {
+        let Opening {
+            mut socket,
+            mut handshake,
+            ..
+        } = opening;
+        socket.write_all(&bytes_of(&opening.claim)[..opening.claim_size])?;
+        ensure!(handshake.poll() == Ok(Step::Receive));
+        let answer = handshake.bytes();
+        socket.read_exact(answer)?;
+        // Tests tell a refusal, which may be unsigned, from a donor that cannot prove itself.
+        let (count, verdict) = (answer.len(), Welcome::decode(answer)?.verdict);
+        if ![Verdict::Accepted, Verdict::AcceptedPreviousKey].contains(&verdict) {
+            return Err(Refused(verdict).into());
+        }
+        handshake.advance(count);
+        let opened = handshake.conclude::<Hmac>(&self.credentials());
+        Ok((socket, opened.ok().context("the donor's proof is wrong")?))
     }
 
     /// Begins the next epoch.
     pub fn connect(&mut self) -> Result<Session> {
         self.hello.epoch += 1;
-        let opening = self.begin(Channel::Control)?;
-        let features = opening.transcript.features();
-        let (socket, welcome, key, secret) = self.conclude(opening)?;
+        let (socket, opened) = self.finish(self.begin(Channel::Control)?)?;
+        let Opened {
+            welcome, features, ..
+        } = opened;
+        let key = opened.session_key.0;
         let resumed =
             std::mem::replace(&mut self.hello.session, welcome.session) == welcome.session;
-        if !resumed {
-            self.secret = secret;
-        }
+        self.secret = opened.secret.map(|secret| secret.0);
         Ok(Session {
             socket,
             welcome,
@@ -215,7 +232,7 @@ pub struct Opening {
     pub socket: TcpStream,
     pub claim: Claim,
     claim_size: usize,
-    transcript: Transcript,
+    handshake: Handshake,
 }
 
 /// A control connection.
