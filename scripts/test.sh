@@ -89,7 +89,7 @@ named() { awk -F/ -v names=" $* " 'names == "  " || index(names, " " $0 " ") || 
 
 command -v cargo >/dev/null || die "cargo is not on PATH; install Rust with rustup first"
 { cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1 || rustup component add rustfmt clippy
-scripts/host-packages.sh build-essential shellcheck librdmacm-dev
+scripts/host-packages.sh build-essential shellcheck librdmacm1
 
 case ${1:-all} in
 lint)

@@ -6,10 +6,17 @@
 //! without rdma-core. Each object keeps alive what it was made from, and may be dropped in any
 //! order and on any thread.
 
+#[allow(
+    dead_code,
+    nonstandard_style,
+    clippy::all,
+    clippy::undocumented_unsafe_blocks
+)]
+mod generated;
 mod manager;
 mod memory;
 mod queue_pair;
-pub mod sys;
+mod sys;
 
 pub use manager::{Event, EventKind, Id, Manager};
 pub use memory::{Domain, Memory, Region};

@@ -76,7 +76,7 @@ impl Manager {
         }
         // SAFETY: The call has no preconditions.
         let channel = created("rdma_create_event_channel", unsafe {
-            (api.rdma_create_event_channel)()
+            api.rdma_create_event_channel()
         })
         .map_err(|cause| io::Error::other(format!("{cause}; try `modprobe rdma_ucm`")))?;
         let manager = Arc::new(Self {
@@ -109,7 +109,7 @@ impl Manager {
     unsafe fn adopt(self: &Arc<Self>, raw: *mut sys::rdma_cm_id) -> Arc<Id> {
         let name = self.next_name.fetch_add(1, Ordering::Relaxed);
         // SAFETY: Nothing else uses the id yet.
-        unsafe { (*raw).context = name };
+        unsafe { (*raw).context = ptr::without_provenance_mut(name) };
         Arc::new(Id {
             manager: self.clone(),
             raw,
@@ -122,8 +122,12 @@ impl Manager {
         let mut raw = ptr::null_mut();
         // SAFETY: The channel is live, and `raw` is a new id once the call has succeeded.
         unsafe {
-            let status =
-                (self.api.rdma_create_id)(self.channel.as_ptr(), &mut raw, 0, sys::RDMA_PS_TCP);
+            let status = self.api.rdma_create_id(
+                self.channel.as_ptr(),
+                &mut raw,
+                ptr::null_mut(),
+                sys::RDMA_PS_TCP,
+            );
             check("rdma_create_id", status)?;
             Ok(self.adopt(raw))
         }
@@ -134,9 +138,11 @@ impl Manager {
         let (id, address) = (self.new_id()?, SockAddr::from(address));
         // SAFETY: The id is live, and the address is whole.
         unsafe {
-            let status = (self.api.rdma_bind_addr)(id.raw, address.as_ptr().cast());
+            let status = self
+                .api
+                .rdma_bind_addr(id.raw, address.as_ptr().cast_mut().cast());
             check("rdma_bind_addr", status)?;
-            check("rdma_listen", (self.api.rdma_listen)(id.raw, BACKLOG))?;
+            check("rdma_listen", self.api.rdma_listen(id.raw, BACKLOG))?;
         }
         Ok(id)
     }
@@ -146,12 +152,17 @@ impl Manager {
         let (id, peer) = (self.new_id()?, SockAddr::from(peer));
         // SAFETY: The id is live, and the address is whole.
         check("rdma_resolve_addr", unsafe {
-            (self.api.rdma_resolve_addr)(id.raw, ptr::null(), peer.as_ptr().cast(), RESOLVE_MS)
+            self.api.rdma_resolve_addr(
+                id.raw,
+                ptr::null_mut(),
+                peer.as_ptr().cast_mut().cast(),
+                RESOLVE_MS,
+            )
         })?;
         self.await_advance()?;
         // SAFETY: The id is live.
         check("rdma_resolve_route", unsafe {
-            (self.api.rdma_resolve_route)(id.raw, RESOLVE_MS)
+            self.api.rdma_resolve_route(id.raw, RESOLVE_MS)
         })?;
         self.await_advance()?;
         Ok(id)
@@ -184,7 +195,7 @@ impl Manager {
         let _events = self.hold_events();
         let mut raw = ptr::null_mut();
         // SAFETY: The channel is live.
-        if unsafe { (self.api.rdma_get_cm_event)(self.channel.as_ptr(), &mut raw) } != 0 {
+        if unsafe { self.api.rdma_get_cm_event(self.channel.as_ptr(), &mut raw) } != 0 {
             let error = failure("rdma_get_cm_event");
             return match error.kind() {
                 io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => Ok(None),
@@ -194,7 +205,7 @@ impl Manager {
         // SAFETY: The event is valid until it is acknowledged, and events are held back.
         unsafe {
             let event = self.copy_event(&*raw);
-            (self.api.rdma_ack_cm_event)(raw);
+            self.api.rdma_ack_cm_event(raw);
             Ok(Some(event))
         }
     }
@@ -205,7 +216,9 @@ impl Manager {
     unsafe fn copy_event(self: &Arc<Self>, event: &sys::rdma_cm_event) -> Event {
         let kind = match event.event {
             sys::RDMA_CM_EVENT_CONNECT_REQUEST => {
-                let (data, len) = (event.conn.private_data, event.conn.private_data_len);
+                // SAFETY: The id is for a connection, so its events have this member.
+                let request = unsafe { event.param.conn };
+                let (data, len) = (request.private_data.cast::<u8>(), request.private_data_len);
                 return Event::Request {
                     // SAFETY: A request brings a new id.
                     id: unsafe { self.adopt(event.id) },
@@ -224,7 +237,7 @@ impl Manager {
             _ => EventKind::Ended,
         };
         // SAFETY: `rdma_destroy_id` waits until the id's events are acknowledged.
-        let name = unsafe { (*event.id).context };
+        let name = unsafe { (*event.id).context }.addr();
         Event::Changed { name, kind }
     }
 }
@@ -232,7 +245,7 @@ impl Manager {
 impl Drop for Manager {
     fn drop(&mut self) {
         // SAFETY: Every id holds the manager, so none is left.
-        unsafe { (self.api.rdma_destroy_event_channel)(self.channel.as_ptr()) }
+        unsafe { self.api.rdma_destroy_event_channel(self.channel.as_ptr()) }
     }
 }
 
@@ -240,9 +253,9 @@ fn count_devices(api: &sys::Api) -> i32 {
     let mut count = 0;
     // SAFETY: The list is freed once, and only if there is one.
     unsafe {
-        let list = (api.ibv_get_device_list)(&mut count);
+        let list = api.ibv_get_device_list(&mut count);
         if !list.is_null() {
-            (api.ibv_free_device_list)(list);
+            api.ibv_free_device_list(list);
         }
     }
     count
@@ -269,7 +282,7 @@ impl Id {
     /// Refuses a request.
     pub fn reject(&self) {
         // SAFETY: The id is live. If this fails, destroying the id tells the peer.
-        unsafe { (self.manager.api.rdma_reject)(self.raw, ptr::null(), 0) };
+        unsafe { self.manager.api.rdma_reject(self.raw, ptr::null(), 0) };
     }
 
     pub(crate) fn context(&self) -> io::Result<*mut sys::ibv_context> {
@@ -285,6 +298,6 @@ impl Id {
 impl Drop for Id {
     fn drop(&mut self) {
         // SAFETY: Its queue pair holds it, and so is gone. Events are acknowledged as they come.
-        unsafe { (self.manager.api.rdma_destroy_id)(self.raw) };
+        unsafe { self.manager.api.rdma_destroy_id(self.raw) };
     }
 }

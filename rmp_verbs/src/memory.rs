@@ -3,7 +3,7 @@
 //! Protection domains, and the memory that their queue pairs can reach.
 
 use crate::{created, sys, Id};
-use std::{io, ptr::NonNull, sync::Arc};
+use std::{ffi::c_int, io, ptr::NonNull, sync::Arc};
 
 /// A protection domain. A key opens its region only to the queue pairs of the same domain.
 pub struct Domain {
@@ -21,7 +21,7 @@ impl Domain {
     /// A new domain on the device that `id` uses.
     pub fn new(id: &Arc<Id>) -> io::Result<Arc<Self>> {
         // SAFETY: The id keeps the context open.
-        let raw = unsafe { (id.manager.api.ibv_alloc_pd)(id.context()?) };
+        let raw = unsafe { id.manager.api.ibv_alloc_pd(id.context()?) };
         Ok(Arc::new(Self {
             raw: created("ibv_alloc_pd", raw)?,
             id: id.clone(),
@@ -37,7 +37,7 @@ impl Domain {
 impl Drop for Domain {
     fn drop(&mut self) {
         // SAFETY: Its regions and queue pairs hold it, and so are gone.
-        unsafe { (self.id.manager.api.ibv_dealloc_pd)(self.raw.as_ptr()) };
+        unsafe { self.id.manager.api.ibv_dealloc_pd(self.raw.as_ptr()) };
     }
 }
 
@@ -72,7 +72,13 @@ impl Region {
         let (api, bytes) = (domain.id.manager.api, memory.bytes());
         // SAFETY: The region keeps the domain and the memory, which may change at any time.
         let raw = unsafe {
-            (api.ibv_reg_mr_iova)(domain.raw.as_ptr(), bytes.cast(), bytes.len(), 0, access)
+            api.ibv_reg_mr_iova(
+                domain.raw.as_ptr(),
+                bytes.cast(),
+                bytes.len(),
+                0,
+                access as c_int,
+            )
         };
         Ok(Self {
             raw: created("ibv_reg_mr_iova", raw)?,
@@ -91,7 +97,7 @@ impl Region {
 impl Drop for Region {
     fn drop(&mut self) {
         // SAFETY: The region is live, and is not used again.
-        if unsafe { (self.domain.id.manager.api.ibv_dereg_mr)(self.raw.as_ptr()) } != 0 {
+        if unsafe { self.domain.id.manager.api.ibv_dereg_mr(self.raw.as_ptr()) } != 0 {
             // The key may still work, so the memory must never serve anyone else.
             std::mem::forget(self.memory.clone());
         }

@@ -4,7 +4,7 @@
 
 use crate::{check, created, sys, Domain, Id, Region};
 use std::{
-    io, mem,
+    io,
     ptr::{self, NonNull},
     sync::Arc,
     time::Duration,
@@ -34,9 +34,10 @@ unsafe impl Send for QueuePair {}
 impl QueuePair {
     /// Fails unless the id and the domain are on one device.
     fn new(id: &Arc<Id>, domain: &Arc<Domain>) -> io::Result<Self> {
-        let (api, none) = (id.manager.api, ptr::null_mut());
+        let api = id.manager.api;
         // SAFETY: The id keeps the context open.
-        let completions = unsafe { (api.ibv_create_cq)(id.context()?, 2, none, none, 0) };
+        let completions =
+            unsafe { api.ibv_create_cq(id.context()?, 2, ptr::null_mut(), ptr::null_mut(), 0) };
         let mut pair = Self {
             id: id.clone(),
             completions: created("ibv_create_cq", completions)?,
@@ -44,22 +45,22 @@ impl QueuePair {
             _domain: domain.clone(),
         };
         let mut attributes = sys::ibv_qp_init_attr {
-            qp_context: none,
             send_cq: completions,
             recv_cq: completions,
-            srq: none,
-            max_send_wr: 1,
-            max_recv_wr: 1,
-            max_send_sge: 1,
-            max_recv_sge: 1,
-            max_inline_data: 0,
+            cap: sys::ibv_qp_cap {
+                max_send_wr: 1,
+                max_recv_wr: 1,
+                max_send_sge: 1,
+                max_recv_sge: 1,
+                max_inline_data: 0,
+            },
             qp_type: sys::IBV_QPT_RC,
-            sq_sig_all: 0,
+            ..Default::default()
         };
         let _events = id.manager.hold_events();
         // SAFETY: All three objects are live, and with events held back nothing else uses `qp`.
         unsafe {
-            let status = (api.rdma_create_qp)(id.raw, domain.raw.as_ptr(), &mut attributes);
+            let status = api.rdma_create_qp(id.raw, domain.raw.as_ptr(), &mut attributes);
             check("rdma_create_qp", status)?;
             pair.raw = (*id.raw).qp;
         }
@@ -71,7 +72,7 @@ impl QueuePair {
         let pair = Self::new(id, domain)?;
         // SAFETY: The id is live and has a queue pair.
         check("rdma_accept", unsafe {
-            (id.manager.api.rdma_accept)(id.raw, ptr::null())
+            id.manager.api.rdma_accept(id.raw, ptr::null_mut())
         })?;
         Ok(pair)
     }
@@ -79,20 +80,16 @@ impl QueuePair {
     /// Connects an id from [`Manager::resolve`](crate::Manager::resolve).
     pub fn connect(id: &Arc<Id>, domain: &Arc<Domain>, private_data: &[u8]) -> io::Result<Self> {
         let pair = Self::new(id, domain)?;
-        let parameters = sys::rdma_conn_param {
-            private_data: private_data.as_ptr(),
+        let mut parameters = sys::rdma_conn_param {
+            private_data: private_data.as_ptr().cast(),
             private_data_len: private_data.len().try_into().map_err(io::Error::other)?,
-            responder_resources: 0,
             initiator_depth: 1,
-            flow_control: 0,
             retry_count: 6,
-            rnr_retry_count: 0,
-            srq: 0,
-            qp_num: 0,
+            ..Default::default()
         };
         // SAFETY: The id is live and has a queue pair, and the call copies the private data.
         check("rdma_connect", unsafe {
-            (id.manager.api.rdma_connect)(id.raw, &parameters)
+            id.manager.api.rdma_connect(id.raw, &mut parameters)
         })?;
         id.manager.await_advance()?;
         Ok(pair)
@@ -127,23 +124,26 @@ impl QueuePair {
                 Direction::Write => sys::IBV_WR_RDMA_WRITE,
             },
             send_flags: sys::IBV_SEND_SIGNALED,
-            remote_addr: address,
-            rkey: key,
-            // SAFETY: It holds only integers and raw pointers.
-            ..unsafe { mem::zeroed() }
+            ..Default::default()
         };
+        request.wr.rdma.remote_addr = address;
+        request.wr.rdma.rkey = key;
         let context = self.id.context()?;
+        // SAFETY: The context is live, and its operations do not change.
+        let operations = unsafe { ((*context).ops.post_send, (*context).ops.poll_cq) };
+        let (Some(post_send), Some(poll_cq)) = operations else {
+            return Err(io::ErrorKind::Unsupported.into());
+        };
         // SAFETY: This is the inline `ibv_post_send`, on live objects.
-        match unsafe { ((*context).post_send)(self.raw, &mut request, &mut ptr::null_mut()) } {
+        match unsafe { post_send(self.raw, &mut request, &mut ptr::null_mut()) } {
             0 => {}
             errno => return Err(io::Error::from_raw_os_error(errno)),
         }
 
-        // SAFETY: It holds only integers.
-        let mut completion: sys::ibv_wc = unsafe { mem::zeroed() };
+        let mut completion = sys::ibv_wc::default();
         loop {
             // SAFETY: This is the inline `ibv_poll_cq`, with room for one completion.
-            match unsafe { ((*context).poll_cq)(self.completions.as_ptr(), 1, &mut completion) } {
+            match unsafe { poll_cq(self.completions.as_ptr(), 1, &mut completion) } {
                 0 => std::thread::sleep(Duration::from_millis(1)),
                 1 => break,
                 _ => return Err(io::Error::other("the completion queue failed")),
@@ -166,14 +166,14 @@ impl Drop for QueuePair {
             // SAFETY: The id is live, and with events held back nothing else uses the field.
             unsafe {
                 // A domain may keep the id for longer, and the peer should hear at once.
-                (api.rdma_disconnect)(self.id.raw);
+                api.rdma_disconnect(self.id.raw);
                 (*self.id.raw).qp = ptr::null_mut();
             }
             drop(events);
             // SAFETY: This was the last pointer to the queue pair.
-            unsafe { (api.ibv_destroy_qp)(self.raw) };
+            unsafe { api.ibv_destroy_qp(self.raw) };
         }
         // SAFETY: Its only queue pair is gone.
-        unsafe { (api.ibv_destroy_cq)(self.completions.as_ptr()) };
+        unsafe { api.ibv_destroy_cq(self.completions.as_ptr()) };
     }
 }
