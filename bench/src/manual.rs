@@ -103,9 +103,11 @@ fn origin(record: &Record) -> String {
 
 /// Writes a section's charts, and returns the links to them.
 fn charts(section: &str, report: &Report) -> Result<String> {
-    let charted = report.tables.iter().filter(|table| table.chart);
-    let mut charts: Vec<_> = charted.map(|t| (&*t.title, chart::lines(t))).collect();
-    charts.extend(chart::goals(&report.ratios).map(|svg| ("The ratios and their goals", svg)));
+    let mut charts = Vec::new();
+    for table in report.tables.iter().filter(|table| table.chart) {
+        charts.push((&*table.title, chart::lines(table)?));
+    }
+    charts.extend(chart::goals(&report.ratios)?.map(|svg| ("The ratios and their goals", svg)));
     let mut links = String::new();
     for ((title, svg), number) in charts.into_iter().zip(1..) {
         let file = format!("charts/{section}-{number}.svg");
