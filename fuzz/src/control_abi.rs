@@ -2,16 +2,35 @@
 
 //! The control calls: a `Create` with any settings, and then others on the pager that it has made.
 
-use crate::device::{Device, BUDGET};
-use crate::{assert_plain, decode, Input};
-use rmp_pager::{table_bytes, CreateError, Kind, Survey};
+use crate::{assert_plain, decode, destroy, survey, Input};
+use rmp_pager::{table_bytes, CreateError, Host, Kind, Pager, Survey, TICK};
 use rmp_proto::abi::{self, Call, Policy, Removal};
+use rmp_sim::{Op, Store, World};
+use std::cell::Cell;
 
 /// Larger tables are refused, as the module refuses what would not fit.
 const LARGEST_TABLES: u64 = 8 << 20;
 /// The most that a pager may take beyond the tables, which are all that the module checks.
 const FIXED_BYTES: u64 = 1 << 20;
 const MOST_CALLS: usize = 64;
+const SLABS: u32 = 64;
+
+thread_local! {
+    /// The bytes that may still be allocated.
+    static BUDGET: Cell<u64> = const { Cell::new(0) };
+}
+
+struct Metered;
+
+impl Host for Metered {
+    type Page = u64;
+    type Array<T> = Vec<T>;
+
+    fn array<T>(len: usize, item: impl FnMut() -> Option<T>) -> Option<Vec<T>> {
+        BUDGET.set(BUDGET.get().checked_sub((len * size_of::<T>()) as u64)?);
+        std::iter::repeat_with(item).take(len).collect()
+    }
+}
 
 pub fn control_abi(bytes: &[u8]) -> u64 {
     let input = &mut Input(bytes);
@@ -24,10 +43,10 @@ pub fn control_abi(bytes: &[u8]) -> u64 {
     for _ in 0..MOST_CALLS {
         if !input.is_empty() {
             call(&mut device, &create.settings, input);
-            device.pump();
+            device.after_call();
         }
     }
-    device.destroy()
+    destroy(device)
 }
 
 /// A request of any length, which the module reads as if zeros followed.
@@ -41,7 +60,7 @@ fn request<C: Call + PartialEq>(input: &mut Input) -> Option<C> {
     decode(&Input(input.bytes(len)).padded(C::SIZE))
 }
 
-fn create_device(create: &abi::Create) -> Option<Device> {
+fn create_device(create: &abi::Create) -> Option<World> {
     let settings = &create.settings;
     assert_plain(&create.name);
     assert_plain(&create.fallback);
@@ -50,28 +69,26 @@ fn create_device(create: &abi::Create) -> Option<Device> {
         Ok(bytes) if bytes <= LARGEST_TABLES => bytes + FIXED_BYTES,
         _ => FIXED_BYTES,
     };
-    let device = Device::new(settings, budget);
+    BUDGET.set(budget);
+    let made = Pager::<Metered>::new(settings, 0).map(drop);
     let expected = tables.and_then(|bytes| match bytes <= LARGEST_TABLES {
         true => Ok(()),
         false => Err(CreateError::NoMemory),
     });
-    assert_eq!(
-        device.as_ref().err(),
-        expected.err().as_ref(),
-        "{settings:?}"
-    );
-    let mut device = device.ok()?;
+    assert_eq!(made, expected, "{settings:?}");
+    made.ok()?;
     assert!(
         BUDGET.get() <= FIXED_BYTES,
         "the tables are smaller than is said"
     );
+    let mut device = World::hostile(*settings);
     if settings.policy == Policy::WriteThrough || !create.fallback.raw().is_empty() {
-        device.add(Kind::Disk, u64::MAX);
+        device.add(Store::disk(SLABS));
     }
     Some(device)
 }
 
-fn call(device: &mut Device, settings: &abi::Settings, input: &mut Input) -> Option<()> {
+fn call(device: &mut World, settings: &abi::Settings, input: &mut Input) -> Option<()> {
     match input.below(16) {
         abi::Destroy::NUMBER => drop(request::<abi::Destroy>(input)),
         abi::ListDevices::NUMBER => drop(request::<abi::ListDevices>(input)),
@@ -83,7 +100,7 @@ fn call(device: &mut Device, settings: &abi::Settings, input: &mut Input) -> Opt
             assert!(device.pager.announce(&slots) as usize <= slots.len());
         }
         abi::GetDevice::NUMBER => {
-            request::<abi::GetDevice>(input).map(|_| device.survey(Survey::new()))?
+            request::<abi::GetDevice>(input).map(|_| survey(device, Survey::new()))?
         }
         abi::GetStore::NUMBER => drop(
             device
@@ -93,21 +110,25 @@ fn call(device: &mut Device, settings: &abi::Settings, input: &mut Input) -> Opt
         abi::AddServer::NUMBER => {
             let call = request::<abi::AddServer>(input)?;
             assert_plain(&call.label);
-            device.add(Kind::Donor, call.endpoint.ip[0].into());
+            device.add(Store::donor(call.endpoint.ip[0].into(), SLABS));
         }
         abi::RemoveServer::NUMBER => {
             let abi::RemoveServer { store, step, .. } = request(input)?;
+            let is_donor =
+                device.store_ids().contains(&store) && device.store(store).kind == Kind::Donor;
             match step {
                 Removal::Drain | Removal::Cancel => {
                     device.pager.drain_store(store, step == Removal::Drain)
                 }
+                _ if !is_donor => {}
                 Removal::IfEmpty if !device.pager.store_is_empty(store) => {}
                 Removal::IfEmpty | Removal::Force => device.remove(store),
             }
         }
-        abi::CountLoss::NUMBER => {
-            device.survey(Survey::without(request::<abi::CountLoss>(input)?.store))
-        }
+        abi::CountLoss::NUMBER => survey(
+            device,
+            Survey::without(request::<abi::CountLoss>(input)?.store),
+        ),
         abi::Scrub::NUMBER => request::<abi::Scrub>(input).map(|_| device.pager.scrub())?,
         // What `rmpctl` decodes.
         0 => {
@@ -118,12 +139,12 @@ fn call(device: &mut Device, settings: &abi::Settings, input: &mut Input) -> Opt
         // Between the calls the device is used, at its start and across its end.
         kind => {
             let first = [0, (settings.pages as u32).saturating_sub(8)][usize::from(input.below(2))];
-            (first..first + 10).for_each(|slot| device.submit(kind % 2 == 1, slot));
-            device.tick(|_| true);
-            for _ in 0..input.below(8) {
-                device.pump();
-                device.answer(|_| true);
+            let op = if kind % 2 == 1 { Op::Write } else { Op::Read };
+            for slot in first..first + 10 {
+                // The pager may be busy.
+                let _ = device.submit(op(slot));
             }
+            device.run_for(u64::from(input.below(8)) * TICK / 2);
         }
     }
     Some(())

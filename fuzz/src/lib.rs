@@ -6,7 +6,6 @@
 #![forbid(unsafe_code)]
 
 mod control_abi;
-mod device;
 mod to_client;
 mod to_donor;
 
@@ -14,8 +13,10 @@ pub use control_abi::control_abi;
 pub use to_client::to_client;
 pub use to_donor::to_donor;
 
+use rmp_pager::{Kind, Survey, TICK};
 use rmp_proto::control::{Message, Signer, FRAME_SIZE};
 use rmp_proto::{Crypto, Key, Tag, Text, Wire};
+use rmp_sim::World;
 
 /// The fuzzer's bytes, followed by zeros.
 struct Input<'a>(&'a [u8]);
@@ -84,6 +85,31 @@ fn decode<T: Wire + PartialEq>(bytes: &[u8]) -> Option<T> {
 fn assert_plain<const N: usize>(text: &Text<N>) {
     let shown = text.to_string();
     assert!(!shown.chars().any(char::is_control), "{shown:?}");
+}
+
+/// As the status calls do.
+fn survey(world: &World, survey: Survey) {
+    let condition = world.condition_from(survey);
+    assert_eq!(decode(&encode(&condition)), Some(condition));
+    for store in world.store_ids() {
+        assert_plain(&world.link_report(store).status.domain);
+    }
+}
+
+/// Whatever has happened, the tables are sound and teardown completes every page. Returns how many
+/// were read.
+fn destroy(mut world: World) -> u64 {
+    survey(&world, Survey::new());
+    world.check_all();
+    world.abandon();
+    for store in world.store_ids() {
+        if world.store(store).kind == Kind::Donor {
+            world.remove(store);
+        }
+    }
+    world.run_for(3 * TICK);
+    assert_eq!(world.open_requests(), 0, "teardown leaves callers waiting");
+    world.tally.reads
 }
 
 /// Stands in for HMAC, which is not under test and would take most of the time.

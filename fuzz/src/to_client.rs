@@ -1,18 +1,16 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! What donors send: it is decoded as the module decodes it, and handed to a pager that is at work.
+//! What donors send. A simulated device is at work, and its donors' messages are changed on their
+//! way to the real handshake, control connection and reply parser.
 
-use crate::device::{Device, AMPLE};
-use crate::{assert_plain, Input};
-use rmp_pager::{Kind, Outcome, StoreId};
+use crate::{destroy, Input};
+use rmp_pager::{StoreId, TICK};
 use rmp_proto::abi::{Policy, Settings};
-use rmp_proto::control::{Load, ToClient};
-use rmp_proto::data::{Op, Reply, Status};
-use rmp_proto::handshake::{Challenge, Preamble, Welcome};
-use rmp_proto::MIN_SLAB_PAGES;
+use rmp_sim::{settings, Answer, Op, Store, World, FORGED};
 
-const DONORS: u8 = 5;
-const MOST_EVENTS: usize = 400;
+const DONORS: u8 = 4;
+const SLABS: u32 = 8;
+const MOST_EVENTS: usize = 100;
 
 pub fn to_client(bytes: &[u8]) -> u64 {
     let input = &mut Input(bytes);
@@ -23,111 +21,84 @@ pub fn to_client(bytes: &[u8]) -> u64 {
         Policy::WriteThrough,
     ];
     let (policy, flags) = (policies[usize::from(input.below(4))], input.byte());
-    let settings = Settings {
-        pages: 256,
-        slab_pages: MIN_SLAB_PAGES,
-        policy,
+    let mut world = World::hostile(Settings {
         stripe: 2 + flags % 3,
-        overflow_percent: 25,
         strict: flags & 4 != 0,
         grace_ms: 200 * u32::from(flags >> 3 & 1),
         give_up_ms: 300 * u32::from(flags >> 4 & 1),
-        ..Settings::default()
-    };
-    let mut device = Device::new(&settings, u64::MAX).unwrap();
-    (0..DONORS).for_each(|domain| device.add(Kind::Donor, domain.into()));
+        ..settings(policy, 256)
+    });
+    for domain in 0..DONORS {
+        world.add(Store::donor(domain.into(), SLABS));
+    }
     if policy == Policy::WriteThrough || flags & 32 != 0 {
-        device.add(Kind::Disk, u64::MAX);
+        world.add(Store::disk(SLABS));
     }
     for _ in 0..MOST_EVENTS {
         if !input.is_empty() {
-            event(&mut device, input);
-            device.pump();
+            event(&mut world, input);
         }
     }
-    device.destroy()
+    destroy(world)
 }
 
-fn event(device: &mut Device, input: &mut Input) {
+fn event(world: &mut World, input: &mut Input) {
     let (kind, detail) = (input.below(16), input.byte());
     let store = StoreId::from(detail % DONORS);
-    let is_up = |device: &Device| {
-        let condition = device.pager.store_condition(store);
-        condition.is_some_and(|it| it.state != rmp_proto::abi::StoreState::Unreachable)
-    };
-    // One donor may hold back.
-    let answers = |other| other != StoreId::from(detail % 32);
-    let slots = |input: &mut Input| (0..=input.below(64)).map(move |it| detail.wrapping_add(it));
     match kind {
-        0..=3 => slots(input).for_each(|slot| device.submit(kind < 2, slot.into())),
-        4 => slots(input).for_each(|slot| device.pager.free(slot.into())),
-        5..=8 => device.answer(answers),
-        9 => (0..=input.below(8)).for_each(|_| device.tick(answers)),
+        0..=4 => {
+            let op = [Op::Write, Op::Write, Op::Read, Op::Read, Op::Free][usize::from(kind)];
+            for offset in 0..=input.below(64) {
+                // The pager may be busy.
+                let _ = world.submit(op(detail.wrapping_add(offset).into()));
+            }
+        }
+        5..=7 => world.run_for(10 * u64::from(detail)),
+        8 | 9 => world.run_for(u64::from(1 + detail % 8) * TICK),
         10 => {
-            device.disconnect(store);
-            device
-                .pager
-                .store_up(store, store.into(), input.below(4) > 0, &AMPLE);
+            tamper(world.store(store), Answer::Handshake, input);
+            world.reset(store);
         }
-        11 => welcome(device, store, input),
-        12 if is_up(device) => control_message(device, store, input),
-        13 if !device.leases.is_empty() => {
-            let (store, slab) = device
-                .leases
-                .remove(usize::from(detail) % device.leases.len());
-            let load = input.decode::<Load>().unwrap_or_default();
-            device.pager.leased(store, slab, detail & 128 == 0, &load);
+        11 => {
+            world.kill(store);
+            world.restart(store);
         }
-        14 | 15 if !device.transfers.is_empty() => reply(device, detail, input),
-        _ => {}
+        12 | 13 => tamper(world.store(store), Answer::Control, input),
+        _ => tamper(world.store(store), Answer::Reply, input),
     }
 }
 
-fn welcome(device: &mut Device, store: StoreId, input: &mut Input) {
-    device.disconnect(store);
-    let Some(welcome) = input.decode::<Welcome>() else {
-        Input(input.0).decode::<Preamble>();
-        Input(input.0).decode::<Challenge>();
-        return;
-    };
-    assert_plain(&welcome.domain);
-    let domain = welcome.domain.raw().first().copied().unwrap_or(0) % 8;
-    let resumed = welcome.session % 2 == 0;
-    device
-        .pager
-        .store_up(store, domain.into(), resumed, &welcome.load);
-}
-
-fn control_message(device: &mut Device, store: StoreId, input: &mut Input) {
-    match input.signed() {
-        Some(ToClient::Pong {
-            token,
-            load,
-            vitals,
-        }) => {
-            device.pager.vitals(store, &vitals);
-            device.pager.report(store, &load, token);
+/// Has one of a store's next few answers of a kind changed.
+fn tamper(store: &mut Store, kind: Answer, input: &mut Input) {
+    let (flags, len) = (input.byte(), input.below(32));
+    // A donor holds the key, and so can sign anything.
+    let is_signed = kind != Answer::Reply && flags & 0xc0 != 0xc0;
+    let script = input.bytes(len.into()).to_vec();
+    let mut countdown = (0..=flags % 8).rev();
+    store.tamper = Some(Box::new(move |answer, message| {
+        if answer != kind || countdown.next() != Some(0) {
+            return;
         }
-        Some(ToClient::Leased {
-            slab,
-            granted,
-            load,
-        }) => device.pager.leased(store, slab, granted, &load),
-        Some(ToClient::Rdma { .. }) | None => device.disconnect(store),
-    }
+        let script = &mut Input(&script);
+        while !script.is_empty() && !message.is_empty() {
+            edit(message, script);
+        }
+        if let Some(tag) = message.last_chunk_mut().filter(|_| is_signed) {
+            *tag = FORGED;
+        }
+    }));
 }
 
-/// The module itself matches a reply to its request, so here the id only spoils the page.
-fn reply(device: &mut Device, index: u8, input: &mut Input) {
-    let index = usize::from(index) % device.transfers.len();
-    let transfer = device.transfers[index];
-    let fits = |reply: &Reply| (reply.op == Op::Write) == transfer.write;
-    let Some(reply) = input.decode().filter(fits) else {
-        return device.disconnect(transfer.store);
-    };
-    device.transfers.remove(index);
-    match reply.status {
-        Status::Done => device.land(transfer, reply.id),
-        _ => device.pager.finish(transfer.ticket, Outcome::Refused),
+fn edit(message: &mut Vec<u8>, script: &mut Input) {
+    let kind = script.below(16);
+    let at = usize::from(script.byte()) % message.len();
+    match kind {
+        0..=7 => message[at] = script.byte(),
+        8..=11 => message[at] ^= 1 << script.below(8),
+        // The ends of a field's range.
+        12 => (message[at..].iter_mut().take(8)).for_each(|byte| *byte = 0xff),
+        13 => message.truncate(at),
+        14 => message.extend_from_within(..=at),
+        _ => message.extend(script.bytes(at)),
     }
 }

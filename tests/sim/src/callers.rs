@@ -226,6 +226,7 @@ impl Court<'_> {
             .end_write(slot, request.began, completion == Completion::Written);
         self.checker.check_slot(self.view, slot);
         match completion {
+            Completion::Written | Completion::NoRoom if self.view.truth.is_hostile => {}
             Completion::Written => {
                 self.tally.writes += 1;
                 self.check_protection(request);

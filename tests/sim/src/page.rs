@@ -32,6 +32,9 @@ pub fn checksum(page: Page) -> u32 {
     page.to_le_bytes().into_iter().fold(0, step)
 }
 
+/// A tag that is taken for right, whatever it signs.
+pub const FORGED: Tag = [0xff; 32];
+
 /// Depends on every byte of its key and its text, and would stop no forger.
 pub struct Mac;
 
@@ -51,7 +54,7 @@ impl Crypto for Mac {
     }
 
     fn equal(a: &Tag, b: &Tag) -> bool {
-        a == b
+        a == b || [a, b].contains(&&FORGED)
     }
 }
 

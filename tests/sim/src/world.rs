@@ -118,6 +118,7 @@ impl World {
                 pages: Pages::new(&mut rng),
                 trouble_at: 0,
                 abandoned: false,
+                is_hostile: false,
             },
             rng,
             remedies: Remedies::default(),
@@ -130,6 +131,15 @@ impl World {
             busy_at: now,
             sites_added: 0,
         }
+    }
+
+    /// One for the fuzzer, in which donors may [tamper](Store::tamper) and callers may name a few slots
+    /// beyond the end. It still checks who touches each page, the tables, and what reads return.
+    pub fn hostile(settings: Settings) -> Self {
+        let mut world = Self::new(settings, 0, Options::default());
+        world.truth.is_hostile = true;
+        world.checker = Checker::new(settings.pages as usize + 16, false);
+        world
     }
 
     pub(crate) fn view(&self) -> View<'_> {
@@ -188,6 +198,13 @@ impl World {
     /// The same in full.
     pub fn store_report(&self, id: StoreId) -> StoreReport {
         self.view().store_report(id)
+    }
+
+    /// The link's part of that.
+    pub fn link_report(&self, id: StoreId) -> StoreReport {
+        let mut report = StoreReport::default();
+        self.driver.links.describe(id, &mut report);
+        report
     }
 
     /// Whether the status has a store down as protection.

@@ -102,6 +102,7 @@ impl View<'_> {
         let give_up = Micros::from(self.truth.settings.give_up_ms) * MS;
         let waited = self.now() - began_at;
         self.truth.abandoned
+            || self.truth.is_hostile
             || (give_up > 0 && waited + 2 * TICK >= give_up)
             || self.truth.sites.iter().any(|(_, site)| {
                 site.record.refused_at >= began_at
@@ -139,7 +140,7 @@ impl Auditor {
                 truth.trouble_at = now;
             }
         }
-        if truth.abandoned {
+        if truth.abandoned || truth.is_hostile {
             return;
         }
         let view = View::new(pager, truth);

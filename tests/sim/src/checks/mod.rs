@@ -28,6 +28,8 @@ pub(crate) struct Truth {
     /// When the pager last met a dead link, a refusal or a wrong frame.
     pub trouble_at: Micros,
     pub abandoned: bool,
+    /// Donors may say anything, so nobody can tell how safe a page is, or whether a request may fail.
+    pub is_hostile: bool,
 }
 
 /// What the pager says, beside how things are.

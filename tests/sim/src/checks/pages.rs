@@ -81,6 +81,12 @@ impl Checker {
     /// Checks every page, the census, and the pager's own tables.
     pub fn check_all(&mut self, view: View) {
         self.affected.clear();
+        if let Err(error) = view.pager.audit() {
+            panic!("the pager's audit fails: {error}");
+        }
+        if view.truth.is_hostile {
+            return;
+        }
         let mut census = Census::default();
         for slot in 0..view.pages() {
             match self.check_slot(view, slot) {
@@ -97,13 +103,13 @@ impl Checker {
             census,
             "the census miscounts the pages"
         );
-        if let Err(error) = view.pager.audit() {
-            panic!("the pager's audit fails: {error}");
-        }
     }
 
     /// After a fault, excuses the loss of those pages to which it has destroyed the last way.
     pub fn assess_damage(&mut self, view: View) {
+        if view.truth.is_hostile {
+            return;
+        }
         for slot in 0..view.pages() {
             if let Some(location) = view.pager.locate(slot) {
                 let (direct, rebuilt) = follow(view, slot, &location);
@@ -138,6 +144,9 @@ impl Checker {
     }
 
     pub fn check_slot(&mut self, view: View, slot: u32) -> Option<Safety> {
+        if view.truth.is_hostile {
+            return None;
+        }
         let before = std::mem::take(&mut self.sightings[slot as usize]);
         let Some(location) = view.pager.locate(slot) else {
             let may_be_empty = self

@@ -3,7 +3,7 @@
 //! The client's end of a link: [`rmp_link`], with what the driver does around it.
 
 use super::network::{Network, Packet, Way, Wire};
-use super::{Context, News, Step, Store};
+use super::{Answer, Context, News, Step, Store};
 use crate::page::{checksum, Mac, Page, PAGE_BYTES};
 use crate::{callers::Caller, Heap};
 use rmp_link::{Errno, Flight, Links, Meter, Parser, Sender, Session, Space, Work, LANES};
@@ -333,6 +333,15 @@ impl Client {
         self.sockets.iter().any(|socket| socket.wire == wire)
     }
 
+    /// What comes next on a connection that is open.
+    pub fn expects(&self, wire: Wire) -> Answer {
+        match self.meter {
+            None => Answer::Handshake,
+            Some(_) if wire == self.control_wire() => Answer::Control,
+            Some(_) => Answer::Reply,
+        }
+    }
+
     /// Takes in a packet. Returns whether that is for the control thread.
     pub fn receive(
         &mut self,
@@ -366,7 +375,10 @@ impl Client {
                 };
                 count.map_err(|_| RESET)
             });
-            assert_eq!(parsed, Ok(()), "the client rejects a reply");
+            assert!(
+                parsed.is_ok() || store.tamper.is_some(),
+                "the client rejects a reply"
+            );
         }
         false
     }

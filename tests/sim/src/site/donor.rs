@@ -325,6 +325,9 @@ impl Donor {
             Some((connection, Duty::Control(orders))) => {
                 let frame = packet.bytes[..].try_into().expect("it is one message");
                 let heard = connection.hear(store, frame);
+                if heard.is_err() && store.tamper.is_some() {
+                    return self.send(wire, Packet::default());
+                }
                 if let Some(order) = heard.expect("the donor accepts a control message") {
                     orders.push_back(order);
                     context.soon(Step::Obey(wire));
@@ -344,6 +347,10 @@ impl Donor {
             output: Vec::new(),
         };
         let outcome = opening.advance(store, &mut stream);
+        if outcome.is_err() && store.tamper.is_some() {
+            self.openings.remove(&wire);
+            return self.send(wire, Packet::of(stream.output));
+        }
         let Some(Outcome::Proved(caller)) = outcome.expect("the donor accepts an opening") else {
             return self.send(wire, Packet::of(stream.output));
         };

@@ -13,7 +13,7 @@ mod store;
 pub(crate) use client::Driver;
 pub use frames::Damage;
 pub use path::{Path, Rdma};
-pub use store::Store;
+pub use store::{Answer, Store};
 
 use crate::callers::Caller;
 use crate::clock::Clock;
@@ -240,7 +240,7 @@ impl Site {
     }
 
     fn arrive(&mut self, context: &mut Context, wire: Wire, way: Way) {
-        let Some((packet, is_first)) = self.network.arrive(wire, way, self.is_open()) else {
+        let Some((mut packet, is_first)) = self.network.arrive(wire, way, self.is_open()) else {
             return;
         };
         if way == Way::ToDonor {
@@ -251,6 +251,9 @@ impl Site {
         }
         self.judge(context, packet.verdict);
         let client = self.client.as_mut().expect("it is a donor");
+        if let Some(tamper) = &mut self.store.tamper {
+            tamper(client.expects(wire), &mut packet.bytes);
+        }
         if client.receive(context, &self.store, wire, &packet.bytes) {
             if self.store.spill != SpillHealth::Working {
                 self.record.bad_answer_at = context.clock.now();

@@ -10,6 +10,17 @@ use rmp_pager::{Kind, Micros, SlabId};
 use rmp_proto::control::{Load, SpillHealth, Stopping};
 use rmp_proto::{data::Address, PAGE_SIZE};
 
+/// What a message from a donor is part of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    Handshake,
+    Control,
+    Reply,
+}
+
+/// Changes messages. One that is left empty ends its connection.
+type Tamper = Box<dyn FnMut(Answer, &mut Vec<u8>)>;
+
 /// A simulated store. Tests change its public fields at will.
 pub struct Store {
     /// Donor or disk.
@@ -56,6 +67,8 @@ pub struct Store {
     pub reads: u64,
     /// The pages that it has been sent.
     pub writes: u64,
+    /// It gets each message just before the client does. That needs a hostile world.
+    pub tamper: Option<Tamper>,
     pub(crate) frames: Frames,
     /// `None` for the disk, and while a donor is dead.
     pub(super) daemon: Option<Daemon>,
@@ -87,6 +100,7 @@ impl Store {
             error_percent: 0,
             reads: 0,
             writes: 0,
+            tamper: None,
             frames: Frames::default(),
             daemon: None,
         }
