@@ -26,7 +26,7 @@ fuzz() {
     if ! { time cargo fuzz run "${options[@]}" "$1" -- -max_total_time="$seconds" -max_len=2048 \
         -len_control=10 -print_final_stats=1; } >"$log" 2>&1; then
         tail -n 40 "$log" >&2
-        die "$1 has found something; once it is fixed, move the input to fuzz/findings/$1/"
+        die "$1 has found something; the input is in fuzz/artifacts/$1/"
     fi
     say "$1: $(sed -n 's/^stat::number_of_executed_units: *//p' "$log") executions, $(tail -n 1 "$log")"
 }

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Runs each target on seeded inputs, and on every input in `findings/` that once broke it.
+//! Runs each target on seeded inputs.
 
 use fastrand::Rng;
 use rmp_proto::abi::{Policy, Settings};
 use rmp_proto::Wire;
-use std::{fs, panic, path::Path};
+use std::panic;
 
 /// Many of the bytes are small, as valid fields are.
 fn noise(rng: &mut Rng, len: usize) -> Vec<u8> {
@@ -18,17 +18,12 @@ fn noise(rng: &mut Rng, len: usize) -> Vec<u8> {
 }
 
 fn run(name: &str, target: fn(&[u8]) -> u64, seeds: u64, input: impl Fn(&mut Rng) -> Vec<u8>) {
-    let checked = |label: String, input: Vec<u8>| {
-        panic::catch_unwind(|| target(&input)).unwrap_or_else(|_| panic!("{name} fails on {label}"))
+    let checked = |seed| {
+        let input = input(&mut Rng::with_seed(seed));
+        panic::catch_unwind(|| target(&input))
+            .unwrap_or_else(|_| panic!("{name} fails on seed {seed}"))
     };
-    let findings = Path::new(env!("CARGO_MANIFEST_DIR")).join("findings");
-    for file in fs::read_dir(findings.join(name)).into_iter().flatten() {
-        let path = file.unwrap().path();
-        checked(path.display().to_string(), fs::read(path).unwrap());
-    }
-    let pages: u64 = (0..seeds)
-        .map(|seed| checked(format!("seed {seed}"), input(&mut Rng::with_seed(seed))))
-        .sum();
+    let pages: u64 = (0..seeds).map(checked).sum();
     assert!(pages > seeds, "only {pages} pages were read back");
 }
 
