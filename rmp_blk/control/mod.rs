@@ -65,7 +65,12 @@ impl Handler for Registry {
             }),
             abi::Announce::NUMBER => serve(user, |call: &abi::Announce| {
                 let found = self.find(call.device)?;
-                Ok(found.device().change(|it| it.pager.announce(&call.slots)))
+                let announce = |slots| found.device().change(|it| it.pager.announce(slots));
+                Ok(call
+                    .slots
+                    .chunks(rmp_pager::SLOTS_AT_ONCE)
+                    .map(announce)
+                    .sum())
             }),
             abi::SplitArea::NUMBER => serve(user, |call: &abi::SplitArea| {
                 self.find(call.device)?.split_area(call.slots.into())

@@ -5,7 +5,7 @@
 use crate::handshake::Opened;
 use crate::rdma::{Setup, Step};
 use crate::{rekey::Rekey, transfers::Path, Chain, Errno, Host, Routes, Secret, Transfers};
-use rmp_pager::{Kind, Lane, Micros, Pager, SlabId, StoreId, Stores};
+use rmp_pager::{Kind, Lane, Micros, Pager, SlabId, StoreId, StoreSet};
 use rmp_proto::abi::{Cause, Refusal, StoreReport, Transport, MAX_STORES};
 use rmp_proto::handshake::{Features, Verdict, Version};
 use rmp_proto::{rdma, Key, Text};
@@ -97,7 +97,7 @@ pub struct Links<H: Host> {
     transfers: Transfers<H>,
     key: Secret,
     rekey: Rekey,
-    woken: Stores,
+    woken: StoreSet,
 }
 
 impl<H: Host> Links<H> {
@@ -108,7 +108,7 @@ impl<H: Host> Links<H> {
             transfers: Transfers::new(slab_ids)?,
             key: Secret(*key),
             rekey: Rekey::default(),
-            woken: Stores::default(),
+            woken: StoreSet::default(),
         })
     }
 

@@ -4,7 +4,9 @@
 
 use crate::flights::{Chain, Flight, Progress};
 use crate::{outbox::Outbox, Client, Errno, Host, LANES};
-use rmp_pager::{Lane, Micros, Outcome, Pager, SlabId, StoreId, Stores, Ticket, Transfer, TICKETS};
+use rmp_pager::{
+    Lane, Micros, Outcome, Pager, SlabId, StoreId, StoreSet, Ticket, Transfer, TICKETS,
+};
 use rmp_proto::abi::MAX_STORES;
 use rmp_proto::data::{Op, Reply, Status};
 
@@ -37,7 +39,7 @@ pub struct Transfers<H: Host> {
     flights: H::Array<Flight<H>>,
     stores: H::Array<Store>,
     /// For each lane, the stores whose outboxes should be looked at.
-    due: [Stores; 2],
+    due: [StoreSet; 2],
     /// By slab.
     remote_keys: H::Array<RemoteKey>,
     newest_pairs: u32,

@@ -35,10 +35,10 @@ pub use config::table_bytes;
 pub use limits::{
     BUFFERS, CACHE, EFFORT, MOST_VISITS, OVERDUE, READS, SLOTS_AT_ONCE, TICK, TICKETS, WRITES,
 };
-pub use map::{is_expendable, Location, StoreFrame as Frame, Survey};
+pub use map::{is_expendable, Location, StoreFrame, Survey};
 pub use pager::Pager;
 pub use stripes::Safety;
-pub use table::StoreSet as Stores;
+pub use table::StoreSet;
 
 /// The first thing that a part finds wrong with its own tables.
 type Audit = Result<(), &'static str>;

@@ -25,7 +25,7 @@ pub const BUFFERS: usize = SHARED_BUFFERS + CACHE;
 pub const CACHE: usize = 256;
 /// The bound on a [`Ticket`](crate::Ticket).
 pub const TICKETS: usize = 2 * (READS + WRITES + BUFFERS) + PROBE_TICKETS;
-/// The most slots to announce, or to free, in one hold of the lock.
+/// The most slots to announce in one hold of the lock.
 pub const SLOTS_AT_ONCE: usize = 16;
 /// The budget of one step of work that grows with the device. A cache miss costs about 8.
 pub const EFFORT: u32 = 1536;

@@ -85,7 +85,7 @@ fn run(flags: &ArgMatches, log: &log::Log) -> Result<ExitCode> {
     session::housekeeping::start(&donor)?;
     spill::mover::start(&donor)?;
     spill::check::start(&donor)?;
-    let port = Port::of(&listener)?;
+    let port = ListenGuard::of(&listener)?;
     let lock = locking.finish(donor.settings().spill.is_some());
     donor.ledger.lock().lock = lock;
     gate::start(&donor, listener)?;
@@ -145,15 +145,15 @@ fn tell_limits(donor: &Donor) {
 }
 
 /// Stops a socket's listening when it is dropped, although a thread still has it open.
-struct Port(socket2::Socket);
+struct ListenGuard(socket2::Socket);
 
-impl Port {
+impl ListenGuard {
     fn of(listener: &TcpListener) -> Result<Self> {
         Ok(Self(listener.try_clone()?.into()))
     }
 }
 
-impl Drop for Port {
+impl Drop for ListenGuard {
     fn drop(&mut self) {
         let _ = self.0.shutdown(Shutdown::Both);
     }

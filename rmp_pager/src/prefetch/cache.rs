@@ -13,7 +13,7 @@ const BUCKETS: usize = 2 * CACHE;
 
 /// One page of the cache. It has an operation and a buffer of its own.
 #[derive(Clone, Copy, Default)]
-struct Line {
+struct CacheLine {
     slot: u32,
     stream: u8,
     /// It holds the slot's current page, or will, and is in its bucket's list.
@@ -35,7 +35,7 @@ struct Bucket {
 pub(crate) struct Cache<H: Host> {
     streams: Streams,
     counts: Prefetches,
-    lines: Short<H, Line>,
+    lines: Short<H, CacheLine>,
     buckets: Short<H, Bucket>,
     oldest: u16,
 }
@@ -50,7 +50,7 @@ impl<H: Host> Cache<H> {
         Ok(Self {
             streams: Streams::default(),
             counts: Prefetches::default(),
-            lines: Short::new(CACHE, Line::default())?,
+            lines: Short::new(CACHE, CacheLine::default())?,
             buckets: Short::new(BUCKETS, Bucket::default())?,
             oldest: 0,
         })
@@ -64,7 +64,7 @@ impl<H: Host> Cache<H> {
 
     /// Takes a line off its list, so that no read finds it.
     fn unlist(&mut self, id: u16) {
-        let Line { slot, next, .. } = self.lines[id];
+        let CacheLine { slot, next, .. } = self.lines[id];
         self.lines[id].listed = false;
         let mut link = &mut self.buckets[bucket_of(slot)].first;
         while let Some(other) = link.filter(|&other| other != id) {
@@ -103,7 +103,7 @@ impl<H: Host> Cache<H> {
             self.retire(id, Fate::Unused);
             self.buckets[bucket_of(old.slot)].displacer = id;
         }
-        self.lines[id] = Line {
+        self.lines[id] = CacheLine {
             slot,
             stream,
             listed: true,

@@ -6,7 +6,7 @@
 //! give each connection a thread, and limits neither their number nor a request's length.
 
 use crate::limits::{METRICS_LIMIT, METRICS_REQUEST_BYTES};
-use crate::{donor::Donor, Port};
+use crate::{donor::Donor, ListenGuard};
 use anyhow::Result;
 use rmp_admin::donor::{SpillDisk, Status};
 use rmp_admin::metrics::Exposition;
@@ -15,7 +15,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub fn start(donor: &Arc<Donor>) -> Result<Option<Port>> {
+pub fn start(donor: &Arc<Donor>) -> Result<Option<ListenGuard>> {
     let Some(address) = donor.settings().metrics else {
         return Ok(None);
     };
@@ -24,7 +24,7 @@ pub fn start(donor: &Arc<Donor>) -> Result<Option<Port>> {
         donor.settings().source.blame("metrics", cause)
     })?;
     log!(Operator: "serving metrics on {}", listener.local_addr()?);
-    let port = Port::of(&listener)?;
+    let port = ListenGuard::of(&listener)?;
     crate::spawn("metrics", donor, move |donor| loop {
         if listener
             .accept()

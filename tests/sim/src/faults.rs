@@ -6,7 +6,7 @@ use crate::checks::{Checker, DETECTION};
 use crate::clock::MS;
 use crate::site::{Damage, Site, Step};
 use crate::world::{Event, World};
-use rmp_pager::{Frame, Micros, Safety, StoreId};
+use rmp_pager::{Micros, Safety, StoreFrame, StoreId};
 
 /// Ends a fault.
 #[derive(Clone, Copy, Debug)]
@@ -111,7 +111,7 @@ impl World {
     }
 
     /// Spoils a frame, if its store still has it.
-    pub fn spoil(&mut self, place: Frame, damage: Damage) {
+    pub fn spoil(&mut self, place: StoreFrame, damage: Damage) {
         self.note(format_args!("{place:?} is {damage:?}"));
         self.check_all();
         let (row, bit) = (place.row, 1 << self.rng.u32(..64));

@@ -7,7 +7,7 @@
 
 use super::{model::Model, View};
 use crate::page::Page;
-use rmp_pager::{Frame, Kind, Location, Micros, Safety, Survey, TICK};
+use rmp_pager::{Kind, Location, Micros, Safety, StoreFrame, Survey, TICK};
 use rmp_proto::abi::{Census, Policy};
 
 /// Steps between checks of everything, for each page of the device.
@@ -26,7 +26,7 @@ enum Evidence {
 /// How a page was when it was last checked.
 #[derive(Clone, Copy, Debug, Default)]
 struct Sighting {
-    frame: Option<Frame>,
+    frame: Option<StoreFrame>,
     /// The pager knew of a way round that frame.
     had_redundancy: bool,
     /// That way led through an open group's buffer.
@@ -220,7 +220,7 @@ impl Checker {
 
 /// Checks that a page is as safe as the pager says.
 fn check_claim(view: View, slot: u32, location: &Location, ways: [Evidence; 2]) {
-    let store_of = |frame: Frame| {
+    let store_of = |frame: StoreFrame| {
         let site = view
             .truth
             .sites
@@ -272,7 +272,7 @@ fn follow(view: View, slot: u32, location: &Location) -> (Evidence, Evidence) {
     (direct, rebuilt)
 }
 
-fn inspect(view: View, slot: u32, place: Frame) -> Evidence {
+fn inspect(view: View, slot: u32, place: StoreFrame) -> Evidence {
     let Some(site) = view.truth.sites.get(place.store) else {
         panic!("slot {slot} depends on a store that was removed: {place:?}");
     };

@@ -30,7 +30,7 @@ fn announce(world: &mut World, slots: &[u32]) -> u32 {
     accepted
 }
 
-fn home(world: &World, slot: u32) -> rmp_pager::Frame {
+fn home(world: &World, slot: u32) -> rmp_pager::StoreFrame {
     world
         .pager
         .locate(slot)
