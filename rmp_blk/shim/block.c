@@ -210,7 +210,9 @@ unsigned long rmp_bio_start(struct bio *bio)
 void rmp_bio_end(struct bio *bio, unsigned long started, int error)
 {
 	bio_end_io_acct(bio, started);
-	bio->bi_status = errno_to_blk_status(error);
+	/* A bio that is chained to this one may have left its own error here. */
+	if (error)
+		bio->bi_status = errno_to_blk_status(error);
 	bio_endio(bio);
 }
 
