@@ -91,6 +91,11 @@ impl Conversation {
         Ok(Work::Wait(Channel::Control, until))
     }
 
+    /// Has the next turn follow this one at once, as a wait in between may use up a message's signal.
+    pub(crate) fn look_again(&mut self) {
+        self.received = MESSAGES_IN_TURN;
+    }
+
     fn take(&self, client: &impl Client, message: ToClient) -> Result<(), Errno> {
         let (id, now) = (self.id, client.now());
         client.with(|pager, links| {

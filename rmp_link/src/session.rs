@@ -241,7 +241,10 @@ impl<H: Host> Session<H> {
     ) -> Result<Work<H::Route>, Errno> {
         let (id, conversation) = (self.id, self.conversation.as_mut().ok_or(Errno::EINTR)?);
         match conversation.send_deadline() {
-            Some(by) if is_blocked => return self.retry(client.now(), Channel::Control, by),
+            Some(by) if is_blocked => {
+                conversation.look_again();
+                return self.retry(client.now(), Channel::Control, by);
+            }
             Some(_) => return Ok(Work::Send(Channel::Control)),
             None if self.is_stopping => return Ok(self.end_epoch(client, None)),
             None => {}
@@ -286,6 +289,29 @@ mod tests {
         assert_eq!(world.run(100), [Proved(New, None)]);
         assert_eq!(world.outcome(), Some(Ok(())));
         world
+    }
+
+    #[test]
+    fn a_turn_that_had_to_wait_for_a_send_is_followed_by_another() {
+        let World {
+            device,
+            mut session,
+            ..
+        } = connected(vec![Donor::new(5)]);
+        device.now.set(device.now.get() + crate::limits::HEARTBEAT);
+        let (mut sends, mut waits) = (0, Vec::new());
+        while waits.len() < 2 {
+            match session.poll(&device) {
+                Send(_) => {
+                    session.exchange(|bytes| Ok(bytes.len() * sends.min(1)));
+                    sends += 1;
+                }
+                Receive(_) => session.exchange(|_| Ok(0)),
+                Wait(_, until) => waits.push(until - device.now.get()),
+                work => panic!("{work:?}"),
+            }
+        }
+        assert!(waits[0] > 0 && waits[1] == 0, "{waits:?}");
     }
 
     #[test]
