@@ -115,7 +115,7 @@ impl Packet<'_> {
 /// Is offered a socket's bytes in the softirq that brings them, which saves waking a thread.
 pub(crate) trait Listener: Send + Sync {
     /// Returns whether it has done all that they call for. If not, the event is signalled. It must not sleep.
-    fn arrived(&self, inbox: &Inbox<'_>, bytes: usize) -> bool;
+    fn arrived(&self, inbox: &mut Inbox<'_>, bytes: usize) -> bool;
 }
 
 /// A socket's user data, which only a holder of the socket's lock touches.
@@ -133,8 +133,8 @@ impl Watcher {
     unsafe extern "C" fn arrived(calls: *mut shim::rmp_watcher, bytes: u32) -> bool {
         // SAFETY: It is the first field of a `Watcher`, which nothing changes while we have the lock.
         let watcher = unsafe { &*calls.cast::<Self>() };
-        let (inbox, listener) = (Inbox(&watcher.socket), watcher.listener.as_ref());
-        listener.is_some_and(|listener| listener.arrived(&inbox, bytes as usize))
+        let (mut inbox, listener) = (Inbox(&watcher.socket), watcher.listener.as_ref());
+        listener.is_some_and(|listener| listener.arrived(&mut inbox, bytes as usize))
     }
 }
 
@@ -270,10 +270,10 @@ impl Socket {
     }
 
     /// Locks the socket, and looks at what has arrived.
-    pub(crate) fn with_inbox<T>(&self, look: impl FnOnce(&Inbox<'_>) -> T) -> T {
+    pub(crate) fn with_inbox<T>(&self, look: impl FnOnce(&mut Inbox<'_>) -> T) -> T {
         // SAFETY: The socket is valid by the type's invariant.
         unsafe { shim::rmp_socket_lock(self.socket) };
-        let result = look(&Inbox(&self.socket));
+        let result = look(&mut Inbox(&self.socket));
         // SAFETY: It was locked above.
         unsafe { shim::rmp_socket_unlock(self.socket) };
         result
@@ -294,7 +294,7 @@ impl Socket {
 
 impl Inbox<'_> {
     /// Passes on each packet. `take` must empty it or fail.
-    pub(crate) fn read_packets<F: FnMut(&mut Packet<'_>) -> Result>(&self, take: F) -> Result {
+    pub(crate) fn read_packets<F: FnMut(&mut Packet<'_>) -> Result>(&mut self, take: F) -> Result {
         #[repr(C)]
         struct Reader<F> {
             calls: shim::rmp_reader,

@@ -116,7 +116,7 @@ impl Connection {
         self.link.lanes[self.lane as usize].signal();
     }
 
-    fn receive(&self, inbox: &Inbox<'_>, device: &Device) {
+    fn receive(&self, inbox: &mut Inbox<'_>, device: &Device) {
         let parse = |packet: &mut Packet<'_>| {
             let parsed = self.parser.lock().receive(device, |space| match space {
                 _ if packet.is_empty() => Ok(0),
@@ -161,7 +161,7 @@ struct Shortcut {
 }
 
 impl Listener for Shortcut {
-    fn arrived(&self, inbox: &Inbox<'_>, bytes: usize) -> bool {
+    fn arrived(&self, inbox: &mut Inbox<'_>, bytes: usize) -> bool {
         let Self { device, connection } = self;
         let (id, lane) = (connection.link.id, connection.lane);
         if bytes > SHORT_REPLY_BYTES || device.lock().links.transfers().has_waiting(id, lane) {
