@@ -10,6 +10,7 @@ use rmp_qemu::{Device, Guest, Job, Lab, LiveSwap};
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("scanners-end", scanners_end).short(),
     Scenario::shared("signals-for-lost-pages", signals_for_lost_pages),
+    Scenario::shared("split-read-fails", split_read_fails),
 ];
 
 /// Scanners of swap get an error. Swap itself waits, and so do readers of a plain disk.
@@ -114,5 +115,33 @@ fn signals_for_lost_pages(lab: &Lab, guest: &Guest) -> Result<()> {
     gets_signal.signal(libc::SIGUSR1)?;
     assert_eq!(i32::from(gets_signal.finish()?.status), 128 + libc::SIGSEGV);
     guest.run(&format!("rm /tmp/pipe-*; rmdir {CGROUP}"))?;
+    device.destroy()
+}
+
+/// The half of a split read that succeeds must not hide the error of the other half.
+///
+/// Only 6.1, without `iostats`, gives the driver the bio that holds that error. Later md clones it.
+fn split_read_fails(lab: &Lab, guest: &Guest) -> Result<()> {
+    let donors = lab.donors(1, &[])?;
+    let device = Device::create(guest, "--size 8M --policy none", &donors)?;
+    guest.run(&format!(
+        "modprobe -a dm_mod raid0; dmsetup create --noudevsync broken --table '0 16384 error'
+        head -c 64K /dev/urandom >/tmp/chunk; dd if=/tmp/chunk of={device} bs=64K oflag=direct"
+    ))?;
+    let read = "dd if=/dev/md0 iflag=direct count=1";
+    for (members, good_chunk) in [
+        (format!("/dev/dm-0 {device}"), 1),
+        (format!("{device} /dev/dm-0"), 0),
+    ] {
+        guest.run(&format!(
+            "MDADM_NO_UDEV=1 mdadm --build /dev/md0 --level 0 --chunk 64 --raid-devices 2 {members}
+            echo 0 >/sys/block/md0/queue/iostats
+            {read} bs=64K skip={good_chunk} | cmp - /tmp/chunk"
+        ))?;
+        let both_chunks = format!("{read} bs=128K of=/dev/null");
+        guest.refuses(&both_chunks, "Input/output error")?;
+        guest.run("MDADM_NO_UDEV=1 mdadm --stop /dev/md0")?;
+    }
+    guest.run("dmsetup remove --retry --noudevsync broken; rm /tmp/chunk")?;
     device.destroy()
 }
