@@ -9,6 +9,8 @@ use rmp_qemu::{Device, Guest, Lab, Machine};
 pub const SCENARIOS: &[Scenario] = &[Scenario::alone("explains-a-slow-read", slow_read).short()];
 
 const TRACING: &str = "/sys/kernel/tracing";
+/// The pages of reads that may wait in the pager for a store.
+const MOST_STALLED: u64 = 128;
 
 /// One line of the trace, from the event's name on.
 #[derive(Debug)]
@@ -81,17 +83,24 @@ fn slow_read(lab: &Lab) -> Result<()> {
     trace.wait_for("rmp_device_health health=stalled")?;
     assert!(trace.all("rmp_request_complete slot=7")?.is_empty());
 
-    // More pages than may wait in the pager.
+    // More pages than may wait in the pager. It may be one bio, which then waits there with them.
     let big_reader = guest.start(&format!(
         "dd if={device} bs=4M count=1 iflag=direct | cmp - /tmp/pages"
     ))?;
-    trace.wait_for("rmp_request_postpone op=read")?;
+    device.wait_for("the pager to be full", |it| {
+        it.number("waiting") >= MOST_STALLED
+    })?;
+    let last_reader = guest.start(&read)?;
+    trace.wait_for("rmp_request_postpone op=read slot=7 pages=1")?;
     donor.signal(libc::SIGCONT)?;
     reader.wait()?;
     big_reader.wait()?;
-    trace.wait_for("rmp_request_resume op=read")?;
-    let slow = trace.wait_for("rmp_request_complete op=read slot=7 pages=1 error=0")?;
-    let slow = slow.number("latency_us")?;
+    last_reader.wait()?;
+    trace.wait_for("rmp_request_resume op=read slot=7 pages=1")?;
+    let mut slow = 0;
+    for event in trace.all("rmp_request_complete op=read slot=7 pages=1 error=0")? {
+        slow = slow.max(event.number("latency_us")?);
+    }
     assert!(0 < late && late <= slow, "{late} of {slow} µs");
     for event in trace.all("outcome=interrupted")? {
         assert!(event.has(&store), "{event:?} blames the wrong store");
