@@ -10,10 +10,14 @@ use anyhow::Result;
 use rmp_pager::{Host, StoreId};
 use rmp_proto::abi::{Policy, Settings, MAX_DEVICE_BYTES};
 use rmp_sim::{settings, Bookkeeper, Meter, Unmetered};
-use std::alloc::{alloc_zeroed, Layout};
-use std::{collections::BTreeMap, time::Instant};
+use std::alloc::{alloc, dealloc, Layout};
+use std::ops::{Deref, DerefMut};
+use std::{collections::BTreeMap, ptr::NonNull, time::Instant};
 
 const PAGES_IN_GIB: u32 = 1 << 18;
+const HUGE_PAGE: usize = 2 << 20;
+/// The row for the time between two readings of the clock, which is the machine's own doing.
+const NOTHING: &str = "no call at all";
 const ROUNDS: usize = 5;
 /// The name, policy, pages in a slab, stripe and donors of each 4 TiB device: the most stripes, and
 /// the largest stripes on the most donors.
@@ -56,48 +60,69 @@ impl Meter for Stopwatch {
         let Some(longest) = &mut self.0 else {
             return call();
         };
-        let started = thread_micros();
+        let [before, started] = [thread_micros(), thread_micros()];
         let result = call();
-        let micros = thread_micros() - started;
-        let longest = longest.entry(name).or_default();
-        *longest = micros.max(*longest);
+        for (name, micros) in [
+            (name, thread_micros() - started),
+            (NOTHING, started - before),
+        ] {
+            let longest = longest.entry(name).or_default();
+            *longest = micros.max(*longest);
+        }
         result
+    }
+}
+
+/// An array in huge pages if it fills one, as it is when it comes from the kernel's `kvmalloc`.
+struct Array<T>(NonNull<[T]>, Layout);
+
+impl<T> Deref for Array<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        // SAFETY: It owns that many values.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<T> DerefMut for Array<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: As above.
+        unsafe { self.0.as_mut() }
+    }
+}
+
+impl<T> Drop for Array<T> {
+    fn drop(&mut self) {
+        // SAFETY: It owns the values, and their memory has this layout.
+        unsafe {
+            self.0.drop_in_place();
+            dealloc(self.0.as_ptr().cast(), self.1);
+        }
     }
 }
 
 impl Host for Stopwatch {
     type Page = u64;
-    type Array<T> = Vec<T>;
+    type Array<T> = Array<T>;
 
-    /// Entries that are all zeros take no memory until they are used. A 4 TiB device's tables have
-    /// up to 31 GiB, of which it uses 16.
-    fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<Vec<T>> {
-        let layout = Layout::array::<T>(len).ok()?;
-        if layout.size() < 1 << 20 || std::mem::needs_drop::<T>() {
-            return Unmetered::array(len, item);
+    fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<Array<T>> {
+        let mut layout = Layout::array::<T>(len.max(1)).ok()?;
+        if layout.size() >= HUGE_PAGE {
+            layout = layout.align_to(HUGE_PAGE).ok()?;
         }
-        // SAFETY: The layout is not empty.
-        let start = unsafe { alloc_zeroed(layout) }.cast::<T>();
-        if start.is_null() {
-            return None;
+        // SAFETY: The layout is not empty, as the pager has no table of empty values.
+        let start = NonNull::new(unsafe { alloc(layout) })?.cast::<T>();
+        if layout.size() >= HUGE_PAGE {
+            // SAFETY: The advice changes no contents.
+            unsafe { libc::madvise(start.as_ptr().cast(), layout.size(), libc::MADV_HUGEPAGE) };
         }
-        let zeros = vec![0u8; size_of::<T>()];
         for index in 0..len {
             let value = item()?;
-            // SAFETY: Both are that long, and the place is within the allocation.
-            unsafe {
-                if libc::memcmp(
-                    (&raw const value).cast(),
-                    zeros.as_ptr().cast(),
-                    zeros.len(),
-                ) != 0
-                {
-                    start.add(index).write(value);
-                }
-            }
+            // SAFETY: The place is within the allocation.
+            unsafe { start.add(index).write(value) };
         }
-        // SAFETY: It has a Vec's layout, and each entry has the bytes of a value.
-        Some(unsafe { Vec::from_raw_parts(start, len, len) })
+        Some(Array(NonNull::slice_from_raw_parts(start, len), layout))
     }
 }
 
@@ -111,6 +136,7 @@ fn calls(bench: &Bench, report: &mut Report) -> Result<()> {
         let settings = Settings {
             slab_pages,
             stripe,
+            overflow_percent: 0,
             ..settings(policy, (MAX_DEVICE_BYTES >> 12) as u32)
         };
         let mut device = Bookkeeper::full(Stopwatch(None), &settings, donors);
@@ -129,7 +155,7 @@ fn calls(bench: &Bench, report: &mut Report) -> Result<()> {
             for &call in rounds[0].keys() {
                 let usual = median(rounds.each_ref().map(|it| *it.get(call).unwrap_or(&0.0)));
                 let row = match call {
-                    "poll" | "tick" | "survey" | "describe" | "announce" => call,
+                    "poll" | "tick" | "survey" | "describe" | "announce" | NOTHING => call,
                     "store_up" | "store_down" | "drain_store" | "scrub" => "a change in a store",
                     _ => "any other",
                 };
@@ -138,6 +164,7 @@ fn calls(bench: &Bench, report: &mut Report) -> Result<()> {
             }
         }
         (longest.iter()).for_each(|(row, &micros)| table.set(row, name, micros));
+        longest.remove(NOTHING);
         let worst = longest.into_values().reduce(f64::max).map(|it| it / 100.0);
         report.ratio(
             format!("{name}: longest call / 100 µs"),
