@@ -407,7 +407,8 @@ impl<H: Host> Stripes<H> {
         self.regrade(lenders, id);
         let stripe = &mut self.stripes[id];
         if self.review.membership {
-            if stripe.failures > 0 {
+            // A new stripe keeps its rest until its first page comes.
+            if stripe.failures > 0 || stripe.live > 0 {
                 stripe.rest_until = 0;
             }
             stripe.has_unmarked_losses |= stripe.fitness.safety.is_none()
