@@ -99,13 +99,7 @@ fn each_case(writes_in_tick: usize, most: impl Fn(Device, u64) -> u64) {
             for disk in [false, true] {
                 let (repair, writes) = cost(blip, device, disk, writes_in_tick);
                 println!("{blip:?}, {device:?}, disk {disk}: {repair} for {writes} writes");
-                // These writes come within a few hundred frames of the room that a re-log needs. By
-                // where they fell, one stripe may then be re-logged while that is still possible, and
-                // widened afterwards.
-                let is_on_edge =
-                    writes > 0 && (device, blip.donors, disk) == (DEFAULT_SLABS, 1, false);
-                let one_stripe = u64::from(is_on_edge) * 15 * u64::from(device.slab_pages);
-                all_pass &= repair <= most(device, writes) + one_stripe;
+                all_pass &= repair <= most(device, writes);
             }
         }
     }
@@ -114,7 +108,7 @@ fn each_case(writes_in_tick: usize, most: impl Fn(Device, u64) -> u64) {
 
 #[test]
 fn an_idle_device_repairs_nothing() {
-    // Groups that an earlier job left open may be flushed.
+    // Groups that an earlier repair left open may be flushed.
     each_case(0, |_, _| 2);
 }
 
