@@ -82,17 +82,12 @@ impl<'a> Dispatcher<'a> {
                 break;
             }
             drop(state);
-            for place in &mut list[..len] {
-                *place = place.take().and_then(|it| self.perform(it));
-            }
+            list[..len].iter_mut().for_each(|it| self.perform(it));
             self.poll_posted(&mut list[..len], drained);
             state = self.device.lock();
             for index in 0..core::mem::take(&mut len) {
-                let rest = list[index]
-                    .take()
-                    .and_then(|it| self.conclude(&mut state, it));
-                if rest.is_some() {
-                    list[len] = rest;
+                if let Some((bio, result)) = self.conclude(&mut state, &mut list[index]) {
+                    list[len] = Some(Deferred::End(bio, result));
                     len += 1;
                 }
             }
@@ -167,56 +162,68 @@ impl<'a> Dispatcher<'a> {
                     return Some(Deferred::Deliver(page, completion));
                 }
                 let result = page.deliver(&completion, cipher);
-                self.conclude(state, Deferred::Delivered(page, result))
+                let (bio, result) = self.complete(state, page, result)?;
+                Some(Deferred::End(bio, result))
             }
         }
     }
 
-    fn perform(self, deferred: Deferred) -> Option<Deferred> {
+    /// Replaces an entry by what is left of it. It is too large to pass around.
+    fn perform(self, place: &mut Option<Deferred>) {
         let Self { device, lane } = self;
-        match deferred {
-            Deferred::Combine {
+        match place.take() {
+            Some(Deferred::Combine {
                 ticket,
                 into,
                 from,
                 xor,
                 verify,
-            } => {
+            }) => {
                 match xor {
                     true => into.xor_from(&from),
                     false => into.copy_from(&from),
                 }
                 let checksum = if verify { device.checksum(&into) } else { 0 };
-                Some(Deferred::Combined(ticket, checksum))
+                *place = Some(Deferred::Combined(ticket, checksum));
             }
-            Deferred::Deliver(page, completion) => {
+            Some(Deferred::Deliver(page, completion)) => {
                 let result = page.deliver(&completion, device.cipher.as_ref());
-                Some(Deferred::Delivered(page, result))
+                *place = Some(Deferred::Delivered(page, result));
             }
-            Deferred::End(bio, result) => {
-                bio.end(result);
-                None
+            Some(Deferred::End(bio, result)) => bio.end(result),
+            Some(Deferred::Flush(transport)) => {
+                if transport.flush(device, lane) {
+                    *place = Some(Deferred::Poll(transport));
+                }
             }
-            Deferred::Flush(it) => it.flush(device, lane).then_some(Deferred::Poll(it)),
-            other => Some(other),
+            // A round leaves none of these to the next.
+            Some(Deferred::Poll(_) | Deferred::Combined(..) | Deferred::Delivered(..)) | None => {}
         }
     }
 
+    /// Takes what is left of an entry, and returns the bio that ends with it.
     #[inline(never)]
-    fn conclude(self, state: &mut State, deferred: Deferred) -> Option<Deferred> {
-        match deferred {
+    fn conclude(self, state: &mut State, place: &mut Option<Deferred>) -> Option<(Bio, Result)> {
+        match place.take()? {
             Deferred::Combined(ticket, checksum) => {
                 state.pager.finish(ticket, Outcome::Done(checksum));
                 None
             }
-            Deferred::Delivered(page, result) => {
-                if state.requests.take_wanted() {
-                    self.device.events.room.signal();
-                }
-                let (bio, result) = state.requests.complete(self.lane, page, result)?;
-                Some(Deferred::End(bio, result))
-            }
-            other => Some(other),
+            Deferred::Delivered(page, result) => self.complete(state, page, result),
+            // `perform` and `poll_posted` leave no other.
+            _ => None,
         }
+    }
+
+    fn complete(
+        self,
+        state: &mut State,
+        page: RequestPage,
+        result: Result,
+    ) -> Option<(Bio, Result)> {
+        if state.requests.take_wanted() {
+            self.device.events.room.signal();
+        }
+        state.requests.complete(self.lane, page, result)
     }
 }

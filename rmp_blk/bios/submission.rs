@@ -49,7 +49,11 @@ pub(super) fn submit(device: &Device, bio: Bio, extent: &Extent, waited: Option<
             dispatched_at = submission.left;
             dispatch::run_or_hand_off(device, device.lock(), lane);
         }
-        result = submission.submit_batch();
+        // Most faults are of one page, and should not pay for clearing a whole batch.
+        result = match submission.left {
+            1 => submission.submit_batch::<1>(),
+            _ => submission.submit_batch::<PAGES_IN_BATCH>(),
+        };
     }
     drop(submission);
     let mut state = device.lock();
@@ -96,9 +100,9 @@ impl Submission<'_> {
 
     // Out of line, like `start`, so that its array is not on the stack under the last send.
     #[inline(never)]
-    fn submit_batch(&mut self) -> Result {
-        let mut batch = [const { None }; PAGES_IN_BATCH];
-        let mut pages = &mut batch[..PAGES_IN_BATCH.min(self.left as usize)];
+    fn submit_batch<const MOST: usize>(&mut self) -> Result {
+        let mut batch = [const { None }; MOST];
+        let mut pages = &mut batch[..MOST.min(self.left as usize)];
         for page in pages.iter_mut() {
             let own = self.pages.next().ok_or(EINVAL)?;
             *page = Some(RequestPage::new(own, self.next_slot, self.request));
@@ -109,7 +113,7 @@ impl Submission<'_> {
             let reserve = |all: &mut Requests| all.reserve(self.lane, pages, self.bounce);
             let count = wait_for_room(self.device, self.lane, reserve);
             let (reserved, rest) = pages.split_at_mut(count);
-            self.start(reserved);
+            self.start::<MOST>(reserved);
             pages = rest;
         }
         Ok(())
@@ -117,8 +121,8 @@ impl Submission<'_> {
 
     /// Gives the pager pages for which room is reserved, so it is never busy.
     #[inline(never)]
-    fn start(&self, pages: &mut [Option<RequestPage>]) {
-        let mut prepared = [(0, Seal::default()); PAGES_IN_BATCH];
+    fn start<const MOST: usize>(&self, pages: &mut [Option<RequestPage>]) {
+        let mut prepared = [(0, Seal::default()); MOST];
         if self.lane == Lane::Bulk {
             for (page, (checksum, seal)) in pages.iter().flatten().zip(&mut prepared) {
                 *seal = page.prepare(self.device.cipher.as_ref());
