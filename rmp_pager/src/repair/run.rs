@@ -231,9 +231,12 @@ impl Repair {
             (_, Some(slab)) => group.is_member().then_some(Work::CopyTo(slab)),
             _ if group.slot().is_none() => None,
             (method, _) => {
-                let (reach, stripe) = (group.reach(), &pool.stripes[self.stripe]);
-                if stripe.fitness().missing & frame.bit() != 0 {
-                    budget.spend(2 * u32::from(self.in_row));
+                let stripe = &pool.stripes[self.stripe];
+                let mut reach = group.reach_of(group.direct_way());
+                // The way around is a look at the whole group.
+                if reach != Reach::Fast {
+                    budget.spend(2 * u32::from(stripe.code().frames()));
+                    reach = group.reach();
                 }
                 let is_hopeless = || {
                     pool.lenders()

@@ -49,6 +49,12 @@ fn one_in_which_an_old_donor_had_only_a_wrong_page_to_prove_itself_with() {
 }
 
 #[test]
+fn one_in_which_a_repair_looked_round_a_slow_donor_beyond_its_budget() {
+    let seed = 1_798_873_842_335_628;
+    assert_eq!(run_seeds(seed..seed + 1, Options::default()).1, [0; 0]);
+}
+
+#[test]
 fn some_with_every_page_checked_after_every_step() {
     let (_, failed) = run_seeds(
         2000..2005,
