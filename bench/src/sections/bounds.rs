@@ -6,7 +6,7 @@ use crate::{
     bench::Bench,
     report::{Goal, Report, Table},
 };
-use anyhow::Result;
+use anyhow::{ensure, Result};
 use rmp_pager::{Host, StoreId};
 use rmp_proto::abi::{Policy, Settings, MAX_DEVICE_BYTES};
 use rmp_sim::{settings, Bookkeeper, Meter, Unmetered};
@@ -16,9 +16,11 @@ use std::{collections::BTreeMap, ptr::NonNull, time::Instant};
 
 const PAGES_IN_GIB: u32 = 1 << 18;
 const HUGE_PAGE: usize = 2 << 20;
-/// The row for the time between two readings of the clock, which is the machine's own doing.
-const NOTHING: &str = "no call at all";
+/// Shorter calls are too many to keep.
+const NOTABLE_MICROS: f64 = 1.0;
 const ROUNDS: usize = 5;
+/// Among millions of calls, the machine interrupts a few in both of two runs.
+const REPLAYS: usize = 3;
 /// The name, policy, pages in a slab, stripe and donors of each 4 TiB device: the most stripes, and
 /// the largest stripes on the most donors.
 const DEVICES: [(&str, Policy, u32, u8, StoreId); 3] = [
@@ -43,31 +45,41 @@ fn median(mut values: [f64; ROUNDS]) -> f64 {
     values[ROUNDS / 2]
 }
 
-/// This thread's time on a CPU. In the kernel, nothing preempts a call.
-fn thread_micros() -> f64 {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
-    time.tv_sec as f64 * 1e6 + time.tv_nsec as f64 / 1e3
+/// Times the calls that are made while it is on.
+#[derive(Default)]
+struct Stopwatch {
+    is_on: bool,
+    calls: u64,
+    /// The number, name and microseconds of each notable one.
+    notable: Vec<(u64, &'static str, f64)>,
 }
 
-/// The microseconds of the longest call of each name, while it is on.
-#[derive(Default)]
-struct Stopwatch(Option<BTreeMap<&'static str, f64>>);
+impl Stopwatch {
+    /// Takes in another run of the same calls. What the pager takes is in both of a call's times.
+    fn keep_shorter(&mut self, again: &Self) {
+        self.notable.retain_mut(|(number, _, micros)| {
+            let found = again.notable.binary_search_by_key(number, |it| it.0);
+            found.is_ok_and(|index| {
+                *micros = micros.min(again.notable[index].2);
+                true
+            })
+        });
+    }
+}
 
 impl Meter for Stopwatch {
     type Host = Self;
 
     fn measure<T>(&mut self, name: &'static str, call: impl FnOnce() -> T) -> T {
-        let Some(longest) = &mut self.0 else {
+        if !self.is_on {
             return call();
-        };
-        let [before, started] = [thread_micros(), thread_micros()];
+        }
+        let started = Instant::now();
         let result = call();
-        for (name, micros) in [
-            (name, thread_micros() - started),
-            (NOTHING, started - before),
-        ] {
-            let longest = longest.entry(name).or_default();
-            *longest = micros.max(*longest);
+        let micros = started.elapsed().as_secs_f64() * 1e6;
+        self.calls += 1;
+        if micros >= NOTABLE_MICROS {
+            self.notable.push((self.calls, name, micros));
         }
         result
     }
@@ -126,6 +138,19 @@ impl Host for Stopwatch {
     }
 }
 
+/// Makes a device, and times its calls. They are the same ones each time.
+fn time_calls(settings: &Settings, donors: StoreId) -> Stopwatch {
+    let mut device = Bookkeeper::full(Stopwatch::default(), settings, donors);
+    let mut rng = fastrand::Rng::with_seed(1);
+    device.meter.is_on = true;
+    (0..ROUNDS).for_each(|_| device.ordeal(&mut rng));
+    // Nothing else can follow a loss.
+    for emptied in 1..=2 {
+        (0..ROUNDS).for_each(|_| device.empty(0..emptied, &mut rng));
+    }
+    device.meter
+}
+
 fn calls(bench: &Bench, report: &mut Report) -> Result<()> {
     let wanted = bench.targets(&DEVICES.map(|device| device.0))?;
     let mut table = Table::new("Microseconds in the longest call, at 4 TiB");
@@ -139,32 +164,23 @@ fn calls(bench: &Bench, report: &mut Report) -> Result<()> {
             overflow_percent: 0,
             ..settings(policy, (MAX_DEVICE_BYTES >> 12) as u32)
         };
-        let mut device = Bookkeeper::full(Stopwatch(None), &settings, donors);
-        let mut rng = fastrand::Rng::with_seed(1);
+        let mut quickest = time_calls(&settings, donors);
+        for _ in 1..REPLAYS {
+            let again = time_calls(&settings, donors);
+            ensure!(again.calls == quickest.calls, "two runs of {name} differ");
+            quickest.keep_shorter(&again);
+        }
         let mut longest = BTreeMap::<_, f64>::new();
-        // Nothing can follow a loss, so the rounds of each part come together.
-        for part in 0..3 {
-            let rounds = [(); ROUNDS].map(|()| {
-                device.meter.0 = Some(BTreeMap::new());
-                match part {
-                    0 => device.ordeal(&mut rng),
-                    emptied => device.empty(0..emptied, &mut rng),
-                }
-                device.meter.0.take().unwrap_or_default()
-            });
-            for &call in rounds[0].keys() {
-                let usual = median(rounds.each_ref().map(|it| *it.get(call).unwrap_or(&0.0)));
-                let row = match call {
-                    "poll" | "tick" | "survey" | "describe" | "announce" | NOTHING => call,
-                    "store_up" | "store_down" | "drain_store" | "scrub" => "a change in a store",
-                    _ => "any other",
-                };
-                let most = longest.entry(row).or_default();
-                *most = usual.max(*most);
-            }
+        for (_, call, micros) in quickest.notable {
+            let row = match call {
+                "poll" | "tick" | "survey" | "describe" | "announce" => call,
+                "store_up" | "store_down" | "drain_store" | "scrub" => "a change in a store",
+                _ => "any other",
+            };
+            let most = longest.entry(row).or_default();
+            *most = most.max(micros);
         }
         (longest.iter()).for_each(|(row, &micros)| table.set(row, name, micros));
-        longest.remove(NOTHING);
         let worst = longest.into_values().reduce(f64::max).map(|it| it / 100.0);
         report.ratio(
             format!("{name}: longest call / 100 µs"),
