@@ -12,15 +12,13 @@ use rmp_proto::abi::{Policy, Settings, MAX_DEVICE_BYTES};
 use rmp_sim::{settings, Bookkeeper, Meter, Unmetered};
 use std::alloc::{alloc, dealloc, Layout};
 use std::ops::{Deref, DerefMut};
-use std::{collections::BTreeMap, ptr::NonNull, time::Instant};
+use std::{cell::RefCell, collections::BTreeMap, mem::MaybeUninit, ptr::NonNull, time::Instant};
 
 const PAGES_IN_GIB: u32 = 1 << 18;
 const HUGE_PAGE: usize = 2 << 20;
 /// Shorter calls are too many to keep.
 const NOTABLE_MICROS: f64 = 1.0;
 const ROUNDS: usize = 5;
-/// Among millions of calls, the machine interrupts a few in both of two runs.
-const REPLAYS: usize = 3;
 /// The name, policy, pages in a slab, stripe and donors of each 4 TiB device: the most stripes, and
 /// the largest stripes on the most donors.
 const DEVICES: [(&str, Policy, u32, u8, StoreId); 3] = [
@@ -88,6 +86,26 @@ impl Meter for Stopwatch {
 /// An array in huge pages if it fills one, as it is when it comes from the kernel's `kvmalloc`.
 struct Array<T>(NonNull<[T]>, Layout);
 
+thread_local! {
+    /// The start and size of each [`Array`].
+    static ARRAYS: RefCell<BTreeMap<NonNull<MaybeUninit<u8>>, usize>> = RefCell::default();
+}
+
+/// Touches a byte in each page of every array. A hypervisor may unmap what has been idle for
+/// minutes, as it is during a fill, and then takes far longer over one access than the pager does.
+fn touch_arrays() {
+    for (start, size) in ARRAYS.with_borrow(Clone::clone) {
+        for offset in (0..size).step_by(4096) {
+            // SAFETY: The byte is in a live array, and no reference to that is in use between calls.
+            unsafe {
+                start
+                    .add(offset)
+                    .write_volatile(start.add(offset).read_volatile())
+            };
+        }
+    }
+}
+
 impl<T> Deref for Array<T> {
     type Target = [T];
 
@@ -106,6 +124,7 @@ impl<T> DerefMut for Array<T> {
 
 impl<T> Drop for Array<T> {
     fn drop(&mut self) {
+        ARRAYS.with_borrow_mut(|all| all.remove(&self.0.cast()));
         // SAFETY: It owns the values, and their memory has this layout.
         unsafe {
             self.0.drop_in_place();
@@ -134,6 +153,7 @@ impl Host for Stopwatch {
             // SAFETY: The place is within the allocation.
             unsafe { start.add(index).write(value) };
         }
+        ARRAYS.with_borrow_mut(|all| all.insert(start.cast(), layout.size()));
         Some(Array(NonNull::slice_from_raw_parts(start, len), layout))
     }
 }
@@ -142,6 +162,7 @@ impl Host for Stopwatch {
 fn time_calls(settings: &Settings, donors: StoreId) -> Stopwatch {
     let mut device = Bookkeeper::full(Stopwatch::default(), settings, donors);
     let mut rng = fastrand::Rng::with_seed(1);
+    touch_arrays();
     device.meter.is_on = true;
     (0..ROUNDS).for_each(|_| device.ordeal(&mut rng));
     // Nothing else can follow a loss.
@@ -165,11 +186,9 @@ fn calls(bench: &Bench, report: &mut Report) -> Result<()> {
             ..settings(policy, (MAX_DEVICE_BYTES >> 12) as u32)
         };
         let mut quickest = time_calls(&settings, donors);
-        for _ in 1..REPLAYS {
-            let again = time_calls(&settings, donors);
-            ensure!(again.calls == quickest.calls, "two runs of {name} differ");
-            quickest.keep_shorter(&again);
-        }
+        let again = time_calls(&settings, donors);
+        ensure!(again.calls == quickest.calls, "two runs of {name} differ");
+        quickest.keep_shorter(&again);
         let mut longest = BTreeMap::<_, f64>::new();
         for (_, call, micros) in quickest.notable {
             let row = match call {
