@@ -87,10 +87,11 @@ fn run(options: &Options) -> Result<ExitCode> {
 
 fn is_in_run(scenario: &Scenario, options: &Options) -> bool {
     match scenario.suite {
+        Suite::Stock if Kernel::usual_is_debug() => false,
         _ if options.short => scenario.is_short,
         suite if options.long => matches!(suite, Suite::Long | Suite::AllSoaks),
         Suite::Both => true,
-        Suite::Stock => !Kernel::usual_is_debug(),
+        Suite::Stock => true,
         Suite::Test => !options.soak,
         Suite::Soak => options.soak && Kernel::usual_is_debug(),
         Suite::AllSoaks => options.soak,
