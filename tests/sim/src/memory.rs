@@ -81,6 +81,8 @@ pub(crate) struct Pages {
 
 impl Pages {
     pub fn new(rng: &mut Rng) -> Self {
+        // A generator of their own keeps a seed's story the same when the number of buffers changes.
+        let mut rng = rng.fork();
         Self {
             buffers: (0..BUFFERS).map(|_| Cell::holding(rng.u64(..))).collect(),
             scratch: Cell::holding(0),
