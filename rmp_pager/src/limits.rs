@@ -22,7 +22,7 @@ pub const WRITES: usize = 1024;
 /// The page-sized buffers that the host provides; see [`Data::Buffer`](crate::Data::Buffer).
 pub const BUFFERS: usize = SHARED_BUFFERS + CACHE;
 /// How many of those hold prefetched pages.
-pub const CACHE: usize = 256;
+pub const CACHE: usize = 512;
 /// The bound on a [`Ticket`](crate::Ticket).
 pub const TICKETS: usize = 2 * (READS + WRITES + BUFFERS) + PROBE_TICKETS;
 /// The most slots to announce in one hold of the lock.

@@ -3,19 +3,24 @@
 //! A small cache of pages that are fetched before they are asked for.
 //!
 //! Prefetches take the bulk lane, and a read never waits for one. A page leaves the cache when it
-//! is read, when its slot changes, or when it is the oldest.
+//! is read, when its slot changes, or when it is old and no stream awaits it.
 
-use super::trend::{Fate, Streams};
+use super::streams::{Fate, Streams};
+use super::turns::Turns;
 use crate::{table::Short, CreateError, Host, CACHE};
 use rmp_proto::abi::Prefetches;
 
 const BUCKETS: usize = 2 * CACHE;
+/// Prefetches after which a page is old. Waste that went unnoticed for longer could not be curbed.
+const OLD: u16 = 256;
 
 /// One page of the cache. It has an operation and a buffer of its own.
 #[derive(Clone, Copy, Default)]
 struct CacheLine {
     slot: u32,
     stream: u8,
+    /// The count of prefetches when it was taken, or last found to be awaited. It wraps.
+    since: u16,
     /// It holds the slot's current page, or will, and is in its bucket's list.
     listed: bool,
     next: Option<u16>,
@@ -33,26 +38,27 @@ struct Bucket {
 }
 
 pub(crate) struct Cache<H: Host> {
-    streams: Streams,
+    streams: Streams<H>,
     counts: Prefetches,
     lines: Short<H, CacheLine>,
     buckets: Short<H, Bucket>,
-    oldest: u16,
+    /// The lines that are not busy.
+    turns: Turns<H>,
 }
 
 #[inline]
 fn bucket_of(slot: u32) -> u16 {
-    (slot.wrapping_mul(0x9E37_79B9) >> (u32::BITS - BUCKETS.ilog2())) as u16
+    super::hash(slot, BUCKETS)
 }
 
 impl<H: Host> Cache<H> {
     pub(crate) fn new() -> Result<Self, CreateError> {
         Ok(Self {
-            streams: Streams::default(),
+            streams: Streams::new()?,
             counts: Prefetches::default(),
             lines: Short::new(CACHE, CacheLine::default())?,
             buckets: Short::new(BUCKETS, Bucket::default())?,
-            oldest: 0,
+            turns: Turns::new()?,
         })
     }
 
@@ -87,18 +93,37 @@ impl<H: Host> Cache<H> {
     pub(crate) fn invalidate(&mut self, slot: u32) {
         if let Some(id) = self.find(slot) {
             self.retire(id, Fate::Unused);
+            if !self.lines[id].busy {
+                self.turns.remove(id);
+                self.turns.add_empty(id);
+            }
         }
     }
 
-    /// Gives the oldest line to a slot. If that is busy, nothing is predicted until the next read.
+    /// An old line that no stream awaits, or else an empty one, or else the oldest. So a fast stream
+    /// does not push out a slow one's pages.
+    fn choose_line(&mut self) -> Option<u16> {
+        let (oldest, now) = (self.turns.oldest(), self.counts.issued as u16);
+        if let Some(id) = oldest.filter(|&id| now.wrapping_sub(self.lines[id].since) >= OLD) {
+            let line = &mut self.lines[id];
+            if !self.streams.awaits(line.stream, line.slot) {
+                return Some(id);
+            }
+            line.since = now;
+            self.turns.remove(id);
+            self.turns.add_full(id);
+        }
+        self.turns.empty().or(oldest)
+    }
+
+    /// Gives a line to a slot. If all are busy, nothing is predicted until the next read.
     pub(crate) fn take_line(&mut self, stream: u8, slot: u32) -> Option<u16> {
-        let id = self.oldest;
-        self.oldest = (id + 1) % CACHE as u16;
-        let old = self.lines[id];
-        if old.busy {
+        let Some(id) = self.choose_line() else {
             self.streams.rest();
             return None;
-        }
+        };
+        self.turns.remove(id);
+        let old = self.lines[id];
         if old.listed {
             self.retire(id, Fate::Unused);
             self.buckets[bucket_of(old.slot)].displacer = id;
@@ -106,6 +131,7 @@ impl<H: Host> Cache<H> {
         self.lines[id] = CacheLine {
             slot,
             stream,
+            since: self.counts.issued as u16,
             listed: true,
             next: self.buckets[bucket_of(slot)].first.replace(id),
             busy: true,
@@ -126,12 +152,13 @@ impl<H: Host> Cache<H> {
         };
         let late = core::mem::replace(&mut self.lines[id].busy, true);
         self.retire(id, if late { Fate::Late } else { Fate::Used });
-        (!late).then_some(id)
+        (!late).then_some(id).inspect(|&id| self.turns.remove(id))
     }
 
     /// A line's page has been copied.
     pub(crate) fn copied(&mut self, id: u16) {
         self.lines[id].busy = false;
+        self.turns.add_empty(id);
     }
 
     /// A line's transfer has ended.
@@ -139,6 +166,10 @@ impl<H: Host> Cache<H> {
         self.lines[id].busy = false;
         if !well && self.lines[id].listed {
             self.retire(id, Fate::Unused);
+        }
+        match self.lines[id].listed {
+            true => self.turns.add_full(id),
+            false => self.turns.add_empty(id),
         }
     }
 

@@ -3,8 +3,16 @@
 //! Pages that are fetched before they are asked for.
 
 mod cache;
+mod streams;
 #[cfg(test)]
 mod tests;
 mod trend;
+mod turns;
 
 pub(crate) use cache::Cache;
+
+/// Spreads keys over a power of two of buckets.
+#[inline]
+fn hash(key: u32, buckets: usize) -> u16 {
+    (key.wrapping_mul(0x9E37_79B9) >> (u32::BITS - buckets.ilog2())) as u16
+}

@@ -1,7 +1,114 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-use super::Cache;
-use crate::testing::*;
+use super::{streams::STREAMS, Cache};
+use crate::{testing::*, CACHE};
+
+/// Reads a slot, fetches all that is due, and says whether the cache had the page.
+fn read(cache: &mut Cache<Heap>, slot: u32) -> bool {
+    cache.observe(slot);
+    let line = cache.claim(slot);
+    while cache.is_due() {
+        let guess = cache.predict();
+        if let Some(line) = guess.and_then(|(stream, slot)| cache.take_line(stream, slot)) {
+            cache.filled(line, true);
+        }
+    }
+    line.map(|line| cache.copied(line)).is_some()
+}
+
+/// A stream's slot at a step. Streams differ in stride and direction.
+fn slot_of(stream: u32, step: u32) -> u32 {
+    let stride = [1, -1, 3, -10][stream as usize % 4];
+    ((stream + 1) << 20).wrapping_add_signed(stride * step as i32)
+}
+
+/// A slot that is far from every stream's.
+fn stray(count: u32) -> u32 {
+    count.wrapping_mul(count).wrapping_mul(0x2545_F491) | 1 << 31
+}
+
+/// Of 1,000 reads by each stream in turn, with so many strays after each, how many were served.
+fn served(streams: usize, strays: u32) -> Vec<u32> {
+    let (mut cache, mut served, mut count) = (Cache::new().unwrap(), [0].repeat(streams), 0);
+    for step in 0..1000 {
+        for (stream, served) in (0..).zip(&mut served) {
+            *served += u32::from(read(&mut cache, slot_of(stream, step)));
+            for _ in 0..strays {
+                count += 1;
+                read(&mut cache, stray(count));
+            }
+        }
+    }
+    served
+}
+
+#[test]
+fn every_one_of_many_streams_is_served() {
+    for streams in [1, 8, 32, STREAMS] {
+        let served = served(streams, 0);
+        assert!(served.iter().all(|&reads| reads > 980), "{served:?}");
+    }
+}
+
+#[test]
+fn random_reads_push_no_stream_out() {
+    let served = served(32, 1);
+    assert!(served.iter().all(|&reads| reads > 900), "{served:?}");
+}
+
+#[test]
+fn with_too_many_streams_it_keeps_to_those_that_it_has() {
+    let served = served(STREAMS + 16, 0);
+    let followed = served.iter().filter(|&&reads| reads > 900).count();
+    assert!(followed >= STREAMS - 1, "{served:?}");
+}
+
+#[test]
+fn a_reader_that_starts_close_behind_another_gets_a_stream_of_its_own() {
+    let mut cache = Cache::new().unwrap();
+    let slots = (5000..5200).chain((5200..6200).flat_map(|slot| [slot, slot - 150]));
+    let served = slots.filter(|&slot| read(&mut cache, slot)).count();
+    assert!(served > 2150, "{served}");
+}
+
+#[test]
+fn streams_that_have_ended_make_way() {
+    let mut cache = Cache::new().unwrap();
+    for streams in [0..64, 64..128] {
+        let turns = (0..200).flat_map(|step| streams.clone().map(move |it| slot_of(it, step)));
+        let served = turns.filter(|&slot| read(&mut cache, slot)).count();
+        assert!(served > 64 * 150, "{served}");
+    }
+}
+
+#[test]
+fn a_fast_stream_leaves_a_slow_one_its_pages() {
+    let mut cache = Cache::new().unwrap();
+    for step in 0..100_000 {
+        read(&mut cache, slot_of(0, step));
+        if step % 100 == 0 {
+            let is_served = read(&mut cache, slot_of(1, step / 100));
+            assert!(is_served || step < 1000, "{step}");
+        }
+    }
+    assert_eq!(cache.counts().unused, 0);
+}
+
+#[test]
+fn old_lines_are_taken_first_and_busy_ones_never() {
+    let mut cache = Cache::<Heap>::new().unwrap();
+    let lines = Vec::from_iter((0..CACHE as u32).map(|slot| cache.take_line(0, slot).unwrap()));
+    assert_eq!(cache.take_line(0, 1000), None);
+    lines[..4].iter().for_each(|&line| cache.filled(line, true));
+    assert_eq!(cache.claim(0), Some(lines[0]));
+    cache.invalidate(3);
+    cache.invalidate(4);
+    let taken = [1001, 1002, 1003, 1004].map(|slot| cache.take_line(0, slot));
+    assert_eq!(
+        taken,
+        [Some(lines[1]), Some(lines[2]), Some(lines[3]), None]
+    );
+}
 
 #[test]
 fn a_stream_is_fetched_ahead_and_a_page_is_served_once_unless_it_changes() {

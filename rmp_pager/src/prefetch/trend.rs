@@ -1,25 +1,19 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Sorts reads into streams, and predicts the slots that each will want next.
+//! One stream of reads: its trend, and how far ahead of it to fetch.
 
-use crate::CACHE;
-
-const STREAMS: usize = 8;
-/// A read belongs to a stream whose last was at most this many slots away.
-const REACH: u32 = 256;
 /// A trend is the step that makes up more than half of a stream's last so many.
 const HISTORY: usize = 7;
 /// How many pages a stream is fetched ahead at first, and at most.
 const FIRST_WINDOW: u16 = 8;
-const WIDEST_WINDOW: u16 = CACHE as u16 / 2;
-/// The limits of [`Streams::caution`].
-const LEAST_CAUTION: i16 = 1;
-const MOST_CAUTION: i16 = 32;
+const WIDEST_WINDOW: u16 = 128;
+/// The kernel's read-ahead strays less far than this from a fault.
+const LEAP: u32 = 32;
 /// Steps for which a stream is left alone when it outruns even the widest window.
 const REST: i16 = 1024;
 
 #[derive(Clone, Copy, Default)]
-struct Stream {
+pub(super) struct Stream {
     last: u32,
     steps: [i16; HISTORY],
     /// 0 if it has none.
@@ -29,34 +23,79 @@ struct Stream {
     window: u16,
     /// Steps beyond `last` that have been predicted already.
     ahead: u16,
-    seen_at: u64,
-}
-
-/// What became of a page that was fetched for a stream.
-#[derive(Clone, Copy)]
-pub(super) enum Fate {
-    Used,
-    Late,
-    Unused,
-}
-
-#[derive(Default)]
-pub(super) struct Streams {
-    streams: [Stream; STREAMS],
-    reads: u64,
-    /// A bit for each stream that should be fetched further ahead.
-    due: u8,
-    /// The run that a stream must show first. Waste raises it, which switches prefetching off.
-    caution: i16,
 }
 
 impl Stream {
+    #[inline]
+    pub(super) fn starting_at(last: u32) -> Self {
+        Self {
+            last,
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub(super) fn last(&self) -> u32 {
+        self.last
+    }
+
+    /// The slot that its trend leads to.
+    #[inline]
+    pub(super) fn expected(&self) -> u32 {
+        self.last.wrapping_add_signed(self.trend.into())
+    }
+
+    /// Whether its trend leads to a slot within the widest window.
+    #[inline]
+    pub(super) fn is_heading_for(&self, slot: u32) -> bool {
+        self.steps_in(slot.wrapping_sub(self.last) as i32)
+            .is_some_and(|steps| (1..=WIDEST_WINDOW).contains(&steps))
+    }
+
+    /// The whole number of steps along its trend that make up a distance.
+    #[inline]
+    fn steps_in(&self, distance: i32) -> Option<u16> {
+        let trend = i32::from(self.trend);
+        let steps = u16::try_from(distance.checked_div(trend)?).ok()?;
+        (i32::from(steps) * trend == distance).then_some(steps)
+    }
+
+    /// Whether it has a trend, and a slot is well off that.
+    #[inline]
+    pub(super) fn would_leap_to(&self, slot: u32) -> bool {
+        self.trend != 0 && slot.abs_diff(self.last) > LEAP && !self.is_heading_for(slot)
+    }
+
+    /// Whether it has a trend, or the beginnings of one.
+    #[inline]
+    pub(super) fn is_regular(&self) -> bool {
+        self.trend != 0 || (self.steps[0] != 0 && self.steps[0] == self.steps[1])
+    }
+
+    /// Whether it has kept to its trend for so many steps.
+    #[inline]
+    pub(super) fn has_run(&self, steps: i16) -> bool {
+        self.trend != 0 && self.run >= steps
+    }
+
+    /// Topping up by halves lets many pages share a message.
+    #[inline]
+    pub(super) fn is_low(&self) -> bool {
+        self.ahead <= self.window / 2
+    }
+
     /// `slot` differs from the last, so a step is never 0.
-    fn step_to(&mut self, slot: u32) {
+    #[inline]
+    pub(super) fn step_to(&mut self, slot: u32) {
         let step = slot.wrapping_sub(self.last) as i16;
         self.last = slot;
         self.steps.copy_within(..HISTORY - 1, 1);
         self.steps[0] = step;
+        // A random read ends here: a step that is not among these cannot have a majority.
+        let earlier = &self.steps[1..=HISTORY / 2 + 1];
+        if self.trend == 0 && earlier.iter().all(|&other| other != step) {
+            return;
+        }
         if step != self.trend {
             let holds =
                 |trend| self.steps.iter().filter(|&&step| step == trend).count() > HISTORY / 2;
@@ -71,8 +110,8 @@ impl Stream {
             }
         }
         // Pages that are still in RAM make a reader skip some.
-        match u16::try_from(step / self.trend) {
-            Ok(steps) if step % self.trend == 0 && steps <= self.window => {
+        match self.steps_in(step.into()) {
+            Some(steps) if steps <= self.window => {
                 (self.run, self.ahead) =
                     (self.run.saturating_add(1), self.ahead.saturating_sub(steps));
             }
@@ -82,95 +121,30 @@ impl Stream {
             }
         }
     }
-}
 
-impl Streams {
-    /// Takes in a caller's read.
-    pub(super) fn observe(&mut self, slot: u32) {
-        self.reads += 1;
-        let (mut nearest, mut least, mut oldest) = (None, REACH + 1, 0);
-        for (index, stream) in self.streams.iter().enumerate() {
-            let distance = slot.abs_diff(stream.last);
-            if distance <= REACH && slot == stream.last.wrapping_add_signed(stream.trend.into()) {
-                nearest = Some(index);
-                break;
-            }
-            if distance < least {
-                (nearest, least) = (Some(index), distance);
-            }
-            if stream.seen_at < self.streams[oldest].seen_at {
-                oldest = index;
-            }
-        }
-        let index = nearest.unwrap_or(oldest);
-        let stream = &mut self.streams[index];
-        match nearest {
-            None => {
-                *stream = Stream {
-                    last: slot,
-                    ..Stream::default()
-                }
-            }
-            Some(_) if slot != stream.last => stream.step_to(slot),
-            Some(_) => {}
-        }
-        stream.seen_at = self.reads;
-        if stream.trend == 0 || stream.run < self.caution.max(LEAST_CAUTION) {
-            self.due &= !(1 << index);
-        } else if stream.ahead <= stream.window / 2 {
-            // Topping up by halves lets many pages share a message.
-            self.due |= 1 << index;
-            self.streams[index].window = self.streams[index].window.min(self.fair_window());
-        }
-    }
-
-    /// A share of the cache with which busy streams do not push out each other's pages.
-    fn fair_window(&self) -> u16 {
-        let busy =
-            |stream: &&Stream| stream.trend != 0 && stream.seen_at + CACHE as u64 > self.reads;
-        WIDEST_WINDOW / self.streams.iter().filter(busy).count().max(1) as u16
+    /// The next slot to fetch, until its window is full. That is first narrowed to `share`.
+    #[inline]
+    pub(super) fn predict(&mut self, share: u16) -> Option<u32> {
+        self.window = self.window.min(share);
+        let distance = i32::from(self.trend) * i32::from(self.ahead + 1);
+        let slot = self.last.checked_add_signed(distance);
+        let slot = slot.filter(|_| self.ahead < self.window)?;
+        self.ahead += 1;
+        Some(slot)
     }
 
     #[inline]
-    pub(super) fn is_due(&self) -> bool {
-        self.due != 0
+    pub(super) fn widen(&mut self) {
+        self.window = (self.window + 1).min(WIDEST_WINDOW);
     }
 
-    /// A stream, and the next slot to fetch for it.
+    /// It has wanted a page that was still on its way.
     #[inline]
-    pub(super) fn predict(&mut self) -> Option<(u8, u32)> {
-        loop {
-            let index = parity::positions(self.due.into()).next()?;
-            let stream = &mut self.streams[usize::from(index)];
-            let distance = i32::from(stream.trend) * i32::from(stream.ahead + 1);
-            match stream.last.checked_add_signed(distance) {
-                Some(slot) if stream.ahead < stream.window => {
-                    stream.ahead += 1;
-                    return Some((index, slot));
-                }
-                _ => self.due &= !(1 << index),
-            }
-        }
-    }
-
-    /// Predicts nothing more until the next read.
-    #[inline]
-    pub(super) fn rest(&mut self) {
-        self.due = 0;
-    }
-
-    #[inline]
-    pub(super) fn learn(&mut self, index: u8, fate: Fate) {
-        let stream = &mut self.streams[usize::from(index)];
-        match fate {
-            Fate::Used => {
-                stream.window = (stream.window + 1).min(WIDEST_WINDOW);
-                self.caution = (self.caution - 1).max(0);
-            }
-            Fate::Late if stream.window < WIDEST_WINDOW => stream.window += 1,
+    pub(super) fn overtake(&mut self) {
+        match self.window < WIDEST_WINDOW {
+            true => self.window += 1,
             // Otherwise each of its pages would travel twice.
-            Fate::Late => (stream.run, stream.window) = (-REST, FIRST_WINDOW),
-            Fate::Unused => self.caution = (self.caution + 2).min(MOST_CAUTION),
+            false => (self.run, self.window) = (-REST, FIRST_WINDOW),
         }
     }
 }

@@ -41,6 +41,15 @@ fn streams_are_followed_in_any_direction_and_at_any_stride() {
 }
 
 #[test]
+fn sixty_four_streams_are_followed_at_once() {
+    let mut world = cluster(settings(Policy::Parity, 32_768), &[300; 5]);
+    fill(&mut world);
+    let turns = (0..200).flat_map(|step| (0..64).map(move |stream| 512 * stream + step));
+    let counts = scan(&mut world, turns);
+    assert!(counts.used > 64 * 190, "{counts:?}");
+}
+
+#[test]
 fn it_switches_off_when_pages_go_unused_and_on_again() {
     // It is large, so that runs seldom meet by chance.
     let mut world = cluster(settings(Policy::None, 65_536), &[2000]);
@@ -78,7 +87,8 @@ fn a_page_that_is_pushed_out_and_then_wanted_counts_as_harm() {
     while scan(&mut world, [next]).unused == 0 {
         next += 1;
     }
-    assert_eq!(scan(&mut world, [300]).harmful, 1);
+    let counts = scan(&mut world, 300..428);
+    assert!((1..=counts.unused).contains(&counts.harmful), "{counts:?}");
 }
 
 #[test]
