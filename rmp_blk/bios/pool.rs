@@ -54,8 +54,11 @@ impl RequestPage {
         let Some(bounce) = &self.bounce else {
             return Seal::default();
         };
+        if let Some(cipher) = cipher {
+            return cipher.seal(bounce, &self.own, self.slot);
+        }
         bounce.copy_from(&self.own);
-        cipher.map_or(Seal::default(), |cipher| cipher.seal(bounce, self.slot))
+        Seal::default()
     }
 
     /// Whether [`Self::deliver`] has any bytes to move.
@@ -76,10 +79,11 @@ impl RequestPage {
             Completion::Postponed => return Err(POSTPONED),
             Completion::Unwritten => self.own.zero(),
             Completion::Read(seal) => {
-                if cipher.is_some_and(|cipher| !cipher.open(self.data(), self.slot, seal)) {
-                    return Err(EIO);
-                }
-                if let Some(bounce) = &self.bounce {
+                if let Some(cipher) = cipher {
+                    if !cipher.open(&self.own, self.data(), self.slot, seal) {
+                        return Err(EIO);
+                    }
+                } else if let Some(bounce) = &self.bounce {
                     self.own.copy_from(bounce);
                 }
             }

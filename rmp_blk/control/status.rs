@@ -4,6 +4,7 @@
 
 use crate::device::Device;
 use crate::limits::{BUFFER_BYTES, DISK_PAGES};
+use crate::sys::crypto::Cipher;
 use rmp_pager::{StoreId, Survey};
 use rmp_proto::abi::{Cause, DeviceReport, Refusal, StoreReport, Transport};
 use rmp_proto::PAGE_SIZE;
@@ -15,6 +16,7 @@ pub(super) fn describe_device(device: &Device) -> DeviceReport {
     state.pager.describe(&survey, &mut report);
     state.requests.describe(&mut report);
     let has_disk = state.stores.ids().any(|id| state.links.route(id).is_none());
+    report.cipher = (device.cipher.as_ref().map(Cipher::kind)).unwrap_or_default();
     let status = &mut report.status;
     status.settings = device.settings;
     status.in_use = state.openers > Some(0);

@@ -1,7 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 #include <linux/types.h>
 
-struct rmp_keys;
 struct rmp_restores;
 
 void rmp_random(u8 *bytes, size_t len);
@@ -21,11 +20,3 @@ void rmp_hmac(const u8 *key, const struct rmp_span *parts, size_t count, u8 *tag
 struct rmp_restores *rmp_restores_new(void);
 void rmp_restores_free(struct rmp_restores *restores);
 u32 rmp_restores_count(const struct rmp_restores *restores);
-
-struct rmp_keys *rmp_keys_new(void);
-void rmp_keys_free(struct rmp_keys *keys);
-bool rmp_keys_are_spent(const struct rmp_keys *keys);
-u32 rmp_page_hash(const struct rmp_keys *keys, const void *address);
-u64 rmp_page_encrypt(struct rmp_keys *keys, void *address, u32 slot, u8 *tag);
-bool rmp_page_decrypt(const struct rmp_keys *keys, void *address, u32 slot, u64 nonce,
-		      const u8 *tag);

@@ -9,7 +9,7 @@ use core::ptr::NonNull;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 use rmp_pager::Seal;
-use rmp_proto::{Crypto, Key, Tag, Wire};
+use rmp_proto::{abi, Crypto, Key, Tag, Wire};
 
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
@@ -153,12 +153,22 @@ impl Cipher {
         unsafe { shim::rmp_keys_are_spent(self.keys) }
     }
 
-    /// Encrypts a page in place.
-    pub(crate) fn seal(&self, page: &OwnedPage, slot: u32) -> Seal {
-        let mut tag = PageTag::default();
-        // SAFETY: The keys are valid, the page is the driver's own, and the tag has 16 bytes.
+    /// What the next page would be sealed with.
+    pub(crate) fn kind(&self) -> abi::Cipher {
+        // SAFETY: The keys are valid by the type's invariant.
+        match unsafe { shim::rmp_keys_use_aes(self.keys) } {
+            true => abi::Cipher::AesGcm,
+            false => abi::Cipher::ChaChaPoly,
+        }
+    }
+
+    /// Encrypts a page, which its owner may be changing. The caller is a task with interrupts on.
+    pub(crate) fn seal(&self, into: &OwnedPage, from: &Page, slot: u32) -> Seal {
+        let (into, from, mut tag) = (into.source(), from.source(), PageTag::default());
+        // SAFETY: The keys and the pages are valid, the one that changes is the driver's own, and
+        // the tag has 16 bytes.
         let nonce =
-            unsafe { shim::rmp_page_encrypt(self.keys, page.source(), slot, tag.as_mut_ptr()) };
+            unsafe { shim::rmp_page_encrypt(self.keys, into, from, slot, tag.as_mut_ptr()) };
         let mut seal = Seal::default();
         let out = &mut &mut seal[..];
         nonce.put(out);
@@ -166,16 +176,18 @@ impl Cipher {
         seal
     }
 
-    /// Decrypts a page in place, and returns whether it is the one that was sealed.
-    pub(crate) fn open(&self, page: &Page, slot: u32, seal: &Seal) -> bool {
+    /// Decrypts a page, and returns whether it is the one that was sealed. If not, it leaves zeros.
+    /// `from` may be `into`, and is of no use afterwards. The context is as for [`checksum`].
+    pub(crate) fn open(&self, into: &Page, from: &Page, slot: u32, seal: &Seal) -> bool {
         let input = &mut &seal[..];
-        let (Ok(nonce), Ok(tag), Some(page)) =
-            (u64::take(input), PageTag::take(input), page.target())
-        else {
+        let (Ok(nonce), Ok(tag)) = (u64::take(input), PageTag::take(input)) else {
             return false;
         };
-        // SAFETY: The keys and the page are valid, and the tag has 16 bytes.
-        unsafe { shim::rmp_page_decrypt(self.keys, page, slot, nonce, tag.as_ptr()) }
+        let (Some(into), Some(from)) = (into.target(), from.target()) else {
+            return false;
+        };
+        // SAFETY: The keys are valid, both pages may be changed, and the tag has 16 bytes.
+        unsafe { shim::rmp_page_decrypt(self.keys, into, from, slot, nonce, tag.as_ptr()) }
     }
 }
 

@@ -44,7 +44,7 @@ if [ -n "${RMP_SELF_CONTAINED:-}" ]; then
     fi
 fi
 
-for symbol in bdev_file_open_by_path bdev_fput bdev_open_by_path hmac_sha256_final \
+for symbol in bdev_file_open_by_path bdev_fput bdev_open_by_path crypto_alloc_aead hmac_sha256_final \
     polyval_preparekey sk_net_refcnt_upgrade xor_blocks xor_gen; do
     if exports $symbol; then define $symbol; fi
 done

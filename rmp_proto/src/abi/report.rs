@@ -23,6 +23,22 @@ attributes! {
         4 => total_read_us: u64,
         /// The same for writes.
         5 => total_write_us: u64,
+        /// What new pages are sealed with.
+        6 => cipher: Cipher,
+    }
+}
+
+code! {
+    /// How an encrypted device seals pages.
+    #[derive(Default)]
+    pub enum Cipher {
+        /// It does not, or not in a way that the reader knows of.
+        #[default]
+        None = 0,
+        /// ChaCha20-Poly1305.
+        ChaChaPoly = 1,
+        /// AES-256-GCM.
+        AesGcm = 2,
     }
 }
 

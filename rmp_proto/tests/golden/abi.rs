@@ -332,14 +332,17 @@ fn reports_are_attributes() {
         overdue: 5,
         total_read_us: 6,
         total_write_us: 7,
+        cipher: Cipher::AesGcm,
         ..DeviceReport::default()
     };
     pin((
         device,
         format!(
-            "0100 9c02 {status} 0200 0100 01 0300 0400 05/4 0400 0800 06/8 0500 0800 07/8 0000"
+            "0100 9c02 {status} 0200 0100 01 0300 0400 05/4 0400 0800 06/8 0500 0800 07/8 \
+             0600 0100 02 0000"
         ),
     ));
+    codes(0, &[Cipher::None, Cipher::ChaChaPoly, Cipher::AesGcm]);
 
     let store = StoreReport {
         failing: true,

@@ -59,6 +59,9 @@ pub fn policy(report: &Report) -> String {
     } else {
         ", not encrypted"
     };
+    if let Some(cipher) = report.cipher {
+        text += &format!(" ({})", cipher.name());
+    }
     text + if report.strict { ", strict" } else { "" }
 }
 

@@ -28,7 +28,8 @@ use names::{by_name, by_name_or_null};
 use rmp_admin::version;
 use rmp_config::Size;
 use rmp_proto::abi::{
-    self, Activity, DeviceReport, DiskReason, Health, Policy, Settings, StoreReport, Transport,
+    self, Activity, Cipher, DeviceReport, DiskReason, Health, Policy, Settings, StoreReport,
+    Transport,
 };
 use serde::Serialize;
 
@@ -58,6 +59,8 @@ pub struct Report {
     pub slab_bytes: u64,
     pub strict: bool,
     pub encrypted: bool,
+    #[serde(serialize_with = "by_name_or_null")]
+    pub cipher: Option<Cipher>,
     pub prefetching: bool,
     pub grace_ms: u32,
     pub give_up_ms: u32,
@@ -199,6 +202,7 @@ impl Report {
             slab_bytes,
             strict: settings.strict,
             encrypted: settings.encrypt,
+            cipher: Some(described.cipher).filter(|&it| it != Cipher::None),
             prefetching: !settings.no_prefetch,
             grace_ms: settings.grace_ms,
             give_up_ms: settings.give_up_ms,

@@ -6,7 +6,7 @@ use super::State;
 use crate::system::swap::State as SwapState;
 use crate::views::capacity::Limit;
 use rmp_proto::{
-    abi::{Activity, Ailment, DiskReason, Health, Transport},
+    abi::{Activity, Ailment, Cipher, DiskReason, Health, Transport},
     control::SpillHealth,
 };
 use serde::{Serialize, Serializer};
@@ -29,6 +29,7 @@ macro_rules! names {
 names! {
     Health { Healthy: "healthy", Degraded: "degraded", Stalled: "stalled", DataLost: "data_lost" }
     Transport { Tcp: "tcp", Rdma: "rdma", Disk: "disk" }
+    Cipher { None: "none", ChaChaPoly: "chacha20-poly1305", AesGcm: "aes-256-gcm" }
     Activity {
         Idle: "idle", Rebuilding: "rebuilding", Scrubbing: "scrubbing", Migrating: "migrating",
         Compacting: "compacting"

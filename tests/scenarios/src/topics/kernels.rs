@@ -2,16 +2,14 @@
 
 //! What the modules ask of the kernel that they run in.
 
-use super::{failures::altered_memory, swapping};
-use crate::scenario::{Scenario, Suite};
-use anyhow::{Context, Result};
-use rmp_qemu::{project, Device, Guest, Lab, Machine, KEY_FILE};
+use super::swapping;
+use crate::scenario::Scenario;
+use anyhow::Result;
+use rmp_qemu::{project, Guest, Lab, KEY_FILE};
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario::shared("control-pins-module", control_pins_module).short(),
     Scenario::shared("tcp-without-rdma", tcp_without_rdma).short(),
-    Scenario::shared("checksum-with-aes", checksum_with_aes).short(),
-    Scenario::alone("checksum-without-aes", checksum_without_aes).only_in(Suite::Stock),
 ];
 
 /// Were it to go, closing the file would run freed code.
@@ -69,41 +67,5 @@ fn tcp_without_rdma(lab: &Lab, guest: &Guest) -> Result<()> {
     guest.refuses(&add, "--rdma")?;
     guest.run("rmmod rmp_rdma")?;
     assert_eq!(swap.finish()?.1.list("donors").len(), 2);
-    Ok(())
-}
-
-/// The crypto API's driver for the keyed checksum, or `None` if the kernel's library has POLYVAL.
-fn checksum_driver(guest: &Guest) -> Result<Option<String>> {
-    if guest.run("grep -cw polyval_preparekey /proc/kallsyms || :")? != "0" {
-        return Ok(None);
-    }
-    let log = guest.run("dmesg")?;
-    let (_, driver) = (log.rsplit_once("the keyed checksum uses ")).context("none is logged")?;
-    Ok(driver.lines().next().map(str::to_owned))
-}
-
-fn uses_instructions(driver: &str) -> bool {
-    ["aesni", "vaes", "gcm-aes-ce"]
-        .iter()
-        .any(|name| driver.contains(name))
-        && !driver.contains("ghash-generic")
-}
-
-/// The generic code is not constant-time, and the kernel falls back on it without a word.
-fn checksum_with_aes(_: &Lab, guest: &Guest) -> Result<()> {
-    Device::create(guest, "--encrypt", [""; 0])?.destroy()?;
-    let driver = checksum_driver(guest)?;
-    report!("it uses {}", driver.as_deref().unwrap_or("POLYVAL"));
-    assert!(driver.as_deref().is_none_or(uses_instructions));
-    Ok(())
-}
-
-/// The checksum must be linear there too, or no page could be repaired.
-fn checksum_without_aes(lab: &Lab) -> Result<()> {
-    let guest = &lab.boot(Machine::new("client").without_crypto_instructions())?;
-    altered_memory(lab, guest, "--encrypt")?;
-    let driver = checksum_driver(guest)?;
-    report!("it uses {}", driver.as_deref().unwrap_or("POLYVAL"));
-    assert!(!driver.as_deref().is_some_and(uses_instructions));
     Ok(())
 }

@@ -3,6 +3,7 @@
 //! The scenarios, one file for each topic.
 
 mod addresses;
+mod ciphers;
 mod cluster;
 mod control;
 mod debug;
@@ -53,6 +54,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("hints", hints::SCENARIOS),
     ("trace", trace::SCENARIOS),
     ("secrets", secrets::SCENARIOS),
+    ("ciphers", ciphers::SCENARIOS),
     ("snapshots", snapshots::SCENARIOS),
     ("kernels", kernels::SCENARIOS),
     ("debug", debug::SCENARIOS),

@@ -61,20 +61,24 @@ fn changing_buffers(lab: &Lab, guest: &Guest) -> Result<()> {
         "--policy parity --stripe 2",
         "--policy parity --stripe 2 --encrypt",
     ] {
-        let donors = lab.donors(3, &[])?;
-        let device = Device::create(guest, &format!("--size 2M {options}"), &donors)?;
-        let read_all = format!("dd if={device} bs=1M iflag=direct status=none | cksum");
-        let scrub = device.command("scrub");
-        let contents = guest.run(&format!("scribble {device} >&2; {scrub} >&2; {read_all}"))?;
-        donors[0].kill()?;
-        assert_eq!(guest.run(&read_all)?, contents);
-        let status = device.status()?;
-        let corrupt = |donor: &Status| donor.number("corrupt");
-        let corrupt: u64 = status.list("donors").iter().map(corrupt).sum();
-        assert_eq!(corrupt + status.number("counters.healed"), 0, "{status}");
-        device.destroy()?;
+        changing_buffers_with(lab, guest, options)?;
     }
     Ok(())
+}
+
+pub fn changing_buffers_with(lab: &Lab, guest: &Guest, options: &str) -> Result<()> {
+    let donors = lab.donors(3, &[])?;
+    let device = Device::create(guest, &format!("--size 2M {options}"), &donors)?;
+    let read_all = format!("dd if={device} bs=1M iflag=direct status=none | cksum");
+    let scrub = device.command("scrub");
+    let contents = guest.run(&format!("scribble {device} >&2; {scrub} >&2; {read_all}"))?;
+    donors[0].kill()?;
+    assert_eq!(guest.run(&read_all)?, contents);
+    let status = device.status()?;
+    let corrupt = |donor: &Status| donor.number("corrupt");
+    let corrupt: u64 = status.list("donors").iter().map(corrupt).sum();
+    assert_eq!(corrupt + status.number("counters.healed"), 0, "{status}");
+    device.destroy()
 }
 
 fn zeros_and_discard(lab: &Lab, guest: &Guest) -> Result<()> {
