@@ -5,13 +5,13 @@
 use crate::state::{Kernel, State};
 use crate::sys::crypto::{self, Cipher};
 use crate::sys::lock::{class, IrqGuard, IrqLock};
-use crate::sys::{page::Page, task, task::Event};
+use crate::sys::{net::Marks, page::Page, task, task::Event};
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::{Caller, Client, Links, LANES};
 use rmp_pager::{Micros, Pager, Survey};
 use rmp_proto::abi::{Census, Condition, Create, Settings};
-use rmp_proto::handshake::Identity;
+use rmp_proto::handshake::{Channel, Identity};
 
 pub(crate) type Locked<'a> = IrqGuard<'a, KBox<State>>;
 
@@ -28,6 +28,7 @@ pub(crate) struct Events {
 pub(crate) struct Device {
     pub(crate) number: u32,
     pub(crate) settings: Settings,
+    pub(crate) dscp: u8,
     pub(crate) cipher: Option<Cipher>,
     pub(crate) events: Events,
     caller: Caller,
@@ -41,6 +42,7 @@ impl Device {
             state: IrqLock::new(State::new(create)?, class!(c"rmp_state"))?,
             number,
             settings: create.settings,
+            dscp: create.dscp,
             cipher: create.settings.encrypt.then(Cipher::new).transpose()?,
             events: Events {
                 worker: Event::new()?,
@@ -105,6 +107,13 @@ impl Device {
             drop(state);
             task::yield_cpu();
         }
+    }
+
+    /// How a connection's packets are marked.
+    pub(crate) fn marks(&self, channel: Channel) -> Marks {
+        let urgent = channel != Channel::Bulk;
+        let dscp = if urgent { self.dscp } else { 0 };
+        Marks { urgent, dscp }
     }
 
     /// Whether it is encrypted, and has no key left under which to seal a page.

@@ -7,7 +7,7 @@ use crate::limits::BUFFER_BYTES;
 use crate::sys::lock::{class, Mutex};
 use crate::sys::{self, task};
 use kernel::{prelude::*, sync::Arc};
-use rmp_proto::abi::{Cause, Create, Policy, Refusal, ANY_DEVICE, MAX_DEVICES};
+use rmp_proto::abi::{Cause, Create, Policy, Refusal, ANY_DEVICE, MAX_DEVICES, MAX_DSCP};
 
 enum Entry {
     Free,
@@ -46,6 +46,9 @@ impl Registry {
         let bad = Refusal::from(Cause::BadSetting);
         let bytes = rmp_pager::table_bytes(&request.settings).map_err(|_| bad)?;
         if request.settings.policy == Policy::WriteThrough && request.fallback.raw().is_empty() {
+            return Err(bad);
+        }
+        if request.dscp > MAX_DSCP {
             return Err(bad);
         }
         // Trying regardless would call in the OOM killer.

@@ -16,6 +16,7 @@ pub(super) fn describe_device(device: &Device) -> DeviceReport {
     state.pager.describe(&survey, &mut report);
     state.requests.describe(&mut report);
     let has_disk = state.stores.ids().any(|id| state.links.route(id).is_none());
+    report.dscp = device.dscp;
     report.cipher = (device.cipher.as_ref().map(Cipher::kind)).unwrap_or_default();
     let status = &mut report.status;
     status.settings = device.settings;

@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 #include <asm/simd.h>
+#include <linux/ipv6.h>
 #include <linux/module.h>
 #include <linux/nsproxy.h>
+#include <linux/pkt_sched.h>
 #include <net/tcp.h>
 
 #include "compat/net.h"
@@ -102,6 +104,22 @@ void rmp_socket_close(struct socket *socket)
 	sk->sk_user_data = NULL;
 	release_sock(sk);
 	sock_release(socket);
+}
+
+/* It comes before connecting, so that the donor sees the marks from the first packet on. */
+void rmp_socket_mark(struct socket *socket, bool urgent, u8 traffic_class)
+{
+	struct sock *sk = socket->sk;
+
+	if (IS_ENABLED(CONFIG_IPV6) && sk->sk_family == AF_INET6)
+		inet6_sk(sk)->tclass = traffic_class;
+	else
+		ip_sock_set_tos(sk, traffic_class);
+	/*
+	 * This comes last, as a TOS brings a priority of its own. Not TC_PRIO_BULK: pfifo_fast serves
+	 * that only when nothing else waits, so any busy program could stop page-outs and repair.
+	 */
+	sock_set_priority(sk, urgent ? TC_PRIO_INTERACTIVE : TC_PRIO_BESTEFFORT);
 }
 
 int rmp_socket_connect(struct socket *socket, const u8 *ip, u16 port, u32 scope)

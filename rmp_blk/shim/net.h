@@ -39,6 +39,7 @@ void rmp_net_reserves_put(void);
 
 struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_watcher *watcher);
 void rmp_socket_close(struct socket *socket);
+void rmp_socket_mark(struct socket *socket, bool urgent, u8 traffic_class);
 int rmp_socket_connect(struct socket *socket, const u8 *ip, u16 port, u32 scope);
 int rmp_socket_error(struct socket *socket);
 void rmp_socket_look(struct socket *socket, struct rmp_socket_reading *reading);

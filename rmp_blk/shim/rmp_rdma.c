@@ -86,6 +86,11 @@ static void verb_destroy_id(struct rdma_cm_id *id)
 	rdma_destroy_id(id);
 }
 
+static void verb_set_service_type(struct rdma_cm_id *id, u8 traffic_class)
+{
+	rdma_set_service_type(id, traffic_class);
+}
+
 static int verb_resolve_addr(struct rdma_cm_id *id, const u8 *ip, u16 port, u32 scope,
 			     u32 timeout_ms)
 {
@@ -246,6 +251,7 @@ const struct rmp_verbs rmp_verbs = {
 	.abi = RMP_VERBS_ABI,
 	.create_id = verb_create_id,
 	.destroy_id = verb_destroy_id,
+	.set_service_type = verb_set_service_type,
 	.resolve_addr = verb_resolve_addr,
 	.resolve_route = verb_resolve_route,
 	.set_ack_timeout = verb_set_ack_timeout,

@@ -59,6 +59,7 @@ struct rmp_verbs {
 
 	struct rdma_cm_id *(*create_id)(struct net *net, const struct rmp_rdma_sink *sink);
 	void (*destroy_id)(struct rdma_cm_id *id);
+	void (*set_service_type)(struct rdma_cm_id *id, u8 traffic_class);
 	int (*resolve_addr)(struct rdma_cm_id *id, const u8 *ip, u16 port, u32 scope,
 			    u32 timeout_ms);
 	int (*resolve_route)(struct rdma_cm_id *id, u32 timeout_ms);

@@ -55,6 +55,21 @@ impl Drop for Reserves {
     }
 }
 
+/// How queues, here and on the way, are to treat a connection's packets.
+#[derive(Clone, Copy)]
+pub(crate) struct Marks {
+    /// It carries faults or control, and so gets a high priority.
+    pub(crate) urgent: bool,
+    pub(crate) dscp: u8,
+}
+
+impl Marks {
+    /// IPv4's TOS, or IPv6's traffic class. The low bits are ECN's.
+    pub(super) fn traffic_class(self) -> u8 {
+        self.dscp << 2
+    }
+}
+
 /// Room in which to list the parts of one send, which would be too much for the stack.
 pub(crate) struct Spans(KVVec<shim::rmp_span>);
 
@@ -174,6 +189,7 @@ impl Socket {
     pub(crate) fn connect(
         namespace: &Namespace,
         to: &Endpoint,
+        marks: Marks,
         event: &Arc<Event>,
     ) -> Result<Self> {
         let ipv4 = core::net::Ipv6Addr::from(to.ip).to_ipv4_mapped().is_some();
@@ -194,6 +210,8 @@ impl Socket {
             watcher,
             _event: event.clone(),
         };
+        // SAFETY: The socket is valid, and has yet to connect.
+        unsafe { shim::rmp_socket_mark(socket, marks.urgent, marks.traffic_class()) };
         // SAFETY: The socket is valid, and the address has 16 bytes.
         match to_result(unsafe {
             shim::rmp_socket_connect(socket, to.ip.as_ptr(), to.port, to.scope)

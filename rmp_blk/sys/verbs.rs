@@ -3,7 +3,7 @@
 //! Reliable RDMA connections that only read and write the peer's memory.
 
 use super::task::{now, Event, MS};
-use super::{net::Namespace, page::Page, shim};
+use super::{net::Marks, net::Namespace, page::Page, shim};
 use core::ptr;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
@@ -143,7 +143,7 @@ impl QueuePair {
         to: &Endpoint,
         pass: &[u8],
         [on_change, on_completion]: [&Arc<Event>; 2],
-        pages_out: bool,
+        marks: Marks,
         wanted: impl Fn() -> bool,
     ) -> Result<Self> {
         let sink = Sink {
@@ -172,6 +172,11 @@ impl QueuePair {
         };
         // SAFETY: The namespace is alive, and the sink outlives the id.
         pair.id = from_err_ptr(unsafe { verb!(pair.verbs, create_id)(namespace.0, pair.sink()) })?;
+        // Otherwise the adapter's default stands, which may be what makes the fabric lossless.
+        if marks.dscp != 0 {
+            // SAFETY: The id is new.
+            unsafe { verb!(pair.verbs, set_service_type)(pair.id, marks.traffic_class()) };
+        }
         // SAFETY: The id is new, and the address has 16 bytes.
         to_result(unsafe {
             verb!(pair.verbs, resolve_addr)(
@@ -186,7 +191,8 @@ impl QueuePair {
         // SAFETY: The id's address is resolved.
         to_result(unsafe { verb!(pair.verbs, resolve_route)(pair.id, STEP_TIMEOUT_MS) })?;
         pair.wait_for_step(2, &wanted)?;
-        let reads = pair.make_queues(pages_out)?;
+        // Pages go out on the pair that is not for faults.
+        let reads = pair.make_queues(!marks.urgent)?;
         // SAFETY: The id has a route and a queue pair, and the pass has that many bytes.
         to_result(unsafe {
             verb!(pair.verbs, connect)(pair.id, pass.as_ptr(), pass.len() as u8, reads, RETRIES)

@@ -234,15 +234,14 @@ impl Rdma {
             ..route.endpoint
         };
         let events = [&self.link.changes, &self.link.lanes[lane as usize]];
-        let (pages_out, wanted) = (lane == Lane::Bulk, || self.is_wanted(device));
         QueuePair::connect(
             &self.verbs,
             &route.namespace,
             &to,
             &pass,
             events,
-            pages_out,
-            wanted,
+            device.marks(channel),
+            || self.is_wanted(device),
         )
     }
 

@@ -38,7 +38,8 @@ pub(crate) fn run(device: &Arc<Device>, link: &LinkHandle, tcp: &Tcp, rdma: Opti
             Work::Dial(channel) => {
                 let (at, route) = (index(channel), session.route());
                 sockets[at] = None;
-                result = Socket::connect(&route.namespace, &route.endpoint, events[at])
+                let marks = device.marks(channel);
+                result = Socket::connect(&route.namespace, &route.endpoint, marks, events[at])
                     .and_then(|socket| Ok(Arc::new(socket, GFP_KERNEL)?))
                     .map(|socket| sockets[at] = Some(socket));
             }

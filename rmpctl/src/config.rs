@@ -5,6 +5,7 @@
 use crate::discovery::roster::Sources;
 use crate::system::{fallback::Fallback, process::describe};
 use crate::{
+    dscp::Dscp,
     limits::MOST_DONORS,
     settings::{Choices, Percent, PolicyName, TimeLimit},
 };
@@ -49,6 +50,7 @@ struct Written {
     grace: Option<Interval>,
     give_up_after: Option<TimeLimit>,
     prefetch: Option<bool>,
+    dscp: Option<Dscp>,
 }
 
 /// A device's file, within its limits.
@@ -56,6 +58,7 @@ struct Written {
 pub struct Config {
     pub name: String,
     pub settings: Settings,
+    pub dscp: Dscp,
     pub fallback: Option<PathBuf>,
     pub priority: i64,
     pub sources: Sources,
@@ -131,6 +134,7 @@ impl Config {
             grace: file.grace,
             give_up_after: file.give_up_after,
             no_prefetch: file.prefetch == Some(false),
+            dscp: file.dscp,
         };
         let settings = choices
             .settings()
@@ -165,6 +169,7 @@ impl Config {
         Ok(Self {
             name: name.into(),
             settings,
+            dscp: choices.dscp.unwrap_or_default(),
             fallback: file.fallback.map(beside),
             priority,
             sources: Sources {
@@ -219,6 +224,7 @@ mod tests {
         assert!(settings.encrypt && settings.policy == Policy::Parity);
         let with_all = parse(&example.replace("\n#", "\n").replace("\n ", "\n# ")).unwrap();
         assert_eq!(format!("{:?}", with_all.settings), format!("{settings:?}"));
+        assert_eq!(with_all.dscp, Dscp::default());
         assert_eq!(with_all.priority, DEFAULT_PRIORITY);
         assert_eq!(with_all.refresh, DEFAULT_REFRESH);
         assert!(with_all.fallback.is_some() && with_all.sources.list.is_some());
@@ -259,6 +265,14 @@ mod tests {
     }
 
     #[test]
+    fn a_dscp_is_a_number_or_a_name() {
+        for value in ["46", "0x2e", "'46'", "'EF'"] {
+            let text = format!("size = '1G'\nkey-file = 'k'\ndonors = []\ndscp = {value}");
+            assert_eq!(parse(&text).unwrap().dscp, Dscp(46));
+        }
+    }
+
+    #[test]
     fn giving_up_may_be_never() {
         let text = "size = '1G'\nkey-file = 'k'\ndonors = []\ngive-up-after =";
         for (value, ms) in [("'never'", 0), ("' Never'", 0), ("0", 0), ("'2s'", 2000)] {
@@ -287,6 +301,8 @@ mod tests {
             ("policy = 'raid5'", 4, "none, mirror, parity"),
             ("policy = 'write-through'", 4, "name one with fallback"),
             ("overflow = 0.25", 4, "percentage"),
+            ("dscp = 64", 4, "'64' is not a DSCP; choose from 0 to 63"),
+            ("dscp = 'fast'", 4, "or ef, cs0"),
             ("priority = -1", 4, "from 0 to"),
             ("refresh = '0s'", 4, "at least 1s"),
             ("give-up-after = 10", 4, "no unit"),

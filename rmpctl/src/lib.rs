@@ -6,6 +6,7 @@ pub mod cli;
 mod commands;
 mod config;
 mod discovery;
+mod dscp;
 #[cfg(test)]
 mod fixtures;
 mod limits;

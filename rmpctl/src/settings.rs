@@ -2,6 +2,7 @@
 
 //! A device's settings, from flags or from a file, checked against their limits.
 
+use crate::dscp::Dscp;
 use clap::{Args, ValueEnum};
 use rmp_config::{Interval, Size};
 use rmp_proto::{
@@ -149,6 +150,9 @@ pub struct Choices {
     /// Fetch no page before it is asked for
     #[arg(long)]
     pub no_prefetch: bool,
+    /// Mark the packets of faults and heartbeats: 0 to 63, or a name such as ef or af41 [default: 0]
+    #[arg(long, value_name = "CODE")]
+    pub dscp: Option<Dscp>,
 }
 
 /// A setting that is outside its limits.

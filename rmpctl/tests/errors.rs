@@ -52,6 +52,11 @@ fn mistakes_on_the_command_line() {
             ["--stripe", "range", "2 to 16"],
         ),
         (
+            &format!("{create} k --dscp 184"),
+            2,
+            ["--dscp", "not a DSCP", "0 to 63"],
+        ),
+        (
             &format!("{create} k --fallback disk"),
             1,
             ["disk", "holds data", "--force"],

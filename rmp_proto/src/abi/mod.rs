@@ -31,6 +31,8 @@ pub const MAX_AREAS: usize = 8;
 pub const MAX_STRIPE: usize = 16;
 /// The largest overflow.
 pub const MAX_OVERFLOW_PERCENT: u8 = 100;
+/// The largest Differentiated Services code point.
+pub const MAX_DSCP: u8 = 63;
 /// The largest device (4 TiB).
 pub const MAX_DEVICE_BYTES: u64 = 1 << 42;
 /// A device is at most this many slabs long, as a store's change of state visits them all.
@@ -223,6 +225,8 @@ record! {
         pub fallback: Text<256>,
         /// By which donors tell this machine's reboot from its clones.
         pub secret: MachineSecret,
+        /// Marks the packets of faults and of control, unless it is 0.
+        pub dscp: u8,
     }
 }
 

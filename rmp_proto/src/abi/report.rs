@@ -25,6 +25,8 @@ attributes! {
         5 => total_write_us: u64,
         /// What new pages are sealed with.
         6 => cipher: Cipher,
+        /// As given to [`Create`](super::Create).
+        7 => dscp: u8,
     }
 }
 

@@ -25,6 +25,7 @@ fn requests() {
         name: ab(),
         fallback: ab(),
         secret: MachineSecret { key: [5; 32], has_serial: true } => "05*32 01",
+        dscp: 46 => "2e",
     });
     call(1, 4, request);
     let request = record!(Destroy {
@@ -333,13 +334,14 @@ fn reports_are_attributes() {
         total_read_us: 6,
         total_write_us: 7,
         cipher: Cipher::AesGcm,
+        dscp: 46,
         ..DeviceReport::default()
     };
     pin((
         device,
         format!(
             "0100 9c02 {status} 0200 0100 01 0300 0400 05/4 0400 0800 06/8 0500 0800 07/8 \
-             0600 0100 02 0000"
+             0600 0100 02 0700 0100 2e 0000"
         ),
     ));
     codes(0, &[Cipher::None, Cipher::ChaChaPoly, Cipher::AesGcm]);

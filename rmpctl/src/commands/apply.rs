@@ -76,6 +76,7 @@ pub fn fixed_differences(config: &Config, live: &Report) -> Vec<String> {
         ("grace", time(live.grace_ms, settings.grace_ms)),
         ("give-up-after", time(live.give_up_ms, settings.give_up_ms)),
         ("prefetch", pair(live.prefetching, !settings.no_prefetch)),
+        ("dscp", pair(live.dscp, config.dscp.0)),
         ("fallback", pair(live_disk, &disk)),
         ("priority", pair(priority, config.priority)),
     ];

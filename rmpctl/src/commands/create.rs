@@ -11,6 +11,7 @@ use crate::system::{
 use crate::views::refusal;
 use crate::{
     cli::{self, KeyChoice},
+    dscp::Dscp,
     settings::PAGE,
     warn,
 };
@@ -55,7 +56,8 @@ pub fn run(wanted: Option<&str>, args: &cli::Create) -> Result<()> {
     let fallback = args.choices.fallback.as_deref();
     let fallback = fallback.map(|path| Fallback::inspect(path, &settings, args.force));
     let fallback = fallback.transpose()?;
-    let device = create(Kernel::load()?, number, settings, &key, fallback)?;
+    let dscp = args.choices.dscp.unwrap_or_default();
+    let device = create(Kernel::load()?, number, settings, dscp, &key, fallback)?;
     if !settings.encrypt {
         warn(format!("{UNENCRYPTED}; --encrypt prevents that"));
     }
@@ -68,6 +70,7 @@ pub fn create(
     control: Arc<dyn ControlDevice>,
     number: Option<u32>,
     settings: Settings,
+    Dscp(dscp): Dscp,
     key: &NamedKey,
     fallback: Option<Fallback>,
 ) -> Result<Device> {
@@ -83,9 +86,14 @@ pub fn create(
         fallback: Text::new(disk_path)
             .with_context(|| format!("{disk_path}: the path is too long; use a shorter one"))?,
         secret: rmp_identity::machine_secret(),
+        dscp,
     };
     let answer = match control.call_if_known(&request)? {
         Some(answer) => answer,
+        None if dscp != 0 => bail!(
+            "the loaded rmp_blk is too old to set a DSCP; load the one that came with this \
+             rmpctl, or leave dscp out"
+        ),
         // An older module has no use for the secret.
         None => control.call(&Create {
             secret: Default::default(),

@@ -122,7 +122,7 @@ fn bring_up(config: &Config, args: &cli::Up) -> Result<()> {
 fn make(config: &Config, force: bool) -> Result<Device> {
     let (key, settings) = (config.key()?, config.settings);
     let fallback = config.inspect_fallback(force)?;
-    let device = create::create(Kernel::load()?, None, settings, &key, fallback)?;
+    let device = create::create(Kernel::load()?, None, settings, config.dscp, &key, fallback)?;
     records::set_areas(device.number, 0)
         .and_then(|()| records::set_name(device.number, &config.name))
         .and_then(|()| records::set_key(device.number, &key))

@@ -197,10 +197,12 @@ pub fn render(report: &Report, colour: bool) -> String {
     let local = Size(memory.table_bytes + memory.buffer_bytes);
     let module = report.module_version.as_deref().unwrap_or("unknown");
     let version = format!("rmpctl {}, rmp_blk {module}", report.version);
+    let marks = format!("DSCP {} on faults and heartbeats", report.dscp);
     let facts = [
         ("name", report.name.clone()),
         ("swap", report.setup.swap.in_words(report.size_bytes)),
         ("policy", Some(policy(report))),
+        ("marks", (report.dscp != 0).then_some(marks)),
         ("stored", Some(format!("{stored} of {size}"))),
         ("room", Some(format!("the donors can {verb} {room} more"))),
         ("on disk", on_disk(report)),

@@ -64,6 +64,7 @@ pub struct Report {
     pub prefetching: bool,
     pub grace_ms: u32,
     pub give_up_ms: u32,
+    pub dscp: u8,
     pub in_use: bool,
     pub layout: Layout,
     pub pages: Pages,
@@ -206,6 +207,7 @@ impl Report {
             prefetching: !settings.no_prefetch,
             grace_ms: settings.grace_ms,
             give_up_ms: settings.give_up_ms,
+            dscp: described.dscp,
             in_use: status.in_use,
             layout: Layout {
                 data: condition.data_width,

@@ -16,6 +16,7 @@ mod hints;
 mod install;
 mod kernels;
 mod limits;
+mod marks;
 mod pressure;
 mod rdma;
 mod readers;
@@ -57,6 +58,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("ciphers", ciphers::SCENARIOS),
     ("snapshots", snapshots::SCENARIOS),
     ("kernels", kernels::SCENARIOS),
+    ("marks", marks::SCENARIOS),
     ("debug", debug::SCENARIOS),
     // The longest scenarios start early enough that none runs alone at the end.
     ("install", install::SCENARIOS),

@@ -59,6 +59,8 @@ fn assert_all_served(status: &Status) {
 fn old_module(lab: &Lab) -> Result<()> {
     let guest = &lab.boot(machine("client"))?;
     Age::Old.load_module(guest)?;
+    let marked = format!("rmpctl create --size 1M --key-file {KEY_FILE} --dscp ef");
+    guest.refuses(&marked, "too old to set a DSCP")?;
     hand_over(lab, guest, Age::Old)
 }
 
