@@ -138,7 +138,7 @@ static int start_hash(struct rmp_keys *keys)
 	int error;
 
 	get_random_bytes(seed, sizeof(seed));
-	error = page_hash_init(&keys->hash, seed);
+	error = page_hash_init(&keys->hash, keys->gcm, seed);
 	memzero_explicit(seed, sizeof(seed));
 	return error;
 }

@@ -23,14 +23,11 @@ fn best_cipher(guest: &Guest) -> Result<&'static str> {
     Ok(if has_api { AES } else { CHACHA })
 }
 
-/// The crypto API's driver for the keyed checksum, or `None` if the kernel's library has POLYVAL.
-fn checksum_driver(guest: &Guest) -> Result<Option<String>> {
-    if has_function(guest, "polyval_preparekey")? {
-        return Ok(None);
-    }
+/// `POLYVAL`, or the crypto API's driver.
+fn checksum_driver(guest: &Guest) -> Result<String> {
     let log = guest.run("dmesg")?;
-    let (_, driver) = (log.rsplit_once("the keyed checksum uses ")).context("none is logged")?;
-    Ok(driver.lines().next().map(str::to_owned))
+    let (_, rest) = (log.rsplit_once("the keyed checksum uses ")).context("none is logged")?;
+    Ok(rest.lines().take(1).collect())
 }
 
 fn uses_instructions(driver: &str) -> bool {
@@ -46,8 +43,8 @@ fn with_aes(lab: &Lab, guest: &Guest) -> Result<()> {
     repair_meets_forgeries(lab, guest, cipher)?;
     changing_buffers_with(lab, guest, "--policy mirror --encrypt")?;
     let driver = checksum_driver(guest)?;
-    report!("{cipher} and {}", driver.as_deref().unwrap_or("POLYVAL"));
-    assert!(driver.as_deref().is_none_or(uses_instructions));
+    report!("{cipher} and {driver}");
+    assert!(driver == "POLYVAL" || uses_instructions(&driver));
 
     let plain = Device::create(guest, "", [""; 0])?;
     assert!(plain.status()?.get("cipher").is_null());
@@ -61,8 +58,8 @@ fn without_aes(lab: &Lab) -> Result<()> {
     changing_buffers_with(lab, guest, "--policy mirror --encrypt")?;
     altered_memory(lab, guest, "--encrypt")?;
     let driver = checksum_driver(guest)?;
-    report!("{CHACHA} and {}", driver.as_deref().unwrap_or("POLYVAL"));
-    assert!(!driver.as_deref().is_some_and(uses_instructions));
+    report!("{CHACHA} and {driver}");
+    assert!(!uses_instructions(&driver));
     Ok(())
 }
 
