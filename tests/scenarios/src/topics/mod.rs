@@ -6,6 +6,7 @@ mod addresses;
 mod ciphers;
 mod cluster;
 mod control;
+mod cores;
 mod debug;
 mod disk;
 mod donors;
@@ -41,6 +42,7 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("swap", swap::SCENARIOS),
     ("control", control::SCENARIOS),
     ("failures", failures::SCENARIOS),
+    ("cores", cores::SCENARIOS),
     ("readers", readers::SCENARIOS),
     ("stack", stack::SCENARIOS),
     ("donors", donors::SCENARIOS),
