@@ -25,6 +25,10 @@ impl Choice {
     pub fn is_everything(&self) -> bool {
         self.targets.is_empty() && self.rows.is_empty() && !self.profile
     }
+
+    pub fn has_row(&self, name: &str) -> bool {
+        self.rows.is_empty() || self.rows.iter().any(|row| row == name)
+    }
 }
 
 pub struct Bench {
@@ -56,12 +60,12 @@ impl Bench {
 
     /// Boots a guest whose clock counts instructions.
     pub fn counting_guest(&self, name: impl Display) -> Result<Guest> {
-        self.boot_counting(Machine::new(&name.to_string()))
+        self.boot_counting(machine(name))
     }
 
     /// The same, with `rmp_blk` only if the target needs it.
     pub fn guest_for(&self, target: Target) -> Result<Guest> {
-        self.guest_on(Machine::new(&target.to_string()), target)
+        self.guest_on(machine(target), target)
     }
 
     /// The same, on a machine of the caller's.
@@ -73,16 +77,16 @@ impl Bench {
     }
 
     fn boot_counting(&self, machine: Machine) -> Result<Guest> {
-        let guest = self.lab.boot(machine.memory_mib(1024).icount())?;
+        let guest = self.lab.boot(machine.icount())?;
         self.note_machine("emulated, counting instructions");
         // Its clock races while it waits for its disks, so what is timed must be in memory.
         guest.run("cat /usr/local/bin/rmp{ctl,_server} /usr/lib/*/libc.so.6 >/dev/null")?;
         Ok(guest)
     }
 
-    /// Boots guests that have a CPU each and keep real time.
-    pub fn real_time_guests<const N: usize>(&self, names: [&str; N]) -> Result<[Guest; N]> {
-        let machines = names.map(|name| Machine::new(name).memory_mib(1024).cpus(1));
+    /// Boots guests that keep real time, each with its name and number of CPUs.
+    pub fn real_time_guests<const N: usize>(&self, all: [(&str, u32); N]) -> Result<[Guest; N]> {
+        let machines = all.map(|(name, cpus)| machine(name).cpus(cpus));
         let guests = self.lab.boot_all(machines)?;
         for guest in &guests {
             let clocks = "/sys/devices/system/clocksource/clocksource0/available_clocksource";
@@ -148,6 +152,11 @@ impl Bench {
         report.guests = lock(&self.machines).iter().map(|&k| k.into()).collect();
         Ok(report)
     }
+}
+
+/// The machine that sections start from.
+pub fn machine(name: impl Display) -> Machine {
+    Machine::new(&name.to_string()).memory_mib(1024)
 }
 
 fn pick<T: Display + Copy>(all: &[T], wanted: &[String], what: &str) -> Result<Vec<T>> {

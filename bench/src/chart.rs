@@ -12,7 +12,7 @@ use plotters::{coord::Shift, prelude::*};
 const WIDTH: u32 = 720;
 const FONT: (&str, u32) = ("sans-serif", 15);
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 7] = [
+const COLOURS: [RGBColor; 9] = [
     RGBColor(0x00, 0x72, 0xb2),
     RGBColor(0xd5, 0x5e, 0x00),
     RGBColor(0x00, 0x9e, 0x73),
@@ -20,6 +20,8 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(0xe6, 0x9f, 0x00),
     RGBColor(0x56, 0xb4, 0xe9),
     BLACK,
+    RGBColor(0x99, 0x99, 0x99),
+    RGBColor(0xf0, 0xe4, 0x42),
 ];
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;

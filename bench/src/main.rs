@@ -27,7 +27,8 @@ use std::{
 /// Measures rmp beside its peers.
 ///
 /// A section that is run in full replaces its own part of docs/performance.json, and the tables
-/// and charts of docs/performance.md are made again. Any other run only prints its figures.
+/// and charts of docs/performance.md and the README are made again.
+/// Any other run only prints its figures.
 #[derive(Parser)]
 struct Options {
     /// The sections to run [default: all]

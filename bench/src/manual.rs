@@ -1,22 +1,28 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Keeps the figures, and makes the generated parts of docs/performance.md from them.
+//! Keeps the figures, and makes the generated parts of docs/performance.md and the README from them.
 
 use crate::{
     chart,
     report::{Goal, Ratio, Record, Report, Table},
 };
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use rmp_qemu::project;
 use std::{collections::BTreeMap, fs, io::ErrorKind, ops::Range};
 
 const FIGURES: &str = "docs/performance.json";
 const PAGE: &str = "docs/performance.md";
+const README: &str = "README.md";
 const END: &str = "<!-- end -->";
 /// The ratios at the top of the page: a section, a ratio's name there, and what it means.
 #[rustfmt::skip]
-const HEADLINES: [(&str, &str, &str); 9] = [
-    ("requests", "rmp-none / nvme-tcp, read-1", "A 4 KiB read, against nvme-tcp"),
+const HEADLINES: [(&str, &str, &str); 14] = [
+    ("swap", "rmp-parity-crypt / raid5-crypt, geometric mean", "Swapping under encrypted `parity`, against dm-crypt on RAID5"),
+    ("swap", "rmp-parity-crypt / raid5-crypt, dirty passes", "The same, changing every page that is visited"),
+    ("requests", "rmp-parity-crypt / raid5-crypt, read-1", "The same pair, for a 4 KiB read"),
+    ("requests", "rmp-parity-crypt / raid5-crypt, write-128k", "The same pair, for a 128 KiB write"),
+    ("swap", "rmp-parity-crypt / raid5, geometric mean", "Swapping under encrypted `parity`, against plain RAID5"),
+    ("requests", "rmp-none / nvme-tcp, read-1", "A 4 KiB read from one unprotected donor, against nvme-tcp"),
     ("requests", "rmp-none / nvme-tcp, read-32", "The same at depth 32"),
     ("requests", "rmp-rdma / nvme-rdma, read-1", "A 4 KiB read over RDMA, against nvme-rdma"),
     ("requests", "rmp-parity / raid5, write-1", "A 4 KiB write under `parity`, against RAID5"),
@@ -26,6 +32,8 @@ const HEADLINES: [(&str, &str, &str); 9] = [
     ("delay", "rmp-none / nvme-tcp, in-order", "Swapping in, in order, across 200 µs, against nvme-tcp"),
     ("delay", "rmp-none / nvme-tcp, random", "The same at random"),
 ];
+/// How many of those the README shows.
+const IN_README: usize = 8;
 
 fn load() -> Result<BTreeMap<String, Record>> {
     match fs::read(project().join(FIGURES)) {
@@ -35,16 +43,26 @@ fn load() -> Result<BTreeMap<String, Record>> {
 }
 
 pub fn save(section: &str, record: Record) -> Result<()> {
+    let is_measured = |name| record.report.ratios.iter().any(|ratio| ratio.what == name);
+    let lost = (HEADLINES.into_iter()).find(|&(of, name, _)| of == section && !is_measured(name));
     let mut records = load()?;
     records.insert(section.to_owned(), record);
     let json = serde_json::to_string_pretty(&records)? + "\n";
     fs::write(project().join(FIGURES), json)?;
-    render()
+    render()?;
+    match lost {
+        Some((_, name, _)) => bail!("it is saved, but lacks the headline {name:?}"),
+        None => Ok(()),
+    }
 }
 
 pub fn render() -> Result<()> {
     let mut page = fs::read_to_string(project().join(PAGE))?;
     let records = load()?;
+    let mut readme = fs::read_to_string(project().join(README))?;
+    let figures = format!("\n\n{}", headlines(&records, IN_README));
+    readme.replace_range(place_of("headlines", &readme)?, &figures);
+    fs::write(project().join(README), readme)?;
     let top = place_of("summary", &page)?;
     page.replace_range(top, &format!("\n\n{}\n\n", summary(&records)));
     for (section, record) in records {
@@ -55,8 +73,8 @@ pub fn render() -> Result<()> {
     Ok(fs::write(project().join(PAGE), page)?)
 }
 
-/// The headlines, and where goals are missed.
-fn summary(records: &BTreeMap<String, Record>) -> String {
+/// A table of those among the first so many headlines that have been measured.
+fn headlines(records: &BTreeMap<String, Record>, count: usize) -> String {
     let headline = |(section, name, meaning): (&str, &str, &str)| {
         let all = &records.get(section)?.report.ratios;
         let ratio = all.iter().find(|ratio| ratio.what == name)?;
@@ -65,7 +83,13 @@ fn summary(records: &BTreeMap<String, Record>) -> String {
             ..*ratio
         })
     };
-    let headlines = Vec::from_iter(HEADLINES.into_iter().filter_map(headline));
+    ratios(&Vec::from_iter(
+        HEADLINES.into_iter().take(count).filter_map(headline),
+    ))
+}
+
+/// The headlines, and where goals are missed.
+fn summary(records: &BTreeMap<String, Record>) -> String {
     let (mut met, mut missed) = (0, Vec::new());
     for (section, record) in records {
         let verdicts = || record.report.ratios.iter().filter_map(Ratio::is_met);
@@ -80,7 +104,8 @@ fn summary(records: &BTreeMap<String, Record>) -> String {
     } else {
         missed.join(", ")
     };
-    ratios(&headlines) + &format!("Goals met on this page: {met}. Missed: {missed}.")
+    headlines(records, HEADLINES.len())
+        + &format!("Goals met on this page: {met}. Missed: {missed}.")
 }
 
 fn place_of(section: &str, page: &str) -> Result<Range<usize>> {
@@ -90,7 +115,7 @@ fn place_of(section: &str, page: &str) -> Result<Range<usize>> {
         let end = start + page[start..].find("<!--")?;
         page[end..].starts_with(END).then_some(start..end)
     };
-    find().with_context(|| format!("{PAGE} lacks {marker} with {END} after it"))
+    find().with_context(|| format!("the page lacks {marker} with {END} after it"))
 }
 
 fn origin(record: &Record) -> String {
@@ -192,7 +217,13 @@ mod tests {
         let (page, records) = (fs::read_to_string(project().join(PAGE))?, load()?);
         let top = page[place_of("summary", &page)?].trim();
         assert_eq!(top, summary(&records), "run `make bench ONLY=--render`");
-        assert!(HEADLINES.iter().all(|headline| top.contains(headline.2)));
+        let readme = fs::read_to_string(project().join(README))?;
+        let shown = readme[place_of("headlines", &readme)?].trim_start();
+        assert_eq!(
+            shown,
+            headlines(&records, IN_README),
+            "run `make bench ONLY=--render`"
+        );
         for section in SECTIONS {
             let shown = &page[place_of(section.name, &page)?];
             if let Some(record) = records.get(section.name) {

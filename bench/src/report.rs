@@ -56,6 +56,18 @@ impl Report {
             goal,
         }));
     }
+
+    /// Adds one column's figure in a row as a share of another's.
+    pub fn compare(
+        &mut self,
+        table: &Table,
+        row: impl Display,
+        (of, peer): (impl Display, impl Display),
+        goal: Goal,
+    ) {
+        let share = table.share(&row, &of, &peer);
+        self.ratio(format!("{of} / {peer}, {row}"), share, goal);
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -153,6 +165,13 @@ impl Table {
     }
 }
 
+/// The least of some figures that this share of them do not exceed. There must be one.
+pub fn quantile(figures: &[f64], share: f64) -> f64 {
+    let mut sorted = figures.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted[((share * sorted.len() as f64).ceil() as usize).saturating_sub(1)]
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -168,6 +187,13 @@ mod tests {
         assert_eq!(table.mean_and_worst("rmp", "peer"), [None, None]);
         table.set("write", "peer", 4.0);
         assert_eq!(table.mean_and_worst("rmp", "peer"), [Some(1.0), Some(2.0)]);
+    }
+
+    #[test]
+    fn a_quantile_is_one_of_the_figures() {
+        let figures = Vec::from_iter((1..=2000).rev().map(f64::from));
+        let found = [0.0, 0.5, 0.999, 1.0].map(|share| quantile(&figures, share));
+        assert_eq!(found, [1.0, 1000.0, 1998.0, 2000.0]);
     }
 
     #[test]

@@ -15,6 +15,11 @@ const DISK_MODEL: &str = "modprobe null_blk gb=1 bs=4096 memory_backed=1 irqmode
 const SSD: &str = "completion_nsec=100000 hw_queue_depth=32 no_sched=1";
 /// Half a turn at 7200 rpm for each request, however long it is and wherever it goes.
 const HARD_DISK: &str = "completion_nsec=4170000 hw_queue_depth=1 rotational=1";
+/// cryptsetup's default cipher and key size, with the sector size that is fastest for pages.
+const DM_CRYPT: &str = "modprobe -a aesni-intel dm-crypt
+    key=$(od -An -vtx1 -N64 /dev/urandom | tr -d ' \\n')
+    dmsetup create crypt --noudevsync --table \
+        \"0 $(blockdev --getsz /dev/md0) crypt aes-xts-plain64 $key 0 /dev/md0 0 1 sector_size:4096\"";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Target {
@@ -26,28 +31,35 @@ pub enum Target {
     NvmeRdma,
     Raid1,
     Raid5,
+    Raid5Crypt,
     RmpNone,
     RmpMirror,
     RmpParity,
     RmpWriteThrough,
     RmpEncrypted,
+    RmpParityCrypt,
     RmpRdma,
 }
 
 use Target::*;
 
+/// The set-up that the manual recommends, and its peer.
+pub const RECOMMENDED: (Target, Target) = (RmpParityCrypt, Raid5Crypt);
+
 /// The targets of the tables that count instructions.
-pub const NETWORKED: [Target; 11] = [
+pub const NETWORKED: [Target; 13] = [
     Brd,
     NvmeTcp,
     Nbd,
     NvmeRdma,
     Raid1,
     Raid5,
+    Raid5Crypt,
     RmpNone,
     RmpMirror,
     RmpParity,
     RmpEncrypted,
+    RmpParityCrypt,
     RmpRdma,
 ];
 
@@ -62,11 +74,13 @@ impl Display for Target {
             NvmeRdma => "nvme-rdma",
             Raid1 => "raid1",
             Raid5 => "raid5",
+            Raid5Crypt => "raid5-crypt",
             RmpNone => "rmp-none",
             RmpMirror => "rmp-mirror",
             RmpParity => "rmp-parity",
             RmpWriteThrough => "rmp-write-through",
             RmpEncrypted => "rmp-encrypted",
+            RmpParityCrypt => "rmp-parity-crypt",
             RmpRdma => "rmp-rdma",
         })
     }
@@ -81,6 +95,7 @@ impl Target {
             RmpParity => Some("--policy parity"),
             RmpWriteThrough => Some("--policy write-through --fallback /dev/nullb0"),
             RmpEncrypted => Some("--policy none --encrypt"),
+            RmpParityCrypt => Some("--policy parity --encrypt"),
             _ => None,
         }
     }
@@ -93,7 +108,7 @@ impl Target {
     pub fn servers(self) -> u16 {
         match self {
             Raid1 | RmpMirror => 2,
-            Raid5 | RmpParity => 5,
+            Raid5 | Raid5Crypt | RmpParity | RmpParityCrypt => 5,
             _ => 1,
         }
     }
@@ -107,6 +122,11 @@ impl Target {
 
     /// Sets up its servers and its device in one guest, and returns the device's path.
     pub fn set_up(self, guest: &Guest) -> Result<String> {
+        self.set_up_sized(guest, SIZE_MIB)
+    }
+
+    /// The same, with a device of this size.
+    pub fn set_up_sized(self, guest: &Guest, mib: u32) -> Result<String> {
         let mut ip = "127.0.0.1";
         if self.transport() == "rdma" {
             // Jumbo frames let a page travel in one packet.
@@ -119,12 +139,12 @@ impl Target {
             ))?;
             ip = RDMA_IP;
         }
-        self.serve(guest, ip, self.servers())?;
-        self.attach(guest, ip)
+        self.serve(guest, ip, self.servers(), mib)?;
+        self.attach(guest, ip, mib)
     }
 
-    /// Starts this many of its servers.
-    pub fn serve(self, guest: &Guest, ip: &str, count: u16) -> Result<()> {
+    /// Starts this many of its servers, for a device of `mib`.
+    pub fn serve(self, guest: &Guest, ip: &str, count: u16, mib: u32) -> Result<()> {
         let transport = self.transport();
         if self == RmpWriteThrough {
             guest.run(&format!("{DISK_MODEL} {SSD}"))?;
@@ -133,13 +153,14 @@ impl Target {
             let rdma = if self == RmpRdma { "--rdma" } else { "" };
             return (PORT..PORT + count).try_for_each(|port| {
                 let daemon = guest.start(&format!(
-                    "exec rmp_server --listen {ip}:{port} --domain {port} --memory 256M \
-                     --key-file {KEY_FILE} {rdma}"
+                    "exec rmp_server --listen {ip}:{port} --domain {port} --memory {}M \
+                     --key-file {KEY_FILE} {rdma}",
+                    2 * mib
                 ))?;
                 daemon.wait_for_output("lending")
             });
         }
-        let ramdisks = format!("modprobe brd rd_nr={count} rd_size={}", SIZE_MIB << 10);
+        let ramdisks = format!("modprobe brd rd_nr={count} rd_size={}", mib << 10);
         let script = match self {
             Brd => ramdisks,
             Ssd => format!("{DISK_MODEL} {SSD}"),
@@ -147,7 +168,7 @@ impl Target {
                 "{DISK_MODEL} {HARD_DISK}
                 echo mq-deadline >/sys/block/nullb0/queue/scheduler"
             ),
-            Nbd => format!("nbdkit --ipaddr {ip} memory {SIZE_MIB}M"),
+            Nbd => format!("nbdkit --ipaddr {ip} memory {mib}M"),
             _ => format!(
                 "{ramdisks}
                 modprobe nvmet-{transport}
@@ -184,7 +205,7 @@ impl Target {
     }
 
     /// Makes its device from the servers at `ip`, and returns the device's path.
-    pub fn attach(self, guest: &Guest, ip: &str) -> Result<String> {
+    pub fn attach(self, guest: &Guest, ip: &str, mib: u32) -> Result<String> {
         let count = self.servers();
         let connect: String = (0..count).map(|number| self.connect(ip, number)).collect();
         let nvme = format!("modprobe nvme-{}\n{connect}", self.transport());
@@ -195,6 +216,7 @@ impl Target {
                     --level={level} --raid-devices={count} {options} /dev/nvme?n1"
             )
         };
+        let raid5 = raid(5, &format!("--chunk=16 --size={}M", mib / 4));
         let (device, script) = match self {
             Brd => ("ram0", String::new()),
             Ssd | HardDisk => ("nullb0", String::new()),
@@ -209,14 +231,12 @@ impl Target {
             ),
             // Metadata at the end takes the least of a small member.
             Raid1 => ("md0", raid(1, "--metadata=1.0")),
-            Raid5 => (
-                "md0",
-                raid(5, &format!("--chunk=16 --size={}M", SIZE_MIB / 4)),
-            ),
+            Raid5 => ("md0", raid5),
+            Raid5Crypt => ("dm-0", format!("{raid5}\n{DM_CRYPT}")),
             _ => (
                 "rmp0",
                 format!(
-                    "rmpctl create --size {SIZE_MIB}M --slab-size {SLAB_SIZE} \
+                    "rmpctl create --size {mib}M --slab-size {SLAB_SIZE} \
                      --key-file {KEY_FILE} {}\n{connect}",
                     self.rmp_options().unwrap_or_default()
                 ),
@@ -243,7 +263,8 @@ impl Target {
         let is_sound = failures == [0, 0]
             && status.text("health") == "healthy"
             && status.list("donors").iter().all(is_right)
-            && (self != RmpParity || status.number("layout.data") == 4);
+            && status.get("encrypted") == matches!(self, RmpEncrypted | RmpParityCrypt)
+            && (!matches!(self, RmpParity | RmpParityCrypt) || status.number("layout.data") == 4);
         anyhow::ensure!(is_sound, "the device is not as it should be: {status}");
         Ok(())
     }

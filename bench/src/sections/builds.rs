@@ -4,19 +4,18 @@
 
 use super::requests::measure;
 use crate::{
-    bench::Bench,
+    bench::{machine, Bench},
     fio::{Load, READ_1, WRITE_128K, WRITE_32},
     report::{Goal, Report, Table},
-    target::{Target, Target::*},
+    target::{Target, Target::*, RECOMMENDED},
 };
 use anyhow::Result;
-use rmp_qemu::Machine;
 use std::fmt::{self, Display};
 
 const REFERENCE: &str = "7.3";
 const SELF_CONTAINED: &str = "7.3,self-contained";
 pub const KERNELS: [&str; 4] = [REFERENCE, SELF_CONTAINED, "6.12", "6.1"];
-const TARGETS: [Target; 4] = [NvmeTcp, RmpNone, RmpParity, RmpEncrypted];
+const TARGETS: [Target; 4] = [NvmeTcp, Raid5Crypt, RmpNone, RmpParityCrypt];
 const LOADS: [Load; 3] = [READ_1, WRITE_32, WRITE_128K];
 
 #[derive(Clone, Copy)]
@@ -35,11 +34,11 @@ pub fn run(bench: &Bench) -> Result<Report> {
         .filter(|&Trial(target, kernel)| target.is_rmp() || kernel != SELF_CONTAINED)
         .collect();
     let results = bench.side_by_side(&trials, |Trial(target, kernel)| {
-        let machine = Machine::new(&target.to_string()).kernel(kernel);
+        let machine = machine(target).kernel(kernel);
         measure(bench, &bench.guest_on(machine, target)?, target, &loads)
     });
     let mut table = Table::new("Thousands of instructions for each request");
-    let mut peer = Table::new("The same for the peer");
+    let mut peer = Table::new("The same for the peers");
     for (Trial(target, kernel), costs) in results {
         let table = if target.is_rmp() {
             &mut table
@@ -56,12 +55,18 @@ pub fn run(bench: &Bench) -> Result<Report> {
     report.ratio(format!("{what}, geometric mean"), mean, Goal::AtMost(1.0));
     report.ratio(format!("{what}, worst row"), worst, Goal::None);
     for kernel in ["6.12", "6.1"] {
-        let cost = |table: &Table, target| table.get(format!("{target}, {READ_1}"), kernel);
-        let share = cost(&table, RmpNone)
-            .zip(cost(&peer, NvmeTcp))
-            .map(|(a, b)| a / b);
-        let what = format!("rmp-none / nvme-tcp on {kernel}, {READ_1}");
-        report.ratio(what, share, Goal::None);
+        for ((ours, theirs), load) in [
+            ((RmpNone, NvmeTcp), READ_1),
+            (RECOMMENDED, READ_1),
+            (RECOMMENDED, WRITE_128K),
+        ] {
+            let cost = |table: &Table, target| table.get(format!("{target}, {load}"), kernel);
+            let share = cost(&table, ours)
+                .zip(cost(&peer, theirs))
+                .map(|(a, b)| a / b);
+            let what = format!("{ours} / {theirs} on {kernel}, {load}");
+            report.ratio(what, share, Goal::None);
+        }
     }
     report.tables.extend([table, peer]);
     Ok(report)

@@ -2,30 +2,33 @@
 
 //! The swap passes across a network that takes time, which only prefetching can hide.
 
-use super::swap::{passes, swap_on};
+use super::swap::{passes, swap_on, CLEAN};
 use crate::{
     bench::Bench,
     report::{Goal, Report, Table},
-    target::{Target, Target::*},
+    target::{Target, Target::*, RECOMMENDED},
 };
 use anyhow::Result;
-use rmp_qemu::Device;
+use rmp_qemu::{Device, Guest};
 
 const ROUND_TRIP_MICROSECONDS: u32 = 200;
 const GOALS: [(&str, f64); 3] = [("in-order", 0.7), ("stride", 0.6), ("random", 1.0)];
 const FATES: [&str; 5] = ["issued", "used", "late", "unused", "harmful"];
+
+pub fn add_delay(guest: &Guest) -> Result<()> {
+    // Requests and replies both leave through `lo`.
+    let each_way = ROUND_TRIP_MICROSECONDS / 2;
+    let script = format!("tc qdisc add dev lo root netem delay {each_way}us limit 100000");
+    guest.run(&script).map(drop)
+}
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let measure = |target: Target| {
         let guest = bench.guest_for(target)?;
         let device = target.set_up(&guest)?;
         swap_on(&guest, &device)?;
-        // Requests and replies both leave through `lo`.
-        let each_way = ROUND_TRIP_MICROSECONDS / 2;
-        guest.run(&format!(
-            "tc qdisc add dev lo root netem delay {each_way}us limit 100000"
-        ))?;
-        let costs = passes(bench, &guest, target)?;
+        add_delay(&guest)?;
+        let costs = passes(bench, &guest, target, &CLEAN)?;
         let status = target
             .is_rmp()
             .then(|| Device::at(&guest, &device).status());
@@ -33,7 +36,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
     };
     let mut times = Table::new("Microseconds for each page visited");
     let mut prefetches = Table::new("Pages that the driver prefetched, over all four passes");
-    let targets = bench.targets(&[NvmeTcp, RmpNone, RmpParity])?;
+    let targets = bench.targets(&[NvmeTcp, Raid5Crypt, RmpNone, RmpParity, RmpParityCrypt])?;
     for (target, (costs, status)) in bench.side_by_side(&targets, measure) {
         for (pass, cost) in costs {
             times.set(pass, target, cost);
@@ -49,13 +52,10 @@ pub fn run(bench: &Bench) -> Result<Report> {
         }
     }
     let mut report = Report::default();
-    for (pass, limit) in GOALS {
-        let share = times.share(pass, RmpNone, NvmeTcp);
-        report.ratio(
-            format!("rmp-none / nvme-tcp, {pass}"),
-            share,
-            Goal::AtMost(limit),
-        );
+    for pair in [RECOMMENDED, (RmpNone, NvmeTcp)] {
+        for (pass, limit) in GOALS {
+            report.compare(&times, pass, pair, Goal::AtMost(limit));
+        }
     }
     report.tables = vec![times, prefetches];
     Ok(report)

@@ -7,7 +7,7 @@ use super::swap::{cgroup, confined, swap_on};
 use crate::{
     bench::Bench,
     report::{Goal, Report, Table},
-    target::Target::RmpNone,
+    target::{Target::RmpNone, SIZE_MIB},
 };
 use anyhow::Result;
 use rmp_qemu::Guest;
@@ -20,10 +20,10 @@ const RUNS: usize = 3;
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let programs = bench.rows(&PROGRAMS)?;
-    let [client, lender] = bench.real_time_guests(["client", "lender"])?;
+    let [client, lender] = bench.real_time_guests([("client", 1), ("lender", 1)])?;
     let ip = lender.ip();
-    RmpNone.serve(&lender, &ip, 1)?;
-    swap_on(&client, &RmpNone.attach(&client, &ip)?)?;
+    RmpNone.serve(&lender, &ip, 1, SIZE_MIB)?;
+    swap_on(&client, &RmpNone.attach(&client, &ip, SIZE_MIB)?)?;
     lender.run(&format!("{LINK}; iperf3 --server --daemon"))?;
     client.run(&format!("{LINK}; cat /usr/local/bin/classic >/dev/null"))?;
 

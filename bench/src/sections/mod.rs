@@ -11,10 +11,14 @@ mod hints;
 mod interference;
 mod native;
 mod neighbours;
+mod networks;
 mod programs;
 mod rebuild;
 mod requests;
+mod scale;
+mod streams;
 mod swap;
+mod tails;
 mod wall_clock;
 
 use crate::{bench::Bench, report::Report};
@@ -27,8 +31,12 @@ pub const SECTIONS: &[Section] = &[
         ..Section::new("builds", builds::run)
     },
     Section::new("swap", swap::run),
+    Section::new("scale", scale::run),
     Section::new("delay", delay::run),
+    Section::new("streams", streams::run),
+    Section::new("tails", tails::run),
     Section::new("programs", programs::run),
+    Section::new("networks", networks::run),
     Section::new("interference", interference::run),
     Section::new("rebuild", rebuild::run),
     Section::new("wall-clock", wall_clock::run),

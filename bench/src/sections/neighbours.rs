@@ -19,7 +19,7 @@ const TAIL: &str = "99th percentile";
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let donors = bench.lab.donors(5, &[])?;
-    let [calm, noisy] = bench.real_time_guests(["calm", "noisy"])?;
+    let [calm, noisy] = bench.real_time_guests([("calm", 1), ("noisy", 1)])?;
     let options = format!("--policy parity --slab-size {SLAB_SIZE}");
     let measured = Device::create(&calm, &options, &donors)?.to_string();
     let thrashed = Device::create(&noisy, &options, &donors)?;

@@ -6,7 +6,7 @@ use super::swap::{cgroup, confined, swap_on};
 use crate::{
     bench::Bench,
     report::{Goal, Report, Table},
-    target::{Target, Target::*},
+    target::{Target, Target::*, RECOMMENDED},
 };
 use anyhow::{ensure, Context, Result};
 use rmp_qemu::Guest;
@@ -15,13 +15,15 @@ use std::{
     time::Duration,
 };
 
-const TARGETS: [Target; 6] = [
+const TARGETS: [Target; 8] = [
     Ssd,
     HardDisk,
+    Raid5Crypt,
     RmpNone,
     RmpMirror,
     RmpWriteThrough,
     RmpParity,
+    RmpParityCrypt,
 ];
 const IN_RAM: &str = "ram";
 const LIMIT: Duration = Duration::from_secs(300);
@@ -120,10 +122,11 @@ pub fn run(bench: &Bench) -> Result<Report> {
         );
         report.ratio(format!("{what}, {program}"), share, Goal::AtMost(1.1));
     }
-    for peer in [RmpMirror, Ssd, HardDisk] {
-        let [mean, _] = times.mean_and_worst(RmpParity, peer);
+    let others = [RmpMirror, Ssd, HardDisk].map(|peer| (RmpParity, peer));
+    for (target, peer) in [RECOMMENDED].into_iter().chain(others) {
+        let [mean, _] = times.mean_and_worst(target, peer);
         report.ratio(
-            format!("rmp-parity / {peer}, geometric mean"),
+            format!("{target} / {peer}, geometric mean"),
             mean,
             Goal::None,
         );

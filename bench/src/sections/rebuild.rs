@@ -6,18 +6,25 @@ use crate::{
     bench::Bench,
     fio::{Fio, WRITE_128K},
     report::{Goal, Report, Table},
-    target::{Target, Target::*, SIZE_MIB},
+    target::{Target, Target::*, RECOMMENDED, SIZE_MIB},
 };
 use anyhow::Result;
 use rmp_qemu::PORT;
 
 const IP: &str = "127.0.0.1";
-const PEERS: [(Target, Target); 2] = [(RmpMirror, Raid1), (RmpParity, Raid5)];
+const PEERS: [(Target, Target); 3] = [(RmpMirror, Raid1), (RmpParity, Raid5), RECOMMENDED];
 const POLL_SECONDS: f64 = 0.04;
 const ROW: &str = "rebuild";
 
 pub fn run(bench: &Bench) -> Result<Report> {
-    let targets = bench.targets(&[Raid1, Raid5, RmpMirror, RmpParity])?;
+    let targets = bench.targets(&[
+        Raid1,
+        Raid5,
+        Raid5Crypt,
+        RmpMirror,
+        RmpParity,
+        RmpParityCrypt,
+    ])?;
     let mut table = Table::new("Seconds for each GiB that the device holds");
     for (target, seconds) in bench.side_by_side(&targets, |target| measure(bench, target)) {
         table.set(ROW, target, seconds * 1024.0 / f64::from(SIZE_MIB));
@@ -34,8 +41,8 @@ pub fn run(bench: &Bench) -> Result<Report> {
 fn measure(bench: &Bench, target: Target) -> Result<f64> {
     let guest = bench.guest_for(target)?;
     let spare = target.servers();
-    target.serve(&guest, IP, spare + 1)?;
-    let device = target.attach(&guest, IP)?;
+    target.serve(&guest, IP, spare + 1, SIZE_MIB)?;
+    let device = target.attach(&guest, IP, SIZE_MIB)?;
     // A RAID1 member gives a little of itself to md.
     let mut fill = Fio::new(SIZE_MIB - 1);
     fill.add(&device, WRITE_128K, "");
@@ -54,10 +61,10 @@ fn measure(bench: &Bench, target: Target) -> Result<f64> {
         false => (
             format!(
                 "{connect}echo 10000000 | tee /proc/sys/dev/raid/speed_limit_m??
-                mdadm {device} --add /dev/nvme{spare}n1"
+                mdadm /dev/md0 --add /dev/nvme{spare}n1"
             ),
             format!(
-                "mdadm {device} --fail /dev/nvme0n1
+                "mdadm /dev/md0 --fail /dev/nvme0n1
                 until read -r state </sys/block/md0/md/dev-nvme{spare}n1/state; [ $state = in_sync ]
                 do sleep {POLL_SECONDS}; done"
             ),

@@ -7,7 +7,7 @@ use crate::{
     fio::{self, Fio, Load, READ_1, READ_32, WRITE_1, WRITE_128K, WRITE_32},
     profile::Profile,
     report::{Goal, Report, Table},
-    target::{Target, Target::*, NETWORKED, SIZE_MIB},
+    target::{Target, Target::*, NETWORKED, RECOMMENDED, SIZE_MIB},
 };
 use anyhow::Result;
 use rmp_qemu::Guest;
@@ -18,15 +18,17 @@ const FILLED_MIB: u32 = SIZE_MIB / 2;
 /// More than the overflow, so that garbage collection is under way when a row begins.
 const AGEING_MIB: u32 = FILLED_MIB * 3 / 8;
 
-const GOALS: [(Target, Load, Target, f64); 8] = [
-    (RmpNone, READ_1, NvmeTcp, 0.9),
-    (RmpNone, READ_32, NvmeTcp, 0.6),
-    (RmpNone, WRITE_32, NvmeTcp, 0.6),
+const GOALS: [(Target, Load, Target, f64); 10] = [
+    (RmpParityCrypt, WRITE_128K, Raid5Crypt, 0.7),
+    (RmpNone, READ_1, NvmeTcp, 0.8),
+    (RmpNone, READ_32, NvmeTcp, 0.35),
+    (RmpNone, WRITE_32, NvmeTcp, 0.35),
     (RmpMirror, WRITE_1, Raid1, 0.9),
     (RmpMirror, WRITE_32, Raid1, 0.6),
-    (RmpParity, WRITE_1, Raid5, 0.4),
-    (RmpParity, WRITE_128K, Raid5, 0.8),
-    (RmpRdma, READ_1, NvmeRdma, 0.7),
+    (RmpParity, WRITE_1, Raid5, 0.3),
+    (RmpParity, WRITE_128K, Raid5, 0.6),
+    (RmpParity, READ_32, NvmeTcp, 0.5),
+    (RmpRdma, READ_1, NvmeRdma, 0.5),
 ];
 
 pub fn run(bench: &Bench) -> Result<Report> {
@@ -39,22 +41,16 @@ pub fn run(bench: &Bench) -> Result<Report> {
         }
     }
     let mut report = Report::default();
+    for load in [READ_1, WRITE_1, READ_32, WRITE_32] {
+        report.compare(&table, load, RECOMMENDED, Goal::None);
+    }
     for (target, load, peer, limit) in GOALS {
-        let (what, share) = (
-            format!("{target} / {peer}, {load}"),
-            table.share(load, target, peer),
-        );
-        report.ratio(what, share, Goal::AtMost(limit));
+        report.compare(&table, load, (target, peer), Goal::AtMost(limit));
     }
     let [_, worst] = table.mean_and_worst(RmpNone, Nbd);
     report.ratio("rmp-none / nbd, worst row", worst, Goal::AtMost(1.0));
     for load in [READ_1, WRITE_1, WRITE_128K] {
-        let share = table.share(load, RmpEncrypted, RmpNone);
-        report.ratio(
-            format!("rmp-encrypted / rmp-none, {load}"),
-            share,
-            Goal::None,
-        );
+        report.compare(&table, load, (RmpEncrypted, RmpNone), Goal::None);
     }
     report.tables.push(table);
     Ok(report)
