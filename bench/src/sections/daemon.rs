@@ -14,9 +14,10 @@ use rmp_proto::{
     handshake::Channel,
     Wire, PAGE_SIZE,
 };
-use rmp_qemu::Donor;
+use rmp_qemu::{sys::checked, Donor};
 use socket2::SockRef;
 use std::{
+    fs,
     io::{Read, Write},
     net::TcpStream,
     process::{Child, Command, Stdio},
@@ -34,6 +35,10 @@ const ROUND: Duration = Duration::from_millis(200);
 /// Each column's name, and its number of nbdkit's threads or of rmp's clients.
 const NBDKIT: [(&str, u32); 2] = [("nbdkit-1-thread", 1), ("nbdkit-16-threads", 16)];
 const RMP: [(&str, u32); 3] = [("rmp", 1), ("rmp-8-clients", 8), ("rmp-200-clients", 200)];
+/// The numbers of clients at which the daemon's threads are counted.
+const CROWDS: [usize; 3] = [8, 200, 1000];
+/// The daemon takes no more from one address.
+const CLIENTS_OF_ADDRESS: usize = 256;
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let names: Vec<_> = NBDKIT.iter().chain(&RMP).map(|(name, _)| *name).collect();
@@ -77,17 +82,66 @@ pub fn run(bench: &Bench) -> Result<Report> {
             over_best("rmp", &NBDKIT),
             Goal::AtLeast(1.5),
         );
-        for fewer in [RMP[0], RMP[1]] {
+        for (fewer, goal) in [(RMP[0], 0.8), (RMP[1], 0.9)] {
             let share = over_best("rmp-200-clients", &[fewer]);
             report.ratio(
                 format!("{row}: 200 clients / {}", fewer.1),
                 share,
-                Goal::AtLeast(0.8),
+                Goal::AtLeast(goal),
             );
         }
     }
     report.tables.push(table);
+    drop((targets, donor));
+    count_threads(bench, &mut report)?;
     Ok(report)
+}
+
+/// Adds the threads of a daemon whose clients have each leased a slab, and used both lanes.
+fn count_threads(bench: &Bench, report: &mut Report) -> Result<()> {
+    allow_open_files()?;
+    let donor = bench.lab.donor(&["--reserve", "0"])?;
+    let key = key_from(bench.lab.key_file(), None)?;
+    let (mut table, mut clients) = (Table::new("The daemon's threads"), Vec::new());
+    for crowd in CROWDS {
+        for number in clients.len()..crowd {
+            let mut client = Client::new(donor.address().parse()?, key)?;
+            client.source = Some([127, 0, 0, 1 + (number / CLIENTS_OF_ADDRESS) as u8].into());
+            let mut session = client.connect()?;
+            ensure!(session.lease(0)?, "the host has too little memory");
+            let (mut bulk, mut faults) =
+                (client.data(Channel::Bulk)?, client.data(Channel::Fault)?);
+            ensure!(bulk.write(0, 0, 1)? == Status::Done && faults.read(0, 0)? == Ok(1));
+            clients.push((session, bulk.0.into_inner(), faults.0.into_inner()));
+        }
+        let threads = fs::read_dir(format!("/proc/{}/task", donor.pid()))?.count();
+        table.set("threads", format!("{crowd}-clients"), threads as f64);
+    }
+    let cpus = thread::available_parallelism()?.get() as f64;
+    report.ratio(
+        "threads: 1000 clients / 8",
+        table.share("threads", "1000-clients", "8-clients"),
+        Goal::AtMost(1.0),
+    );
+    report.ratio(
+        "threads with 1000 clients / CPUs",
+        table.get("threads", "1000-clients").map(|it| it / cpus),
+        Goal::AtMost(10.0),
+    );
+    report.tables.push(table);
+    Ok(())
+}
+
+/// The usual soft limit is 1024.
+fn allow_open_files() -> Result<()> {
+    // SAFETY: An `rlimit` is only integers, and each call touches one.
+    unsafe {
+        let mut limit: libc::rlimit = std::mem::zeroed();
+        checked(libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit))?;
+        limit.rlim_cur = limit.rlim_max;
+        checked(libc::setrlimit(libc::RLIMIT_NOFILE, &limit))?;
+    }
+    Ok(())
 }
 
 /// All that the generator knows of either protocol. Every request has the id 0.
