@@ -2,8 +2,8 @@
 
 //! Lends this machine's idle memory to rmp clients.
 //!
-//! One thread takes all connections through their handshakes, so strangers cost no thread. Each
-//! authenticated connection then has its own, which blocks on nothing but that client.
+//! One thread takes all connections through their handshakes. A few event loops then serve them, and
+//! leave all that can wait or take long to pools of workers. No thread belongs to one client.
 //!
 //! [`rmp_session`] gives the order of locks. Its RDMA state is an epoch's `access` and then an
 //! invitation's keys, and a slab's `home` comes last.
@@ -31,7 +31,7 @@ use anyhow::{Context, Result};
 use clap::{ArgMatches, CommandFactory};
 use donor::Donor;
 use memory::spill;
-use net::{gate, rdma};
+use net::{admission::Admission, gate, rdma};
 use operator::{admin, log, memlock, metrics};
 use rmp_config::Size;
 use sd_notify::NotifyState;
@@ -85,10 +85,11 @@ fn run(flags: &ArgMatches, log: &log::Log) -> Result<ExitCode> {
     session::housekeeping::start(&donor)?;
     spill::mover::start(&donor)?;
     spill::check::start(&donor)?;
+    let admission = Admission::start(&donor)?;
     let port = ListenGuard::of(&listener)?;
     let lock = locking.finish(donor.settings().spill.is_some());
     donor.ledger.lock().lock = lock;
-    gate::start(&donor, listener)?;
+    gate::start(&donor, listener, admission)?;
     tell_limits(&donor);
     log!(
         Operator: "lending up to {} on {listen}, in failure domain {}",

@@ -18,13 +18,31 @@ pub const CONNECTIONS_OF_SESSION: usize = 4;
 pub const MOST_CONNECTIONS: usize = CONNECTIONS_OF_SESSION * rmp_session::limits::MOST_SESSIONS;
 /// How long a client may leave a reply unread.
 pub const SEND_LIMIT: Duration = Duration::from_secs(10);
-/// The same for control messages, which threads that serve all clients send too.
+/// The same for control messages.
 pub const CONTROL_SEND_LIMIT: Duration = Duration::from_secs(2);
+/// What may wait for room in a socket. One turn's replies are less.
+pub const MOST_UNSENT_BYTES: usize = 1 << 20;
 /// Orders that may wait, after which the connection is not read until some are done.
 pub const MOST_ORDERS: usize = 1024;
-/// Threads that wait for the disk's workers on behalf of one connection, and answer.
-pub const WAITERS: usize = 4;
+/// A connection's requests that are at the disk, and the memory of those behind them.
+pub const MOST_AT_DISK: usize = 4;
 pub const MOST_BACKLOG_BYTES: usize = 4 << 20;
+
+/// Descriptors for all but connections, spilled slabs and the lanes' loops.
+pub const OWN_DESCRIPTORS: u64 = 32;
+
+// Event loops
+
+/// Each lane has a loop for each CPU, up to this many.
+pub const MOST_LOOPS: usize = 16;
+/// A loop for each lane takes four descriptors, and is started only if the limit has this many.
+pub const DESCRIPTORS_FOR_LOOP: u64 = 64;
+/// Welcomes and orders each have as many workers as a lane has loops, and at least this many.
+pub const LEAST_WORKERS: usize = 3;
+pub const EVENTS_IN_TURN: usize = 256;
+/// What one connection gets done before the others of its loop have their turn.
+pub const TURNS_IN_VISIT: usize = 2;
+pub const MESSAGES_IN_TURN: usize = 16;
 
 // RDMA
 
@@ -51,6 +69,8 @@ pub const MOST_ROUNDS: usize = 8;
 
 /// Threads that serve all clients' requests for spilled slabs.
 pub const DISK_WORKERS: usize = 32;
+/// Threads that wait for those, and can give up.
+pub const DISK_WAITERS: usize = DISK_WORKERS;
 /// It is hung once it has work and finishes none for 2 s. A deep queue only makes each call longer.
 pub const HUNG_AFTER: u64 = 20;
 /// A single call is given up after 30 s, however many others finish.

@@ -96,6 +96,11 @@ impl Inbox {
         })
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.start == self.end
+    }
+
     /// Adds what `receive` puts in a buffer. No whole request may be left.
     #[inline]
     pub fn fill(&mut self, receive: impl FnOnce(&mut [u8]) -> io::Result<usize>) -> io::Result<()> {

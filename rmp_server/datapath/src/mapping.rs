@@ -86,7 +86,12 @@ impl Mapping {
             if len >= HUGE_PAGE {
                 let _ = mm::madvise(start, len, Advice::LinuxHugepage);
             }
-            mm::mlock(start, len)?;
+            // While pages are brought in, no other thread can map memory or grow its heap. So the
+            // limit is charged for all at once, and they come a few at a time.
+            mm::mlock_with(start, len, MlockFlags::ONFAULT)?;
+            for offset in (0..len).step_by(HUGE_PAGE) {
+                mm::mlock(start.byte_add(offset), HUGE_PAGE.min(len - offset))?;
+            }
         }
         Ok(mapping)
     }

@@ -19,14 +19,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// The donor's end of a data connection, as a [`Server`] needs it.
 pub trait Socket {
-    /// Waits for at least one byte.
+    /// Takes at least one byte, or fails. After `WouldBlock` the server can go on.
     fn receive(&mut self, into: &mut [u8]) -> io::Result<usize>;
     /// Takes what has arrived, which may be nothing.
     fn receive_now(&mut self, into: &[Span]) -> io::Result<usize>;
     /// Sends what it can without waiting. [`Self::send`] follows with the rest, even if that is
     /// nothing, and no other reply may come between the two.
     fn send_now(&mut self, from: &[Span]) -> io::Result<usize>;
-    /// Sends all of the bytes.
+    /// Takes all of the bytes.
     fn send(&mut self, bytes: &[u8]) -> io::Result<()>;
     /// Takes over a whole request that names a frame which is not resident.
     fn defer(&mut self, message: &Message) -> io::Result<()>;
@@ -58,6 +58,7 @@ pub struct Server {
     inbox: Inbox,
     heads: Mapping,
     unsent: Mapping,
+    next: Next,
 }
 
 impl Server {
@@ -68,6 +69,7 @@ impl Server {
             inbox: Inbox::new(page_size)?,
             heads: Mapping::new(head_bytes)?,
             unsent: Mapping::new(head_bytes + (TURN_READS + MAX_PAGES) * page_size)?,
+            next: Next::Receive,
         })
     }
 
@@ -78,37 +80,62 @@ impl Server {
         frames: &Frames,
         meter: &Meter,
     ) -> io::Result<Infallible> {
-        let (inbox, unsent) = (&mut self.inbox, self.unsent.as_mut_slice());
-        let mut next = Next::Receive;
         loop {
-            match next {
-                Next::Turn => {}
-                Next::Receive => inbox.fill(|room| socket.receive(room))?,
-                Next::Defer => {
-                    if let Ok(Some(message)) = inbox.first() {
-                        socket.defer(&message)?;
-                        let (reply, payload) = (message.reply(Status::Done), message.payload.len());
-                        inbox.consume(&reply, payload);
-                    }
-                }
-            }
-            let left = {
-                let table = frames.0.read();
-                let mut turn = Turn {
-                    table: &table,
-                    clock: meter.clock.load(Relaxed),
-                    heads: &self.heads,
-                    replies: 0,
-                    listed: 0,
-                    output: ArrayVec::new(),
-                    read: 0,
-                    written: 0,
-                };
-                next = turn.run(socket, inbox)?;
-                turn.finish(socket, meter, unsent)?
-            };
-            socket.send(&unsent[..left])?;
+            self.turn(socket, frames, meter)?;
         }
+    }
+
+    /// Whether its next turn begins with [`Socket::receive`].
+    #[inline]
+    pub fn needs_input(&self) -> bool {
+        matches!(self.next, Next::Receive)
+    }
+
+    /// Whether it holds no part of a request, so that it could serve another connection.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.needs_input() && self.inbox.is_empty()
+    }
+
+    /// Does a bounded amount of work: it defers one request, or answers some with one send.
+    #[inline]
+    pub fn turn(
+        &mut self,
+        socket: &mut impl Socket,
+        frames: &Frames,
+        meter: &Meter,
+    ) -> io::Result<()> {
+        let (inbox, unsent) = (&mut self.inbox, self.unsent.as_mut_slice());
+        match self.next {
+            Next::Turn => {}
+            Next::Receive => inbox.fill(|room| socket.receive(room))?,
+            Next::Defer => {
+                if let Ok(Some(message)) = inbox.first() {
+                    socket.defer(&message)?;
+                    let (reply, payload) = (message.reply(Status::Done), message.payload.len());
+                    inbox.consume(&reply, payload);
+                }
+                self.next = Next::Turn;
+                return Ok(());
+            }
+        }
+        let left = {
+            // A fault must not queue behind a lease that waits for the bulk connection's turn.
+            let table = frames.0.read_recursive();
+            let mut turn = Turn {
+                table: &table,
+                clock: meter.clock.load(Relaxed),
+                heads: &self.heads,
+                replies: 0,
+                listed: 0,
+                output: ArrayVec::new(),
+                read: 0,
+                written: 0,
+            };
+            self.next = turn.run(socket, inbox)?;
+            turn.finish(socket, meter, unsent)?
+        };
+        socket.send(&unsent[..left])
     }
 }
 

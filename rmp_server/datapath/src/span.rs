@@ -85,7 +85,7 @@ unsafe fn copy_blocks(from: *const u8, into: *mut u8, len: usize) -> usize {
     if !cfg!(any(target_arch = "x86_64", target_arch = "aarch64")) {
         return 0;
     }
-    for offset in (0..len / BLOCK).map(|block| block * BLOCK) {
+    let copy = |offset: usize| {
         // SAFETY: The block lies in both ranges, and neither instruction needs alignment.
         unsafe {
             let (from, into) = (from.add(offset), into.add(offset));
@@ -103,8 +103,17 @@ unsafe fn copy_blocks(from: *const u8, into: *mut u8, len: usize) -> usize {
                 options(nostack, preserves_flags),
             );
         }
+    };
+    // The compiler unrolls no loop of these by itself.
+    let (fours, whole) = (len - len % (4 * BLOCK), len - len % BLOCK);
+    for offset in (0..fours).step_by(4 * BLOCK) {
+        copy(offset);
+        copy(offset + BLOCK);
+        copy(offset + 2 * BLOCK);
+        copy(offset + 3 * BLOCK);
     }
-    len - len % BLOCK
+    (fours..whole).step_by(BLOCK).for_each(copy);
+    whole
 }
 
 /// What is left of the spans after so many bytes. The one in which those end is cut short in place.
@@ -157,8 +166,10 @@ fn moved(result: isize) -> io::Result<usize> {
 /// Sends as much as the socket takes without waiting.
 pub fn send_now(socket: BorrowedFd, spans: &[Span]) -> io::Result<usize> {
     let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
-    // SAFETY: A span is an `iovec` of memory that can be read.
-    moved(unsafe { libc::sendmsg(socket.as_raw_fd(), &header(spans), flags) })
+    let header = header(spans);
+    // SAFETY: A span is an `iovec` of memory that can be read. The call is made directly, as libc's
+    // wrapper spends 50 instructions on letting the thread be cancelled.
+    moved(unsafe { libc::syscall(libc::SYS_sendmsg, socket.as_raw_fd(), &header, flags) } as isize)
 }
 
 /// Receives what has already arrived.
@@ -169,9 +180,9 @@ pub fn receive_now(socket: BorrowedFd, spans: &[Span]) -> io::Result<usize> {
 
 #[test]
 fn a_copy_of_any_length_and_alignment_moves_just_its_bytes() {
-    let noise: Vec<u8> = (1..=200).collect();
-    for (offset, len) in (0..33).flat_map(|offset| (0..130).map(move |len| (offset, len))) {
-        let (mut memory, mut expected, mut back) = ([0; 200], [0; 200], [0; 200]);
+    let noise: Vec<u8> = (1..=255).cycle().take(400).collect();
+    for (offset, len) in (0..33).flat_map(|offset| (0..330).map(move |len| (offset, len))) {
+        let (mut memory, mut expected, mut back) = ([0; 400], [0; 400], [0; 400]);
         expected[offset..][..len].copy_from_slice(&noise[..len]);
         let span = Span::of(&mut memory[offset..][..len]);
         assert_eq!(

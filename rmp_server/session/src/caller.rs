@@ -5,7 +5,7 @@
 use crate::origin::Origin;
 use crate::session::Contact;
 use crate::Host;
-use rmp_proto::handshake::{Hello, Transcript, Verdict, Welcome};
+use rmp_proto::handshake::{Channel, Hello, Identity, Transcript, Verdict, Welcome};
 use rmp_proto::ownership::Claim;
 use rmp_proto::{Crypto, Key, Text, Wire};
 use std::{io, marker::PhantomData, net::SocketAddr};
@@ -70,6 +70,15 @@ impl<H: Host> Caller<H> {
             claim,
             host: PhantomData,
         })
+    }
+
+    pub fn channel(&self) -> Channel {
+        self.hello.channel
+    }
+
+    /// The device that it says it is.
+    pub fn identity(&self) -> Identity {
+        self.hello.identity
     }
 
     /// Whether it has proved this key, which need no longer be in the key file.

@@ -73,8 +73,9 @@ impl<H: Host> Connection<H> {
         ))
     }
 
-    /// Ends it, and with it the epoch. `Ok` stands for the client's goodbye.
-    pub fn close(self, host: &H, ending: io::Result<()>) {
+    /// Ends it, and with it the epoch. `Ok` stands for the client's goodbye. For a control
+    /// connection this waits until no work of the epoch is left.
+    pub fn close(&self, host: &H, ending: io::Result<()>) {
         let Self {
             session,
             epoch,
@@ -83,13 +84,15 @@ impl<H: Host> Connection<H> {
         if let Some(error) = ending.as_ref().err().filter(|_| !epoch.is_cut()) {
             host.log(format_args!("{session} is cut off: {error}"));
         }
-        epoch.cut();
-        match (channel, ending) {
-            (Channel::Control, Ok(())) => session.free_if(host, || {
-                Arc::ptr_eq(&session.epoch()?, &epoch).then_some("which has left")
-            }),
-            (Channel::Control, Err(_)) => epoch.end(),
-            _ => {}
+        // A client that sees the hang-up may call again at once, and must not find this session.
+        if *channel == Channel::Control && ending.is_ok() {
+            session.free_if(host, || {
+                Arc::ptr_eq(&session.epoch()?, epoch).then_some("which has left")
+            });
+        }
+        match channel {
+            Channel::Control => epoch.end(),
+            Channel::Fault | Channel::Bulk => epoch.cut(),
         }
     }
 

@@ -53,7 +53,8 @@ impl<H: Host> Epoch<H> {
 
     /// The right to serve its connections, unless it is over. It does not end while that is held.
     pub fn work(&self) -> Option<RwLockReadGuard<'_, ()>> {
-        Some(self.working.read()).filter(|_| !self.is_cut())
+        // Only the end takes the lock from readers, and the cut comes before that.
+        self.working.try_read().filter(|_| !self.is_cut())
     }
 
     pub fn is_cut(&self) -> bool {

@@ -60,7 +60,7 @@ pub trait Host: Sized {
     /// Those that are the same for all sessions.
     fn vitals(&self) -> Vitals;
     fn lend(&self, session: &Session<Self>) -> Option<Self::Slab>;
-    /// Sends all of the bytes.
+    /// Takes all of the bytes, without waiting for the client.
     fn send(socket: &Self::Socket, bytes: &[u8]) -> io::Result<()>;
     fn shut_down(socket: &Self::Socket);
     fn resends(socket: &Self::Socket) -> Resends;

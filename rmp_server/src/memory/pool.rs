@@ -5,6 +5,7 @@
 use crate::limits::LINGER;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::collections::BTreeMap;
+use std::io;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::sync::Arc;
 
@@ -30,15 +31,30 @@ struct State<U> {
 pub struct Pool<U = Urgency> {
     name: &'static str,
     most_threads: usize,
+    /// Whether its threads stay when they have no work.
+    is_kept: bool,
     state: Mutex<State<U>>,
     work: Condvar,
 }
 
 impl<U: Copy + Ord + Send + 'static> Pool<U> {
+    /// One that has threads only while it has work.
     pub fn new(name: &'static str, most_threads: usize) -> Arc<Self> {
+        Self::with(name, most_threads, false)
+    }
+
+    /// One that has all its threads from now on, so that no job depends on starting one.
+    pub fn started(name: &'static str, threads: usize) -> io::Result<Arc<Self>> {
+        let pool = Self::with(name, threads, true);
+        (0..threads).try_for_each(|_| pool.start_thread(&mut pool.state.lock()))?;
+        Ok(pool)
+    }
+
+    fn with(name: &'static str, most_threads: usize, is_kept: bool) -> Arc<Self> {
         Arc::new(Self {
             name,
             most_threads,
+            is_kept,
             state: Mutex::new(State {
                 queue: BTreeMap::new(),
                 issued: 0,
@@ -55,12 +71,17 @@ impl<U: Copy + Ord + Send + 'static> Pool<U> {
         let ticket = Ticket(urgency, state.issued);
         state.queue.insert(ticket, Box::new(job));
         if state.threads < self.most_threads.min(state.busy + state.queue.len()) {
-            let pool = self.clone();
-            let started = crate::thread(self.name).spawn(move || pool.serve());
-            state.threads += usize::from(started.is_ok());
+            let _ = self.start_thread(&mut state);
         }
         self.work.notify_one();
         ticket
+    }
+
+    fn start_thread(self: &Arc<Self>, state: &mut State<U>) -> io::Result<()> {
+        let pool = self.clone();
+        crate::thread(self.name).spawn(move || pool.serve())?;
+        state.threads += 1;
+        Ok(())
     }
 
     /// The jobs that have yet to begin.
@@ -75,7 +96,7 @@ impl<U: Copy + Ord + Send + 'static> Pool<U> {
     }
 
     fn serve(&self) {
-        // It may be a bulk connection that has started this thread.
+        // It may be a bulk loop that has started this thread.
         crate::process::go_first();
         let mut state = self.state.lock();
         loop {
@@ -83,6 +104,8 @@ impl<U: Copy + Ord + Send + 'static> Pool<U> {
                 state.busy += 1;
                 MutexGuard::unlocked(&mut state, || drop(catch_unwind(AssertUnwindSafe(job))));
                 state.busy -= 1;
+            } else if self.is_kept {
+                self.work.wait(&mut state);
             } else if self.work.wait_for(&mut state, LINGER).timed_out() && state.queue.is_empty() {
                 return state.threads -= 1;
             }

@@ -4,45 +4,19 @@
 //! and a few hundred bytes.
 
 use crate::donor::Donor;
-use crate::limits::{
-    ACCEPTS_IN_TURN, CONNECTIONS_OF_SESSION, HANDSHAKE_LIMIT, MOST_CONNECTIONS, MOST_PENDING,
-    SEND_LIMIT,
-};
-use crate::memory::spill::disk::Urgency;
-use crate::net::{control, data};
-use crate::session::Connection;
+use crate::limits::{ACCEPTS_IN_TURN, HANDSHAKE_LIMIT, MOST_CONNECTIONS, MOST_PENDING};
+use crate::net::admission::Admission;
 use anyhow::Result;
 use mio::{Events, Interest, Poll, Token};
-use rmp_proto::handshake::{Channel, Verdict};
-use rmp_session::{Caller, Host, Opening, Outcome};
+use rmp_session::{Opening, Outcome};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener};
 use std::sync::{atomic::Ordering::Relaxed, Arc};
 use std::time::{Duration, Instant};
 
 const LISTENER: Token = Token(0);
-
-/// The body of a connection's thread.
-fn serve(donor: &Donor, caller: &Caller<Donor>, socket: &Arc<TcpStream>) -> io::Result<()> {
-    socket.set_nonblocking(false)?;
-    socket.set_write_timeout(Some(SEND_LIMIT))?;
-    let Some(connection) = Connection::open(donor, caller, socket) else {
-        return Ok(());
-    };
-    let ending = match (connection.epoch.work(), connection.channel) {
-        (None, _) => Err(ErrorKind::ConnectionAborted.into()),
-        (Some(_working), Channel::Control) => control::serve(donor, &connection, socket),
-        (Some(_working), Channel::Fault) => data::serve(donor, &connection, socket, Urgency::Fault),
-        (Some(_working), Channel::Bulk) => {
-            crate::process::wait_for_turns();
-            data::serve(donor, &connection, socket, Urgency::Bulk)
-        }
-    };
-    connection.close(donor, ending);
-    Ok(())
-}
 
 struct Pending {
     socket: mio::net::TcpStream,
@@ -57,11 +31,10 @@ struct Gate {
     /// Tokens count up, so the first is the oldest.
     pending: BTreeMap<Token, Pending>,
     newest: usize,
-    /// Each connection's thread has a clone.
-    threads: Arc<()>,
+    admission: Arc<Admission>,
 }
 
-pub fn start(donor: &Arc<Donor>, listener: TcpListener) -> Result<()> {
+pub fn start(donor: &Arc<Donor>, listener: TcpListener, admission: Arc<Admission>) -> Result<()> {
     listener.set_nonblocking(true)?;
     // All clients may reconnect at once, and one that finds the queue full waits for a second.
     socket2::SockRef::from(&listener).listen(MOST_CONNECTIONS as i32)?;
@@ -73,13 +46,13 @@ pub fn start(donor: &Arc<Donor>, listener: TcpListener) -> Result<()> {
         listener,
         pending: BTreeMap::new(),
         newest: 0,
-        threads: Arc::new(()),
+        admission,
     };
     crate::spawn("gate", donor, move |donor| gate.run(donor))
 }
 
 impl Gate {
-    fn run(&mut self, donor: &Arc<Donor>) {
+    fn run(&mut self, donor: &Donor) {
         let (mut events, mut more) = (Events::with_capacity(MOST_PENDING), false);
         loop {
             let patience = if more {
@@ -159,10 +132,10 @@ impl Gate {
         Ok(())
     }
 
-    fn advance(&mut self, donor: &Arc<Donor>, token: Token) {
+    fn advance(&mut self, donor: &Donor, token: Token) {
         let Some(outcome) = self.pending.get_mut(&token).and_then(|pending| {
             let socket = &mut pending.socket;
-            pending.opening.advance(&**donor, socket).transpose()
+            pending.opening.advance(donor, socket).transpose()
         }) else {
             return;
         };
@@ -175,18 +148,7 @@ impl Gate {
                 return Ok(());
             };
             self.poll.registry().deregister(&mut pending.socket)?;
-            let socket = Arc::new(TcpStream::from(pending.socket));
-            let threads = Arc::strong_count(&self.threads);
-            if threads > MOST_CONNECTIONS
-                || !donor.has_room_for(threads.div_ceil(CONNECTIONS_OF_SESSION))
-            {
-                caller.refuse(&socket, Verdict::Busy);
-                return Err(io::Error::other("there are too many connections"));
-            }
-            let (donor, counted) = (donor.clone(), self.threads.clone());
-            crate::thread("connection")
-                .spawn(move || (serve(&donor, &caller, &socket), counted).0)
-                .map(drop)
+            self.admission.add(caller, pending.socket.into())
         });
         // A probe that only connects and hangs up is no news.
         if let Some(error) = started

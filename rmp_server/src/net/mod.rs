@@ -2,8 +2,13 @@
 
 //! Sockets, RDMA, and the threads that serve them.
 
+pub mod admission;
 mod backlog;
 mod control;
 mod data;
+mod event_loop;
 pub mod gate;
+mod marking;
+mod orders;
 pub mod rdma;
+pub mod socket;

@@ -18,12 +18,12 @@ use std::io;
 const MIB: u64 = 1 << 20;
 /// For the heap's growth, and for threads that are on their way in or out.
 const SLACK: u64 = 3 * MIB;
-/// A client's threads and buffers.
+/// A client's buffers.
 const CLIENT: u64 = 5 * MIB;
 /// The spill disk's threads and their buffers, and the pages that are read ahead.
-const SPILL: u64 = 40 * MIB;
-/// A client's requests that wait for that disk, and their threads.
-const CLIENT_SPILL: u64 = 20 * MIB;
+const SPILL: u64 = 50 * MIB;
+/// A client's requests that wait for that disk.
+const CLIENT_SPILL: u64 = 18 * MIB;
 /// The tables of even the smallest slabs take less than one part in this many of their size.
 const TABLES: u64 = 256;
 
@@ -36,7 +36,7 @@ pub struct Budget {
     /// What the daemon had mapped when it was ready.
     base: u64,
     spills: bool,
-    /// The most clients that it has had at once. The C library keeps their threads' stacks.
+    /// The most clients that it has had at once. The C library may keep what they have used.
     clients: u64,
 }
 

@@ -6,13 +6,13 @@ pub mod housekeeping;
 
 use crate::donor::Donor;
 use crate::memory::slab::Slab;
+use crate::net::socket::Socket;
 use rmp_config::Size;
 use rmp_crypto::Hmac;
 use rmp_proto::control::{Load, Resends, Stopping, Vitals};
 use rmp_proto::Key;
 use rmp_session::{Host, Registry, Rules};
-use std::io::{self, ErrorKind, Write};
-use std::net::{Shutdown, TcpStream};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::{atomic::Ordering::Relaxed, Arc};
 use std::time::Duration;
@@ -23,7 +23,7 @@ pub type Session = rmp_session::Session<Donor>;
 
 impl Host for Donor {
     type Crypto = Hmac;
-    type Socket = Arc<TcpStream>;
+    type Socket = Arc<Socket>;
     type Slab = Slab;
     type Remote = crate::net::rdma::Remote;
 
@@ -65,6 +65,11 @@ impl Host for Donor {
     }
 
     fn has_room_for(&self, clients: usize) -> bool {
+        if clients as u64 > crate::process::most_clients() {
+            let advice = "raise RLIMIT_NOFILE (systemd's LimitNOFILE)";
+            log!("the limit on open files has no room for another client; {advice}");
+            return false;
+        }
         let has_room = self.ledger.lock().admit(clients);
         if !has_room {
             let advice = crate::operator::memlock::ADVICE;
@@ -105,25 +110,21 @@ impl Host for Donor {
         slab.inspect_err(|error| log!("cannot pin a slab for {session}: {error}; check the memlock limit and vm.max_map_count")).ok()?
     }
 
-    fn send(socket: &Arc<TcpStream>, bytes: &[u8]) -> io::Result<()> {
-        let sent = (&**socket).write_all(bytes);
-        sent.map_err(|error| match error.kind() {
-            ErrorKind::WouldBlock => io::Error::other("it does not read its replies"),
-            _ => error,
-        })
+    fn send(socket: &Arc<Socket>, bytes: &[u8]) -> io::Result<()> {
+        socket.send(bytes)
     }
 
-    fn shut_down(socket: &Arc<TcpStream>) {
-        let _ = socket.shutdown(Shutdown::Both);
+    fn shut_down(socket: &Arc<Socket>) {
+        socket.shut_down();
     }
 
-    fn resends(socket: &Arc<TcpStream>) -> Resends {
+    fn resends(socket: &Arc<Socket>) -> Resends {
         let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
         // SAFETY: The descriptor is open, and the call fills at most `length` bytes of a `tcp_info`,
         // for which zeros are valid.
         unsafe {
             let mut info: libc::tcp_info = std::mem::zeroed();
-            let (socket, into) = (socket.as_raw_fd(), (&raw mut info).cast());
+            let (socket, into) = (socket.stream.as_raw_fd(), (&raw mut info).cast());
             libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, into, &mut length);
             Resends {
                 all: info.tcpi_total_retrans,

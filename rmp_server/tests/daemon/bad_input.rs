@@ -32,7 +32,7 @@ fn garbage_at_any_stage_ends_only_its_own_session() -> Result<()> {
         bytes_of(&vandal.client.terms),
     ]
     .concat();
-    let threads = daemon.figure("Threads:")?;
+    let mapped = daemon.mapped()?;
     for seed in 0..200 {
         let mut rng = Rng::with_seed(seed);
         let mut garbage = vec![0; rng.usize(1..3000)];
@@ -55,9 +55,7 @@ fn garbage_at_any_stage_ends_only_its_own_session() -> Result<()> {
         hang_up(socket)?;
         bystander.has(1)?;
     }
-    until("its threads to end", || {
-        Ok(daemon.figure("Threads:")? < threads)
-    })?;
+    until("its buffers to be freed", || Ok(daemon.mapped()? < mapped))?;
     vandal.reconnect()?;
     vandal.has(2)
 }

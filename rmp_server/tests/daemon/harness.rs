@@ -257,6 +257,36 @@ impl Daemon {
         Ok(words.nth(1).unwrap_or_default().parse()?)
     }
 
+    /// What `ss` says of its TCP connections, a line for each.
+    pub fn connections(&self) -> Result<Vec<String>> {
+        let port = format!(":{}", self.address.port());
+        let options = [
+            "-HOtn",
+            "--tos",
+            "state",
+            "established",
+            "sport",
+            "=",
+            &port,
+        ];
+        let output = Command::new("ss").args(options).output()?;
+        anyhow::ensure!(output.status.success(), "ss has failed");
+        let lines = String::from_utf8(output.stdout)?;
+        Ok(lines.lines().map(str::to_owned).collect())
+    }
+
+    /// The bytes of memory that it has mapped for writing.
+    pub fn mapped(&self) -> Result<u64> {
+        Ok(self.figure("VmData:")? << 10)
+    }
+
+    /// The scheduling policy of each thread that has this name.
+    pub fn policies_of(&self, name: &str) -> Result<Vec<Option<u32>>> {
+        let tasks = procfs::process::Process::new(self.process.id().try_into()?)?.tasks()?;
+        let threads = tasks.flatten().flat_map(|task| task.stat());
+        Ok((threads.filter(|it| it.comm == name).map(|it| it.policy)).collect())
+    }
+
     /// A new device on a new machine.
     pub fn client(&self) -> Client {
         Client::new(self.address, KEY).expect("there are random numbers")

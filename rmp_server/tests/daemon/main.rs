@@ -6,6 +6,8 @@ mod bad_input;
 mod check;
 mod harness;
 mod keys;
+mod loops;
+mod marking;
 mod operator;
 mod ownership;
 mod serving;

@@ -37,6 +37,8 @@ pub struct Client {
     pub donor: SocketAddr,
     /// The address that it calls from, if not the usual one.
     pub source: Option<IpAddr>,
+    /// The DSCP of its next connections.
+    pub dscp: u8,
     pub key: Key,
     pub previous_key: Option<Key>,
     pub hello: Hello,
@@ -71,6 +73,7 @@ impl Client {
         Ok(Self {
             donor,
             source: None,
+            dscp: 0,
             key,
             previous_key: None,
             hello,
@@ -110,6 +113,10 @@ impl Client {
         let socket = Socket::new(Domain::for_address(self.donor), Type::STREAM, None)?;
         if let Some(source) = self.source {
             socket.bind(&SocketAddr::new(source, 0).into())?;
+        }
+        match self.donor {
+            SocketAddr::V4(_) => socket.set_tos_v4(u32::from(self.dscp) << 2)?,
+            SocketAddr::V6(_) => socket.set_tclass_v6(u32::from(self.dscp) << 2)?,
         }
         socket.connect(&self.donor.into())?;
         let socket = TcpStream::from(socket);
