@@ -5,7 +5,7 @@
 use crate::state::{Kernel, State};
 use crate::sys::crypto::{self, Cipher};
 use crate::sys::lock::{class, IrqGuard, IrqLock};
-use crate::sys::{net::Marks, page::Page, task, task::Event};
+use crate::sys::{alarm::Sleeper, net::Marks, page::Page, task, task::Event};
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::{Caller, Client, Links, LANES};
@@ -78,6 +78,9 @@ impl Device {
         while let Some(id) = state.links.next_woken() {
             state.stores.wake(id, true);
         }
+        if let (Some(delay), Some(alarm)) = (state.pager.next_sweep(), &state.alarm) {
+            alarm.set(delay);
+        }
         let has_work =
             |lane| state.pager.has_actions(lane) || state.links.transfers().has_due(lane);
         if LANES.into_iter().any(has_work) {
@@ -131,6 +134,12 @@ impl Device {
 
     pub(crate) fn is_stopping(&self) -> bool {
         self.stopping.load(Relaxed)
+    }
+}
+
+impl Sleeper for Device {
+    fn ring(&self) {
+        self.change(|state| state.pager.sweep(task::now()));
     }
 }
 

@@ -155,6 +155,10 @@ impl<'a> Dispatcher<'a> {
                 xor: combine.xor,
                 verify: combine.verify,
             }),
+            Action::Recall(tickets) => {
+                state.recall(self.device, self.lane, tickets);
+                None
+            }
             Action::Complete(id, completion) => {
                 let page = state.requests.take_page(id)?;
                 let cipher = self.device.cipher.as_ref();

@@ -37,6 +37,8 @@ pub(crate) const SURVEY_STEPS_IN_TICK: u32 = 32;
 pub(crate) const SHORT_REPLY_BYTES: usize = 9 * PAGE_SIZE;
 /// Polls of a queue pair that find completions, after which a task leaves the rest to the lane's thread.
 pub(crate) const MOST_POLLS: u32 = 4;
+/// For each donor, the most faults that RDMA has at once if they can be hedged.
+pub(crate) const LANDING_PAGES: usize = 128;
 /// How often a new queue pair is polled for its first page.
 pub(crate) const PROOF_POLL: Micros = 2 * MS;
 

@@ -3,13 +3,13 @@
 //! The parts of a device that lie under its spinlock.
 
 use crate::bios::{PageId, Requests};
-use crate::stores::Stores;
 use crate::sys::page::{OwnedPage, Page};
-use crate::sys::{self, crypto::Hmac, task, trace};
+use crate::sys::{self, alarm::Alarm, crypto::Hmac, task, trace};
 use crate::transport::link::Route;
+use crate::{device::Device, stores::Stores};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::Links;
-use rmp_pager::{Data, Lane, Outcome, Pager, Transfer, BUFFERS};
+use rmp_pager::{Data, Lane, Outcome, Pager, Ticket, Transfer, BUFFERS};
 use rmp_proto::abi::{Create, Endpoint};
 
 pub(crate) struct Kernel;
@@ -44,6 +44,8 @@ pub(crate) struct State {
     pub(crate) requests: Requests,
     pub(crate) stores: Stores,
     buffers: KVVec<OwnedPage>,
+    /// For the pager's sweeps, until the device is taken apart.
+    pub(crate) alarm: Option<Alarm<Device>>,
     /// `None` once it is being destroyed.
     pub(crate) openers: Option<u32>,
 }
@@ -59,6 +61,7 @@ impl State {
                 requests: Requests::new()?,
                 stores: Stores::new()?,
                 buffers: sys::array(BUFFERS, OwnedPage::new)?,
+                alarm: None,
                 openers: Some(0),
             })
         })
@@ -90,6 +93,18 @@ impl State {
         let trace = self.links.transfers_mut().enqueue(lane, transfer, page);
         let names = (transfer.ticket, transfer.store);
         trace.issue(device, names, lane, transfer.write, slot.unwrap_or(0));
+    }
+
+    #[inline(never)]
+    pub(crate) fn recall(&mut self, device: &Device, lane: Lane, tickets: [Option<Ticket>; 2]) {
+        let (transfers, stores) = (self.links.transfers_mut(), &self.stores);
+        for ticket in tickets.into_iter().flatten() {
+            let scratch = |id| stores.scratch(id, lane).cloned();
+            let holder = transfers.recall(device, &mut self.pager, ticket, scratch);
+            if let Some(transport) = holder.and_then(|id| stores.transport(id)) {
+                transport.wake(lane);
+            }
+        }
     }
 
     /// A store may go and be back between two ticks, so this is also due whenever one goes.

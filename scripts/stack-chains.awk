@@ -9,6 +9,7 @@ BEGIN {
     leads("^on_ioctl$", "::control::.*::ioctl$")
     leads("^on_data$", "::Watcher>::arrived$")
     leads("::Watcher>::arrived$", "::Listener>::arrived$")
+    leads("^on_alarm$", "::Alarm<.*>::new::ring")
     leads("^rmp_socket_read$", "^on_packet$")
     leads("^on_packet$", "::read_packets::on_packet")
     leads("::Dispatcher>::run_rounds$", "::Transport>::(flush|poll_faults)$")
@@ -117,6 +118,7 @@ END {
     check("the way from the dispatcher to a socket or an adapter", "::Dispatcher>::run_rounds$", "rmp_pager::", 3840)
     check("the freeing of a slot", "^on_free_slot$", "", 512)
     check("a softirq", "^on_data$", "::Transport>::(flush|poll_faults)$", 4352)
+    check("the alarm", "^on_alarm$", "", 4352)
     # The deepest is the making of a device, which cannot swap.
     check("any thread or ioctl", "", "", 9728)
     exit failed

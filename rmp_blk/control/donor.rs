@@ -13,7 +13,7 @@ use kernel::{prelude::*, sync::Arc};
 use rmp_link::limits::{MOVE, RDMA_START};
 use rmp_link::{Client, Links, LANES};
 use rmp_pager::{Lane, Micros};
-use rmp_proto::abi::{self, AddServer, Cause, MoveServer, Refusal};
+use rmp_proto::abi::{self, AddServer, Cause, MoveServer, Policy, Refusal};
 
 /// Dropping it gives up the donor.
 pub(super) struct Donor {
@@ -66,7 +66,8 @@ impl Donor {
     fn start(&mut self, verbs: Option<Arc<Verbs>>) -> Result {
         let (device, link) = (&self.device, &self.link);
         let (number, id, tcp) = (device.number, link.id, Tcp::new(link)?);
-        let rdma = verbs.map(|it| Rdma::new(link, &tcp, it)).transpose()?;
+        let hedges = device.settings.policy != Policy::None;
+        let rdma = (verbs.map(|it| Rdma::new(link, &tcp, it, hedges))).transpose()?;
         let transport: Arc<dyn Transport> = match &rdma {
             Some(rdma) => rdma.clone(),
             None => tcp.clone(),

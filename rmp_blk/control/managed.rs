@@ -5,7 +5,7 @@
 use super::{areas::Areas, donor, donor::Donor};
 use crate::sys::lock::{class, Mutex};
 use crate::sys::task::{self, Scope, Thread};
-use crate::sys::{self, crypto::Restores};
+use crate::sys::{self, alarm::Alarm, crypto::Restores};
 use crate::{bios, blame, device::Device, limits::DISK_START, transport::disk::Fallback, worker};
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::StoreId;
@@ -29,6 +29,8 @@ impl Parts {
             donors: sys::array(MAX_STORES, || Ok(None))?,
             threads: Default::default(),
         };
+        let alarm = Alarm::new(device.clone())?;
+        device.lock().alarm = Some(alarm);
         let [for_disk, for_work, for_retries] = [device; 3].map(Arc::clone);
         let body = move || worker::run(&for_work, &restores);
         parts.threads[0] = Some(Thread::start(format_args!("rmp{number}"), body)?);
@@ -58,6 +60,9 @@ impl Drop for Parts {
             state.requests.want_room();
             state.requests.are_all_ended().then_some(())
         });
+        // Its callback takes the lock.
+        let alarm = device.lock().alarm.take();
+        drop(alarm);
         device.stop();
     }
 }

@@ -10,6 +10,7 @@
 #include <linux/suspend.h>
 #include <linux/wait.h>
 
+#include "compat/timer.h"
 #include "task.h"
 
 struct rmp_event {
@@ -58,6 +59,43 @@ int rmp_event_wait_killable(struct rmp_event *event, u32 count, u32 timeout_ms)
 	wait_event_killable_timeout(event->waiters, rmp_event_count(event) != count,
 				    timeout_ms ? msecs_to_jiffies(timeout_ms) : MAX_SCHEDULE_TIMEOUT);
 	return fatal_signal_pending(current) ? -EINTR : 0;
+}
+
+struct rmp_alarm {
+	struct hrtimer timer;
+	void (*ring)(const void *sleeper);
+	const void *sleeper;
+};
+
+static enum hrtimer_restart on_alarm(struct hrtimer *timer)
+{
+	struct rmp_alarm *alarm = container_of(timer, struct rmp_alarm, timer);
+
+	alarm->ring(alarm->sleeper);
+	return HRTIMER_NORESTART;
+}
+
+struct rmp_alarm *rmp_alarm_new(void (*ring)(const void *sleeper), const void *sleeper)
+{
+	struct rmp_alarm *alarm = kzalloc(sizeof(*alarm), GFP_KERNEL);
+
+	if (alarm) {
+		alarm->ring = ring;
+		alarm->sleeper = sleeper;
+		set_up_timer(&alarm->timer, on_alarm, HRTIMER_MODE_REL_SOFT);
+	}
+	return alarm;
+}
+
+void rmp_alarm_set(struct rmp_alarm *alarm, u64 delay_us)
+{
+	hrtimer_start(&alarm->timer, ns_to_ktime(delay_us * NSEC_PER_USEC), HRTIMER_MODE_REL_SOFT);
+}
+
+void rmp_alarm_free(struct rmp_alarm *alarm)
+{
+	hrtimer_cancel(&alarm->timer);
+	kfree(alarm);
 }
 
 struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char *name, u32 len)

@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 #include <linux/types.h>
 
+struct rmp_alarm;
 struct rmp_event;
 struct task_struct;
 
@@ -10,6 +11,10 @@ u32 rmp_event_count(struct rmp_event *event);
 void rmp_event_signal(struct rmp_event *event);
 void rmp_event_wait(struct rmp_event *event, u32 count, u32 timeout_ms);
 int rmp_event_wait_killable(struct rmp_event *event, u32 count, u32 timeout_ms);
+
+struct rmp_alarm *rmp_alarm_new(void (*ring)(const void *sleeper), const void *sleeper);
+void rmp_alarm_set(struct rmp_alarm *alarm, u64 delay_us);
+void rmp_alarm_free(struct rmp_alarm *alarm);
 
 struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char *name, u32 len);
 void rmp_thread_join(struct task_struct *task);

@@ -5,6 +5,7 @@
 //! Whatever the kernel or a device goes on using after a call is owned by the wrapper until it has
 //! finished. As in the `kernel` crate, which calls may sleep is left to comments and to lockdep.
 
+pub(crate) mod alarm;
 pub(crate) mod backing;
 pub(crate) mod block;
 pub(crate) mod control;

@@ -3,6 +3,7 @@
 //! The ways by which pages reach a store. The rest of the driver knows them only by one trait.
 
 pub(crate) mod disk;
+mod landing;
 pub(crate) mod link;
 pub(crate) mod rdma;
 pub(crate) mod session;
@@ -18,6 +19,9 @@ pub(crate) trait Transport: Send + Sync {
     /// Starts what waits in a lane, or has a thread do so, and never sleeps. Returns whether it has
     /// started faults that can be polled for.
     fn flush(&self, device: &Device, lane: Lane) -> bool;
+
+    /// Has a lane's thread call [`Self::reap`]. It may be called under the lock.
+    fn wake(&self, _lane: Lane) {}
 
     /// Finishes the faults that complete within a moment of `since`. Nothing depends on the call.
     fn poll_faults(&self, _device: &Device, _since: Micros) {}

@@ -4,11 +4,11 @@
 //!
 //! Connecting can wait for memory, so it has a thread of its own that no transfer depends on.
 
-use super::{finish_direct, link::LinkHandle, tcp::Tcp, Transport};
-use crate::limits::{MOST_POLLS, PROOF_POLL};
+use super::{finish_direct, landing::Landing, link::LinkHandle, tcp::Tcp, Transport};
+use crate::limits::{LANDING_PAGES, MOST_POLLS, PROOF_POLL};
 use crate::sys::lock::{class, Guard, Mutex, Sleeping};
 use crate::sys::verbs::{QueuePair, Verbs, BATCH_PAGES};
-use crate::sys::{crypto::Hmac, page::OwnedPage, task, task::Scope};
+use crate::sys::{crypto::Hmac, page::OwnedPage, page::Page, task, task::Scope};
 use crate::{device::Device, errno, error};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::rdma::{Setup, Step};
@@ -17,6 +17,11 @@ use rmp_pager::{Lane, Micros, StoreId};
 use rmp_proto::rdma::{Nonce, Pass};
 use rmp_proto::{abi::Endpoint, handshake::Channel, Wire};
 
+struct Queue {
+    pair: Option<QueuePair>,
+    landing: Landing,
+}
+
 pub(crate) struct Rdma {
     link: Arc<LinkHandle>,
     tcp: Arc<Tcp>,
@@ -24,7 +29,7 @@ pub(crate) struct Rdma {
     /// Only the connecting thread uses it, and only with queue pairs that it alone has.
     proof_page: OwnedPage,
     /// By lane, those in use, and those that the connecting thread has yet to free.
-    pairs: [Mutex<Option<QueuePair>>; 2],
+    pairs: [Mutex<Queue>; 2],
     halted: Mutex<[Option<QueuePair>; 2]>,
 }
 
@@ -33,15 +38,25 @@ impl Rdma {
         link: &Arc<LinkHandle>,
         tcp: &Arc<Tcp>,
         verbs: Arc<Verbs>,
+        hedges: bool,
     ) -> Result<Arc<Self>> {
+        let queue = |pages| {
+            Landing::new(pages).map(|landing| Queue {
+                pair: None,
+                landing,
+            })
+        };
         let rdma = Self {
             link: link.clone(),
             tcp: tcp.clone(),
             verbs,
             proof_page: OwnedPage::new()?,
             pairs: [
-                Mutex::new(None, class!(c"rmp_fault_pair"))?,
-                Mutex::new(None, class!(c"rmp_bulk_pair"))?,
+                Mutex::new(
+                    queue(LANDING_PAGES * usize::from(hedges))?,
+                    class!(c"rmp_fault_pair"),
+                )?,
+                Mutex::new(queue(0)?, class!(c"rmp_bulk_pair"))?,
             ],
             halted: Mutex::new([None, None], class!(c"rmp_halted"))?,
         };
@@ -49,11 +64,7 @@ impl Rdma {
     }
 
     /// Locks a lane's queue pair. A task that may not wait for it leaves its work to the lane's thread.
-    fn lock_pair(
-        &self,
-        lane: Lane,
-        may_wait: bool,
-    ) -> Option<Guard<'_, Option<QueuePair>, Sleeping>> {
+    fn lock_pair(&self, lane: Lane, may_wait: bool) -> Option<Guard<'_, Queue, Sleeping>> {
         let pair = match may_wait {
             true => Some(self.pairs[lane as usize].lock()),
             false => self.pairs[lane as usize].try_lock(),
@@ -68,7 +79,7 @@ impl Rdma {
     pub(super) fn halt(&self) {
         let _scope = Scope::no_reclaim();
         for (place, halted) in self.pairs.iter().zip(self.halted.lock().iter_mut()) {
-            let pair = place.lock().take();
+            let pair = place.lock().pair.take();
             if let Some(pair) = pair {
                 halted.insert(pair).halt();
             }
@@ -82,7 +93,7 @@ impl Rdma {
 
     pub(super) fn time_out(&self) {
         for place in &self.pairs {
-            if let Some(pair) = &*place.lock() {
+            if let Some(pair) = &place.lock().pair {
                 pair.fail(error(Errno::ETIMEDOUT));
             }
         }
@@ -91,11 +102,12 @@ impl Rdma {
     /// Posts what waits in a lane, as far as the queue pair has room. Says if it did any.
     fn post(&self, device: &Device, lane: Lane, may_wait: bool) -> bool {
         let _scope = Scope::no_reclaim();
-        let (Some(mut pair), mut posted) = (self.lock_pair(lane, may_wait), false) else {
+        let (Some(mut queue), mut posted) = (self.lock_pair(lane, may_wait), false) else {
             return false;
         };
-        while let Some(pair) = (*pair).as_mut().filter(|pair| pair.has_room()) {
-            if !fill_batch(device, self.link.id, lane, pair) {
+        let Queue { pair, landing } = &mut *queue;
+        while let Some(pair) = pair.as_mut().filter(|pair| pair.has_room()) {
+            if !fill_batch(device, (self.link.id, lane), pair, landing) {
                 break;
             }
             posted = true;
@@ -109,8 +121,12 @@ impl Rdma {
     fn poll(&self, device: &Device, lane: Lane, may_wait: bool, since: Micros) {
         let (mut armed, mut reaped) = (false, 0);
         while may_wait || reaped < MOST_POLLS {
-            let mut pair = self.lock_pair(lane, may_wait);
-            let Some(Some(pair)) = pair.as_deref_mut() else {
+            let mut queue = self.lock_pair(lane, may_wait);
+            let Some(Queue {
+                pair: Some(pair),
+                landing,
+            }) = queue.as_deref_mut()
+            else {
                 return;
             };
             match pair.poll() {
@@ -125,7 +141,8 @@ impl Rdma {
                 Ok(pages) => {
                     reaped += 1;
                     for first in (0..pages).step_by(BATCH_PAGES) {
-                        land(device, self.link.id, lane, BATCH_PAGES.min(pages - first));
+                        let count = BATCH_PAGES.min(pages - first);
+                        land(device, (self.link.id, lane), count, landing);
                     }
                 }
                 Err(error) => return pair.fail(error),
@@ -176,7 +193,11 @@ impl Rdma {
         match step {
             Step::Wait(until) => {
                 for place in &self.pairs {
-                    place.lock().as_ref().map_or(Ok(()), QueuePair::check)?;
+                    place
+                        .lock()
+                        .pair
+                        .as_ref()
+                        .map_or(Ok(()), QueuePair::check)?;
                 }
                 let left = until.map(|until| until.saturating_sub(task::now()));
                 self.link.changes.wait(seen, left);
@@ -197,7 +218,9 @@ impl Rdma {
             }
             Step::Install => {
                 for (place, pair) in self.pairs.iter().zip(fresh) {
-                    *place.lock() = pair.take();
+                    let mut queue = place.lock();
+                    queue.pair = pair.take();
+                    queue.landing.reset();
                 }
             }
             Step::Halt => self.halt(),
@@ -270,6 +293,10 @@ impl Transport for Rdma {
         posted && lane == Lane::Fault
     }
 
+    fn wake(&self, lane: Lane) {
+        self.tcp.wake(lane);
+    }
+
     fn poll_faults(&self, device: &Device, since: Micros) {
         self.poll(device, Lane::Fault, false, since);
     }
@@ -283,24 +310,30 @@ impl Transport for Rdma {
 }
 
 /// Gives a queue pair what fits in its next batch, and returns whether that is anything.
-fn fill_batch(device: &Device, id: StoreId, lane: Lane, pair: &mut QueuePair) -> bool {
+fn fill_batch(
+    device: &Device,
+    (id, lane): (StoreId, Lane),
+    pair: &mut QueuePair,
+    landing: &mut Landing,
+) -> bool {
     let mut state = device.lock();
     let transfers = state.links.transfers_mut();
     let added = transfers.postable(id, lane).take_while(|(it, key)| {
-        (it.page.as_ref()).is_some_and(|page| pair.add(page, it.write, *key, it.row))
+        let add = |page: &Page| pair.add(page, it.write, *key, it.row);
+        (it.page.as_ref()).is_some_and(|own| landing.post(own, it.write, add))
     });
     let count = added.count();
     if count > 0 {
-        transfers.post(id, lane, count, task::now());
+        transfers.post((id, lane), count, !landing.is_used(), task::now());
     }
     count > 0
 }
 
 /// Finishes the oldest posted transfers. The caller holds the queue pair, so no other can end them.
-fn land(device: &Device, id: StoreId, lane: Lane, count: usize) {
+fn land(device: &Device, (id, lane): (StoreId, Lane), count: usize, landing: &mut Landing) {
     let mut state = device.lock();
     let (pager, links) = state.split();
     let landed = links.land(id, lane, count);
     links.transfers().stop_clock(pager, landed, task::now());
-    finish_direct(device, state, landed, true, |_, _| {});
+    finish_direct(device, state, landed, true, landing.land(count));
 }

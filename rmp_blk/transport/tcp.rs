@@ -62,11 +62,18 @@ impl Transport for Tcp {
         false
     }
 
+    fn wake(&self, lane: Lane) {
+        self.0[lane as usize].wake();
+    }
+
     fn reap(&self, device: &Device, lane: Lane) -> Option<Micros> {
         let connection = &self.0[lane as usize];
         if let Some(socket) = &*connection.incoming.lock() {
             socket.with_inbox(|inbox| connection.receive(inbox, device));
             (socket.check()).unwrap_or_else(|error| connection.link.fail(device, error));
+        }
+        if lane == Lane::Fault {
+            connection.parser.lock().hand_back(device);
         }
         if connection.backed_up.load(Relaxed) {
             connection.send(device);

@@ -20,6 +20,15 @@ pub(crate) enum Progress {
     Posted,
 }
 
+/// Whether something outside the lock may be touching a flight's page.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Loan {
+    None,
+    Out,
+    /// And the pager wants it back. The flight has the page that is to replace it.
+    Recalled,
+}
+
 /// One page on its way to or from a store.
 pub struct Flight<H: Host> {
     /// Which store.
@@ -36,6 +45,7 @@ pub struct Flight<H: Host> {
     pub page: Option<H::PageRef>,
     pub(crate) trace: H::Trace,
     pub(crate) progress: Progress,
+    pub(crate) loan: Loan,
     /// The low bits of the clock when the message that it leads went out.
     pub(crate) sent_at: u32,
     next: Ticket,
@@ -52,13 +62,21 @@ impl<H: Host> Flight<H> {
             page: None,
             trace: Default::default(),
             progress: Progress::Idle,
+            loan: Loan::None,
             sent_at: 0,
             next: 0,
         }
     }
 
+    pub(crate) fn lend(&mut self) {
+        if self.loan == Loan::None {
+            self.loan = Loan::Out;
+        }
+    }
+
     pub(crate) fn end(&mut self, outcome: Outcome) {
         self.progress = Progress::Idle;
+        self.loan = Loan::None;
         self.page = None;
         H::trace_end(&self.trace, outcome);
     }

@@ -51,6 +51,11 @@ pub trait Client {
     /// Is told, under the lock, of each transfer that joins a message.
     fn sending(&self, _ticket: Ticket, _flight: &Flight<Self::Host>) {}
 
+    /// Reports that no link touches a recalled transfer's page any longer.
+    fn recalled(&self, pager: &mut Pager<Self::Host>, ticket: Ticket) {
+        pager.recalled(ticket);
+    }
+
     /// Ends a transfer, whose page no link touches any longer.
     fn finish(&self, pager: &mut Pager<Self::Host>, ticket: Ticket, outcome: Outcome) {
         pager.finish(ticket, outcome);

@@ -104,12 +104,21 @@ impl Outbox {
     }
 
     /// Moves so many from the front of `direct` to `posted`.
-    pub(crate) fn post<H: Host>(&mut self, flights: &mut [Flight<H>], count: usize, now: u32) {
+    pub(crate) fn post<H: Host>(
+        &mut self,
+        flights: &mut [Flight<H>],
+        count: usize,
+        borrows: bool,
+        now: u32,
+    ) {
         let mut batch = self.take_direct(flights, count);
         while let Some(ticket) = batch.pop(flights) {
             let flight = &mut flights[usize::from(ticket)];
             flight.progress = Progress::Posted;
             flight.sent_at = now;
+            if borrows || flight.write {
+                flight.lend();
+            }
             self.posted.push(flights, ticket);
         }
     }

@@ -79,6 +79,15 @@ impl<H: Host> Parser<H> {
         }
     }
 
+    /// Lets go of the recalled pages of a reply that has stopped half way.
+    pub fn hand_back(&mut self, client: &impl Client<Host = H>) {
+        if let Some(message) = self.message {
+            client.with(|pager, links| {
+                (links.transfers_mut()).hand_back(client, pager, message, &mut self.pages)
+            });
+        }
+    }
+
     fn take_head(&mut self, client: &impl Client<Host = H>, count: usize) -> Result<(), Errno> {
         self.filled += count;
         if self.filled < Reply::SIZE {

@@ -327,7 +327,7 @@ mod tests {
             rig.0.enqueue(Lane::Bulk, true, 0..2);
             rig.0.with(|_, links| {
                 assert_eq!(links.transfers_mut().postable(0, Lane::Bulk).count(), 2);
-                links.transfers_mut().post(0, Lane::Bulk, 2, 0);
+                links.transfers_mut().post((0, Lane::Bulk), 2, true, 0);
             });
             rig
         }

@@ -5,7 +5,7 @@
 use crate::limits::{PAGES_IN_SEND, WINDOW};
 use crate::{Chain, Client, Errno, Flight, Host, Transfers};
 use core::{iter::Flatten, slice::Iter};
-use rmp_pager::{Lane, StoreId, Ticket};
+use rmp_pager::{Lane, StoreId};
 use rmp_proto::data::{Address, Count, Op, Request, MAX_PAGES};
 use rmp_proto::Wire;
 
@@ -28,8 +28,8 @@ pub struct Sender<H: Host> {
     pages: H::Array<Option<H::PageRef>>,
     page_count: usize,
     sent: usize,
-    /// Its first flight, if it is a write. No reply finishes it until it is all sent.
-    write: Option<Ticket>,
+    /// Its flights, if it is a write. No reply finishes it until it is all sent.
+    write: Option<Chain>,
 }
 
 impl<H: Host> Sender<H> {
@@ -64,7 +64,10 @@ impl<H: Host> Sender<H> {
         for turn in 0..=WINDOW {
             while self.sent < self.head_len + self.page_count * H::PAGE_SIZE {
                 match socket(self.unsent()) {
-                    Ok(0) => return Ok(false),
+                    Ok(0) => {
+                        self.hand_back(client);
+                        return Ok(false);
+                    }
                     Ok(count) => self.sent += count,
                     Err(error) => {
                         client.with(|_, links| links.fail(self.to.0, error));
@@ -76,7 +79,11 @@ impl<H: Host> Sender<H> {
             self.reset();
             let has_more = client.with(|pager, links| {
                 let transfers = links.transfers_mut();
-                if let Some((message, outcome)) = transfers.sent(self.to, write) {
+                if let Some(message) = write {
+                    transfers.hand_back(client, pager, message, &mut []);
+                }
+                let leader = write.and_then(|message| message.first());
+                if let Some((message, outcome)) = transfers.sent(self.to, leader) {
                     transfers.answer(client, pager, self.to, message, |_| outcome);
                 }
                 if turn == WINDOW {
@@ -90,6 +97,15 @@ impl<H: Host> Sender<H> {
             }
         }
         Ok(true)
+    }
+
+    /// Lets go of the recalled pages of a message that the socket has no room for.
+    fn hand_back(&mut self, client: &impl Client<Host = H>) {
+        if let Some(message) = self.write {
+            client.with(|pager, links| {
+                (links.transfers_mut()).hand_back(client, pager, message, &mut self.pages)
+            });
+        }
     }
 
     fn unsent(&self) -> Unsent<'_, H::PageRef> {
@@ -129,7 +145,7 @@ impl<H: Host> Sender<H> {
         if write {
             transfers.take_pages(message, true, &mut self.pages);
             self.page_count = message.len();
-            self.write = Some(leader);
+            self.write = Some(message);
         }
         Some(())
     }

@@ -2,7 +2,7 @@
 
 //! The table of transfers in flight, and the way that each takes to its store.
 
-use crate::flights::{Chain, Flight, Progress};
+use crate::flights::{Chain, Flight, Loan, Progress};
 use crate::{outbox::Outbox, Client, Errno, Host, LANES};
 use rmp_pager::{
     Lane, Micros, Outcome, Pager, SlabId, StoreId, StoreSet, Ticket, Transfer, TICKETS,
@@ -124,6 +124,56 @@ impl<H: Host> Transfers<H> {
             };
             let flight = &mut self.flights[usize::from(ticket)];
             *place = flight.page.take_if(|_| flight.write == write);
+            if place.is_some() {
+                flight.lend();
+            }
+        }
+    }
+
+    /// Has a flight go on with another page, which `scratch` gives for its store. If its own is in
+    /// use, that store is returned, whose lane should then call [`Parser::hand_back`](crate::Parser::hand_back)
+    /// and send again. A page that an adapter or the disk has comes back when its flight ends.
+    pub fn recall(
+        &mut self,
+        client: &impl Client<Host = H>,
+        pager: &mut Pager<H>,
+        ticket: Ticket,
+        scratch: impl FnOnce(StoreId) -> Option<H::PageRef>,
+    ) -> Option<StoreId> {
+        let flight = &mut self.flights[usize::from(ticket)];
+        if flight.progress == Progress::Idle {
+            return None;
+        }
+        flight.page = Some(scratch(flight.store)?);
+        if flight.loan == Loan::None {
+            client.recalled(pager, ticket);
+            return None;
+        }
+        flight.loan = Loan::Recalled;
+        Some(flight.store)
+    }
+
+    /// Replaces those of a message's pages that are recalled, in what [`Self::take_pages`] filled.
+    pub(crate) fn hand_back(
+        &mut self,
+        client: &impl Client<Host = H>,
+        pager: &mut Pager<H>,
+        mut message: Chain,
+        pages: &mut [Option<H::PageRef>],
+    ) {
+        let mut places = pages.iter_mut();
+        while let Some(ticket) = message.pop(&self.flights) {
+            let (flight, place) = (&mut self.flights[usize::from(ticket)], places.next());
+            let loan = core::mem::replace(&mut flight.loan, Loan::None);
+            if let Some(Some(page)) = place {
+                flight.loan = Loan::Out;
+                if let Some(scratch) = flight.page.take() {
+                    *page = scratch;
+                }
+            }
+            if loan == Loan::Recalled {
+                client.recalled(pager, ticket);
+            }
         }
     }
 
@@ -343,10 +393,10 @@ impl<H: Host> Transfers<H> {
         waiting.map_while(|(_, flight)| Some((flight, self.remote_key(flight)?)))
     }
 
-    /// The queue pair has taken the first `count` of those.
-    pub fn post(&mut self, id: StoreId, lane: Lane, count: usize, now: Micros) {
-        let (outbox, flights) = self.outbox_mut(id, lane);
-        outbox.post(flights, count, now as u32);
+    /// The queue pair has taken the first `count` of those, and if it `borrows`, their pages too.
+    pub fn post(&mut self, to: (StoreId, Lane), count: usize, borrows: bool, now: Micros) {
+        let (outbox, flights) = self.outbox_mut(to.0, to.1);
+        outbox.post(flights, count, borrows, now as u32);
     }
 
     /// Takes the oldest posted flights, which are then the caller's to finish.

@@ -57,7 +57,7 @@ pub enum Data<P> {
     /// One of [`BUFFERS`](crate::BUFFERS) buffers. While an action writes to one, no other action touches it.
     Buffer(u16),
     /// A page that the host keeps for one lane of one store, and whose contents do not matter.
-    /// Several transfers may have it at once, all in one direction.
+    /// Several transfers may have it at once.
     Scratch,
 }
 
@@ -120,6 +120,10 @@ pub enum Action<P> {
     Transfer(Transfer<P>),
     /// Do this, then finish it.
     Combine(Combine<P>),
+    /// Take these unfinished transfers' page from them, and tell [`Pager::recalled`](crate::Pager::recalled)
+    /// of each that can no longer touch it. They go on with [`Data::Scratch`], and are finished as
+    /// usual. A host that cannot take a page back does nothing.
+    Recall([Option<Ticket>; 2]),
     /// The pager is done with a caller's page.
     Complete(P, Completion),
 }

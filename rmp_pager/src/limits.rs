@@ -24,7 +24,7 @@ pub const BUFFERS: usize = SHARED_BUFFERS + CACHE;
 /// How many of those hold prefetched pages.
 pub const CACHE: usize = 512;
 /// The bound on a [`Ticket`](crate::Ticket).
-pub const TICKETS: usize = 2 * (READS + WRITES + BUFFERS) + PROBE_TICKETS;
+pub const TICKETS: usize = 2 * (READS + WRITES + 2 * MOST_STRAYS + BUFFERS) + PROBE_TICKETS;
 /// The most slots to announce in one hold of the lock.
 pub const SLOTS_AT_ONCE: usize = 16;
 /// The budget of one step of work that grows with the device. A cache miss costs about 8.
@@ -75,6 +75,22 @@ pub(crate) const FEWEST_MESSAGE_PAGES: usize = 2;
 pub(crate) const PROBE_PERIOD: Micros = 2 * SECOND;
 /// Between two reads that check a store's frames.
 pub(crate) const CHECK_PERIOD: Micros = 2 * SECOND;
+
+// When a store is behind its peers.
+
+/// By lane, the time between sweeps while transfers are out.
+pub(crate) const SWEEP: [Micros; 2] = [500, 10 * MS];
+/// By lane, the least wait that counts. New pages leave a store only at a cost, so writes get longer.
+pub(crate) const BEHIND: [Micros; 2] = [500, 40 * MS];
+/// By lane, the multiple of what most of its peers take at worst, which it must also exceed.
+pub(crate) const BEHIND_PEERS: [Micros; 2] = [2, 4];
+/// Hedges and second writes may add one transfer for so many requests, and one in so long.
+pub(crate) const REQUESTS_FOR_EXTRA: u64 = 10;
+pub(crate) const TIME_FOR_EXTRA: Micros = 500;
+/// The most such transfers that can be saved up.
+pub(crate) const MOST_EXTRA: u64 = 2048;
+/// For each lane, the requests that may have left a late transfer behind.
+pub(crate) const MOST_STRAYS: usize = 512;
 
 // When a store is slow or busy.
 

@@ -10,7 +10,7 @@ use crate::map::{self, ColdSlots, Location, Map, Survey};
 use crate::news::{Fact, News};
 use crate::pool::Pool;
 use crate::repair::{Announcements, Parts, Patrol, Planner, Shortage};
-use crate::stores::{Judge, Reach};
+use crate::stores::{Judge, Lookout, Reach};
 use crate::table::Boxed;
 use crate::{status, Action, Busy, CreateError, Gauge, Host, Kind, Lane, Micros, Order, Outcome};
 use crate::{Seal, SlabId, StoreId, Ticket};
@@ -25,6 +25,7 @@ use rmp_proto::data::MAX_PAGES;
 pub struct Pager<H: Host> {
     parts: Parts<H>,
     judge: Judge,
+    lookout: Lookout,
     planner: Boxed<H, Planner>,
     shortage: Shortage,
     patrol: Patrol,
@@ -49,6 +50,7 @@ impl<H: Host> Pager<H> {
                 budget: Budget::new::<H>(),
             },
             judge: Judge::default(),
+            lookout: Lookout::default(),
             planner: Boxed::new(|| Ok(Planner::default()))?,
             shortage: Shortage::default(),
             patrol: Patrol::default(),
@@ -72,6 +74,7 @@ impl<H: Host> Pager<H> {
         }
     }
 
+    #[inline(never)]
     fn take_in(&mut self, news: News) {
         let Parts { pool, io, .. } = &mut self.parts;
         let any = |facts: &[Fact]| facts.iter().any(|&fact| news.has(fact));
@@ -93,6 +96,9 @@ impl<H: Host> Pager<H> {
         if news.has(Fact::Fitness) {
             let distrusted = pool.stores.take_distrusted();
             (pool.stripes).start_review(news.has(Fact::Membership), distrusted);
+        }
+        if news.has(Fact::Membership) {
+            self.lookout.review(&pool.stores);
         }
         if news.has(Fact::Unsettled) {
             self.planner.unsettle(pool.now());
@@ -187,6 +193,26 @@ impl<H: Host> Pager<H> {
         self.planner
             .tick(pool, self.judge.avoids_disk(&pool.stores));
         io.retry_placement();
+    }
+
+    /// How soon [`Self::sweep`] is due, if that is news. Ask after each call but [`Self::free`].
+    #[inline]
+    pub fn next_sweep(&mut self) -> Option<Micros> {
+        self.lookout.next_sweep(&self.parts.pool.stores)
+    }
+
+    /// Looks for donors that have fallen behind, and finds other ways for what waits for them.
+    pub fn sweep(&mut self, clock: Micros) {
+        let sweep = self.lookout.sweep(&mut self.parts.pool.stores, clock);
+        self.pass_news();
+        let Parts { pool, map, io, .. } = &mut self.parts;
+        if sweep.behind[Lane::Bulk as usize] {
+            pool.give_up_lease_from_behind();
+        }
+        if !io.overtake(pool, map, &sweep) {
+            self.lookout.hurry();
+        }
+        self.pass_news();
     }
 
     /// Starts teardown: nothing waits for a store any longer, and no new work starts.
@@ -306,6 +332,12 @@ impl<H: Host> Pager<H> {
             pool.stores.probe_landed(ticket, outcome);
         }
         self.pass_news();
+    }
+
+    /// Reports that a transfer of an [`Action::Recall`] has let go of its page.
+    pub fn recalled(&mut self, ticket: Ticket) {
+        let Parts { pool, map, io, .. } = &mut self.parts;
+        io.recalled(pool, map, ticket);
     }
 
     /// Starts to read a slot into a caller's page.
@@ -552,6 +584,7 @@ impl<H: Host> Pager<H> {
             survey,
             &mut report.status.condition,
         );
+        report.hedges = self.parts.io.hedges();
         report.survives_one_loss = status::survives_one_loss(&self.parts.pool, report);
     }
 

@@ -11,7 +11,7 @@ use crate::limits::{LATE, MAX_SLABS_IN_STRIPE};
 use crate::news::Fact;
 use crate::stores::{Rank, Reach, Shape, Slabs, Stores};
 use crate::stripes::{Frame, Grade, Lenders, Stripe, StripeId, Stripes};
-use crate::{CreateError, Host, Micros, SlabId};
+use crate::{CreateError, Host, Lane, Micros, SlabId};
 use parity::Code;
 
 /// A stripe whose stores have yet to answer.
@@ -295,9 +295,25 @@ impl<H: Host> Pool<H> {
 
     /// Gives up a stripe that a store keeps writes waiting for, if others could make one.
     pub(crate) fn give_up_late_lease(&mut self) {
-        let Some(stripe) = self.coming.filter(|it| self.now() > it.began_at + LATE) else {
-            return;
+        if let Some(stripe) = self.coming.filter(|it| self.now() > it.began_at + LATE) {
+            self.give_up(&stripe);
+        }
+    }
+
+    /// The same at once, if that store is passed over for being behind with its writes.
+    pub(crate) fn give_up_lease_from_behind(&mut self) {
+        let holds_up = |&slab: &SlabId| {
+            let store = self.lenders().owner(slab).map(|(_, store)| store);
+            self.slabs.is_awaited(slab)
+                && store.is_some_and(|it| it.is_behind(Lane::Bulk) && it.rank() == Rank::Avoided)
         };
+        let is_held_up = |it: &NewStripe| it.grade < Grade::Slow && it.slabs().iter().any(holds_up);
+        if let Some(stripe) = self.coming.filter(is_held_up) {
+            self.give_up(&stripe);
+        }
+    }
+
+    fn give_up(&mut self, stripe: &NewStripe) {
         let outsider = (self.shape_of(stripe.slabs())).best_outsider(&self.stores, Rank::Avoided);
         let answered = stripe
             .slabs()
@@ -307,6 +323,7 @@ impl<H: Host> Pool<H> {
             return;
         }
         self.coming = None;
+        self.stripes.news().tell(Fact::Room);
         for &slab in stripe.slabs() {
             match self.slabs.is_awaited(slab) {
                 true => self.slabs.give_up(&mut self.stores, slab),

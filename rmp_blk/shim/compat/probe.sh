@@ -45,7 +45,7 @@ if [ -n "${RMP_SELF_CONTAINED:-}" ]; then
 fi
 
 for symbol in bdev_file_open_by_path bdev_fput bdev_open_by_path crypto_alloc_aead hmac_sha256_final \
-    polyval_preparekey sk_net_refcnt_upgrade xor_blocks xor_gen; do
+    hrtimer_setup polyval_preparekey sk_net_refcnt_upgrade xor_blocks xor_gen; do
     if exports $symbol; then define $symbol; fi
 done
 for probe in BDEV_MAPPING DISK_LIMITS OPEN_OF_DISK TASK_FRAG_FLAG; do

@@ -7,9 +7,9 @@ use super::transfer::Mix;
 use super::Context;
 use crate::limits::READ_RETRIES;
 use crate::map::Way;
-use crate::stores::{Reach, Trouble};
+use crate::stores::{Reach, Store, Trouble};
 use crate::stripes::Frame;
-use crate::Host;
+use crate::{Host, Lane};
 use parity::positions;
 
 /// Why a frame could not be had.
@@ -136,6 +136,28 @@ impl Fetch {
 
     pub(super) fn went_around(&self) -> bool {
         self.around
+    }
+
+    /// The way that it is not trying, if a donor on this one is behind and none on that one is.
+    pub(super) fn better_way<H: Host>(&self, cx: &Context<'_, H>) -> Option<Way> {
+        let group = cx.map.group(cx.pool, self.frame);
+        let stripe = &cx.pool.stripes[self.frame.stripe];
+        let is_behind = |it: Option<&Store>| it.is_some_and(|it| it.is_behind(Lane::Fault));
+        let behind = cx.pool.lenders().positions(stripe, is_behind);
+        let ways = [group.direct_way(), group.way_around()?];
+        let (own, other) = (usize::from(self.around), usize::from(!self.around));
+        let is_better = ways[own].positions & behind != 0
+            && ways[other].positions & behind == 0
+            && self.failed[other] == Trouble::None
+            && group.reach_of(ways[other]) <= Reach::Slow;
+        is_better.then_some(ways[other])
+    }
+
+    /// Frees the buffers of an attempt that has had trouble, and has ended.
+    pub(super) fn drop_attempt<H: Host>(&mut self, cx: &mut Context<'_, H>) {
+        if let Some(mut attempt) = self.attempt.take() {
+            attempt.advance(cx);
+        }
     }
 
     /// With `direct_first` it reads the frame itself even from a slow store, as a scrub must.

@@ -91,7 +91,7 @@ impl<H: Host> OpenGroups<H> {
         Some(Claim {
             frame: open.frame.at(position),
             group: Some(buffer),
-            bare: grade == Grade::Bare,
+            grade,
         })
     }
 
@@ -113,8 +113,16 @@ impl<H: Host> OpenGroups<H> {
 
     fn flush_if_complete(&mut self, queues: &mut Queues<H>, buffer: u16) {
         let open = &self.groups[buffer];
-        if open.writers == 0 && open.unclaimed == 0 {
+        if open.writers == 0 && open.unclaimed == 0 && open.parity != Parity::Seeding {
             queues.wake(Lane::Bulk, FIRST_BUFFER + buffer);
+        }
+    }
+
+    /// Has the writers that wait for a group's seed look again at whether they should.
+    pub(super) fn wake_unseeded(&mut self, queues: &mut Queues<H>, buffer: u16) {
+        let open = &mut self.groups[buffer];
+        if open.parity == Parity::Seeding {
+            queues.wake_all(&mut open.waiters);
         }
     }
 
@@ -313,6 +321,7 @@ fn seeded<H: Host>(cx: &mut Context<'_, H>, trouble: Trouble) {
         groups.filling.take_if(|filling| *filling == buffer);
     }
     cx.io.queues.wake_all(&mut open.waiters);
+    groups.flush_if_complete(&mut cx.io.queues, buffer);
 }
 
 fn linger<H: Host>(cx: &mut Context<'_, H>) -> Option<()> {

@@ -8,6 +8,7 @@
 
 mod fetch;
 mod group;
+mod hedge;
 mod ops;
 mod queues;
 mod read;
@@ -24,7 +25,7 @@ pub(crate) use repair::Work;
 use crate::{map::Map, pool::Pool, Host};
 use group::OpenGroups;
 use queues::{OpId, Queues};
-use rmp_proto::abi::Counters;
+use rmp_proto::abi::{Counters, Hedges};
 use transfer::Transfers;
 
 /// What operations share.
@@ -33,6 +34,7 @@ struct Shared<H: Host> {
     transfers: Transfers<H>,
     groups: OpenGroups<H>,
     counters: Counters,
+    hedges: Hedges,
     /// Reads that have had to wait for a store.
     stalled_reads: u32,
 }

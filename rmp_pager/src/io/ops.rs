@@ -4,23 +4,24 @@
 
 use super::fetch::Fetch;
 use super::group::{Keeper, OpenGroups};
-use super::queues::{OpId, Queues, FIRST_BUFFER, FIRST_LINE, OPS};
+use super::hedge::{Allowance, Hedge};
+use super::queues::{OpId, Queues, CALLERS, FIRST_BUFFER, FIRST_LINE, OPS};
 use super::read::{Patience, Read};
 use super::repair::{Move, Rewrite, Work};
 use super::transfer::{Purpose, Transfers};
-use super::write::{Claim, Write};
+use super::write::{Claim, Put, Write};
 use super::{Context, Shared};
 use crate::budget::{Budget, Search, MISS};
 use crate::limits::{CHECK_PERIOD, OVERDUE};
 use crate::map::Map;
 use crate::news::News;
 use crate::pool::{Claimant, Growth, Pool};
-use crate::stores::{Reach, Trouble};
+use crate::stores::{Reach, Sweep, Trouble};
 use crate::stripes::{Frame, Grade, StripeId, Stripes};
 use crate::table::Short;
 use crate::{Action, Busy, Completion, CreateError, Data, Host, Lane, Micros, Outcome, Seal};
 use crate::{StoreId, Ticket};
-use rmp_proto::abi::Counters;
+use rmp_proto::abi::{Counters, Hedges};
 
 #[derive(Clone, Copy)]
 enum Op {
@@ -30,6 +31,9 @@ enum Op {
     Write(Write),
     /// A caller's request that has ended without a transfer, and when it began.
     Refused(Completion, Micros),
+    Hedge(Hedge),
+    /// Keeps the claim of a write that has gone elsewhere, until it can no longer land there.
+    Stray(Put),
     Keeper(Keeper),
     Rewrite(Rewrite),
     Move(Move),
@@ -86,6 +90,9 @@ pub(crate) struct Io<H: Host> {
     shared: Shared<H>,
     /// When a caller last asked for something.
     called_at: Micros,
+    allowance: Allowance,
+    /// By lane, how far into its operations the last sweep got.
+    overtaking: [u16; 2],
 }
 
 impl<H: Host> Io<H> {
@@ -97,9 +104,12 @@ impl<H: Host> Io<H> {
                 transfers: Transfers::new()?,
                 groups: OpenGroups::new()?,
                 counters: Counters::default(),
+                hedges: Hedges::default(),
                 stalled_reads: 0,
             },
             called_at: 0,
+            allowance: Allowance::full(),
+            overtaking: [0; 2],
         })
     }
 
@@ -109,6 +119,10 @@ impl<H: Host> Io<H> {
 
     pub(crate) fn counters(&self) -> Counters {
         self.shared.counters
+    }
+
+    pub(crate) fn hedges(&self) -> Hedges {
+        self.shared.hedges
     }
 
     pub(crate) fn called_at(&self) -> Micros {
@@ -135,7 +149,9 @@ impl<H: Host> Io<H> {
         page: H::Page,
     ) -> Result<Option<OpId>, Busy> {
         let id = self.shared.queues.take_idle(lane).ok_or(Busy)?;
-        self.shared.transfers.begin_for_caller(id, lane, page);
+        self.shared
+            .transfers
+            .begin_for_caller(id, lane, Data::Caller(page));
         self.called_at = pool.now();
         if slot >= pool.geometry().slots {
             self.ops[id] = Op::Refused(Completion::Failed, pool.now());
@@ -271,10 +287,21 @@ impl<H: Host> Io<H> {
         if !self.shared.transfers.has_request(id) {
             let (op, cx) = &mut self.op(pool, map, id);
             let ended = match op {
+                Op::Read(read) if cx.io.transfers.is_stray(id) => {
+                    read.end_as_stray(cx);
+                    Some(Ended::Stray)
+                }
+                Op::Stray(put) => {
+                    put.end(cx, None);
+                    Some(Ended::Stray)
+                }
+                Op::Hedge(hedge) => {
+                    (hedge.advance(cx)).map(|won| won.map_or(Ended::Quietly, Ended::Request))
+                }
                 Op::Read(read) => read.advance(cx).map(Ended::Request),
                 Op::Write(write) => write.advance(cx).map(Ended::Request),
                 Op::Refused(completion, _) => Some(Ended::Request(*completion)),
-                Op::Keeper(keeper) => keeper.advance(cx).map(|()| Ended::Group),
+                Op::Keeper(keeper) => keeper.advance(cx).map(|()| Ended::Quietly),
                 Op::Rewrite(rewrite) => rewrite.advance(cx).map(Ended::Repair),
                 Op::Move(lift) if lift.is_lift() => lift.advance(cx).map(Ended::Lift),
                 Op::Move(relog) => relog.advance(cx).map(Ended::Repair),
@@ -324,6 +351,10 @@ impl<H: Host> Io<H> {
                 }
                 Stepped::Action(Action::Complete(page, completion))
             }
+            (Ended::Stray, _) => {
+                queues.end_stray(lane);
+                Stepped::Nothing
+            }
             (Ended::Repair(done), _) => Stepped::Repaired(done),
             (Ended::Lift(done), _) => Stepped::Lifted(done),
             _ => Stepped::Nothing,
@@ -349,7 +380,100 @@ impl<H: Host> Io<H> {
         if let Some(buffer) = transfers.take_lock(id) {
             groups.unlock(queues, map, &pool.stripes, buffer);
         }
+        self.recalled(pool, map, ticket);
         self.settle(pool, map, id, trouble);
+        Some(())
+    }
+
+    /// A transfer can no longer touch its page.
+    #[inline]
+    pub(crate) fn recalled(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, ticket: Ticket) {
+        if let Some(taker) = self.shared.transfers.let_go(ticket) {
+            self.settle(pool, map, taker, Trouble::None);
+        }
+    }
+
+    /// Finds other ways for the requests that wait for donors which are behind. Returns whether it
+    /// has looked at them all; otherwise the next sweep goes on from there.
+    pub(crate) fn overtake(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, sweep: &Sweep) -> bool {
+        let Counters { reads, writes, .. } = self.shared.counters;
+        self.allowance.earn(sweep.elapsed, reads + writes);
+        let mut is_done = true;
+        for lane in [Lane::Fault, Lane::Bulk] {
+            let mut next = core::mem::take(&mut self.overtaking[lane as usize]);
+            if sweep.behind[lane as usize] {
+                next = self.overtake_in(pool, map, lane, next);
+                self.overtaking[lane as usize] = next;
+                is_done &= next == 0;
+            }
+        }
+        is_done
+    }
+
+    /// Starts so far into a lane's operations, and returns where to go on, or 0.
+    fn overtake_in(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, lane: Lane, skip: u16) -> u16 {
+        let (mut budget, mut open) = (Budget::new::<H>(), self.shared.queues.open(lane));
+        let cost = 2 * u32::from(pool.geometry().width + 1);
+        for (id, next) in CALLERS[lane as usize].clone().zip(1..).skip(skip.into()) {
+            budget.spend(1);
+            if !matches!(self.ops[id], Op::Idle) {
+                let started = match lane {
+                    Lane::Fault => self.hedge(pool, map, id),
+                    Lane::Bulk => self.write_again(pool, map, id),
+                };
+                budget.spend(started.map_or(cost, |()| 4 * cost));
+                open -= 1;
+            }
+            if open == 0 {
+                break;
+            }
+            if budget.is_spent() {
+                return next;
+            }
+        }
+        0
+    }
+
+    fn hedge(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, read: OpId) -> Option<()> {
+        let (Op::Read(op), cx) = self.op(pool, map, read) else {
+            return None;
+        };
+        let (fetch, &seal) = op.fetching()?;
+        if cx.io.transfers.is_paired(read) || !cx.io.transfers.awaits_only_stores(read) {
+            return None;
+        }
+        let (frame, way) = (fetch.frame(), fetch.better_way(&cx)?);
+        let transfers = way.positions.count_ones();
+        // It must not take what is kept for the reads that have no other way.
+        (cx.io.queues.has_buffers(Lane::Bulk, transfers + 1)).then_some(())?;
+        self.allowance.spend(transfers)?;
+        let id = self.take_buffer(Lane::Fault, Purpose::Caller)?;
+        self.shared.transfers.pair(read, id);
+        self.shared.hedges.started += 1;
+        let (op, mut cx) = self.op(pool, map, id);
+        *op = Op::Hedge(Hedge::start(&mut cx, frame, way, seal));
+        Some(())
+    }
+
+    fn write_again(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, stray: OpId) -> Option<()> {
+        let (&mut Op::Write(mut write), mut cx) = self.op(pool, map, stray) else {
+            return None;
+        };
+        if let Some(buffer) = write.awaited_group() {
+            cx.io.groups.wake_unseeded(&mut cx.io.queues, buffer);
+        }
+        write.is_held_up(&mut cx).then_some(())?;
+        // The page, and its copy or its share of the parity.
+        self.allowance.spend(2)?;
+        self.shared.queues.add_stray(Lane::Bulk)?;
+        let id = self.shared.queues.take_idle(Lane::Bulk)?;
+        let (op, mut cx) = self.op(pool, map, stray);
+        *op = Op::Stray(write.leave_stray(&mut cx));
+        self.ops[id] = Op::Write(write);
+        (self.shared.transfers).begin_for_caller(id, Lane::Bulk, Data::Scratch);
+        self.shared.transfers.take_over(id, stray);
+        self.shared.queues.wake(Lane::Bulk, id);
+        self.shared.hedges.writes += 1;
         Some(())
     }
 
@@ -507,7 +631,7 @@ impl<H: Host> Io<H> {
                 Placement::Frame(Claim {
                     frame,
                     group: None,
-                    bare: grade == Grade::Bare,
+                    grade,
                 })
             }
             Search::Found((frame, _)) => (self.open_group(pool, map, frame, claimant))
@@ -539,11 +663,13 @@ impl<H: Host> Io<H> {
 
     pub(crate) fn lateness(&self, now: Micros) -> Lateness {
         let open = (0..FIRST_BUFFER)
-            .map(|id| &self.ops[id])
-            .filter(|op| !matches!(op, Op::Idle));
+            .map(|id| (id, &self.ops[id]))
+            .filter(|(_, op)| !matches!(op, Op::Idle));
+        let (queues, transfers) = (&self.shared.queues, &self.shared.transfers);
         let (mut late_reads, mut waiting_reads, mut late_writes) = (0, 0, 0);
-        for op in open.take(self.shared.queues.open_requests()) {
+        for (id, op) in open.take(queues.open(Lane::Fault) + queues.open(Lane::Bulk)) {
             match op {
+                Op::Read(_) if transfers.is_stray(id) && !transfers.is_being_recalled(id) => {}
                 Op::Read(read) if read.waited(now) > OVERDUE => late_reads += 1,
                 Op::Read(read) => waiting_reads += u32::from(read.has_stalled()),
                 Op::Write(write) => late_writes += u32::from(write.waited(now) > OVERDUE),
@@ -562,7 +688,8 @@ impl<H: Host> Io<H> {
 
 enum Ended {
     Request(Completion),
-    Group,
+    Quietly,
+    Stray,
     Repair(bool),
     Lift(bool),
 }

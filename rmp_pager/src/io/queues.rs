@@ -2,16 +2,20 @@
 
 //! Where operations wait, and which of them are idle. Each is in at most one queue.
 
-use crate::limits::{BUFFERS, FAULTS_BUFFERS, READS, SHARED_BUFFERS, WRITES};
+use crate::limits::{BUFFERS, FAULTS_BUFFERS, MOST_STRAYS, READS, SHARED_BUFFERS, WRITES};
 use crate::news::{Fact, News};
 use crate::table::Short;
 use crate::{CreateError, Host, Lane};
+use core::ops::Range;
 
 /// Callers' reads come first, then their writes, the shared buffers and the prefetch cache.
 pub(super) type OpId = u16;
 
-pub(super) const OPS: usize = READS + WRITES + BUFFERS;
-pub(super) const FIRST_BUFFER: OpId = (READS + WRITES) as OpId;
+pub(super) const OPS: usize = FIRST_BUFFER as usize + BUFFERS;
+const FIRST_WRITE: OpId = (READS + MOST_STRAYS) as OpId;
+pub(super) const FIRST_BUFFER: OpId = FIRST_WRITE + (WRITES + MOST_STRAYS) as OpId;
+/// By lane, the operations that callers and strays have.
+pub(super) const CALLERS: [Range<OpId>; 2] = [0..FIRST_WRITE, FIRST_WRITE..FIRST_BUFFER];
 pub(super) const FIRST_LINE: OpId = FIRST_BUFFER + SHARED_BUFFERS as OpId;
 
 #[inline]
@@ -90,6 +94,8 @@ pub(super) struct Queues<H: Host> {
     links: Links<H>,
     /// For each lane, the operations that callers can have.
     idle: [Queue; 2],
+    /// How many of those are kept for requests that leave a stray behind.
+    spare: [u16; 2],
     idle_buffers: Queue,
     ready: Waiters,
     waiting_for_buffer: [Blockable; 2],
@@ -102,13 +108,14 @@ pub(super) struct Queues<H: Host> {
 impl<H: Host> Queues<H> {
     pub(super) fn new() -> Result<Self, CreateError> {
         let mut links = Links(Short::new(OPS, 0)?);
-        let mut queue_of = |ids: core::ops::Range<OpId>| {
+        let mut queue_of = |ids: Range<OpId>| {
             let mut queue = Queue::default();
             ids.for_each(|id| links.push_back(&mut queue, id));
             queue
         };
         Ok(Self {
-            idle: [0..READS as OpId, READS as OpId..FIRST_BUFFER].map(&mut queue_of),
+            idle: CALLERS.map(&mut queue_of),
+            spare: [MOST_STRAYS as u16; 2],
             idle_buffers: queue_of(FIRST_BUFFER..FIRST_LINE),
             links,
             ready: Default::default(),
@@ -124,16 +131,27 @@ impl<H: Host> Queues<H> {
     }
 
     pub(super) fn take_idle(&mut self, lane: Lane) -> Option<OpId> {
-        self.links.pop(&mut self.idle[lane as usize])
+        let idle = &mut self.idle[lane as usize];
+        (idle.len > self.spare[lane as usize]).then(|| self.links.pop(idle))?
+    }
+
+    /// Stops counting one of a lane's operations as a caller's, unless there are too many such.
+    pub(super) fn add_stray(&mut self, lane: Lane) -> Option<()> {
+        let spare = &mut self.spare[lane as usize];
+        spare.checked_sub(1).map(|left| *spare = left)
+    }
+
+    pub(super) fn end_stray(&mut self, lane: Lane) {
+        self.spare[lane as usize] += 1;
     }
 
     pub(super) fn make_idle(&mut self, lane: Lane, id: OpId) {
         self.links.push_front(&mut self.idle[lane as usize], id);
     }
 
-    /// The callers' reads and writes that are in progress.
-    pub(super) fn open_requests(&self) -> usize {
-        READS + WRITES - usize::from(self.idle[0].len + self.idle[1].len)
+    /// How many of a lane's [`CALLERS`] are in use.
+    pub(super) fn open(&self, lane: Lane) -> usize {
+        CALLERS[lane as usize].len() - usize::from(self.idle[lane as usize].len)
     }
 
     pub(super) fn has_buffers(&self, lane: Lane, count: u32) -> bool {

@@ -61,6 +61,24 @@ impl Read {
         self.has_stalled
     }
 
+    /// Its fetch, while that waits for stores, and the seal of the page that it will bring.
+    pub(super) fn fetching(&self) -> Option<(&Fetch, &Seal)> {
+        match &self.step {
+            Step::Fetch(fetch) if fetch.is_under_way() => Some((fetch, &self.seal)),
+            _ => None,
+        }
+    }
+
+    /// Ends one whose page its hedge has taken.
+    #[cold]
+    pub(super) fn end_as_stray<H: Host>(&mut self, cx: &mut Context<'_, H>) {
+        if let Step::Fetch(fetch) = &mut self.step {
+            fetch.drop_attempt(cx);
+        }
+        self.go_to(cx, Step::LookUp);
+        cx.io.stalled_reads -= u32::from(self.has_stalled);
+    }
+
     pub(super) fn advance<H: Host>(&mut self, cx: &mut Context<'_, H>) -> Option<Completion> {
         let completion = self.step(cx)?;
         cx.io.stalled_reads -= u32::from(self.has_stalled);

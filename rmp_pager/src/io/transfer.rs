@@ -43,6 +43,8 @@ enum Request {
         buffer: u16,
         mix: Mix,
     },
+    /// Takes its page back from this operation's transfers.
+    Recall(OpId),
 }
 
 /// One of an operation's two tickets.
@@ -51,6 +53,8 @@ struct Leg {
     slab: SlabId,
     /// While it is with the host as a transfer.
     cohort: Option<Cohort>,
+    /// The transfer has yet to let go of a page that the partner has taken over.
+    is_recalled: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -72,6 +76,9 @@ struct Record<P> {
     legs: [Leg; 2],
     /// The open group whose buffer its combine has locked.
     locked: Option<u16>,
+    is_combining: bool,
+    /// Of a read and its hedge each names the other. A stray names the one that has its page.
+    partner: Option<OpId>,
 }
 
 impl<P> Record<P> {
@@ -90,6 +97,8 @@ impl<P> Record<P> {
             frame: Frame::default(),
             legs: Default::default(),
             locked: None,
+            is_combining: false,
+            partner: None,
         }
     }
 }
@@ -102,8 +111,8 @@ impl<H: Host> Transfers<H> {
         Short::new(OPS, unused).map(Self)
     }
 
-    pub(super) fn begin_for_caller(&mut self, id: OpId, lane: Lane, page: H::Page) {
-        self.0[id] = Record::new(id, Data::Caller(page), lane, Purpose::Caller);
+    pub(super) fn begin_for_caller(&mut self, id: OpId, lane: Lane, page: Data<H::Page>) {
+        self.0[id] = Record::new(id, page, lane, Purpose::Caller);
     }
 
     pub(super) fn begin_in_buffer(&mut self, id: OpId, lane: Lane, purpose: Purpose) {
@@ -175,8 +184,91 @@ impl<H: Host> Transfers<H> {
     pub(super) fn combine(&mut self, id: OpId, mix: Mix, buffer: u16, expected: Option<u32>) {
         let record = &mut self.0[id];
         record.request = Request::Combine { buffer, mix };
+        record.is_combining = true;
         record.expected = expected;
         record.awaited += 1;
+    }
+
+    pub(super) fn pair(&mut self, read: OpId, hedge: OpId) {
+        self.0[read].partner = Some(hedge);
+        self.0[hedge].partner = Some(read);
+    }
+
+    pub(super) fn is_paired(&self, id: OpId) -> bool {
+        self.0[id].partner.is_some()
+    }
+
+    /// The operation that one was paired with, unless that has ended.
+    pub(super) fn partner(&self, id: OpId) -> Option<OpId> {
+        let partner = self.0[id].partner?;
+        let other = &self.0[partner];
+        (other.partner == Some(id) && other.awaited > 0).then_some(partner)
+    }
+
+    pub(super) fn unpair(&mut self, id: OpId) {
+        self.0[id].partner = None;
+    }
+
+    /// Whether an operation waits for transfers that have all been issued, and for nothing else.
+    pub(super) fn awaits_only_stores(&self, id: OpId) -> bool {
+        let record = &self.0[id];
+        record.awaited > 0 && record.request == Request::None && !record.is_combining
+    }
+
+    /// The slabs that have its own page.
+    pub(super) fn slabs_awaited(&self, id: OpId) -> impl Iterator<Item = SlabId> + '_ {
+        let legs = self.0[id].legs.iter();
+        legs.filter(|leg| leg.cohort.is_some()).map(|leg| leg.slab)
+    }
+
+    /// Takes over the page of an operation that awaits only stores, and which is then a stray. The
+    /// taker advances again once no transfer has the page.
+    pub(super) fn take_over(&mut self, id: OpId, stray: OpId) {
+        let other = &mut self.0[stray];
+        let page = core::mem::replace(&mut other.page, Data::Scratch);
+        other.partner = Some(id);
+        other.expected = None;
+        other.trouble = other.trouble.max(Trouble::Interrupted);
+        let mut awaited = 1;
+        for leg in other.legs.iter_mut().filter(|leg| leg.cohort.is_some()) {
+            leg.is_recalled = true;
+            awaited += 1;
+        }
+        let record = &mut self.0[id];
+        record.page = page;
+        record.partner = None;
+        record.request = Request::Recall(stray);
+        record.awaited = awaited;
+    }
+
+    #[inline]
+    pub(super) fn is_stray(&self, id: OpId) -> bool {
+        matches!(self.0[id].page, Data::Scratch)
+    }
+
+    pub(super) fn is_being_recalled(&self, id: OpId) -> bool {
+        self.0[id].legs.iter().any(|leg| leg.is_recalled)
+    }
+
+    /// A transfer has let go of its page. Returns the operation that was waiting for that, if any.
+    #[inline]
+    pub(super) fn let_go(&mut self, ticket: Ticket) -> Option<OpId> {
+        self.0.get(usize::from(ticket / 2))?;
+        let record = &mut self.0[ticket / 2];
+        let leg = &mut record.legs[usize::from(ticket % 2)];
+        core::mem::take(&mut leg.is_recalled).then_some(record.partner)?
+    }
+
+    /// `None` if the transfers have ended meanwhile.
+    #[cold]
+    fn recall(&mut self, id: OpId, stray: OpId) -> Option<Action<H::Page>> {
+        let other = &self.0[stray];
+        let is_out = |leg: u16| other.partner == Some(id) && other.legs[leg as usize].is_recalled;
+        let tickets = [0, 1].map(|leg| is_out(leg).then_some(2 * stray + leg));
+        (tickets != [None; 2]).then(|| {
+            self.0[id].awaited -= 1;
+            Action::Recall(tickets)
+        })
     }
 
     pub(super) fn note_lock(&mut self, id: OpId, buffer: u16) {
@@ -204,6 +296,7 @@ impl<H: Host> Transfers<H> {
         let record = &mut self.0[id];
         let leg = match core::mem::replace(&mut record.request, Request::None) {
             Request::None => return None,
+            Request::Recall(stray) => return self.recall(id, stray),
             Request::Combine { buffer, mix } => {
                 let (into, from) = match mix {
                     Mix::CopyFrom | Mix::XorFrom => (record.page, Data::Buffer(buffer)),
@@ -227,7 +320,7 @@ impl<H: Host> Transfers<H> {
                 leg
             }
         };
-        let Leg { slab, cohort } = &mut record.legs[usize::from(leg)];
+        let Leg { slab, cohort, .. } = &mut record.legs[usize::from(leg)];
         let is_check = matches!(record.purpose, Purpose::Patrol | Purpose::ReadBack);
         let store = pool.lenders().owner(*slab).map(|(store, _)| store);
         *cohort = store.and_then(|it| pool.stores.start(it, record.lane, record.write, is_check));
@@ -288,6 +381,8 @@ impl<H: Host> Transfers<H> {
                 }
             }
             pool.slabs.let_go(&mut pool.stores, leg.slab);
+        } else {
+            record.is_combining = false;
         }
         Some((id, trouble))
     }

@@ -5,7 +5,7 @@
 use super::group::{self, Parity};
 use super::transfer::Mix;
 use super::Context;
-use crate::stores::{Reach, Trouble};
+use crate::stores::{Reach, Store, Trouble};
 use crate::stripes::{Frame, Grade};
 use crate::{Completion, Host, Lane, Micros, Seal};
 
@@ -15,8 +15,14 @@ pub(crate) struct Claim {
     pub(super) frame: Frame,
     /// The open group that it is in. Without one, the frame is pinned.
     pub(super) group: Option<u16>,
-    /// It was unprotected when it was claimed.
-    pub(super) bare: bool,
+    /// Its stripe's, when it was claimed.
+    pub(super) grade: Grade,
+}
+
+impl Claim {
+    fn is_bare(self) -> bool {
+        self.grade == Grade::Bare
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -26,6 +32,8 @@ enum Step {
     /// XORs the page into its group's buffer.
     Fold(Claim, u16),
     Commit(Claim),
+    /// Its page is with a stray.
+    Recall,
 }
 
 /// Writes an operation's page to frames that it is given, until it is safe in one.
@@ -63,7 +71,7 @@ impl Put {
             Step::Send(claim) => self.send(cx, claim),
             Step::Fold(claim, buffer) => self.fold(cx, claim, buffer),
             Step::Commit(claim) if has_landed(cx, claim) => return Some(claim.frame),
-            Step::Commit(_) => self.try_elsewhere(cx),
+            Step::Commit(_) | Step::Recall => self.try_elsewhere(cx),
         }
         None
     }
@@ -71,11 +79,11 @@ impl Put {
     fn send<H: Host>(&mut self, cx: &mut Context<'_, H>, claim: Claim) {
         let (frame, stripe) = (claim.frame, &cx.pool.stripes[claim.frame.stripe]);
         let slab = stripe.slab(frame.position);
-        let is_gap = claim.bare && cx.pool.lenders().reach(slab) == Reach::Gone;
+        let is_gap = claim.is_bare() && cx.pool.lenders().reach(slab) == Reach::Gone;
         let Some(buffer) = claim.group else {
             // The parity of one page is that page, so both go out at once.
             let slabs = [slab, stripe.slab(1)];
-            let slabs = match (stripe.code().parity(), claim.bare) {
+            let slabs = match (stripe.code().parity(), claim.is_bare()) {
                 (0, _) => &slabs[..1],
                 (_, true) => &slabs[is_gap.into()..][..1],
                 (_, false) => &slabs,
@@ -84,8 +92,8 @@ impl Put {
             return cx.io.transfers.write(cx.pool, cx.id, frame, slabs);
         };
         match cx.io.groups.parity(buffer) {
-            Parity::Seeding => group::wait(cx, buffer),
-            Parity::Void => self.try_elsewhere(cx),
+            Parity::Seeding if !is_passed_over(cx, claim) => group::wait(cx, buffer),
+            Parity::Seeding | Parity::Void => self.try_elsewhere(cx),
             // The page goes into the parity alone.
             Parity::Held if is_gap => self.fold(cx, claim, buffer),
             Parity::Held => {
@@ -121,10 +129,10 @@ impl Put {
 
     /// Gives up the claim, having made the frame a slot's home if one is given.
     pub(super) fn end<H: Host>(&mut self, cx: &mut Context<'_, H>, slot: Option<u32>) {
-        let (Step::Send(claim) | Step::Fold(claim, _) | Step::Commit(claim)) = self.step else {
+        let step = core::mem::replace(&mut self.step, Step::Unplaced);
+        let (Step::Send(claim) | Step::Fold(claim, _) | Step::Commit(claim)) = step else {
             return;
         };
-        self.step = Step::Unplaced;
         let stripes = &mut cx.pool.stripes;
         if let Some(slot) = slot {
             cx.map.assign(stripes, slot, claim.frame, self.checksum);
@@ -137,11 +145,19 @@ impl Put {
     }
 }
 
+/// Whether a stripe has lost its grade since a frame was claimed in it, for a donor that is behind.
+fn is_passed_over<H: Host>(cx: &mut Context<'_, H>, claim: Claim) -> bool {
+    let is_behind = |it: Option<&Store>| it.is_some_and(|it| it.is_behind(Lane::Bulk));
+    let stripe = &cx.pool.stripes[claim.frame.stripe];
+    cx.pool.lenders().positions(stripe, is_behind) != 0
+        && cx.pool.refreshed(claim.frame.stripe).grade() != claim.grade
+}
+
 /// A store may have failed since it acknowledged the page, and then the page is not protected.
 fn has_landed<H: Host>(cx: &mut Context<'_, H>, claim: Claim) -> bool {
     let stripe = cx.pool.refreshed(claim.frame.stripe);
     !cx.io.transfers.is_troubled(cx.id)
-        && (stripe.is_sound() || (claim.bare && stripe.grade() == Grade::Bare))
+        && (stripe.is_sound() || (claim.is_bare() && stripe.grade() == Grade::Bare))
 }
 
 /// A caller's write.
@@ -192,6 +208,36 @@ impl Write {
             cx.map.pin(&mut cx.pool.stripes, old);
         }
         self.put.claim(cx, claim);
+    }
+
+    /// The open group in which it has a frame that it has yet to send to.
+    pub(super) fn awaited_group(&self) -> Option<u16> {
+        match self.put.step {
+            Step::Send(claim) => claim.group,
+            _ => None,
+        }
+    }
+
+    /// Whether it is with a donor that is behind, and would now be given a frame elsewhere.
+    pub(super) fn is_held_up<H: Host>(&self, cx: &mut Context<'_, H>) -> bool {
+        let (Step::Fold(claim, _) | Step::Commit(claim)) = self.put.step else {
+            return false;
+        };
+        let lenders = cx.pool.lenders();
+        let is_behind = |slab| (lenders.owner(slab)).is_some_and(|it| it.1.is_behind(Lane::Bulk));
+        cx.io.transfers.awaits_only_stores(cx.id)
+            && cx.io.transfers.slabs_awaited(cx.id).any(is_behind)
+            && is_passed_over(cx, claim)
+    }
+
+    /// Gives up its claim to the stray that is returned, and starts again once it has its page.
+    pub(super) fn leave_stray<H: Host>(&mut self, cx: &mut Context<'_, H>) -> Put {
+        let stray = self.put;
+        self.put.step = Step::Recall;
+        if let Some(old) = self.old.take() {
+            cx.map.unpin(&mut cx.pool.stripes, old);
+        }
+        stray
     }
 
     pub(super) fn advance<H: Host>(&mut self, cx: &mut Context<'_, H>) -> Option<Completion> {

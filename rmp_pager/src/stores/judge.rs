@@ -130,6 +130,7 @@ impl Judge {
         store.busy = self.some_are_relaxed && store.record.load.cpu_percent >= SATURATED_PERCENT;
         store.on_probation = store.conduct.is_on_probation(now);
         store.shunned = now < store.shunned_until;
+        store.passed_over_until.take_if(|until| now >= *until);
         let after = (fitness(store), preference(store));
         if before.0 != after.0 {
             stores.fitness_changed();

@@ -4,6 +4,7 @@
 
 mod conduct;
 mod judge;
+mod lookout;
 mod loss;
 mod offers;
 mod pace;
@@ -16,6 +17,7 @@ mod store;
 mod tests;
 
 pub(crate) use judge::Judge;
+pub(crate) use lookout::{Lookout, Sweep};
 pub(crate) use offers::{Balance, Imbalance, Shape};
 pub(crate) use pace::Cohort;
 pub(crate) use roster::{Landing, Stores, Trouble};

@@ -18,6 +18,8 @@ pub(super) struct Pace {
     progress_at: Micros,
     /// When any transfer last ended, or part of one was seen to move.
     moved_at: Micros,
+    /// How long sweeps have seen it stand still.
+    swept_quiet: Option<Micros>,
     /// The host last said that they are with an RDMA adapter.
     pub(super) one_sided: bool,
 }
@@ -59,6 +61,7 @@ impl Pace {
         }
         self.unfinished[usize::from(cohort)] -= 1;
         self.moved_at = now;
+        self.swept_quiet = None;
         stall
     }
 
@@ -66,10 +69,22 @@ impl Pace {
         self.young ^= self.older() == 0;
     }
 
+    /// Takes in the time since the last sweep.
+    pub(super) fn sweep(&mut self, elapsed: Micros) {
+        let quiet = self.swept_quiet.map_or(0, |it| it + elapsed);
+        self.swept_quiet = (!self.is_idle()).then_some(quiet);
+    }
+
+    /// The least time for which transfers have waited with nothing moving.
+    pub(super) fn swept_quiet(&self) -> Micros {
+        self.swept_quiet.unwrap_or(0)
+    }
+
     /// Holds nothing that has happened so far against the store.
     #[inline]
     pub(super) fn excuse(&mut self, now: Micros) {
         (self.progress_at, self.moved_at) = (now, now);
+        self.swept_quiet = None;
     }
 
     pub(super) fn observe(&mut self, flow: Flow, now: Micros) {
@@ -79,6 +94,7 @@ impl Pace {
             self.excuse(now);
         } else if flow.moving {
             self.moved_at = now;
+            self.swept_quiet = None;
         }
     }
 

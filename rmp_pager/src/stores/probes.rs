@@ -63,6 +63,10 @@ impl<H: Host> Probes<H> {
         })
     }
 
+    pub(super) fn make_due(&mut self, id: StoreId) {
+        self.probes[id].next_at = 0;
+    }
+
     pub(super) fn start_if_due(&mut self, id: StoreId, pages: u8, now: Micros) {
         let probe = &mut self.probes[id];
         if probe.stage.is_none() && probe.flying == [None; PAGES] && now >= probe.next_at {

@@ -42,6 +42,8 @@ pub(crate) struct Stores<H: Host> {
     clock: Micros,
     now: Micros,
     abandoned: bool,
+    /// A bit for each lane that has started a transfer since this was last taken.
+    active_lanes: u8,
     records: Short<H, Store>,
     /// No store has ever had this id, or a higher one.
     limit: StoreId,
@@ -71,6 +73,7 @@ impl<H: Host> Stores<H> {
             clock: now,
             now,
             abandoned: false,
+            active_lanes: 0,
             records: Short::new(MAX_STORES, Store::default())?,
             limit: 0,
             last_tenancy: 0,
@@ -111,6 +114,19 @@ impl<H: Host> Stores<H> {
 
     pub(crate) fn news(&mut self) -> &mut News {
         &mut self.news
+    }
+
+    pub(super) fn active_lanes(&self) -> u8 {
+        self.active_lanes
+    }
+
+    #[inline]
+    pub(super) fn note_activity(&mut self, lane: Lane) {
+        self.active_lanes |= 1 << lane as u8;
+    }
+
+    pub(super) fn take_active_lanes(&mut self) -> u8 {
+        core::mem::take(&mut self.active_lanes)
     }
 
     pub(crate) fn take_distrusted(&mut self) -> StoreSet {
@@ -248,6 +264,7 @@ impl<H: Host> Stores<H> {
             store.changed_at = now;
         }
         (store.connected, store.proven, store.up) = (false, false, false);
+        store.behind = [false; 2];
         store.urgent_order = None;
         store.keep_from = None;
         for (lane, cohort) in self.probes.cancel(id) {
@@ -338,7 +355,9 @@ impl<H: Host> Stores<H> {
             true => store.record.writes += u64::from(!is_check),
             false => store.record.reads += u64::from(!is_check),
         }
-        Some(store.paces[lane as usize].start(self.now))
+        let cohort = store.paces[lane as usize].start(self.now);
+        self.note_activity(lane);
+        Some(cohort)
     }
 
     #[inline]
@@ -381,6 +400,11 @@ impl<H: Host> Stores<H> {
                 self.fitness_changed();
             }
         }
+    }
+
+    pub(super) fn probe_now(&mut self, id: StoreId) {
+        self.probes.make_due(id);
+        self.probe_if_due(id);
     }
 
     pub(super) fn probe_if_due(&mut self, id: StoreId) {

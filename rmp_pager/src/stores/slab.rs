@@ -8,7 +8,7 @@ use crate::config::Geometry;
 use crate::limits::{DOUBT, LONG_DOUBT, MOST_ASKED};
 use crate::news::Fact;
 use crate::table::{Ids, Short, StoreSet, Table};
-use crate::{require, Audit, CreateError, Host, Order, SlabId, StoreId};
+use crate::{require, Audit, CreateError, Host, Lane, Order, SlabId, StoreId};
 use rmp_proto::abi::MAX_STORES;
 use rmp_proto::control::{Load, KEEP_SPAN};
 
@@ -126,6 +126,8 @@ impl<H: Host> Slabs<H> {
         store.offer = store.offer.saturating_sub(1);
         store.awaited += 1;
         store.asked_at = now;
+        store.swept_lease = 0;
+        stores.note_activity(Lane::Bulk);
         stores.flag_orders(id);
         slab
     }
@@ -188,9 +190,9 @@ impl<H: Host> Slabs<H> {
         let now = stores.now();
         let store = stores.lender(self.requests[index].store);
         store.offer = 0;
-        // If its heartbeats are missing too, it is the link, and the lease says nothing more.
+        // If its heartbeats or its pages are missing too, the lease says nothing more.
         store.doubted_until = now
-            + if store.is_fresh(now) {
+            + if store.is_fresh(now) && !store.is_behind(Lane::Bulk) {
                 LONG_DOUBT
             } else {
                 DOUBT

@@ -48,8 +48,28 @@ impl Latest {
     }
 }
 
+/// The times of one lane's messages, smoothed as TCP smooths its round trips.
+#[derive(Clone, Copy, Default)]
+struct Usual {
+    mean: u32,
+    deviation: u32,
+}
+
+impl Usual {
+    #[inline]
+    fn add(&mut self, time: u32) {
+        if self.mean == 0 {
+            (self.mean, self.deviation) = (time, time / 2);
+        }
+        self.deviation = self.deviation - self.deviation / 4 + self.mean.abs_diff(time) / 4;
+        self.mean = self.mean - self.mean / 8 + time / 8;
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub(super) struct Speed {
+    /// By lane.
+    usual: [Usual; 2],
     round_trips: [u32; HEARTBEATS],
     windows: [Window; 2],
     turned_at: Micros,
@@ -101,6 +121,7 @@ impl Speed {
 
     #[inline]
     pub(super) fn answered(&mut self, lane: Lane, write: bool, pages: usize, took: u32) {
+        self.usual[lane as usize].add(took);
         self.latencies[usize::from(write)].add(took.into());
         let longest = &mut self.longest[usize::from(write)];
         *longest = Micros::from(took).max(*longest);
@@ -164,6 +185,12 @@ impl Speed {
     /// The same of its last few writes that queued behind nothing.
     pub(super) fn best_write_time(&self) -> Micros {
         self.lone_writes.best()
+    }
+
+    /// A time that few of a lane's messages have exceeded lately.
+    pub(super) fn usual_worst(&self, lane: Lane) -> Micros {
+        let Usual { mean, deviation } = self.usual[lane as usize];
+        Micros::from(mean) + 2 * Micros::from(deviation)
     }
 
     pub(super) fn is_lossy(&self) -> bool {

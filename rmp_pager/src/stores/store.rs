@@ -78,6 +78,8 @@ pub(crate) struct Store {
     /// The leases that it has yet to answer, and when it was last asked for one.
     pub(super) awaited: u16,
     pub(super) asked_at: Micros,
+    /// How long sweeps have seen it owe one, since it was asked or probed.
+    pub(super) swept_lease: Micros,
     /// It refused a lease, so its offers count for nothing until then.
     pub(super) doubted_until: Micros,
     /// The operator is removing it.
@@ -99,6 +101,10 @@ pub(crate) struct Store {
     /// It refused a write a moment ago.
     pub(super) shunned: bool,
     pub(super) shunned_until: Micros,
+    /// By lane, whether the last sweep found it behind its peers.
+    pub(super) behind: [bool; 2],
+    /// Its writes have been, so it is avoided until then.
+    pub(super) passed_over_until: Option<Micros>,
     pub(super) heard_at: Micros,
     /// When it was last half way to late, and yet not silent.
     lagged_at: Option<Micros>,
@@ -182,13 +188,20 @@ impl Store {
     /// Reads go round it, and it gets new pages only if no other store has room.
     #[inline]
     pub(super) fn is_avoided(&self) -> bool {
-        (self.slowness != Ailment::None && self.is_donor()) || self.on_probation
+        (self.slowness != Ailment::None && self.is_donor())
+            || self.on_probation
+            || self.passed_over_until.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn is_behind(&self, lane: Lane) -> bool {
+        self.behind[lane as usize]
     }
 
     #[inline]
     pub(crate) fn reach(&self) -> Reach {
         match self.up {
-            true if self.is_avoided() => Reach::Slow,
+            true if self.is_avoided() || self.is_behind(Lane::Fault) => Reach::Slow,
             true => Reach::Fast,
             false if self.proven => Reach::Failing,
             false => Reach::Away,

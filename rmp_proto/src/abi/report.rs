@@ -27,6 +27,8 @@ attributes! {
         6 => cipher: Cipher,
         /// As given to [`Create`](super::Create).
         7 => dscp: u8,
+        /// What has been done about requests that waited for a donor which was behind its peers.
+        8 => hedges: Hedges,
     }
 }
 
@@ -41,6 +43,19 @@ code! {
         ChaChaPoly = 1,
         /// AES-256-GCM.
         AesGcm = 2,
+    }
+}
+
+record! {
+    /// Running totals of requests that did not wait for a late donor.
+    #[derive(Debug, Default)]
+    pub struct Hedges {
+        /// Reads whose pages were fetched by their other way as well.
+        pub started: u64,
+        /// Those for which that was quicker.
+        pub won: u64,
+        /// Writes that were sent again elsewhere.
+        pub writes: u64,
     }
 }
 

@@ -101,6 +101,28 @@ impl Actions {
         clock.soon(Event::Finish(combine.ticket, Outcome::Done(sum)));
     }
 
+    /// The store of a transfer that is unfinished.
+    pub fn store(&mut self, ticket: Ticket) -> StoreId {
+        match self.flight(ticket).work {
+            Work::Transfer(transfer) => transfer.store,
+            Work::Combine(_) => panic!("ticket {ticket} names no transfer"),
+        }
+    }
+
+    /// A transfer goes on without its page, part of which may have arrived.
+    pub fn recalled(&mut self, pages: &mut Pages, clock: &mut Clock<Event>, ticket: Ticket) {
+        let work = &mut self.flight(ticket).work;
+        for (data, access) in work.pages() {
+            if access == Access::Change {
+                pages.fill(data, clock.rng.u64(..));
+            }
+            pages.cell(data).release(access);
+        }
+        if let Work::Transfer(transfer) = work {
+            transfer.data = Data::Scratch;
+        }
+    }
+
     /// Takes in the page of a transfer that is done, if it is a read.
     pub fn receive(&mut self, pages: &mut Pages, ticket: Ticket, bytes: Page, damaged: bool) {
         let flight = self.flight(ticket);
@@ -134,7 +156,7 @@ impl Actions {
         }
         self.flights[usize::from(ticket)] = None;
         self.flying -= usize::from(!work.is_check());
-        let is_probe = work.pages().next().is_none();
+        let is_probe = work.is_check() && work.pages().next().is_none();
         !is_probe && (damaged || !is_done)
     }
 }

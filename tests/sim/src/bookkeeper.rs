@@ -122,7 +122,7 @@ impl<M: Meter> Bookkeeper<M> {
                 while polls < POLLS_IN_TICK && self.pager.has_actions(lane) {
                     polls += 1;
                     let ticket = match self.call("poll", |it| it.poll(lane)) {
-                        None => continue,
+                        None | Some(Action::Recall(_)) => continue,
                         Some(Action::Transfer(transfer)) => transfer.ticket,
                         Some(Action::Combine(combine)) => combine.ticket,
                         Some(Action::Complete(_, ending)) => {

@@ -58,6 +58,8 @@ pub struct Options {
 #[derive(Debug)]
 pub(crate) enum Event {
     Tick,
+    /// Only the one that was asked for last counts.
+    Sweep(u64),
     Poll(Lane),
     /// The host gets round to a combine that it has polled.
     Combine(Combine<Caller>),
@@ -96,6 +98,7 @@ pub struct World {
     /// When the last transfer, lease or release was issued.
     busy_at: Micros,
     sites_added: u64,
+    sweeps: u64,
 }
 
 impl World {
@@ -130,6 +133,7 @@ impl World {
             news: Vec::new(),
             busy_at: now,
             sites_added: 0,
+            sweeps: 0,
         }
     }
 
@@ -350,6 +354,14 @@ impl World {
         } = &mut self.truth;
         match event {
             Event::Tick => self.tick(),
+            Event::Sweep(number) if number != self.sweeps => return true,
+            Event::Sweep(_) => {
+                within_budget("sweep", || self.pager.sweep(clock.now()));
+                if !LANES.into_iter().any(|lane| self.pager.has_actions(lane)) {
+                    self.wake_threads();
+                    return true;
+                }
+            }
             Event::Poll(lane) => self.poll(lane),
             Event::Combine(combine) => Actions::combine(pages, clock, combine),
             Event::Finish(ticket, outcome) => {
@@ -428,6 +440,14 @@ impl World {
                 (self.actions).launch(pages, combine.ticket, Work::Combine(combine));
                 clock.soon(Event::Combine(combine));
             }
+            Action::Recall(tickets) => {
+                for ticket in tickets.into_iter().flatten() {
+                    let store = self.actions.store(ticket);
+                    if self.truth.sites.get(store).is_some() {
+                        self.at_site(store, |site, context| site.recall(context, ticket));
+                    }
+                }
+            }
             Action::Complete(caller, Completion::Postponed) => {
                 self.tally.postponed += 1;
                 self.callers.postpone(&mut self.truth, caller);
@@ -488,6 +508,11 @@ impl World {
                     }
                     self.truth.clock.soon(Event::Finish(ticket, outcome));
                 }
+                News::Recalled(ticket) => {
+                    let Truth { pages, clock, .. } = &mut self.truth;
+                    self.actions.recalled(pages, clock, ticket);
+                    self.pager.recalled(ticket);
+                }
                 News::Ordered(Order::Lease(slab)) => {
                     assert!(slab < self.pager.slab_ids(), "slab id {slab} is too high");
                     self.busy_at = now;
@@ -529,6 +554,11 @@ impl World {
     }
 
     fn wake_threads(&mut self) {
+        if let Some(delay) = self.pager.next_sweep() {
+            self.sweeps += 1;
+            let delay = delay + self.truth.clock.lag();
+            self.truth.clock.after(delay, Event::Sweep(self.sweeps));
+        }
         for lane in LANES {
             while let Some(id) = self.driver.links.transfers_mut().next_due(lane) {
                 if self.truth.sites.get(id).is_some() {

@@ -19,6 +19,8 @@ use std::io::Read;
 
 pub(super) const KEY: Key = [7; 32];
 pub(super) const RESET: Errno = Errno(104);
+/// The page that replaces one which is recalled.
+const SCRATCH: Ticket = TICKETS as Ticket;
 
 impl rmp_link::Host for Heap {
     type PageRef = Ticket;
@@ -43,6 +45,8 @@ pub(crate) struct Driver {
     /// By ticket: the page that a transfer sends or receives, and whether it is a check.
     pages: Vec<Cell<Page>>,
     checks: Vec<bool>,
+    /// By ticket, whether its page has been recalled.
+    recalled: Vec<Cell<bool>>,
     nonces: Cell<u64>,
 }
 
@@ -63,7 +67,8 @@ impl Driver {
                     has_serial: true,
                 },
             },
-            pages: vec![Cell::new(0); TICKETS],
+            pages: vec![Cell::new(0); TICKETS + 1],
+            recalled: vec![Cell::new(false); TICKETS + 1],
             checks: vec![false; TICKETS],
             nonces: Cell::new(0),
         }
@@ -77,6 +82,7 @@ impl Driver {
         let ticket = transfer.ticket;
         self.pages[usize::from(ticket)].set(page);
         self.checks[usize::from(ticket)] = transfer.is_check;
+        self.recalled[usize::from(ticket)].set(false);
         self.links.transfers_mut().enqueue(lane, transfer, ticket);
     }
 }
@@ -88,6 +94,7 @@ struct Device<'a> {
     caller: &'a rmp_link::Caller,
     pages: &'a [Cell<Page>],
     checks: &'a [bool],
+    recalled: &'a [Cell<bool>],
     nonces: &'a Cell<u64>,
     news: RefCell<&'a mut Vec<News>>,
     /// The pages of the latest message that are no checks.
@@ -103,6 +110,7 @@ impl<'a> Device<'a> {
             caller: &driver.caller,
             pages: &driver.pages,
             checks: &driver.checks,
+            recalled: &driver.recalled,
             nonces: &driver.nonces,
             news: RefCell::new(context.news),
             counted: Cell::new(0),
@@ -110,7 +118,12 @@ impl<'a> Device<'a> {
     }
 
     fn page(&self, ticket: &Ticket) -> &Cell<Page> {
-        &self.pages[usize::from(*ticket)]
+        let index = usize::from(*ticket);
+        assert!(
+            !self.recalled[index].get(),
+            "a link touches a recalled page"
+        );
+        &self.pages[index]
     }
 }
 
@@ -143,8 +156,13 @@ impl rmp_link::Client for Device<'_> {
         self.counted.set(self.counted.get() + u64::from(counts));
     }
 
+    fn recalled(&self, _: &mut Pager<Heap>, ticket: Ticket) {
+        self.recalled[usize::from(ticket)].set(true);
+        self.news.borrow_mut().push(News::Recalled(ticket));
+    }
+
     fn finish(&self, _: &mut Pager<Heap>, ticket: Ticket, outcome: Outcome) {
-        let ended = News::Ended(ticket, outcome, self.page(&ticket).get());
+        let ended = News::Ended(ticket, outcome, self.pages[usize::from(ticket)].get());
         self.news.borrow_mut().push(ended);
     }
 }
@@ -325,6 +343,16 @@ impl Client {
                 Way::ToDonor,
                 packet,
             );
+        }
+    }
+
+    pub fn recall(&mut self, context: &mut Context, ticket: Ticket) {
+        let device = Device::of(context);
+        let holder = rmp_link::Client::with(&device, |pager, links| {
+            (links.transfers_mut()).recall(&device, pager, ticket, |_| Some(SCRATCH))
+        });
+        if holder.is_some() {
+            self.parsers[Lane::Fault as usize].hand_back(&device);
         }
     }
 

@@ -7,7 +7,7 @@ use super::frames::Damage;
 use super::{Context, News, Step, Store, Verdict};
 use crate::callers::Caller;
 use crate::page::{checksum, Page};
-use rmp_pager::{Gauge, Lane, Micros, Outcome, Transfer};
+use rmp_pager::{Gauge, Lane, Micros, Outcome, Ticket, Transfer};
 use rmp_proto::data::{Address, SCRATCH_SLAB};
 
 /// A transfer on its way there, or back.
@@ -49,6 +49,11 @@ impl Direct {
     pub fn give_up(&mut self) -> Vec<Transit> {
         self.busy_until = [0; 2];
         std::mem::take(&mut self.unanswered)
+    }
+
+    pub fn unanswered(&self, ticket: Ticket) -> Option<&Transfer<Caller>> {
+        let mut transfers = self.unanswered.iter().map(|it| &it.transfer);
+        transfers.find(|it| it.ticket == ticket)
     }
 
     pub fn is_idle(&self) -> bool {

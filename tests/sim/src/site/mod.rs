@@ -68,6 +68,7 @@ pub(crate) struct Verdict {
 pub(crate) enum News {
     /// With the page, if it has been read.
     Ended(Ticket, Outcome, Page),
+    Recalled(Ticket),
     Ordered(Order),
     /// An epoch is open. [`Site::attach`] is due, which tells the pager.
     Opened,
@@ -389,6 +390,16 @@ impl Site {
             }
             Rdma::Stuck if transfer.slab != SCRATCH_SLAB => self.direct.swallow(transit),
             _ => context.driver.enqueue(lane, &transfer, page),
+        }
+    }
+
+    /// Takes a page back from a transfer. Those that an adapter or the disk writes from cannot be.
+    pub fn recall(&mut self, context: &mut Context, ticket: Ticket) {
+        match (self.direct.unanswered(ticket), &mut self.client) {
+            (Some(transfer), _) if transfer.write => {}
+            (Some(_), _) => context.news.push(News::Recalled(ticket)),
+            (None, Some(client)) => client.recall(context, ticket),
+            (None, None) => {}
         }
     }
 

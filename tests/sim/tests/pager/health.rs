@@ -231,13 +231,19 @@ fn queue_pairs_that_move_nothing_fail_alone() {
 
 #[test]
 fn the_client_s_own_delay_is_not_held_against_a_donor() {
-    let mut world = full(Policy::Parity, 5);
-    world.store(0).path.client_stalled_until = world.now() + 3 * SECOND;
-    assert!(work_for(&mut world, 4 * SECOND) > 2 * SECOND);
-    assert_eq!(
-        (world.tally.disconnects, world.store_condition(0).state),
-        (0, StoreState::Up)
-    );
+    for policy in [Policy::None, Policy::Parity] {
+        let mut world = full(policy, 5);
+        world.store(0).path.client_stalled_until = world.now() + 3 * SECOND;
+        work_for(&mut world, 4 * SECOND);
+        match policy {
+            Policy::None => assert!(world.tally.longest_read > 2 * SECOND),
+            _ => assert!(world.report().hedges.won > 0),
+        }
+        assert_eq!(
+            (world.tally.disconnects, world.store_condition(0).state),
+            (0, StoreState::Up)
+        );
+    }
 }
 
 #[test]

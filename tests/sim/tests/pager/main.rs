@@ -7,6 +7,7 @@ mod blips;
 mod bounds;
 mod disk;
 mod health;
+mod hedging;
 mod migration;
 mod placement;
 mod prefetch;
