@@ -6,6 +6,7 @@
 //! protect them until then, so writers that have claimed those frames wait.
 
 use super::fetch::Gather;
+use super::filling::{Dealt, Filling};
 use super::queues::{buffer_of, Queues, Waiters, FIRST_BUFFER};
 use super::write::Claim;
 use super::Context;
@@ -13,7 +14,7 @@ use crate::limits::{MOST_OPEN, SHARED_BUFFERS};
 use crate::map::{Map, Way};
 use crate::pool::Pool;
 use crate::stores::{Reach, Trouble};
-use crate::stripes::{Frame, Grade, Stripes};
+use crate::stripes::{Frame, Grade, StripeId, Stripes};
 use crate::table::Short;
 use crate::{CreateError, Host, Lane, SlabId, StoreId};
 use parity::Positions;
@@ -35,9 +36,9 @@ struct OpenGroup {
     /// Its parity frame, and the store that had that when it was opened.
     frame: Frame,
     store: StoreId,
-    /// The frames that are in the buffer or will be once it is seeded, and those that are unclaimed.
+    /// The frames that are in the buffer, or will be once it is seeded.
     members: Positions,
-    unclaimed: Positions,
+    is_filling: bool,
     writers: u8,
     /// The position and checksum of the page that is being XORed in.
     folding: Option<(u8, u32)>,
@@ -51,8 +52,7 @@ pub(super) struct OpenGroups<H: Host> {
     /// By the store that holds their parity, and in all.
     on_store: Short<H, u16>,
     count: u16,
-    /// The one that has frames left to claim.
-    filling: Option<u16>,
+    filling: Filling,
 }
 
 impl<H: Host> OpenGroups<H> {
@@ -61,7 +61,7 @@ impl<H: Host> OpenGroups<H> {
             groups: Short::new(SHARED_BUFFERS, OpenGroup::default())?,
             on_store: Short::new(MAX_STORES, 0)?,
             count: 0,
-            filling: None,
+            filling: Filling::default(),
         })
     }
 
@@ -74,20 +74,36 @@ impl<H: Host> OpenGroups<H> {
         self.on_store[store] < MOST_OPEN - self.count
     }
 
-    /// Takes a frame from the group that is being filled, if that is of this grade.
+    /// The stripe in which a slot's run could go on, if one more of its groups were opened.
     #[inline]
-    pub(super) fn claim(&mut self, pool: &mut Pool<H>, grade: Grade) -> Option<Claim> {
-        let buffer = self.filling?;
-        let open = &mut self.groups[buffer];
-        if pool.refreshed(open.frame.stripe).grade() != grade {
+    pub(super) fn wants_group_for(&self, slot: Option<u32>) -> Option<StripeId> {
+        let first = self
+            .filling
+            .first()
+            .filter(|_| self.filling.wants_group_for(slot))?;
+        Some(self.groups[first].frame.stripe)
+    }
+
+    /// Takes a frame from the groups that are being filled, if those are of this grade.
+    #[inline]
+    pub(super) fn claim(
+        &mut self,
+        pool: &mut Pool<H>,
+        grade: Grade,
+        slot: Option<u32>,
+    ) -> Option<Claim> {
+        let stripe = self.groups[self.filling.first()?].frame.stripe;
+        if pool.refreshed(stripe).grade() != grade {
             return None;
         }
-        let position = open.unclaimed.trailing_zeros() as u8;
-        open.unclaimed &= open.unclaimed - 1;
+        let Dealt {
+            buffer,
+            position,
+            was_last,
+        } = self.filling.deal(slot);
+        let open = &mut self.groups[buffer];
         open.writers += 1;
-        if open.unclaimed == 0 {
-            self.filling = None;
-        }
+        open.is_filling = !was_last;
         Some(Claim {
             frame: open.frame.at(position),
             group: Some(buffer),
@@ -100,20 +116,19 @@ impl<H: Host> OpenGroups<H> {
         self.flush_if_complete(queues, buffer);
     }
 
-    /// Lets no more writers into the group that is being filled, if it passes a test.
-    pub(super) fn stop_filling(&mut self, queues: &mut Queues<H>, test: impl Fn(Frame) -> bool) {
-        if let Some(buffer) = self
-            .filling
-            .take_if(|buffer| test(self.groups[*buffer].frame))
-        {
-            self.groups[buffer].unclaimed = 0;
-            self.flush_if_complete(queues, buffer);
+    /// Lets no more writers into the groups that are being filled, if their stripe passes a test.
+    pub(super) fn stop_filling(&mut self, queues: &mut Queues<H>, test: impl Fn(StripeId) -> bool) {
+        if (self.filling.first()).is_some_and(|first| test(self.groups[first].frame.stripe)) {
+            while let Some(buffer) = self.filling.pop() {
+                self.groups[buffer].is_filling = false;
+                self.flush_if_complete(queues, buffer);
+            }
         }
     }
 
     fn flush_if_complete(&mut self, queues: &mut Queues<H>, buffer: u16) {
         let open = &self.groups[buffer];
-        if open.writers == 0 && open.unclaimed == 0 && open.parity != Parity::Seeding {
+        if open.writers == 0 && !open.is_filling && open.parity != Parity::Seeding {
             queues.wake(Lane::Bulk, FIRST_BUFFER + buffer);
         }
     }
@@ -196,10 +211,10 @@ pub(super) enum Keeper {
 }
 
 impl Keeper {
-    /// Makes the idle group with this parity frame the one that is being filled.
+    /// Makes the idle group with this parity frame one of those that are being filled.
     pub(super) fn open<H: Host>(cx: &mut Context<'_, H>, frame: Frame, store: StoreId) -> Self {
         let (buffer, groups) = (buffer_of(cx.id), &mut cx.io.groups);
-        groups.stop_filling(&mut cx.io.queues, |_| true);
+        groups.stop_filling(&mut cx.io.queues, |stripe| stripe != frame.stripe);
         let group = cx.map.group(cx.pool, frame);
         let kept = if group.live() == 0 {
             0
@@ -210,12 +225,13 @@ impl Keeper {
             frame,
             store,
             members: kept,
-            unclaimed: cx.pool.stripes[frame.stripe].code().data_positions() & !kept,
+            is_filling: true,
             ..OpenGroup::default()
         };
         groups.on_store[store] += 1;
         groups.count += 1;
-        groups.filling = Some(buffer);
+        let data = cx.pool.stripes[frame.stripe].code().data_positions();
+        groups.filling.push(buffer, data & !kept);
         cx.map.open(&mut cx.pool.stripes, frame);
         if kept != 0 {
             cx.io.queues.wake(Lane::Bulk, cx.id);
@@ -317,8 +333,8 @@ fn seeded<H: Host>(cx: &mut Context<'_, H>, trouble: Trouble) {
             .move_parity(&cx.pool.stripes, open.frame, buffer, open.members);
     } else {
         open.parity = Parity::Void;
-        open.unclaimed = 0;
-        groups.filling.take_if(|filling| *filling == buffer);
+        open.is_filling = false;
+        groups.filling.remove(buffer);
     }
     cx.io.queues.wake_all(&mut open.waiters);
     groups.flush_if_complete(&mut cx.io.queues, buffer);

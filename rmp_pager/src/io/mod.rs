@@ -7,6 +7,7 @@
 //! queue.
 
 mod fetch;
+mod filling;
 mod group;
 mod hedge;
 mod ops;

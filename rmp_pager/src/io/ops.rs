@@ -521,7 +521,7 @@ impl<H: Host> Io<H> {
 
     /// Lets no more pages into an open group whose stripe has been closed.
     pub(crate) fn stop_filling_if_closed(&mut self, stripes: &Stripes<H>) {
-        let is_closed = |frame: Frame| stripes[frame.stripe].grade() == Grade::Closed;
+        let is_closed = |id: StripeId| stripes[id].grade() == Grade::Closed;
         (self.shared.groups).stop_filling(&mut self.shared.queues, is_closed);
     }
 
@@ -600,7 +600,22 @@ impl<H: Host> Io<H> {
         claimant: Claimant,
         budget: &mut Budget,
     ) -> Placement {
-        if let Some(claim) = self.shared.groups.claim(pool, grade) {
+        let slot = match self.shared.queues.next_for_frame().map(|id| &self.ops[id]) {
+            Some(Op::Write(write)) => Some(write.slot()),
+            _ => None,
+        };
+        if let Some(stripe) = self.shared.groups.wants_group_for(slot) {
+            // It is not worth a new stripe, or reopening a group.
+            match map.emptiest_group(&mut pool.stripes, grade, budget) {
+                Search::Found((frame, 0))
+                    if frame.stripe == stripe && pool.refreshed(stripe).grade() == grade =>
+                {
+                    self.open_group(pool, map, frame, claimant);
+                }
+                _ => {}
+            }
+        }
+        if let Some(claim) = self.shared.groups.claim(pool, grade, slot) {
             return Placement::Frame(claim);
         }
         // Reopening costs reads, so dead pages are left alone until they reach the overflow.
@@ -635,7 +650,7 @@ impl<H: Host> Io<H> {
                 })
             }
             Search::Found((frame, _)) => (self.open_group(pool, map, frame, claimant))
-                .and_then(|()| self.shared.groups.claim(pool, grade))
+                .and_then(|()| self.shared.groups.claim(pool, grade, slot))
                 .map_or(Placement::Wait, Placement::Frame),
         }
     }
