@@ -2,14 +2,16 @@
 
 //! One `/dev/rmpN`: what its threads share.
 
+use crate::limits::MOST_SHARDS;
+use crate::shards::Shard;
 use crate::state::{Kernel, State};
 use crate::sys::crypto::{self, Cipher};
 use crate::sys::lock::{class, IrqGuard, IrqLock};
-use crate::sys::{alarm::Sleeper, net::Marks, page::Page, task, task::Event};
+use crate::sys::{self, alarm::Sleeper, net::Marks, page::Page, task, task::Event};
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
-use rmp_link::{Caller, Client, Links, LANES};
-use rmp_pager::{Micros, Pager, Survey};
+use rmp_link::{Caller, Carrier, Client, Errno, Links, Transfers, LANES};
+use rmp_pager::{Atlas, Micros, Pager, StoreId, Survey};
 use rmp_proto::abi::{Census, Condition, Create, Settings};
 use rmp_proto::handshake::{Channel, Identity};
 
@@ -31,6 +33,8 @@ pub(crate) struct Device {
     pub(crate) dscp: u8,
     pub(crate) cipher: Option<Cipher>,
     pub(crate) events: Events,
+    pub(crate) atlas: Atlas<Kernel>,
+    pub(crate) shards: KVVec<Shard>,
     caller: Caller,
     stopping: Atomic<bool>,
     state: IrqLock<KBox<State>>,
@@ -38,8 +42,11 @@ pub(crate) struct Device {
 
 impl Device {
     pub(crate) fn new(number: u32, create: &Create) -> Result<Arc<Self>> {
+        let (state, shards) = (State::new(create)?, task::cpus().min(MOST_SHARDS));
         let device = Self {
-            state: IrqLock::new(State::new(create)?, class!(c"rmp_state"))?,
+            atlas: state.pager.atlas(),
+            shards: sys::array(shards.into(), || Shard::new(&state.pager))?,
+            state: IrqLock::new(state, class!(c"rmp_state"))?,
             number,
             settings: create.settings,
             dscp: create.dscp,
@@ -59,6 +66,7 @@ impl Device {
                 },
                 name: create.name,
                 slab_pages: create.settings.slab_pages,
+                shards,
                 secret: create.secret,
             },
             stopping: Atomic::new(false),
@@ -102,6 +110,9 @@ impl Device {
 
     /// Completes a survey, and returns with the lock that its last step held.
     pub(crate) fn survey(&self, survey: &mut Survey) -> Locked<'_> {
+        while !self.lock().pager.take_frees() {
+            task::yield_cpu();
+        }
         loop {
             let state = self.lock();
             if state.pager.survey(survey) {
@@ -130,6 +141,7 @@ impl Device {
         self.events.worker.signal();
         self.events.disk.signal();
         self.events.retry.signal();
+        self.shards.iter().for_each(Shard::wake);
     }
 
     pub(crate) fn is_stopping(&self) -> bool {
@@ -143,17 +155,35 @@ impl Sleeper for Device {
     }
 }
 
-impl Client for Device {
+impl Carrier for Device {
     type Host = Kernel;
+    type Owner = Pager<Kernel>;
 
-    fn with<T>(&self, act: impl FnOnce(&mut Pager<Kernel>, &mut Links<Kernel>) -> T) -> T {
-        let mut state = self.lock();
-        let (pager, links) = state.split();
-        act(pager, links)
+    fn with_transfers<T>(
+        &self,
+        act: impl FnOnce(&mut Pager<Kernel>, &mut Transfers<Kernel>) -> T,
+    ) -> T {
+        self.with(|pager, links| act(pager, links.transfers_mut()))
+    }
+
+    fn fail(&self, id: StoreId, error: Errno) {
+        self.change(|state| state.links.fail(id, error));
     }
 
     fn now(&self) -> Micros {
         task::now()
+    }
+
+    fn checksum(&self, page: &Page) -> u32 {
+        crypto::checksum(self.cipher.as_ref(), page)
+    }
+}
+
+impl Client for Device {
+    fn with<T>(&self, act: impl FnOnce(&mut Pager<Kernel>, &mut Links<Kernel>) -> T) -> T {
+        let mut state = self.lock();
+        let (pager, links) = state.split();
+        act(pager, links)
     }
 
     fn nonce(&self) -> [u8; 32] {
@@ -162,10 +192,6 @@ impl Client for Device {
 
     fn caller(&self) -> &Caller {
         &self.caller
-    }
-
-    fn checksum(&self, page: &Page) -> u32 {
-        crypto::checksum(self.cipher.as_ref(), page)
     }
 
     fn census(&self, survey: Survey) -> Census {

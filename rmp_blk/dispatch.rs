@@ -11,7 +11,7 @@ use crate::limits::{
 use crate::sys::{block::Bio, page::Page, stack, task::now, task::CpuHold};
 use crate::{state::State, transport::Transport};
 use kernel::{prelude::*, sync::Arc};
-use rmp_link::{Client, LANES};
+use rmp_link::{Carrier, LANES};
 use rmp_pager::{Action, Completion, Lane, Outcome, Ticket};
 
 /// Does a lane's work until there is none. The caller must be a task that holds no other spinlock,

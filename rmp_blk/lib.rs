@@ -7,9 +7,9 @@
 //!
 //! 1. A device's parts, held while a donor is added or removed, or else its areas.
 //! 2. A link's halted queue pairs, a mutex.
-//! 3. A lane's receiver, sender or queue pair, each a mutex, and then a socket's own lock.
-//! 4. A lane's parser, a spinlock that softirqs take too.
-//! 5. A device's [`state::State`], a spinlock that swap also takes under its own spinlocks.
+//! 3. A connection's receiver or sender, or a queue pair, each a mutex, and then a socket's own lock.
+//! 4. A connection's parser, a spinlock that softirqs take too.
+//! 5. A device's [`state::State`], or else a shard's, each a spinlock.
 //!
 //! A task that does the pager's work holds its CPU meanwhile, and so only ever tries the mutexes.
 //!
@@ -40,6 +40,7 @@ mod device;
 mod dispatch;
 mod journal;
 mod limits;
+mod shards;
 mod state;
 mod stores;
 #[allow(unsafe_code)]

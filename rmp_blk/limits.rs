@@ -19,6 +19,15 @@ pub(crate) const BUFFER_BYTES: u64 = ((BUFFERS + 2 * BOUNCE_PAGES) * PAGE_SIZE) 
 /// written, so fewer writes let a smaller cgroup sit out the loss of a store.
 pub(crate) const PAGES_IN_FLIGHT: [usize; 2] = [READS, WRITES / 2];
 
+/// Each CPU has a shard, up to this many. Each adds a connection to every donor.
+pub(crate) const MOST_SHARDS: u8 = 8;
+/// For each shard's reads that are not swap's.
+pub(crate) const SHARD_BOUNCE_PAGES: usize = u64::BITS as usize;
+/// How long a shard's queue is idle before TCP tests it, and goes unanswered before it fails. Any
+/// other trouble with its donor has shown on the lanes by then.
+pub(crate) const QUEUE_IDLE: Micros = 2 * SECOND;
+pub(crate) const QUEUE_STUCK: Micros = 20 * SECOND;
+
 /// Things to do in one round of dispatch, outside the lock, and actions to poll for them.
 pub(crate) const ROUND: usize = 16;
 pub(crate) const POLLS_IN_ROUND: usize = 256;

@@ -17,6 +17,11 @@ pub(crate) struct Kernel;
 impl rmp_pager::Host for Kernel {
     type Page = PageId;
     type Array<T> = KVVec<T>;
+    type Shared<T> = Arc<T>;
+
+    fn share<T>(value: T) -> Option<Arc<T>> {
+        Arc::new(value, GFP_KERNEL).ok()
+    }
 
     fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<KVVec<T>> {
         sys::array(len, || item().ok_or(ENOMEM)).ok()

@@ -38,6 +38,7 @@ pub(crate) fn run(device: &Device, restores: &Restores) {
 }
 
 fn tick(device: &Device, now: Micros, ticks: u32) {
+    (device.shards.iter()).for_each(|shard| shard.report_answers(device));
     let state = &mut **device.lock();
     state.stores.observe(&mut state.pager, &state.links);
     state.pager.tick(now);

@@ -6,10 +6,11 @@ mod pool;
 mod submission;
 
 pub(crate) use pool::{PageId, RequestPage, Requests};
+pub(crate) use submission::submit;
 
 use crate::sys::block::{Bio, Driver, Extent, Op};
 use crate::sys::task::{self, Scope};
-use crate::{device::Device, limits::SLOTS_IN_DISCARD, limits::SLOTS_IN_LOOK};
+use crate::{device::Device, limits::SLOTS_IN_DISCARD, limits::SLOTS_IN_LOOK, shards};
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
 use rmp_pager::{Micros, OVERDUE};
@@ -36,13 +37,17 @@ impl Driver for Device {
                 bio.end(Ok(()));
             }
             Ok(extent) if extent.op == Op::Write && self.is_out_of_keys() => bio.end(Err(EIO)),
-            Ok(extent) => submission::submit(self, bio, &extent, None),
+            Ok(extent) => {
+                if let Err(bio) = shards::read(self, bio, &extent) {
+                    submit(self, bio, &extent, None);
+                }
+            }
         }
     }
 
     fn free_slot(&self, slot: u64) {
         if let Ok(slot) = slot.try_into() {
-            self.lock().pager.free(slot);
+            self.atlas.free(slot);
         }
     }
 
@@ -107,7 +112,7 @@ fn retry_first_read(device: &Device) -> Option<Micros> {
     }
     drop(state);
     match extent {
-        Ok(extent) => submission::submit(device, bio, &extent, Some(waited)),
+        Ok(extent) => submit(device, bio, &extent, Some(waited)),
         Err(error) => bio.end(Err(error)),
     }
     None

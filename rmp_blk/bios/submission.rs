@@ -7,7 +7,7 @@ use crate::limits::{PAGES_IN_BATCH, PAGES_IN_BURST};
 use crate::sys::block::{Bio, Extent, Op, Pages};
 use crate::{device::Device, dispatch, sys::page::Page};
 use kernel::prelude::*;
-use rmp_link::Client;
+use rmp_link::Carrier;
 use rmp_pager::{Lane, Micros, Seal};
 
 struct Submission<'a> {
@@ -23,7 +23,8 @@ struct Submission<'a> {
     waited: Option<Micros>,
 }
 
-pub(super) fn submit(device: &Device, bio: Bio, extent: &Extent, waited: Option<Micros>) {
+#[inline(never)]
+pub(crate) fn submit(device: &Device, bio: Bio, extent: &Extent, waited: Option<Micros>) {
     let lane = match extent.op {
         Op::Read => Lane::Fault,
         _ => Lane::Bulk,

@@ -7,7 +7,8 @@ use crate::sys::task::{self, CpuHold, Scope, Thread};
 use crate::transport::link::{LinkHandle, Route};
 use crate::transport::{rdma::Rdma, session, tcp::Tcp, Transport};
 use crate::{
-    blame, device::Device, dispatch, error, state::Kernel, stores::Store, sys::verbs::Verbs,
+    blame, device::Device, dispatch, error, shards::Queues, state::Kernel, stores::Store,
+    sys::verbs::Verbs,
 };
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::limits::{MOVE, RDMA_START};
@@ -86,8 +87,8 @@ impl Donor {
             let body = move || rdma.keep_connected(&device);
             self.rdma_thread = Some(Thread::start(format_args!("rmp{number}-{id}-rdma"), body)?);
         }
-        let (device, link) = (device.clone(), link.clone());
-        let body = move || session::run(&device, &link, &tcp, rdma.as_deref());
+        let (queues, device, link) = (Queues::new(device, id)?, device.clone(), link.clone());
+        let body = move || session::run(&device, &link, &tcp, &queues, rdma.as_deref());
         self.threads[2] = Some(Thread::start(format_args!("rmp{number}-{id}-ctl"), body)?);
         Ok(())
     }

@@ -3,10 +3,11 @@
 //! A device with all that runs on its behalf, and the adding and removing of its donors.
 
 use super::{areas::Areas, donor, donor::Donor};
+use crate::limits::{DISK_START, MOST_SHARDS};
 use crate::sys::lock::{class, Mutex};
 use crate::sys::task::{self, Scope, Thread};
 use crate::sys::{self, alarm::Alarm, crypto::Restores};
-use crate::{bios, blame, device::Device, limits::DISK_START, transport::disk::Fallback, worker};
+use crate::{bios, blame, device::Device, shards, transport::disk::Fallback, worker};
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::StoreId;
 use rmp_proto::abi::{
@@ -19,6 +20,7 @@ struct Parts {
     /// By store.
     donors: KVVec<Option<Donor>>,
     threads: [Option<Thread>; 3],
+    shard_threads: [Option<Thread>; MOST_SHARDS as usize],
 }
 
 impl Parts {
@@ -28,9 +30,19 @@ impl Parts {
             device: device.clone(),
             donors: sys::array(MAX_STORES, || Ok(None))?,
             threads: Default::default(),
+            shard_threads: Default::default(),
         };
         let alarm = Alarm::new(device.clone())?;
         device.lock().alarm = Some(alarm);
+        shards::start_alarms(device)?;
+        for (index, thread) in (0..device.shards.len()).zip(&mut parts.shard_threads) {
+            let device = device.clone();
+            let body = move || shards::serve(&device, index);
+            *thread = Some(Thread::start(
+                format_args!("rmp{number}-shard{index}"),
+                body,
+            )?);
+        }
         let [for_disk, for_work, for_retries] = [device; 3].map(Arc::clone);
         let body = move || worker::run(&for_work, &restores);
         parts.threads[0] = Some(Thread::start(format_args!("rmp{number}"), body)?);
@@ -63,6 +75,7 @@ impl Drop for Parts {
         // Its callback takes the lock.
         let alarm = device.lock().alarm.take();
         drop(alarm);
+        shards::stop_alarms(device);
         device.stop();
     }
 }

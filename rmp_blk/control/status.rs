@@ -3,7 +3,7 @@
 //! What a device and its stores report. None of it allocates.
 
 use crate::device::Device;
-use crate::limits::{BUFFER_BYTES, DISK_PAGES};
+use crate::limits::{BUFFER_BYTES, DISK_PAGES, SHARD_BOUNCE_PAGES};
 use crate::sys::crypto::Cipher;
 use rmp_pager::{StoreId, Survey};
 use rmp_proto::abi::{Cause, DeviceReport, Refusal, StoreReport, Transport};
@@ -16,19 +16,23 @@ pub(super) fn describe_device(device: &Device) -> DeviceReport {
     state.pager.describe(&survey, &mut report);
     state.requests.describe(&mut report);
     let has_disk = state.stores.ids().any(|id| state.links.route(id).is_none());
+    report.status.in_use = state.openers > Some(0);
+    drop(state);
+    (device.shards.iter()).for_each(|shard| shard.describe(&mut report));
     report.dscp = device.dscp;
     report.cipher = (device.cipher.as_ref().map(Cipher::kind)).unwrap_or_default();
     let status = &mut report.status;
     status.settings = device.settings;
-    status.in_use = state.openers > Some(0);
     status.table_bytes = rmp_pager::table_bytes(&device.settings).unwrap_or(0);
-    status.buffer_bytes = BUFFER_BYTES + u64::from(has_disk) * (DISK_PAGES * PAGE_SIZE) as u64;
+    let pages = usize::from(has_disk) * DISK_PAGES + device.shards.len() * SHARD_BOUNCE_PAGES;
+    status.buffer_bytes = BUFFER_BYTES + (pages * PAGE_SIZE) as u64;
     report
 }
 
 /// The first store from `first` on.
 #[inline(never)]
 pub(super) fn describe_store(device: &Device, first: StoreId) -> Result<StoreReport, Refusal> {
+    (device.shards.iter()).for_each(|shard| shard.report_answers(device));
     let (mut report, state) = (StoreReport::default(), device.lock());
     let missing = Cause::NoSuchStore.with(first);
     let id = state.stores.ids().find(|&id| id >= first).ok_or(missing)?;

@@ -130,6 +130,14 @@ int rmp_socket_connect(struct socket *socket, const u8 *ip, u16 port, u32 scope)
 	return kernel_connect(socket, (void *)&address, size, O_NONBLOCK);
 }
 
+void rmp_socket_keep_alive(struct socket *socket, u32 idle_s, u32 stuck_s)
+{
+	tcp_sock_set_keepidle(socket->sk, idle_s);
+	tcp_sock_set_keepintvl(socket->sk, idle_s);
+	tcp_sock_set_user_timeout(socket->sk, stuck_s * MSEC_PER_SEC);
+	sock_set_keepalive(socket->sk);
+}
+
 int rmp_socket_error(struct socket *socket)
 {
 	return sock_error(socket->sk) ?: READ_ONCE(socket->sk->sk_shutdown) ? -ECONNRESET : 0;

@@ -41,6 +41,7 @@ struct socket *rmp_socket_new(struct net *net, bool ipv4, struct rmp_watcher *wa
 void rmp_socket_close(struct socket *socket);
 void rmp_socket_mark(struct socket *socket, bool urgent, u8 traffic_class);
 int rmp_socket_connect(struct socket *socket, const u8 *ip, u16 port, u32 scope);
+void rmp_socket_keep_alive(struct socket *socket, u32 idle_s, u32 stuck_s);
 int rmp_socket_error(struct socket *socket);
 void rmp_socket_look(struct socket *socket, struct rmp_socket_reading *reading);
 int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len);

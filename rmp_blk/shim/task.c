@@ -123,6 +123,16 @@ void rmp_cond_resched(void)
 	cond_resched();
 }
 
+u32 rmp_cpus(void)
+{
+	return num_online_cpus();
+}
+
+u32 rmp_cpu(void)
+{
+	return raw_smp_processor_id();
+}
+
 /* Whether spinning here would keep no other task from running. */
 bool rmp_cpu_is_free(void)
 {

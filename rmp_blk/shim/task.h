@@ -20,6 +20,8 @@ struct task_struct *rmp_thread_start(int (*run)(void *), void *data, const char 
 void rmp_thread_join(struct task_struct *task);
 void rmp_set_high_priority(void);
 void rmp_cond_resched(void);
+u32 rmp_cpus(void);
+u32 rmp_cpu(void);
 bool rmp_cpu_is_free(void);
 bool rmp_need_resched(void);
 void rmp_hold_cpu(void);

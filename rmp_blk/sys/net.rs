@@ -2,7 +2,8 @@
 
 //! TCP sockets that never block, and that work when memory has run out.
 
-use super::{page::Page, shim, task::Event};
+use super::{page::Page, shim, task::Event, task::SECOND};
+use crate::limits::{QUEUE_IDLE, QUEUE_STUCK};
 use core::{cell::UnsafeCell, marker::PhantomData};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, prelude::*, sync::Arc};
@@ -218,6 +219,24 @@ impl Socket {
         }) {
             Err(error) if error != super::error(bindings::EINPROGRESS) => Err(error),
             _ => Ok(this),
+        }
+    }
+
+    /// Has it signal another event from now on.
+    pub(crate) fn signal(&mut self, event: &Arc<Event>) {
+        self.with_inbox(|_| {
+            // SAFETY: We hold the lock that guards the watcher, and the event is kept below.
+            unsafe { (*self.watcher.get()).calls.event = event.as_ptr() };
+        });
+        self._event = event.clone();
+    }
+
+    /// Has TCP keep firewalls from forgetting it while it is idle, and fail it if it is stuck.
+    pub(crate) fn keep_alive(&self) {
+        let seconds = |time| (time / SECOND) as u32;
+        // SAFETY: The socket is valid by the type's invariant.
+        unsafe {
+            shim::rmp_socket_keep_alive(self.socket, seconds(QUEUE_IDLE), seconds(QUEUE_STUCK))
         }
     }
 

@@ -21,6 +21,18 @@ pub(crate) fn yield_cpu() {
     unsafe { shim::rmp_cond_resched() }
 }
 
+/// How many CPUs are online, as far as that fits.
+pub(crate) fn cpus() -> u8 {
+    // SAFETY: It has no preconditions.
+    u8::try_from(unsafe { shim::rmp_cpus() }).unwrap_or(u8::MAX)
+}
+
+/// The number of the CPU that the caller is on, or was a moment ago.
+pub(crate) fn cpu() -> usize {
+    // SAFETY: It has no preconditions.
+    unsafe { shim::rmp_cpu() as usize }
+}
+
 pub(crate) fn available_bytes() -> u64 {
     // SAFETY: It has no preconditions.
     unsafe { shim::rmp_available_bytes() }

@@ -3,10 +3,10 @@
 //! What the threads that serve one donor share outside the device's lock.
 
 use crate::sys::{net::Namespace, task::Event};
-use crate::{device::Device, errno, state::Kernel};
+use crate::{device::Device, state::Kernel};
 use kernel::sync::atomic::{Acquire, Atomic, Release};
 use kernel::{prelude::*, sync::Arc};
-use rmp_link::{Client, Links};
+use rmp_link::Links;
 use rmp_pager::StoreId;
 use rmp_proto::{abi::Endpoint, Text};
 
@@ -69,11 +69,6 @@ impl LinkHandle {
         self.with(device, |it| {
             Some(it.get(self.id)?.routes().current().clone())
         })
-    }
-
-    /// Ends the epoch once the caller has dispatched.
-    pub(crate) fn fail(&self, device: &Device, error: Error) {
-        device.with(|_, links| links.fail(self.id, errno(error)));
     }
 
     /// Has every thread of the link return.

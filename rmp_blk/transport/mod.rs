@@ -2,6 +2,7 @@
 
 //! The ways by which pages reach a store. The rest of the driver knows them only by one trait.
 
+pub(crate) mod connection;
 pub(crate) mod disk;
 mod landing;
 pub(crate) mod link;
@@ -11,7 +12,7 @@ pub(crate) mod tcp;
 
 use crate::device::{Device, Locked};
 use crate::sys::{page::Page, verbs::BATCH_PAGES};
-use rmp_link::{Chain, Client};
+use rmp_link::{Carrier, Chain};
 use rmp_pager::{Lane, Micros, Outcome};
 
 /// Carries one store's transfers. Its caller does not hold the device's lock, and dispatches afterwards.

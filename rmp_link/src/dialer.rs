@@ -4,13 +4,13 @@
 
 use crate::handshake::{other_version, Handshake, Opened, Step};
 use crate::limits::{HANDSHAKE, LONGEST_STRIDE};
-use crate::{Client, Errno, Host, Secret, Work};
+use crate::{Carrier, Client, Errno, Host, Secret, Work};
 use rmp_pager::{is_expendable, Micros, StoreId};
 use rmp_proto::abi::{Cause, Endpoint, Refusal};
 use rmp_proto::handshake::{Channel, Hello, Verdict, Version, Welcome};
 use rmp_proto::{ownership::Credentials, Crypto, Key};
 
-type Hmac<C> = <<C as Client>::Host as Host>::Crypto;
+type Hmac<C> = <<C as Carrier>::Host as Host>::Crypto;
 
 /// One connection that is being opened.
 struct Call {
@@ -60,6 +60,15 @@ impl Dialer {
     pub(crate) fn begin<R>(&mut self, client: &impl Client) -> Work<R> {
         self.epoch += self.stride;
         self.dial(client, Channel::Control, false)
+    }
+
+    /// Begins to open one more queue in this epoch.
+    pub(crate) fn begin_queue<R>(&mut self, client: &impl Client) -> Work<R> {
+        self.dial(client, Channel::Queue, false)
+    }
+
+    pub(crate) fn abandon_queue(&mut self) {
+        self.call = None;
     }
 
     /// Gives an attempt up.
@@ -162,6 +171,7 @@ impl Dialer {
                     }
                     Channel::Fault => self.dial(client, Channel::Bulk, false),
                     Channel::Bulk => Work::Attach,
+                    Channel::Queue => Work::AttachQueue(0),
                 }
             }
             Err(refusal) => {

@@ -2,8 +2,8 @@
 
 //! What links need of whatever runs them.
 
-use crate::{Flight, Links};
-use rmp_pager::{Micros, Outcome, Pager, Survey, Ticket};
+use crate::{limits::PAGES_IN_SEND, Flight, Links, Transfers};
+use rmp_pager::{Lane, Micros, Outcome, Pager, Shard, StoreId, Survey, Ticket};
 use rmp_proto::abi::{Cause, Census, Endpoint, Refusal};
 use rmp_proto::{handshake::Identity, ownership::MachineSecret, Crypto, Key, Text};
 
@@ -26,39 +26,100 @@ pub trait Host: rmp_pager::Host {
     fn trace_end(_trace: &Self::Trace, _outcome: Outcome) {}
 }
 
-/// One device, as the parts outside its lock see it.
-pub trait Client {
+/// Whoever asks for transfers: the pager, or a shard.
+pub trait Owner {
+    /// The most pages that a message to a donor, or its answer, should carry now.
+    fn message_pages(&self, id: StoreId) -> usize;
+    /// Takes in how long a store took to answer a message.
+    fn timed(&mut self, from: (StoreId, Lane), write: bool, pages: usize, micros: u32);
+    /// A recalled transfer has let go of its page.
+    fn recalled(&mut self, ticket: Ticket);
+    /// A transfer has ended.
+    fn finish(&mut self, ticket: Ticket, outcome: Outcome);
+}
+
+impl<H: Host> Owner for Pager<H> {
+    fn message_pages(&self, id: StoreId) -> usize {
+        self.message_pages(id)
+    }
+
+    fn timed(&mut self, (id, lane): (StoreId, Lane), write: bool, pages: usize, micros: u32) {
+        self.timed(id, lane, write, pages, micros);
+    }
+
+    fn recalled(&mut self, ticket: Ticket) {
+        self.recalled(ticket);
+    }
+
+    fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.finish(ticket, outcome);
+    }
+}
+
+impl<H: Host> Owner for Shard<H> {
+    fn message_pages(&self, _: StoreId) -> usize {
+        PAGES_IN_SEND
+    }
+
+    fn timed(&mut self, (id, _): (StoreId, Lane), _: bool, pages: usize, micros: u32) {
+        self.timed(id, pages, micros);
+    }
+
+    fn recalled(&mut self, ticket: Ticket) {
+        self.recalled(ticket);
+    }
+
+    fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.finish(ticket, outcome);
+    }
+}
+
+/// An owner and its transfers, as the halves of a data connection see them from outside their lock.
+pub trait Carrier {
     /// Its types.
     type Host: Host;
+    /// What lies under the lock with the transfers.
+    type Owner: Owner;
 
     /// Takes the lock. Calls do not nest.
-    fn with<T>(&self, act: impl FnOnce(&mut Pager<Self::Host>, &mut Links<Self::Host>) -> T) -> T;
+    fn with_transfers<T>(
+        &self,
+        act: impl FnOnce(&mut Self::Owner, &mut Transfers<Self::Host>) -> T,
+    ) -> T;
+    /// Ends a donor's epoch soon. It is never called under the lock.
+    fn fail(&self, id: StoreId, error: Errno);
     /// The time.
     fn now(&self) -> Micros;
-    /// Fresh random bytes.
-    fn nonce(&self) -> [u8; 32];
-    /// What it tells donors of itself.
-    fn caller(&self) -> &Caller;
     /// That of a page which has arrived. It is never called under the lock.
     fn checksum(&self, page: &<Self::Host as Host>::PageRef) -> u32;
-
-    /// Completes a survey, a step to each hold of the lock.
-    fn census(&self, mut survey: Survey) -> Census {
-        while !self.with(|pager, _| pager.survey(&mut survey)) {}
-        self.with(|pager, _| pager.condition(&survey).census)
-    }
 
     /// Is told, under the lock, of each transfer that joins a message.
     fn sending(&self, _ticket: Ticket, _flight: &Flight<Self::Host>) {}
 
     /// Reports that no link touches a recalled transfer's page any longer.
-    fn recalled(&self, pager: &mut Pager<Self::Host>, ticket: Ticket) {
-        pager.recalled(ticket);
+    fn recalled(&self, owner: &mut Self::Owner, ticket: Ticket) {
+        owner.recalled(ticket);
     }
 
     /// Ends a transfer, whose page no link touches any longer.
-    fn finish(&self, pager: &mut Pager<Self::Host>, ticket: Ticket, outcome: Outcome) {
-        pager.finish(ticket, outcome);
+    fn finish(&self, owner: &mut Self::Owner, ticket: Ticket, outcome: Outcome) {
+        owner.finish(ticket, outcome);
+    }
+}
+
+/// One device, as the parts outside its lock see it.
+pub trait Client: Carrier<Owner = Pager<<Self as Carrier>::Host>> {
+    /// Takes the lock. Calls do not nest.
+    fn with<T>(&self, act: impl FnOnce(&mut Pager<Self::Host>, &mut Links<Self::Host>) -> T) -> T;
+    /// Fresh random bytes.
+    fn nonce(&self) -> [u8; 32];
+    /// What it tells donors of itself.
+    fn caller(&self) -> &Caller;
+
+    /// Completes a survey, a step to each hold of the lock.
+    fn census(&self, mut survey: Survey) -> Census {
+        while !self.with(|pager, _| pager.survey(&mut survey)) {}
+        self.with(|pager, _| pager.condition(&survey).census)
     }
 }
 
@@ -70,6 +131,8 @@ pub struct Caller {
     pub name: Text<64>,
     /// Pages in each slab.
     pub slab_pages: u32,
+    /// Its shards, each of which wants a queue to every donor.
+    pub shards: u8,
     /// It is wiped with this.
     pub secret: MachineSecret,
 }

@@ -21,6 +21,9 @@ pub const HEARTBEAT: Micros = HEARTBEAT_MS as Micros * MS;
 /// Control messages that are taken in, or sent, before the other things get a turn.
 pub(crate) const MESSAGES_IN_TURN: usize = 64;
 
+/// The pause after a queue could not be opened.
+pub(crate) const QUEUE_RETRY: Micros = 10 * SECOND;
+
 pub(crate) const FIRST_BACK_OFF: Micros = 20 * MS;
 pub(crate) const LONGEST_BACK_OFF: Micros = SECOND;
 /// The most by which one attempt's epoch exceeds the last one's.

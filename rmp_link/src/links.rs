@@ -5,7 +5,7 @@
 use crate::handshake::Opened;
 use crate::rdma::{Setup, Step};
 use crate::{rekey::Rekey, transfers::Path, Chain, Errno, Host, Routes, Secret, Transfers};
-use rmp_pager::{Kind, Lane, Micros, Pager, SlabId, StoreId, StoreSet};
+use rmp_pager::{Kind, Lane, Micros, Pager, SlabId, StoreId, StoreSet, TICKETS};
 use rmp_proto::abi::{Cause, Refusal, StoreReport, Transport, MAX_STORES};
 use rmp_proto::handshake::{Features, Verdict, Version};
 use rmp_proto::{rdma, Key, Text};
@@ -105,7 +105,7 @@ impl<H: Host> Links<H> {
     pub fn new(key: &Key, slab_ids: SlabId) -> Option<Self> {
         Some(Self {
             links: H::array(MAX_STORES, || Some(None))?,
-            transfers: Transfers::new(slab_ids)?,
+            transfers: Transfers::new(TICKETS, slab_ids)?,
             key: Secret(*key),
             rekey: Rekey::default(),
             woken: StoreSet::default(),

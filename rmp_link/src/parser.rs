@@ -2,7 +2,7 @@
 
 //! The receiving half of a data connection.
 
-use crate::{Chain, Client, Errno, Host};
+use crate::{Carrier, Chain, Errno, Host};
 use rmp_pager::{Lane, Outcome, StoreId};
 use rmp_proto::data::{Op, Reply, MAX_PAGES};
 use rmp_proto::Wire;
@@ -56,12 +56,12 @@ impl<H: Host> Parser<H> {
     /// error fails the link.
     pub fn receive(
         &mut self,
-        client: &impl Client<Host = H>,
+        client: &impl Carrier<Host = H>,
         mut socket: impl FnMut(Space<'_, H::PageRef>) -> Result<usize, Errno>,
     ) -> Result<(), Errno> {
         loop {
             if let Some(error) = self.failure {
-                client.with(|_, links| links.fail(self.from.0, error));
+                client.fail(self.from.0, error);
                 return Err(error);
             }
             let (index, offset) = (self.filled / H::PAGE_SIZE, self.filled % H::PAGE_SIZE);
@@ -80,36 +80,35 @@ impl<H: Host> Parser<H> {
     }
 
     /// Lets go of the recalled pages of a reply that has stopped half way.
-    pub fn hand_back(&mut self, client: &impl Client<Host = H>) {
+    pub fn hand_back(&mut self, client: &impl Carrier<Host = H>) {
         if let Some(message) = self.message {
-            client.with(|pager, links| {
-                (links.transfers_mut()).hand_back(client, pager, message, &mut self.pages)
+            client.with_transfers(|owner, transfers| {
+                transfers.hand_back(client, owner, message, &mut self.pages)
             });
         }
     }
 
-    fn take_head(&mut self, client: &impl Client<Host = H>, count: usize) -> Result<(), Errno> {
+    fn take_head(&mut self, client: &impl Carrier<Host = H>, count: usize) -> Result<(), Errno> {
         self.filled += count;
         if self.filled < Reply::SIZE {
             return Ok(());
         }
         self.filled = 0;
         let reply = Reply::decode(&self.head).map_err(|_| Errno::EPROTO)?;
-        client.with(|pager, links| {
-            let transfers = links.transfers_mut();
+        client.with_transfers(|owner, transfers| {
             match transfers.take_reply(self.from, &reply)? {
                 Some((message, Outcome::Done(_))) if reply.op == Op::Read => {
                     transfers.take_pages(message, false, &mut self.pages);
                     self.message = Some(message);
                 }
-                Some((message, it)) => transfers.answer(client, pager, self.from, message, |_| it),
+                Some((message, it)) => transfers.answer(client, owner, self.from, message, |_| it),
                 None => {}
             }
             Ok(())
         })
     }
 
-    fn take_page(&mut self, client: &impl Client<Host = H>, message: Chain, count: usize) {
+    fn take_page(&mut self, client: &impl Carrier<Host = H>, message: Chain, count: usize) {
         let index = self.filled / H::PAGE_SIZE;
         self.filled += count;
         if let Some(page) = self.pages[index].take_if(|_| self.filled % H::PAGE_SIZE == 0) {
@@ -119,8 +118,8 @@ impl<H: Host> Parser<H> {
             self.message = None;
             self.filled = 0;
             let outcome = |index: usize| Outcome::Done(self.checksums[index]);
-            client.with(|pager, links| {
-                (links.transfers_mut()).answer(client, pager, self.from, message, outcome)
+            client.with_transfers(|owner, transfers| {
+                transfers.answer(client, owner, self.from, message, outcome)
             });
         }
     }
@@ -129,6 +128,7 @@ impl<H: Host> Parser<H> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Client;
     use crate::{testing::*, Sender};
     use rmp_proto::data::{Count, Status};
 

@@ -3,7 +3,7 @@
 //! The sending half of a data connection.
 
 use crate::limits::{PAGES_IN_SEND, WINDOW};
-use crate::{Chain, Client, Errno, Flight, Host, Transfers};
+use crate::{Carrier, Chain, Errno, Flight, Host, Transfers};
 use core::{iter::Flatten, slice::Iter};
 use rmp_pager::{Lane, StoreId};
 use rmp_proto::data::{Address, Count, Op, Request, MAX_PAGES};
@@ -58,7 +58,7 @@ impl<H: Host> Sender<H> {
     /// 0 this returns false, and must be called again. An error fails the link.
     pub fn send(
         &mut self,
-        client: &impl Client<Host = H>,
+        client: &impl Carrier<Host = H>,
         mut socket: impl FnMut(Unsent<'_, H::PageRef>) -> Result<usize, Errno>,
     ) -> Result<bool, Errno> {
         for turn in 0..=WINDOW {
@@ -70,26 +70,25 @@ impl<H: Host> Sender<H> {
                     }
                     Ok(count) => self.sent += count,
                     Err(error) => {
-                        client.with(|_, links| links.fail(self.to.0, error));
+                        client.fail(self.to.0, error);
                         return Err(error);
                     }
                 }
             }
             let write = self.write;
             self.reset();
-            let has_more = client.with(|pager, links| {
-                let transfers = links.transfers_mut();
+            let has_more = client.with_transfers(|owner, transfers| {
                 if let Some(message) = write {
-                    transfers.hand_back(client, pager, message, &mut []);
+                    transfers.hand_back(client, owner, message, &mut []);
                 }
                 let leader = write.and_then(|message| message.first());
                 if let Some((message, outcome)) = transfers.sent(self.to, leader) {
-                    transfers.answer(client, pager, self.to, message, |_| outcome);
+                    transfers.answer(client, owner, self.to, message, |_| outcome);
                 }
                 if turn == WINDOW {
                     return None;
                 }
-                let message = transfers.take_message(pager, self.to, || client.now())?;
+                let message = transfers.take_message(owner, self.to, || client.now())?;
                 self.compose(client, transfers, message)
             });
             if has_more.is_none() {
@@ -100,10 +99,10 @@ impl<H: Host> Sender<H> {
     }
 
     /// Lets go of the recalled pages of a message that the socket has no room for.
-    fn hand_back(&mut self, client: &impl Client<Host = H>) {
+    fn hand_back(&mut self, client: &impl Carrier<Host = H>) {
         if let Some(message) = self.write {
-            client.with(|pager, links| {
-                (links.transfers_mut()).hand_back(client, pager, message, &mut self.pages)
+            client.with_transfers(|owner, transfers| {
+                transfers.hand_back(client, owner, message, &mut self.pages)
             });
         }
     }
@@ -122,7 +121,7 @@ impl<H: Host> Sender<H> {
 
     fn compose(
         &mut self,
-        client: &impl Client<Host = H>,
+        client: &impl Carrier<Host = H>,
         transfers: &mut Transfers<H>,
         message: Chain,
     ) -> Option<()> {

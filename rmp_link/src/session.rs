@@ -3,10 +3,10 @@
 //! The life of a link: it connects, runs an epoch, takes that apart, rests, and connects again.
 
 use crate::limits::{CONTROL_MESSAGE, CONTROL_RETRY, FIRST_BACK_OFF, LONGEST_BACK_OFF};
-use crate::{control::Conversation, dialer::Dialer, Client, Errno, Host};
+use crate::{control::Conversation, dialer::Dialer, opener::QueueOpener, Client, Errno, Host};
 use rmp_pager::{Micros, StoreId};
 use rmp_proto::abi::Refusal;
-use rmp_proto::{control::ToDonor, handshake::Channel, Crypto, Wire};
+use rmp_proto::{control::ToDonor, handshake::Channel, handshake::Features, Crypto, Wire};
 
 /// What the host must do before it polls a session again.
 #[derive(Debug, PartialEq, Eq)]
@@ -21,16 +21,21 @@ pub enum Work<R> {
     Wait(Channel, Micros),
     /// Give the data connections to their lanes.
     Attach,
+    /// Give the connection of [`Channel::Queue`] to this shard. Until then it signals the control
+    /// connection's waits.
+    AttachQueue(u8),
+    /// Close that connection, which no shard has been given.
+    CloseQueue,
     /// A page has gone both ways in this epoch. If the route is new, this is the old one.
     Proved(Arrival, Option<R>),
     /// Fail the queue pairs, as their transfers are late.
     DropQueuePairs,
-    /// Take the data connections from their lanes, but leave them open, and reset the senders and
-    /// parsers. An epoch that had worked and has failed comes with the reason.
+    /// Take the data connections from their lanes and shards, but leave them open, and reset the senders
+    /// and parsers. An epoch that had worked and has failed comes with the reason.
     Detach(Option<Errno>),
     /// Halt any queue pairs, so that they touch no page.
     HaltQueuePairs,
-    /// Close all three connections.
+    /// Close all connections.
     Close,
     /// Nothing is left to do after [`Session::stop`].
     Stopped,
@@ -66,6 +71,7 @@ pub struct Session<H: Host> {
     dialer: Dialer,
     /// From when an epoch begins until it has failed, or its goodbye is said.
     conversation: Option<Conversation>,
+    queues: QueueOpener,
     /// What to report once the donor has moved a page.
     arrival: Option<Arrival>,
     /// How the last work ended: with an error, or without moving a byte.
@@ -86,6 +92,7 @@ impl<H: Host> Session<H> {
             stage: Stage::Resting(0),
             dialer: Dialer::new(id),
             conversation: None,
+            queues: QueueOpener::default(),
             arrival: None,
             error: None,
             is_blocked: false,
@@ -113,7 +120,9 @@ impl<H: Host> Session<H> {
     /// Lends the bytes of a send or a receive. `socket` returns how many it has moved, which is 0 if
     /// it would have to wait. A connection that the peer has closed is an error.
     pub fn exchange(&mut self, socket: impl FnOnce(&mut [u8]) -> Result<usize, Errno>) {
-        let moved = match (self.dialer.handshake(), &mut self.conversation) {
+        let is_dialling = !matches!(self.stage, Stage::Up) || self.queues.has_turn();
+        let handshake = self.dialer.handshake().filter(|_| is_dialling);
+        let moved = match (handshake, &mut self.conversation) {
             (Some(it), _) => socket(it.bytes()).inspect(|&count| it.advance(count)),
             (_, Some(it)) => socket(it.buffer().rest()).inspect(|&n| it.buffer().advance(n)),
             // What comes after a goodbye means nothing.
@@ -135,6 +144,10 @@ impl<H: Host> Session<H> {
                 self.opened_at = client.now();
                 self.rest(client)
             }),
+            Stage::Up if self.queues.has_turn() => {
+                let endpoint = H::endpoint(&self.route);
+                (self.queues).go_on(client, &mut self.dialer, &endpoint, last)
+            }
             Stage::Up => (last.and_then(|is_blocked| self.converse(client, is_blocked)))
                 .unwrap_or_else(|error| self.end_epoch(client, Some(error))),
             // Halting SoftRoCE can wait for memory, which the other transfers must be free to yield.
@@ -218,10 +231,13 @@ impl<H: Host> Session<H> {
         // The top bit stays clear, as the disk's domain is all ones.
         let hash = H::Crypto::hmac(&[0; 32], &[welcome.domain.raw()]);
         let domain = u64::decode(&hash).unwrap_or(0) >> 1;
-        client.with(|pager, links| {
+        let wants_rdma = client.with(|pager, links| {
             links.begin_epoch(id, &opened, self.dialer.version());
             pager.store_up(id, domain, resumed, &welcome.load);
+            links.get(id).is_some_and(|link| link.wants_rdma())
         });
+        let has_queues = opened.features.has(Features::QUEUES) && !wants_rdma;
+        self.queues = QueueOpener::new(client.caller().shards * u8::from(has_queues));
         // No epoch may have got as far as a report since it lost its pages.
         self.arrival = match self.arrival {
             _ if known == 0 => Some(Arrival::New),
@@ -255,16 +271,24 @@ impl<H: Host> Session<H> {
             let old_route = client.with(|_, links| links.proved(id));
             return Ok(Work::Proved(arrival, old_route));
         }
-        match client.with(|_, links| links.get(id)?.failure()) {
-            Some(error) => Err(error),
-            None => conversation.poll(client, is_blocked),
+        if let Some(error) = client.with(|_, links| links.get(id)?.failure()) {
+            return Err(error);
         }
+        Ok(match conversation.poll(client, is_blocked)? {
+            // Queues are opened only between turns, and once the donor has moved a page.
+            Work::Wait(_, until) if self.arrival.is_none() => {
+                let endpoint = H::endpoint(&self.route);
+                (self.queues).take_turn(client, &mut self.dialer, &endpoint, until)
+            }
+            work => work,
+        })
     }
 
     fn end_epoch(&mut self, client: &impl Client<Host = H>, why: Option<Errno>) -> Work<H::Route> {
         if why.is_some() {
             self.conversation = None;
         }
+        self.dialer.abandon_queue();
         self.stage = Stage::Detached;
         Work::Detach(client.with(|pager, links| links.end_epoch(pager, self.id, why)))
     }
@@ -335,6 +359,19 @@ mod tests {
     }
 
     #[test]
+    fn queues_are_opened_in_each_epoch_and_none_is_needed() {
+        let mut donor = Donor::new(5);
+        donor.refuses_queues = true;
+        let mut world = connected(vec![donor]);
+        assert_eq!((world.run(5000), world.queues.len()), (vec![], 0));
+        world.donors[0].refuses_queues = false;
+        assert_eq!((world.run(6000), &world.queues), (vec![], &vec![0, 1]));
+        world.donors[0].hang_up();
+        world.run(200);
+        assert_eq!(world.queues, [0, 1, 0, 1]);
+    }
+
+    #[test]
     fn attempts_back_off_up_to_a_second() {
         let mut world = World::new(vec![Donor::new(5)]);
         world.donors[0].is_listening = false;
@@ -367,7 +404,7 @@ mod tests {
         donor.version = Version::First;
         let world = connected(vec![donor]);
         assert_eq!(world.attempts, [0, 0]);
-        assert_eq!(world.report().protocol, 1);
+        assert_eq!((world.report().protocol, world.queues.len()), (1, 0));
     }
 
     #[test]

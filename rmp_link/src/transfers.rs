@@ -3,10 +3,8 @@
 //! The table of transfers in flight, and the way that each takes to its store.
 
 use crate::flights::{Chain, Flight, Loan, Progress};
-use crate::{outbox::Outbox, Client, Errno, Host, LANES};
-use rmp_pager::{
-    Lane, Micros, Outcome, Pager, SlabId, StoreId, StoreSet, Ticket, Transfer, TICKETS,
-};
+use crate::{outbox::Outbox, Carrier, Errno, Host, Owner, LANES};
+use rmp_pager::{Lane, Micros, Outcome, SlabId, StoreId, StoreSet, Ticket, Transfer};
 use rmp_proto::abi::MAX_STORES;
 use rmp_proto::data::{Op, Reply, Status};
 
@@ -34,7 +32,7 @@ struct RemoteKey {
     key: u32,
 }
 
-/// The transfers that the pager has asked for and that have not ended.
+/// The transfers that an owner has asked for and that have not ended.
 pub struct Transfers<H: Host> {
     flights: H::Array<Flight<H>>,
     stores: H::Array<Store>,
@@ -46,9 +44,9 @@ pub struct Transfers<H: Host> {
 }
 
 impl<H: Host> Transfers<H> {
-    pub(crate) fn new(slab_ids: SlabId) -> Option<Self> {
+    pub(crate) fn new(tickets: usize, slab_ids: SlabId) -> Option<Self> {
         Some(Self {
-            flights: H::array(TICKETS, || Some(Flight::idle()))?,
+            flights: H::array(tickets, || Some(Flight::idle()))?,
             stores: H::array(MAX_STORES, || Some(Store::default()))?,
             due: Default::default(),
             remote_keys: H::array(slab_ids as usize, || Some(RemoteKey::default()))?,
@@ -98,11 +96,11 @@ impl<H: Host> Transfers<H> {
             .map(|ticket| (ticket, &self.flights[usize::from(ticket)]))
     }
 
-    /// Takes in a transfer that the pager has asked for. Its store is then due.
-    pub fn enqueue(
+    /// Takes in a transfer that an owner has asked for. Its store is then due.
+    pub fn enqueue<P>(
         &mut self,
         lane: Lane,
-        transfer: &Transfer<H::Page>,
+        transfer: &Transfer<P>,
         page: H::PageRef,
     ) -> &mut H::Trace {
         let flight = &mut self.flights[usize::from(transfer.ticket)];
@@ -133,10 +131,10 @@ impl<H: Host> Transfers<H> {
     /// Has a flight go on with another page, which `scratch` gives for its store. If its own is in
     /// use, that store is returned, whose lane should then call [`Parser::hand_back`](crate::Parser::hand_back)
     /// and send again. A page that an adapter or the disk has comes back when its flight ends.
-    pub fn recall(
+    pub fn recall<C: Carrier<Host = H>>(
         &mut self,
-        client: &impl Client<Host = H>,
-        pager: &mut Pager<H>,
+        client: &C,
+        owner: &mut C::Owner,
         ticket: Ticket,
         scratch: impl FnOnce(StoreId) -> Option<H::PageRef>,
     ) -> Option<StoreId> {
@@ -146,7 +144,7 @@ impl<H: Host> Transfers<H> {
         }
         flight.page = Some(scratch(flight.store)?);
         if flight.loan == Loan::None {
-            client.recalled(pager, ticket);
+            client.recalled(owner, ticket);
             return None;
         }
         flight.loan = Loan::Recalled;
@@ -154,10 +152,10 @@ impl<H: Host> Transfers<H> {
     }
 
     /// Replaces those of a message's pages that are recalled, in what [`Self::take_pages`] filled.
-    pub(crate) fn hand_back(
+    pub(crate) fn hand_back<C: Carrier<Host = H>>(
         &mut self,
-        client: &impl Client<Host = H>,
-        pager: &mut Pager<H>,
+        client: &C,
+        owner: &mut C::Owner,
         mut message: Chain,
         pages: &mut [Option<H::PageRef>],
     ) {
@@ -172,7 +170,7 @@ impl<H: Host> Transfers<H> {
                 }
             }
             if loan == Loan::Recalled {
-                client.recalled(pager, ticket);
+                client.recalled(owner, ticket);
             }
         }
     }
@@ -222,7 +220,7 @@ impl<H: Host> Transfers<H> {
     /// The next message to send, if the window and the batching allow one.
     pub(crate) fn take_message(
         &mut self,
-        pager: &Pager<H>,
+        owner: &impl Owner,
         (id, lane): (StoreId, Lane),
         now: impl FnOnce() -> Micros,
     ) -> Option<Chain> {
@@ -230,7 +228,7 @@ impl<H: Host> Transfers<H> {
             return None;
         }
         let (outbox, flights) = self.outbox_mut(id, lane);
-        let message = outbox.take_message(flights, pager.message_pages(id));
+        let message = outbox.take_message(flights, owner.message_pages(id));
         let leader = &mut flights[usize::from(message.first()?)];
         leader.sent_at = now() as u32;
         leader.progress = match leader.write {
@@ -285,40 +283,45 @@ impl<H: Host> Transfers<H> {
     }
 
     /// Ends a message, and lets another be sent.
-    pub(crate) fn answer(
+    pub(crate) fn answer<C: Carrier<Host = H>>(
         &mut self,
-        client: &impl Client<Host = H>,
-        pager: &mut Pager<H>,
+        client: &C,
+        owner: &mut C::Owner,
         (id, lane): (StoreId, Lane),
         message: Chain,
         outcome: impl Fn(usize) -> Outcome,
     ) {
-        self.stop_clock(pager, message, client.now());
-        self.finish(client, pager, message, outcome);
+        self.stop_clock(owner, message, client.now());
+        self.finish(client, owner, message, outcome);
         self.outbox_mut(id, lane).0.answered();
         self.look_again(id, lane);
     }
 
-    /// Tells the pager how long a message took to be answered, and returns that.
-    pub fn stop_clock(&self, pager: &mut Pager<H>, message: Chain, now: Micros) -> Option<u32> {
+    /// Tells the owner how long a message took to be answered, and returns that.
+    pub fn stop_clock(&self, owner: &mut impl Owner, message: Chain, now: Micros) -> Option<u32> {
         let leader = &self.flights[usize::from(message.first()?)];
         let took = (now as u32).wrapping_sub(leader.sent_at);
-        pager.timed(leader.store, leader.lane, leader.write, message.len(), took);
+        owner.timed(
+            (leader.store, leader.lane),
+            leader.write,
+            message.len(),
+            took,
+        );
         Some(took)
     }
 
     /// Ends a list of flights. Each has the outcome for its place in the list.
-    pub fn finish(
+    pub fn finish<C: Carrier<Host = H>>(
         &mut self,
-        client: &impl Client<Host = H>,
-        pager: &mut Pager<H>,
+        client: &C,
+        owner: &mut C::Owner,
         mut chain: Chain,
         outcome: impl Fn(usize) -> Outcome,
     ) {
         let mut index = 0;
         while let Some(ticket) = chain.pop(&self.flights) {
             self.flights[usize::from(ticket)].end(outcome(index));
-            client.finish(pager, ticket, outcome(index));
+            client.finish(owner, ticket, outcome(index));
             index += 1;
         }
     }

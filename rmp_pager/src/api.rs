@@ -2,7 +2,7 @@
 
 //! The vocabulary between the pager and whatever moves bytes for it.
 
-use core::ops::DerefMut;
+use core::ops::{Deref, DerefMut};
 use rmp_proto::control::Resends;
 
 /// Microseconds on a clock that never goes back.
@@ -22,10 +22,15 @@ pub trait Host {
     type Page: Copy;
     /// An owned array.
     type Array<T>: DerefMut<Target = [T]>;
+    /// A value that lives until its last clone is dropped.
+    type Shared<T>: Deref<Target = T> + Clone;
 
     /// Makes an array from `len` calls of `item`, or returns `None` if there is no memory.
     /// Only [`Pager::new`](crate::Pager::new) calls this.
     fn array<T>(len: usize, item: impl FnMut() -> Option<T>) -> Option<Self::Array<T>>;
+
+    /// Puts a value where shards can see it, or returns `None` if there is no memory.
+    fn share<T>(value: T) -> Option<Self::Shared<T>>;
 
     /// The budget of one step of work that grows with the device. The simulator often gives far
     /// less, so that small devices take many steps too.

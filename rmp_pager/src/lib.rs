@@ -13,6 +13,7 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod atlas;
 mod budget;
 mod config;
 mod io;
@@ -23,6 +24,7 @@ mod pager;
 mod pool;
 mod prefetch;
 mod repair;
+mod shard;
 mod status;
 mod stores;
 mod stripes;
@@ -31,12 +33,16 @@ mod table;
 mod testing;
 
 pub use api::*;
+pub use atlas::{Atlas, Expected, Stamp};
 pub use config::table_bytes;
 pub use limits::{
-    BUFFERS, CACHE, EFFORT, MOST_VISITS, OVERDUE, READS, SLOTS_AT_ONCE, TICK, TICKETS, WRITES,
+    BUFFERS, CACHE, EFFORT, MOST_VISITS, OVERDUE, READS, SHARD_PAGES, SHARD_REQUESTS,
+    SLOTS_AT_ONCE, TICK, TICKETS, WRITES,
 };
 pub use map::{is_expendable, Location, StoreFrame, Survey};
 pub use pager::Pager;
+pub use shard::{Ended, Served, Setback, Shard, Start};
+pub use stores::Answers;
 pub use stripes::Safety;
 pub use table::StoreSet;
 

@@ -94,6 +94,19 @@ pub(crate) const MOST_EXTRA: u64 = 2048;
 /// For each lane, the requests that may have left a late transfer behind.
 pub(crate) const MOST_STRAYS: usize = 512;
 
+// Shards.
+
+/// The requests that a shard has at once, and the pages in each: a fault and its readahead.
+pub const SHARD_REQUESTS: usize = 128;
+/// See [`SHARD_REQUESTS`].
+pub const SHARD_PAGES: usize = 8;
+/// The longest that a shard waits for a donor before it leaves a read to the pager.
+pub(crate) const SHARD_WAIT: Micros = 20 * MS;
+/// How long shards leave a donor to the pager after it has given one of them a bad answer.
+pub(crate) const SHARD_REST: Micros = STRIKES_APART;
+/// Slots share so many versions. A shard's read is repeated if its slot's changes meanwhile.
+pub(crate) const MOST_VERSIONS: u32 = 1 << 16;
+
 // When a store is slow or busy.
 
 /// A disk whose reads, or lone writes, all take this long is slower than any sound one.

@@ -13,9 +13,9 @@ use crate::repair::{Announcements, Parts, Patrol, Planner, Shortage};
 use crate::stores::{Judge, Lookout, Reach};
 use crate::table::Boxed;
 use crate::{status, Action, Busy, CreateError, Gauge, Host, Kind, Lane, Micros, Order, Outcome};
-use crate::{Seal, SlabId, StoreId, Ticket};
+use crate::{Answers, Atlas, Seal, Setback, Shard, SlabId, StoreId, Ticket};
 use rmp_proto::abi::{Ailment, Condition, DeviceReport, Settings, StoreCondition, StoreReport};
-use rmp_proto::control::{Frames, Load, Vitals};
+use rmp_proto::control::{Frames, Load, Resends, Vitals};
 use rmp_proto::data::MAX_PAGES;
 
 /// All that a client knows and decides about one device.
@@ -34,6 +34,8 @@ pub struct Pager<H: Host> {
     /// The rest of a tick, which follows the judge's round.
     is_ticking: bool,
     has_answers: bool,
+    /// Slots that were freed without the lock are being emptied.
+    is_freeing: bool,
     /// The actions that the bulk lane has before the next step of upkeep.
     turns_for_io: u8,
 }
@@ -58,6 +60,7 @@ impl<H: Host> Pager<H> {
             cold_slots: ColdSlots::default(),
             is_ticking: false,
             has_answers: false,
+            is_freeing: false,
             turns_for_io: 0,
         })
     }
@@ -139,6 +142,7 @@ impl<H: Host> Pager<H> {
     #[inline]
     fn has_upkeep(&self) -> bool {
         self.is_ticking
+            || self.is_freeing
             || self.is_catching_up()
             || self.planner.is_due()
             || self.announcements.is_due()
@@ -154,6 +158,11 @@ impl<H: Host> Pager<H> {
                 self.end_tick();
             } else if self.is_catching_up() {
                 self.catch_up();
+            } else if self.is_freeing {
+                let Parts {
+                    pool, map, budget, ..
+                } = &mut self.parts;
+                self.is_freeing = !map.take_frees(&mut pool.stripes, budget);
             } else if self.announcements.is_due() {
                 let may_lift = self.may_lift();
                 self.announcements.start_lifts(&mut self.parts, may_lift);
@@ -176,7 +185,8 @@ impl<H: Host> Pager<H> {
         pool.stores.set_clock(clock);
         self.judge.start(&pool.stores, budget);
         self.is_ticking = true;
-        io.wake_sleepers();
+        self.is_freeing = true;
+        io.tick();
         self.keep_up();
         self.parts.budget = Budget::new::<H>();
     }
@@ -382,9 +392,53 @@ impl<H: Host> Pager<H> {
         seal: &Seal,
     ) -> Result<(), Busy> {
         self.cold_slots.note(slot);
-        self.parts
-            .io
-            .write(&self.parts.pool, slot, page, checksum, seal)
+        let Parts { pool, map, io, .. } = &mut self.parts;
+        // Its frame is chosen only after those that have been freed are known.
+        self.is_freeing |= map.may_have_frees();
+        map.take_free(&mut pool.stripes, slot);
+        io.write(pool, slot, page, checksum, seal)
+    }
+
+    /// A view of its tables that needs no lock.
+    pub fn atlas(&self) -> Atlas<H> {
+        Atlas::new(&self.parts.pool, &self.parts.map)
+    }
+
+    /// Allocates a shard, which has a lock of its own.
+    pub fn new_shard(&self) -> Result<Shard<H>, CreateError> {
+        Shard::new(self.atlas(), self.parts.pool.config().tunables.prefetches)
+    }
+
+    /// Takes in what a shard has had from a donor, and what its socket has sent again.
+    pub fn absorb(&mut self, id: StoreId, answers: &Answers, resends: Resends) {
+        let Parts { pool, io, .. } = &mut self.parts;
+        if pool.stores.get(id).is_some() {
+            pool.stores.absorb(id, answers, resends);
+            io.note_shard_reads(answers.pages, pool.now());
+        }
+    }
+
+    /// Takes in why a shard hands over a read of so many pages, which [`Self::resume`] then starts.
+    pub fn hear_of(&mut self, setback: Setback, pages: u32) {
+        let Parts { pool, io, .. } = &mut self.parts;
+        match setback {
+            Setback::Late(id) if pool.stores.is_connected(id) => {
+                let goes_round = pool.config().policy.protects && io.afford_detour(pool, pages);
+                pool.stores.doubt_speed(id, goes_round);
+            }
+            Setback::Refused(id) | Setback::Wrong(id) if pool.stores.is_connected(id) => {
+                pool.stores.keep_shards_off(id, setback)
+            }
+            _ => {}
+        }
+    }
+
+    /// Empties some of the slots of [`Atlas::free`], as a report needs. Returns whether none is left.
+    pub fn take_frees(&mut self) -> bool {
+        let Parts { pool, map, .. } = &mut self.parts;
+        let is_done = map.take_frees(&mut pool.stripes, &mut Budget::new::<H>());
+        self.pass_news();
+        is_done
     }
 
     /// Empties a slot. This needs no polling afterwards, so it can be called from anywhere.

@@ -13,16 +13,23 @@ pub(crate) struct Table<H: Host, T> {
     chunks: H::Array<H::Array<T>>,
 }
 
-impl<H: Host, T: Copy> Table<H, T> {
+impl<H: Host, T> Table<H, T> {
     const SHIFT: u32 = (CHUNK_BYTES / size_of::<T>()).ilog2();
     const CHUNK: u32 = 1 << Self::SHIFT;
 
-    pub(crate) fn new(len: u32, value: T) -> Result<Self, CreateError> {
+    pub(crate) fn new(len: u32, value: T) -> Result<Self, CreateError>
+    where
+        T: Copy,
+    {
+        Self::from_fn(len, || value)
+    }
+
+    pub(crate) fn from_fn(len: u32, item: impl Fn() -> T) -> Result<Self, CreateError> {
         let mut left = len;
         let chunks = H::array(len.div_ceil(Self::CHUNK) as usize, || {
             let items = left.min(Self::CHUNK);
             left -= items;
-            H::array(items as usize, || Some(value))
+            H::array(items as usize, || Some(item()))
         });
         Ok(Self {
             chunks: chunks.ok_or(CreateError::NoMemory)?,
@@ -38,7 +45,7 @@ impl<H: Host, T: Copy> Table<H, T> {
     }
 }
 
-impl<H: Host, T: Copy> Index<u32> for Table<H, T> {
+impl<H: Host, T> Index<u32> for Table<H, T> {
     type Output = T;
 
     fn index(&self, index: u32) -> &T {
@@ -47,7 +54,7 @@ impl<H: Host, T: Copy> Index<u32> for Table<H, T> {
     }
 }
 
-impl<H: Host, T: Copy> IndexMut<u32> for Table<H, T> {
+impl<H: Host, T> IndexMut<u32> for Table<H, T> {
     fn index_mut(&mut self, index: u32) -> &mut T {
         H::visited(1);
         &mut self.chunks[(index >> Self::SHIFT) as usize][(index % Self::CHUNK) as usize]
@@ -111,6 +118,11 @@ impl<H: Host, T> DerefMut for Boxed<H, T> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.0[0]
     }
+}
+
+/// Puts a part's tables where shards can see them.
+pub(crate) fn share<H: Host, T>(tables: T) -> Result<H::Shared<T>, CreateError> {
+    H::share(tables).ok_or(CreateError::NoMemory)
 }
 
 /// Hands out numbers below a limit, and reuses those given back before it takes new ones.

@@ -19,6 +19,11 @@ pub(crate) struct Heap;
 impl Host for Heap {
     type Page = u32;
     type Array<T> = Vec<T>;
+    type Shared<T> = std::sync::Arc<T>;
+
+    fn share<T>(value: T) -> Option<Self::Shared<T>> {
+        Some(value.into())
+    }
 
     fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<Vec<T>> {
         (0..len).map(|_| item()).collect()

@@ -14,6 +14,8 @@ use crate::{control::Load, ownership::RebootToken, Crypto, Key, Tag, Text, Wire}
 
 /// The first bytes in each direction.
 pub const MAGIC: [u8; 6] = *b"RMPAGE";
+/// The most connections of [`Channel::Queue`] in one epoch.
+pub const MAX_QUEUES: usize = 16;
 /// Ends the nonce of a client that speaks version 1 only because it was told to. As the nonce is
 /// signed, nobody in between can hold two peers to that version when both have a later one.
 const FALLEN_BACK: [u8; 8] = *b"RMPFALL2";
@@ -80,8 +82,10 @@ impl Features {
     pub const VITALS: Self = Self { bits: 2 };
     /// A session has a secret, and a reboot is proved. See [`ownership`](crate::ownership).
     pub const OWNERSHIP: Self = Self { bits: 4 };
+    /// An epoch takes up to [`MAX_QUEUES`] connections of [`Channel::Queue`].
+    pub const QUEUES: Self = Self { bits: 8 };
     /// All that this crate defines.
-    pub const ALL: Self = Self { bits: 7 };
+    pub const ALL: Self = Self { bits: 15 };
 
     /// Whether all of `other` are in the set.
     pub fn has(self, other: Self) -> bool {
@@ -124,6 +128,8 @@ code! {
         Fault = 2,
         /// Page-outs, and the reads and writes of repair.
         Bulk = 3,
+        /// As `Fault`, for one group of the client's CPUs. It needs [`Features::QUEUES`].
+        Queue = 4,
     }
 }
 

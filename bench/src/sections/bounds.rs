@@ -136,6 +136,11 @@ impl<T> Drop for Array<T> {
 impl Host for Stopwatch {
     type Page = u64;
     type Array<T> = Array<T>;
+    type Shared<T> = std::sync::Arc<T>;
+
+    fn share<T>(value: T) -> Option<Self::Shared<T>> {
+        Some(value.into())
+    }
 
     fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<Array<T>> {
         let mut layout = Layout::array::<T>(len.max(1)).ok()?;

@@ -31,8 +31,9 @@ pub struct Donor {
     pub is_listening: bool,
     pub is_frozen: bool,
     pub drops_pages: bool,
+    pub refuses_queues: bool,
     pub goodbyes: u32,
-    connections: [Option<Connection>; 4],
+    connections: [Option<Connection>; 5],
 }
 
 fn put<T: Wire>(output: &mut Vec<u8>, message: &T) {
@@ -53,6 +54,7 @@ impl Donor {
             is_listening: true,
             is_frozen: false,
             drops_pages: false,
+            refuses_queues: false,
             goodbyes: 0,
             connections: Default::default(),
         }
@@ -64,7 +66,8 @@ impl Donor {
     }
 
     pub fn accept(&mut self, channel: Channel) -> Result<(), Errno> {
-        self.connections[channel as usize] = self.is_listening.then(Connection::default);
+        let accepts = self.is_listening && !(self.refuses_queues && channel == Channel::Queue);
+        self.connections[channel as usize] = accepts.then(Connection::default);
         self.take(channel, &[]).map(drop)
     }
 

@@ -6,7 +6,10 @@ mod donor;
 
 pub use donor::{Donor, RESET};
 
-use crate::{Caller, Client, Errno, Host, Links, Parser, Sender, Session, Space, Work, LANES};
+pub use crate::Carrier;
+use crate::{
+    Caller, Client, Errno, Host, Links, Parser, Sender, Session, Space, Transfers, Work, LANES,
+};
 use rmp_pager::{Lane, Micros, Outcome, Pager, StoreId, Ticket, Transfer};
 use rmp_proto::abi::{Endpoint, Policy, Refusal, Settings, StoreReport};
 use rmp_proto::handshake::{Channel, Identity};
@@ -23,6 +26,11 @@ pub struct Test;
 impl rmp_pager::Host for Test {
     type Page = ();
     type Array<T> = Vec<T>;
+    type Shared<T> = std::sync::Arc<T>;
+
+    fn share<T>(value: T) -> Option<Self::Shared<T>> {
+        Some(value.into())
+    }
 
     fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<Vec<T>> {
         (0..len).map(|_| item()).collect()
@@ -67,15 +75,9 @@ pub struct Device {
 }
 
 impl Client for Device {
-    type Host = Test;
-
     fn with<T>(&self, act: impl FnOnce(&mut Pager<Test>, &mut Links<Test>) -> T) -> T {
         let (pager, links) = &mut *self.locked.borrow_mut();
         act(pager, links)
-    }
-
-    fn now(&self) -> Micros {
-        self.now.get()
     }
 
     fn nonce(&self) -> [u8; 32] {
@@ -84,6 +86,26 @@ impl Client for Device {
 
     fn caller(&self) -> &Caller {
         &self.caller
+    }
+}
+
+impl Carrier for Device {
+    type Host = Test;
+    type Owner = Pager<Test>;
+
+    fn with_transfers<T>(
+        &self,
+        act: impl FnOnce(&mut Pager<Test>, &mut Transfers<Test>) -> T,
+    ) -> T {
+        self.with(|pager, links| act(pager, links.transfers_mut()))
+    }
+
+    fn fail(&self, id: StoreId, error: Errno) {
+        self.with(|_, links| links.fail(id, error));
+    }
+
+    fn now(&self) -> Micros {
+        self.now.get()
     }
 
     /// The pager's probes take any. Other pages have their own number.
@@ -122,6 +144,7 @@ impl Device {
                 identity,
                 name: Text::default(),
                 slab_pages: MIN_SLAB_PAGES,
+                shards: 2,
                 secret: Default::default(),
             },
             nonces: Cell::new(0),
@@ -145,7 +168,7 @@ impl Device {
     /// Queues transfers of slab 0. Each one's row and page are its ticket.
     pub fn enqueue(&self, lane: Lane, write: bool, tickets: core::ops::Range<u8>) {
         for ticket in tickets {
-            let transfer = Transfer {
+            let transfer = Transfer::<()> {
                 ticket: ticket.into(),
                 write,
                 store: 0,
@@ -196,6 +219,8 @@ pub struct World {
     pub news: Vec<Work<u16>>,
     /// When each attempt began.
     pub attempts: Vec<Micros>,
+    /// The shard of each queue that has been opened.
+    pub queues: Vec<u8>,
     lanes: Option<[(Sender<Test>, Parser<Test>); 2]>,
 }
 
@@ -211,6 +236,7 @@ impl World {
             session: Session::new(ID, 0),
             news: Vec::new(),
             attempts: Vec::new(),
+            queues: Vec::new(),
             lanes: None,
         }
     }
@@ -255,7 +281,10 @@ impl World {
                 self.news.push(work);
             }
             Work::Proved(..) => self.news.push(work),
-            Work::Wait(..) | Work::Stopped => return false,
+            Work::AttachQueue(shard) => self.queues.push(shard),
+            Work::CloseQueue => {}
+            Work::Wait(_, until) => return until <= self.device.now(),
+            Work::Stopped => return false,
             Work::DropQueuePairs | Work::HaltQueuePairs | Work::Close => {}
         }
         true

@@ -12,7 +12,7 @@ use super::transfer::{Purpose, Transfers};
 use super::write::{Claim, Put, Write};
 use super::{Context, Shared};
 use crate::budget::{Budget, Search, MISS};
-use crate::limits::{CHECK_PERIOD, OVERDUE};
+use crate::limits::{CHECK_PERIOD, OVERDUE, TICK};
 use crate::map::Map;
 use crate::news::News;
 use crate::pool::{Claimant, Growth, Pool};
@@ -90,6 +90,7 @@ pub(crate) struct Io<H: Host> {
     shared: Shared<H>,
     /// When a caller last asked for something.
     called_at: Micros,
+    shard_reads: u64,
     allowance: Allowance,
     /// By lane, how far into its operations the last sweep got.
     overtaking: [u16; 2],
@@ -108,6 +109,7 @@ impl<H: Host> Io<H> {
                 stalled_reads: 0,
             },
             called_at: 0,
+            shard_reads: 0,
             allowance: Allowance::full(),
             overtaking: [0; 2],
         })
@@ -123,6 +125,29 @@ impl<H: Host> Io<H> {
 
     pub(crate) fn hedges(&self) -> Hedges {
         self.shared.hedges
+    }
+
+    pub(crate) fn note_shard_reads(&mut self, pages: u64, now: Micros) {
+        self.shard_reads += pages;
+        self.called_at = now;
+    }
+
+    /// Whether a late read of so many pages may go round its donor.
+    pub(crate) fn afford_detour(&mut self, pool: &Pool<H>, pages: u32) -> bool {
+        let transfers = pages * u32::from(pool.geometry().width);
+        let is_affordable = self.allowance.spend(transfers).is_some();
+        let (hedges, pages) = (&mut self.shared.hedges, u64::from(pages));
+        if is_affordable {
+            hedges.started += pages;
+            hedges.won += pages;
+        }
+        is_affordable
+    }
+
+    pub(crate) fn tick(&mut self) {
+        let Counters { reads, writes, .. } = self.shared.counters;
+        self.allowance.earn(TICK, reads + writes + self.shard_reads);
+        self.wake_sleepers();
     }
 
     pub(crate) fn called_at(&self) -> Micros {
@@ -396,8 +421,6 @@ impl<H: Host> Io<H> {
     /// Finds other ways for the requests that wait for donors which are behind. Returns whether it
     /// has looked at them all; otherwise the next sweep goes on from there.
     pub(crate) fn overtake(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, sweep: &Sweep) -> bool {
-        let Counters { reads, writes, .. } = self.shared.counters;
-        self.allowance.earn(sweep.elapsed, reads + writes);
         let mut is_done = true;
         for lane in [Lane::Fault, Lane::Bulk] {
             let mut next = core::mem::take(&mut self.overtaking[lane as usize]);

@@ -9,14 +9,14 @@ use crate::{Action, Completion, Lane, Outcome, Seal, Transfer};
 struct Device(Io<Heap>, Pool<Heap>, Map<Heap>);
 
 impl Device {
-    /// With slots 0 and 1 in one group, whose pages have the checksums 1 and 2.
+    /// With slots 0 and 2 in one group, whose pages have the checksums 1 and 2.
     fn new() -> Self {
         let pool = pool_with_stripes(1);
         let map = Map::new(pool.geometry()).unwrap();
         let mut device = Self(Io::new().unwrap(), pool, map);
         let Self(io, pool, map) = &mut device;
-        for slot in 0..2 {
-            io.write(pool, slot, slot, 1 << slot, &Seal::default())
+        for (slot, checksum) in [(0, 1), (2, 2)] {
+            io.write(pool, slot, slot, checksum, &Seal::default())
                 .unwrap();
             let (id, _) = io.next_writer(0).unwrap();
             let placement = io.search(pool, map, Grade::Good, Claimant::Caller, &mut budget());

@@ -2,8 +2,8 @@
 
 //! One row across a stripe, seen from one of its frames.
 
-use super::table::{Content, GroupState};
 use super::Map;
+use super::{pages::Content, table::GroupState};
 use crate::pool::Pool;
 use crate::stores::Reach;
 use crate::stripes::{Frame, Stripe};

@@ -2,7 +2,9 @@
 
 //! Which frame holds each slot's page, and what each frame and group holds.
 
+mod freed;
 mod group;
+mod pages;
 mod safety;
 mod survey;
 mod table;
@@ -10,7 +12,9 @@ mod table;
 mod tests;
 mod warm;
 
+pub(crate) use freed::Freed;
 pub(crate) use group::{Group, Way};
+pub(crate) use pages::Pages;
 pub(crate) use safety::locate;
 pub use safety::{Location, StoreFrame};
 pub use survey::{is_expendable, Survey};

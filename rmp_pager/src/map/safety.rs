@@ -11,7 +11,7 @@ use crate::{Host, SlabId, StoreId};
 use parity::{positions, Code, Positions};
 
 /// A frame, as its store knows it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct StoreFrame {
     /// Which store.
     pub store: StoreId,

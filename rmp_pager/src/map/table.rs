@@ -2,49 +2,17 @@
 
 //! The tables that have an entry for each slot, frame or group.
 
+use super::freed::{self, Freed};
+use super::pages::{self, Content, Entry, Pages};
 use super::Group;
 use crate::budget::{Budget, Search, MISS};
 use crate::config::Geometry;
 use crate::pool::Pool;
 use crate::prefetch::Cache;
 use crate::stripes::{Frame, Grade, StripeId, Stripes};
-use crate::table::Table;
+use crate::table::{share, Table};
 use crate::{require, Audit, CreateError, Host, Seal};
 use parity::{positions, Positions};
-
-/// What a slot holds, or the number of the data frame that has its page.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Entry(u32);
-
-impl Entry {
-    const UNWRITTEN: Self = Self(0);
-    const LOST: Self = Self(1);
-
-    #[inline]
-    fn number(self) -> Option<u32> {
-        self.0.checked_sub(2)
-    }
-}
-
-/// What a data frame holds. That of a group without live pages means nothing.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Content {
-    /// 0 if the frame has no part in its group's parity, 1 if only that needs it, or its slot plus 2.
-    owner: u32,
-    pub(super) checksum: u32,
-}
-
-impl Content {
-    #[inline]
-    pub(super) fn slot(self) -> Option<u32> {
-        self.owner.checked_sub(2)
-    }
-
-    #[inline]
-    pub(super) fn is_member(self) -> bool {
-        self.owner != 0
-    }
-}
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct GroupState {
@@ -93,12 +61,8 @@ impl GroupState {
 
 pub(crate) struct Map<H: Host> {
     row_bits: u32,
-    slot_count: u32,
-    slots: Table<H, Entry>,
-    /// Empty without encryption.
-    seals: Table<H, Seal>,
-    encrypted: bool,
-    contents: Table<H, Content>,
+    pages: H::Shared<Pages<H>>,
+    freed: H::Shared<Freed<H>>,
     groups: Table<H, GroupState>,
     /// It is here so that no slot can change behind its back.
     cache: Cache<H>,
@@ -106,34 +70,27 @@ pub(crate) struct Map<H: Host> {
     ever_lost: u64,
 }
 
-/// How many seals and data frames there are.
-fn lengths(geometry: &Geometry) -> (u32, u32) {
-    let seals = geometry.slots * u32::from(geometry.encrypted);
-    (seals, geometry.columns << geometry.row_bits())
-}
-
 pub(crate) fn table_bytes(geometry: &Geometry) -> u64 {
-    let (seals, frames) = lengths(geometry);
-    u64::from(geometry.slots) * size_of::<Entry>() as u64
-        + u64::from(seals) * size_of::<Seal>() as u64
-        + u64::from(frames) * (size_of::<Content>() + size_of::<GroupState>()) as u64
+    let groups = geometry.frames_in(geometry.columns) * size_of::<GroupState>() as u64;
+    pages::table_bytes(geometry) + freed::table_bytes(geometry.slots) + groups
 }
 
 impl<H: Host> Map<H> {
     pub(crate) fn new(geometry: &Geometry) -> Result<Self, CreateError> {
-        let (seals, frames) = lengths(geometry);
+        let frames = geometry.columns << geometry.row_bits();
         Ok(Self {
             row_bits: geometry.row_bits(),
-            slot_count: geometry.slots,
-            slots: Table::new(geometry.slots, Entry::UNWRITTEN)?,
-            seals: Table::new(seals, Seal::default())?,
-            encrypted: geometry.encrypted,
-            contents: Table::new(frames, Content::default())?,
+            pages: share::<H, _>(Pages::new(geometry)?)?,
+            freed: share::<H, _>(Freed::new(geometry.slots)?)?,
             groups: Table::new(frames, GroupState::default())?,
             cache: Cache::new()?,
             lost_slots: 0,
             ever_lost: 0,
         })
+    }
+
+    pub(crate) fn shared(&self) -> (H::Shared<Pages<H>>, H::Shared<Freed<H>>) {
+        (self.pages.clone(), self.freed.clone())
     }
 
     pub(crate) fn cache(&self) -> &Cache<H> {
@@ -150,16 +107,18 @@ impl<H: Host> Map<H> {
     }
 
     pub(crate) fn has_slot(&self, slot: u32) -> bool {
-        slot < self.slot_count
+        slot < self.pages.slot_count()
     }
 
     pub(crate) fn is_lost(&self, slot: u32) -> bool {
-        self.has_slot(slot) && self.slots[slot] == Entry::LOST
+        self.has_slot(slot) && self.pages.entry(slot) == Entry::LOST
     }
 
     #[inline]
     pub(super) fn frame_number(&self, slot: u32) -> Option<u32> {
-        self.has_slot(slot).then(|| self.slots[slot])?.number()
+        self.has_slot(slot)
+            .then(|| self.pages.entry(slot))?
+            .number()
     }
 
     #[inline]
@@ -174,16 +133,12 @@ impl<H: Host> Map<H> {
     }
 
     pub(crate) fn seal(&self, slot: u32) -> Seal {
-        match self.encrypted {
-            true => self.seals[slot],
-            false => Seal::default(),
-        }
+        self.pages.seal(slot)
     }
 
+    /// [`Self::assign`] follows.
     pub(crate) fn set_seal(&mut self, slot: u32, seal: &Seal) {
-        if self.encrypted {
-            self.seals[slot] = *seal;
-        }
+        self.pages.set_seal(slot, seal);
     }
 
     /// The number of a data frame, or with a stripe for the column, of a group.
@@ -194,11 +149,11 @@ impl<H: Host> Map<H> {
 
     #[inline]
     pub(super) fn content(&self, column: u32, row: u16) -> Content {
-        self.contents[self.number(column, row)]
+        self.pages.content(self.number(column, row))
     }
 
     pub(super) fn content_by_number(&self, number: u32) -> Content {
-        self.contents[number]
+        self.pages.content(number)
     }
 
     #[inline]
@@ -249,14 +204,15 @@ impl<H: Host> Map<H> {
         let stripe = &stripes[frame.stripe];
         for position in positions(stripe.code().data_positions() & !kept) {
             let number = self.number(stripe.column(position), frame.row);
-            self.contents[number] = Content::default();
+            self.pages.set_content(number, Content::default());
         }
     }
 
     /// An open group's parity needs a frame, whether or not its write is committed.
     pub(crate) fn add_member(&mut self, stripes: &Stripes<H>, frame: Frame, checksum: u32) {
         let number = self.number(stripes[frame.stripe].column(frame.position), frame.row);
-        self.contents[number] = Content { owner: 1, checksum };
+        self.pages
+            .set_content(number, Content::member(None, checksum));
     }
 
     pub(crate) fn close(&mut self, stripes: &mut Stripes<H>, frame: Frame) {
@@ -275,11 +231,8 @@ impl<H: Host> Map<H> {
     ) {
         let column = stripes[frame.stripe].column(frame.position);
         let number = self.number(column, frame.row);
-        self.replace(stripes, slot, Entry(number + 2));
-        self.contents[number] = Content {
-            owner: slot + 2,
-            checksum,
-        };
+        (self.pages).set_content(number, Content::member(Some(slot), checksum));
+        self.replace(stripes, slot, Entry::frame(number));
         self.state_mut(frame).bits += 1;
         stripes.add_page(column, 1);
     }
@@ -288,6 +241,34 @@ impl<H: Host> Map<H> {
         if self.has_slot(slot) {
             self.replace(stripes, slot, Entry::UNWRITTEN);
         }
+    }
+
+    /// Empties a slot now, if it has been freed without the lock.
+    #[inline]
+    pub(crate) fn take_free(&mut self, stripes: &mut Stripes<H>, slot: u32) {
+        if self.has_slot(slot) && self.freed.take(slot) {
+            self.free(stripes, slot);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn may_have_frees(&self) -> bool {
+        self.freed.may_have_any()
+    }
+
+    /// Does so for others, and returns whether none is left.
+    pub(crate) fn take_frees(&mut self, stripes: &mut Stripes<H>, budget: &mut Budget) -> bool {
+        while !budget.is_spent() {
+            let Some((first, mut bits)) = self.freed.take_some() else {
+                return true;
+            };
+            budget.spend(2 * MISS * (1 + bits.count_ones()));
+            while bits != 0 {
+                self.free(stripes, first + bits.trailing_zeros());
+                bits &= bits - 1;
+            }
+        }
+        false
     }
 
     /// Records that the page in a frame, if there is one, is gone for good.
@@ -300,12 +281,14 @@ impl<H: Host> Map<H> {
     }
 
     fn replace(&mut self, stripes: &mut Stripes<H>, slot: u32, entry: Entry) {
-        let old = core::mem::replace(&mut self.slots[slot], entry);
+        let old = self.pages.set_entry(slot, entry);
         self.lost_slots -= u64::from(old == Entry::LOST);
         if let Some(number) = old.number() {
             let frame = self.frame_by_number(stripes, number);
             self.cache.invalidate(slot);
-            self.contents[number].owner = 1;
+            let checksum = self.pages.content(number).checksum;
+            self.pages
+                .set_content(number, Content::member(None, checksum));
             self.state_mut(frame).bits -= 1;
             stripes.add_page(number >> self.row_bits, -1);
             self.note_vacancy(stripes, frame);
@@ -356,7 +339,7 @@ impl<H: Host> Map<H> {
             self.audit_stripe(pool, id)?;
             live += pool.stripes[id].live() as usize;
         }
-        let entries = || (0..self.slot_count).map(|slot| self.slots[slot]);
+        let entries = || (0..self.pages.slot_count()).map(|slot| self.pages.entry(slot));
         let placed = entries().filter_map(Entry::number).count();
         require(placed == live, "a slot names a frame that is not its own")?;
         let lost = entries().filter(|&entry| entry == Entry::LOST).count();

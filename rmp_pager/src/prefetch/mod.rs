@@ -10,6 +10,7 @@ mod trend;
 mod turns;
 
 pub(crate) use cache::Cache;
+pub(crate) use streams::Streams;
 
 /// Spreads keys over a power of two of buckets.
 #[inline]

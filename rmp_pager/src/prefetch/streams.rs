@@ -31,7 +31,7 @@ pub(super) enum Fate {
     Unused,
 }
 
-pub(super) struct Streams<H: Host> {
+pub(crate) struct Streams<H: Host> {
     streams: Short<H, Stream>,
     buckets: Short<H, Set>,
     reads_in_period: u16,
@@ -60,7 +60,7 @@ fn first(set: Set) -> Option<u16> {
 }
 
 impl<H: Host> Streams<H> {
-    pub(super) fn new() -> Result<Self, CreateError> {
+    pub(crate) fn new() -> Result<Self, CreateError> {
         Ok(Self {
             streams: Short::new(STREAMS, Stream::default())?,
             buckets: Short::new(BUCKETS, 0)?,
@@ -74,8 +74,8 @@ impl<H: Host> Streams<H> {
         })
     }
 
-    /// Takes in a caller's read.
-    pub(super) fn observe(&mut self, slot: u32) {
+    /// Takes in a caller's read, and returns whether it belongs to a stream that is regular.
+    pub(crate) fn observe(&mut self, slot: u32) -> bool {
         self.reads_in_period += 1;
         if self.reads_in_period == PERIOD {
             self.busy = core::mem::take(&mut self.regular);
@@ -83,13 +83,14 @@ impl<H: Host> Streams<H> {
         }
         let Some(mut id) = self.find(slot) else {
             self.begin(Stream::starting_at(slot));
-            return;
+            return false;
         };
         // Either the reader has jumped or this is another, so both ways are kept open.
         if self.streams[id].would_leap_to(slot) {
             id = self.begin(self.streams[id]).unwrap_or(id);
         }
         self.follow(id, slot);
+        self.streams[id].is_regular()
     }
 
     /// The stream that expects a slot, or else the nearest within reach.

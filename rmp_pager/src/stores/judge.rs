@@ -59,6 +59,7 @@ impl Judge {
             }
         }
         budget.spend(MISS * u32::from(stores.limit()));
+        stores.publish_patience(self.disk);
         // Whether stripes would narrow without the others, and so waste room that the device needs.
         let geometry = &stores.config().geometry;
         let frames = u64::from(geometry.slots) * (100 + geometry.overflow_percent()) / 100;
@@ -132,6 +133,7 @@ impl Judge {
         store.shunned = now < store.shunned_until;
         store.passed_over_until.take_if(|until| now >= *until);
         let after = (fitness(store), preference(store));
+        stores.publish(id);
         if before.0 != after.0 {
             stores.fitness_changed();
         }

@@ -26,8 +26,6 @@ pub(crate) struct Lookout {
 
 /// What a sweep has found.
 pub(crate) struct Sweep {
-    /// Since the last one, however long ago that was.
-    pub(crate) elapsed: Micros,
     /// By lane, whether some donor is behind.
     pub(crate) behind: [bool; 2],
 }
@@ -56,12 +54,10 @@ impl Lookout {
     }
 
     pub(crate) fn sweep<H: Host>(&mut self, stores: &mut Stores<H>, clock: Micros) -> Sweep {
-        let mut sweep = Sweep {
-            elapsed: clock.saturating_sub(core::mem::replace(&mut self.swept_at, clock)),
-            behind: [false; 2],
-        };
+        let mut sweep = Sweep { behind: [false; 2] };
+        let elapsed = clock.saturating_sub(core::mem::replace(&mut self.swept_at, clock));
         // A client that was itself held up must not blame its donors.
-        let elapsed = sweep.elapsed.min(2 * self.delay);
+        let elapsed = elapsed.min(2 * self.delay);
         // One sweep after a lane's last transfer costs less than setting the alarm for the next.
         self.busy = stores.take_active_lanes();
         self.covered = 0;
@@ -76,8 +72,11 @@ impl Lookout {
                 let is_behind = wait >= BEHIND[lane as usize]
                     && self.watched & bit(lane, true) != 0
                     && is_behind(stores, id, lane, wait);
-                stores.record(id).behind[lane as usize] = is_behind;
-                sweep.behind[lane as usize] |= is_behind;
+                let behind = &mut stores.record(id).behind[lane as usize];
+                if core::mem::replace(behind, is_behind) != is_behind {
+                    stores.publish(id);
+                }
+                sweep.behind[lane as usize] |= stores[id].is_behind(lane);
             }
             if stores[id].is_behind(Lane::Bulk) {
                 pass_over(stores, id);

@@ -5,15 +5,17 @@
 use super::offers::Offers;
 use super::probes::{Probes, Proof};
 use super::store::{Checks, Cover, Store};
-use super::Cohort;
+use super::{Answers, Cohort, Signals, Tenant};
 use crate::config::Config;
-use crate::limits::{LATE, SHUN, TICK};
+use crate::limits::{BEHIND, LATE, SHARD_REST, SHARD_WAIT, SHUN, TICK};
 use crate::news::{Fact, News};
-use crate::table::{Short, StoreSet};
-use crate::{CreateError, Host, Kind, Lane, Micros, Outcome, SlabId, StoreId, Ticket, Transfer};
+use crate::table::{share, Short, StoreSet};
+use crate::{
+    CreateError, Host, Kind, Lane, Micros, Outcome, Setback, SlabId, StoreId, Ticket, Transfer,
+};
 use core::{cell::Cell, ops::Index};
 use rmp_proto::abi::{Ailment, MAX_STORES};
-use rmp_proto::control::{Load, SpillHealth};
+use rmp_proto::control::{Load, Resends, SpillHealth};
 
 /// What went wrong with a transfer, from least to worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,6 +51,7 @@ pub(crate) struct Stores<H: Host> {
     limit: StoreId,
     last_tenancy: u32,
     probes: Probes<H>,
+    signals: H::Shared<Signals>,
     /// Those with new orders.
     ordered: StoreSet,
     /// Those that returned so many wrong frames that the rest cannot be trusted unread.
@@ -78,11 +81,59 @@ impl<H: Host> Stores<H> {
             limit: 0,
             last_tenancy: 0,
             probes: Probes::new()?,
+            signals: share::<H, _>(Signals::new())?,
             ordered: StoreSet::default(),
             distrusted: StoreSet::default(),
             offers: Cell::new(None),
             news: News::default(),
         })
+    }
+
+    pub(crate) fn shared(&self) -> H::Shared<Signals> {
+        self.signals.clone()
+    }
+
+    /// Tells shards whether they may read from a store.
+    pub(super) fn publish(&self, id: StoreId) {
+        let store = &self.records[id];
+        let is_open = store.suits_shards(self.now) && !self.abandoned;
+        let tenant = is_open.then(|| store.tenant(id));
+        self.signals.set(id, tenant.unwrap_or(Tenant::NONE));
+    }
+
+    /// Tells them how long to wait, given the disk if that is up.
+    pub(super) fn publish_patience(&self, disk: Option<StoreId>) {
+        let policy = self.config.policy;
+        let patience = match disk.filter(|_| policy.uses_disk()) {
+            _ if !policy.protects || self.limit < 2 => SHARD_WAIT,
+            Some(disk) => self.records[disk].speed.usual_worst(Lane::Fault),
+            None => 0,
+        };
+        (self.signals).set_patience(patience.clamp(BEHIND[Lane::Fault as usize], SHARD_WAIT));
+    }
+
+    /// Takes in what a shard has had from a store.
+    pub(crate) fn absorb(&mut self, id: StoreId, answers: &Answers, resends: Resends) {
+        let store = &mut self.records[id];
+        store.record.reads += answers.pages;
+        store.speed.absorb(answers);
+        store.speed.resent(resends);
+    }
+
+    /// A shard has waited too long for a store. Reads go round that until it answers a probe.
+    pub(crate) fn doubt_speed(&mut self, id: StoreId, goes_round: bool) {
+        self.records[id].is_doubted |= goes_round;
+        self.probe_now(id);
+        self.publish(id);
+    }
+
+    /// A shard has had a bad answer. The pager must see the next ones, in order to judge the store.
+    pub(crate) fn keep_shards_off(&mut self, id: StoreId, setback: Setback) {
+        let store = &mut self.records[id];
+        store.no_shards_until = self.now + SHARD_REST;
+        store.record.errors += u64::from(setback == Setback::Refused(id));
+        store.record.corrupt += u64::from(setback == Setback::Wrong(id));
+        self.publish(id);
     }
 
     pub(crate) fn config(&self) -> &Config {
@@ -265,11 +316,13 @@ impl<H: Host> Stores<H> {
         }
         (store.connected, store.proven, store.up) = (false, false, false);
         store.behind = [false; 2];
+        store.is_doubted = false;
         store.urgent_order = None;
         store.keep_from = None;
         for (lane, cohort) in self.probes.cancel(id) {
             store.landed(lane, cohort, now);
         }
+        self.publish(id);
         self.membership_changed();
     }
 
@@ -447,6 +500,7 @@ impl<H: Host> Stores<H> {
             store.checks.patrol_at = now;
         }
         store.too_slow = too_slow;
+        store.is_doubted = false;
         store.outage = Ailment::None;
         if !core::mem::replace(&mut store.proven, true) {
             self.flag_orders(id);
@@ -500,6 +554,7 @@ impl<H: Host> Stores<H> {
             }
             self.membership_changed();
         }
+        self.publish(id);
     }
 
     pub(crate) fn audit(&self) -> crate::Audit {

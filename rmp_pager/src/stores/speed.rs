@@ -29,6 +29,18 @@ struct Window {
     losses: u32,
 }
 
+impl Window {
+    /// Returns the time for each page. Otherwise the busiest store would seem the slowest.
+    #[inline]
+    fn add(&mut self, pages: usize, took: u32) -> u32 {
+        let each = took / pages.max(1) as u32;
+        self.faults += 1;
+        self.total += Micros::from(each);
+        self.longest = self.longest.max(each.into());
+        each
+    }
+}
+
 /// The times for each page of the last few messages of some kind, however long ago those were.
 #[derive(Clone, Copy, Default)]
 struct Latest {
@@ -50,19 +62,47 @@ impl Latest {
 
 /// The times of one lane's messages, smoothed as TCP smooths its round trips.
 #[derive(Clone, Copy, Default)]
-struct Usual {
+pub(crate) struct Usual {
     mean: u32,
     deviation: u32,
 }
 
 impl Usual {
+    /// A time that few have exceeded lately.
     #[inline]
-    fn add(&mut self, time: u32) {
+    pub(crate) fn worst(self) -> Micros {
+        Micros::from(self.mean) + 2 * Micros::from(self.deviation)
+    }
+
+    #[inline]
+    pub(crate) fn add(&mut self, time: u32) {
         if self.mean == 0 {
             (self.mean, self.deviation) = (time, time / 2);
         }
         self.deviation = self.deviation - self.deviation / 4 + self.mean.abs_diff(time) / 4;
         self.mean = self.mean - self.mean / 8 + time / 8;
+    }
+}
+
+/// What a shard has had from one donor since the pager was last told.
+#[derive(Clone, Copy, Default)]
+pub struct Answers {
+    pub(crate) pages: u64,
+    latencies: Histogram,
+    longest: Micros,
+    total: Micros,
+    window: Window,
+    latest: Latest,
+}
+
+impl Answers {
+    #[inline]
+    pub(crate) fn add(&mut self, pages: usize, took: u32) {
+        self.pages += pages as u64;
+        self.latencies.add(took.into());
+        self.longest = self.longest.max(took.into());
+        self.total += Micros::from(took);
+        self.latest.add(self.window.add(pages, took));
     }
 }
 
@@ -128,12 +168,25 @@ impl Speed {
         let total = &mut self.totals[usize::from(write)];
         *total = total.saturating_add(took.into());
         if lane == Lane::Fault {
-            // Otherwise the busiest store would seem the slowest.
-            let each = Micros::from(took / pages.max(1) as u32);
-            let window = &mut self.windows[0];
-            (window.faults, window.total) = (window.faults + 1, window.total + each);
-            window.longest = window.longest.max(each);
-            self.last_faults.add(each as u32);
+            self.last_faults.add(self.windows[0].add(pages, took));
+        }
+    }
+
+    /// The same for a shard's faults.
+    pub(super) fn absorb(&mut self, answers: &Answers) {
+        let Some(mean) = answers.total.checked_div(answers.window.faults.into()) else {
+            return;
+        };
+        self.usual[Lane::Fault as usize].add(mean as u32);
+        self.latencies[0].merge(&answers.latencies);
+        self.longest[0] = self.longest[0].max(answers.longest);
+        self.totals[0] = self.totals[0].saturating_add(answers.total);
+        let window = &mut self.windows[0];
+        window.faults += answers.window.faults;
+        window.total += answers.window.total;
+        window.longest = window.longest.max(answers.window.longest);
+        for &time in answers.latest.times.iter().take(answers.latest.turn) {
+            self.last_faults.add(time);
         }
     }
 
@@ -189,8 +242,7 @@ impl Speed {
 
     /// A time that few of a lane's messages have exceeded lately.
     pub(super) fn usual_worst(&self, lane: Lane) -> Micros {
-        let Usual { mean, deviation } = self.usual[lane as usize];
-        Micros::from(mean) + 2 * Micros::from(deviation)
+        self.usual[lane as usize].worst()
     }
 
     pub(super) fn is_lossy(&self) -> bool {

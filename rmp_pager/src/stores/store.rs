@@ -2,9 +2,9 @@
 
 //! All that is known of one donor, or of the disk.
 
-use super::{conduct::Conduct, pace::Pace, speed::Speed, Cohort};
+use super::{conduct::Conduct, pace::Pace, speed::Speed, Cohort, Tenant};
 use crate::limits::*;
-use crate::{Gauge, Kind, Lane, Micros, Order, SlabId};
+use crate::{Gauge, Kind, Lane, Micros, Order, SlabId, StoreId};
 use rmp_proto::abi::{Ailment, StoreCondition, StoreReport, StoreState};
 use rmp_proto::control::{Stopping, Vitals};
 use rmp_proto::data::{MAX_PAGES, SCRATCH_PAGES};
@@ -103,6 +103,9 @@ pub(crate) struct Store {
     pub(super) shunned_until: Micros,
     /// By lane, whether the last sweep found it behind its peers.
     pub(super) behind: [bool; 2],
+    /// A shard has found it so, and it has answered no probe since.
+    pub(super) is_doubted: bool,
+    pub(super) no_shards_until: Micros,
     /// Its writes have been, so it is avoided until then.
     pub(super) passed_over_until: Option<Micros>,
     pub(super) heard_at: Micros,
@@ -195,7 +198,20 @@ impl Store {
 
     #[inline]
     pub(crate) fn is_behind(&self, lane: Lane) -> bool {
-        self.behind[lane as usize]
+        self.behind[lane as usize] || (lane == Lane::Fault && self.is_doubted)
+    }
+
+    pub(crate) fn tenant(&self, id: StoreId) -> Tenant {
+        Tenant::new(id, self.tenancy)
+    }
+
+    /// Whether a read would go straight to it, and be answered long before a shard stops waiting.
+    pub(super) fn suits_shards(&self, now: Micros) -> bool {
+        self.is_donor()
+            && self.reach() == Reach::Fast
+            && !self.has_spilled()
+            && now >= self.no_shards_until
+            && 2 * self.speed.usual_worst(Lane::Fault) <= SHARD_WAIT
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 //! Stripes: their slabs, how fit each is for new pages, and a running count of all pages.
 
 mod grade;
+mod places;
 mod stripe;
 mod table;
 #[cfg(test)]
@@ -11,5 +12,6 @@ mod vacancy;
 
 pub use grade::Safety;
 pub(crate) use grade::{Fitness, Grade, Tally};
+pub(crate) use places::Places;
 pub(crate) use stripe::{Frame, Stripe, StripeId};
 pub(crate) use table::{table_bytes, Lenders, Repaired, Stripes};

@@ -7,13 +7,13 @@
 //! fitness refreshes that first.
 
 use super::vacancy::{self, Vacancies};
-use super::{Fitness, Frame, Grade, Safety, Stripe, StripeId, Tally};
+use super::{Fitness, Frame, Grade, Places, Safety, Stripe, StripeId, Tally};
 use crate::budget::{Budget, Search, MISS};
 use crate::config::Geometry;
 use crate::limits::{FIRST_REST, NEW_STRIPE_REST, REST_DOUBLINGS};
 use crate::news::{Fact, News};
-use crate::stores::{Reach, Slabs, Store, Stores};
-use crate::table::{Ids, StoreSet, Table};
+use crate::stores::{Reach, Slabs, Store, Stores, Tenant};
+use crate::table::{share, Ids, StoreSet, Table};
 use crate::{require, Audit, CreateError, Host, SlabId, StoreId};
 use core::ops::Index;
 use parity::{Code, Positions};
@@ -114,6 +114,7 @@ pub(crate) struct Stripes<H: Host> {
     stripes: Table<H, Stripe>,
     columns: Table<H, Column>,
     column_ids: Ids<H>,
+    places: H::Shared<Places<H>>,
     tallies: [Tally; Grade::COUNT],
     count: Count,
     claims: u32,
@@ -125,7 +126,8 @@ pub(crate) struct Stripes<H: Host> {
 }
 
 pub(crate) fn table_bytes(geometry: &Geometry) -> u64 {
-    let for_each_column = size_of::<Column>() + size_of::<Stripe>() + size_of::<u32>();
+    let for_each_column =
+        size_of::<Column>() + size_of::<Stripe>() + size_of::<u32>() + size_of::<u64>();
     u64::from(geometry.columns) * for_each_column as u64
         + u64::from(vacancy::words(geometry)) * size_of::<u64>() as u64
 }
@@ -145,6 +147,7 @@ impl<H: Host> Stripes<H> {
             stripes: Table::new(geometry.columns, Stripe::default())?,
             columns: Table::new(geometry.columns, Column::default())?,
             column_ids: Ids::new(geometry.columns)?,
+            places: share::<H, _>(Places::new(geometry.columns)?)?,
             tallies: Default::default(),
             count: Count::default(),
             claims: 0,
@@ -158,6 +161,20 @@ impl<H: Host> Stripes<H> {
 
     pub(crate) fn news(&mut self) -> &mut News {
         &mut self.news
+    }
+
+    pub(crate) fn shared(&self) -> H::Shared<Places<H>> {
+        self.places.clone()
+    }
+
+    /// Tells shards of the slab at a position.
+    fn publish(&self, lenders: Lenders<'_, H>, id: StripeId, position: u8) {
+        let stripe = &self.stripes[id];
+        if position < stripe.width() {
+            let slab = stripe.slab(position);
+            let tenant = (lenders.owner(slab)).map_or(Tenant::NONE, |(id, it)| it.tenant(id));
+            (self.places).set(stripe.column(position), tenant, slab, stripe.live > 0);
+        }
     }
 
     /// No stripe has this id, or a higher one.
@@ -257,6 +274,7 @@ impl<H: Host> Stripes<H> {
                 live: 0,
             };
         }
+        (0..code.data()).for_each(|position| self.publish(lenders, id, position));
         self.tallies[Grade::Reserve as usize].frames += self.frames_of(id);
         if reserve {
             self.reserve = Some(id);
@@ -292,6 +310,7 @@ impl<H: Host> Stripes<H> {
         slab: SlabId,
     ) -> SlabId {
         let old = core::mem::replace(&mut self.stripes[id].slabs[usize::from(position)], slab);
+        self.publish(lenders, id, position);
         self.regrade(lenders, id);
         old
     }
@@ -339,7 +358,10 @@ impl<H: Host> Stripes<H> {
                 stripe.suspect &= stripe.doubted;
                 self.want_scrub(id, false);
             }
-            Repaired::Replaced { position, slab } => stripe.slabs[usize::from(position)] = slab,
+            Repaired::Replaced { position, slab } => {
+                stripe.slabs[usize::from(position)] = slab;
+                self.publish(lenders, id, position);
+            }
         }
         self.regrade(lenders, id);
     }

@@ -29,6 +29,8 @@ attributes! {
         7 => dscp: u8,
         /// What has been done about requests that waited for a donor which was behind its peers.
         8 => hedges: Hedges,
+        /// Those of the pages read that took no lock which the whole device shares.
+        9 => shard_reads: u64,
     }
 }
 
@@ -52,7 +54,7 @@ record! {
     pub struct Hedges {
         /// Reads whose pages were fetched by their other way as well.
         pub started: u64,
-        /// Those for which that was quicker.
+        /// Those that did not wait for their first answer.
         pub won: u64,
         /// Writes that were sent again elsewhere.
         pub writes: u64,

@@ -172,6 +172,11 @@ impl Histogram {
     pub fn add(&mut self, micros: u64) {
         self.0[((u64::BITS - micros.leading_zeros()) as usize).min(BUCKETS - 1)] += 1;
     }
+
+    /// Counts all that another has.
+    pub fn merge(&mut self, other: &Self) {
+        (self.0.iter_mut().zip(other.0)).for_each(|(count, more)| *count += more);
+    }
 }
 
 impl Wire for Histogram {

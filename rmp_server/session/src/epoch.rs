@@ -5,7 +5,7 @@
 use crate::{Caller, Host, Remote};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use rmp_proto::control::{Resends, Signer, ToClient, ToDonor, FRAME_SIZE};
-use rmp_proto::handshake::{Channel, Features};
+use rmp_proto::handshake::{Channel, Features, MAX_QUEUES};
 use rmp_proto::{Key, Malformed};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -41,10 +41,15 @@ impl<H: Host> Epoch<H> {
         }
     }
 
-    /// Adds a connection, unless the epoch is over or has such a one.
+    /// Adds a connection, unless the epoch is over or has enough of its kind.
     pub(crate) fn join(&self, channel: Channel, socket: &H::Socket) -> bool {
         let mut sockets = self.sockets.lock();
-        let may_join = !self.is_cut() && sockets.iter().all(|(other, _)| *other != channel);
+        let most = match channel {
+            Channel::Queue => MAX_QUEUES * usize::from(self.features.has(Features::QUEUES)),
+            _ => 1,
+        };
+        let others = sockets.iter().filter(|(other, _)| *other == channel);
+        let may_join = !self.is_cut() && others.count() < most;
         if may_join {
             sockets.push((channel, socket.clone()));
         }

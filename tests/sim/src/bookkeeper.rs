@@ -38,6 +38,11 @@ impl Meter for Unmetered {
 impl Host for Unmetered {
     type Page = u64;
     type Array<T> = Vec<T>;
+    type Shared<T> = std::sync::Arc<T>;
+
+    fn share<T>(value: T) -> Option<Self::Shared<T>> {
+        Some(value.into())
+    }
 
     fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<Vec<T>> {
         (0..len).map(|_| item()).collect()

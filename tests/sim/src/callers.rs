@@ -13,8 +13,6 @@ use std::collections::BTreeMap;
 /// Names a request. No name is used twice, so one that has completed is recognised.
 pub type Caller = u64;
 
-pub(crate) type StartRead = fn(&mut Pager<Heap>, u32, Caller) -> Result<(), Busy>;
-
 struct Request {
     op: Op,
     began: Moment,
@@ -90,7 +88,7 @@ impl Callers {
         truth: &mut Truth,
         checker: &mut Checker,
         op: Op,
-        read: StartRead,
+        read: impl FnOnce(&mut Pager<Heap>, u32, Caller) -> Result<(), Busy>,
     ) -> Result<(), Busy> {
         self.newest += 1;
         let (caller, slot, write) = (self.newest, op.slot(), matches!(op, Op::Write(_)));
@@ -144,6 +142,14 @@ impl Callers {
             let (slot, waited) = (request.op.slot(), now - request.began_at);
             pager.must_wait(slot, waited) || pager.resume(slot, *caller, waited).is_err()
         });
+    }
+
+    /// Gives the pager a read that a shard has had.
+    pub fn hand_over(&mut self, pager: &mut Pager<Heap>, caller: Caller, now: Micros) {
+        let request = &self.requests[&caller];
+        if (pager.resume(request.op.slot(), caller, now - request.began_at)).is_err() {
+            self.postponed.push(caller);
+        }
     }
 
     pub fn postpone(&mut self, truth: &mut Truth, caller: Caller) {

@@ -41,6 +41,11 @@ pub(crate) fn within_budget<T>(name: &str, call: impl FnOnce() -> T) -> T {
 impl Host for Heap {
     type Page = Caller;
     type Array<T> = Vec<T>;
+    type Shared<T> = std::sync::Arc<T>;
+
+    fn share<T>(value: T) -> Option<Self::Shared<T>> {
+        Some(value.into())
+    }
 
     fn array<T>(len: usize, item: impl FnMut() -> Option<T>) -> Option<Vec<T>> {
         Unmetered::array(len, item)

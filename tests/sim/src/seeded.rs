@@ -65,7 +65,8 @@ pub fn run_seed(seed: u64, options: Options, coverage: &mut Coverage) {
     let mut rng = Rng::with_seed(seed);
     let plan = Plan::draw(&mut rng);
     crate::Heap::set_effort([rmp_pager::EFFORT, 256, 64][(seed % 3) as usize]);
-    let world = World::new(plan.settings, rng.u64(..), options);
+    let mut world = World::new(plan.settings, rng.u64(..), options);
+    world.frees_lazily = seed % 2 == 0;
     world.note(format_args!("{plan:?}"));
     let mut run = Run {
         plan: &plan,

@@ -4,18 +4,19 @@
 //! simulator's parts only here.
 
 use crate::actions::{Actions, Work};
-use crate::callers::{Caller, Callers, Court, StartRead, Tally};
+use crate::callers::{Caller, Callers, Court, Tally};
 use crate::checks::{Auditor, Checker, Truth, View};
 use crate::clock::{Clock, SECOND};
 use crate::faults::{Remedies, Remedy};
 use crate::host::{within_budget, Heap};
 use crate::memory::Pages;
-use crate::site::{Context, Driver, News, Site, Sites, Step, Store};
+use crate::site::shard::{Verdict, SHARDS};
+use crate::site::{Context, Driver, News, Rdma, Site, Sites, Step, Store};
 use crate::workload::Op;
 use fastrand::Rng;
 use rmp_link::LANES;
 use rmp_pager::{Action, Busy, Combine, Completion, Data, Kind, Lane, Micros, Order, Outcome};
-use rmp_pager::{Pager, StoreId, Survey, Ticket, TICK};
+use rmp_pager::{Atlas, Pager, StoreId, Survey, Ticket, TICK};
 use rmp_proto::abi::{Condition, DeviceReport, Policy, Settings, StoreCondition, StoreReport};
 use rmp_proto::MIN_SLAB_PAGES;
 
@@ -61,6 +62,9 @@ pub(crate) enum Event {
     /// Only the one that was asked for last counts.
     Sweep(u64),
     Poll(Lane),
+    /// A shard's alarm rings, and the host gets round to the reads that have ended there.
+    SweepShard(usize),
+    TendShard(usize),
     /// The host gets round to a combine that it has polled.
     Combine(Combine<Caller>),
     Finish(Ticket, Outcome),
@@ -86,6 +90,12 @@ pub struct World {
     pub tally: Tally,
     /// The source of the workload's choices.
     pub rng: Rng,
+    /// Whether slots are freed as swap frees them, without the lock.
+    pub frees_lazily: bool,
+    /// Those that the pager has yet to empty.
+    lazy_frees: Vec<u32>,
+    atlas: Atlas<Heap>,
+    tending: [bool; SHARDS],
     pub(crate) truth: Truth,
     pub(crate) remedies: Remedies,
     driver: Driver,
@@ -112,6 +122,10 @@ impl World {
         let pager = Pager::new(&settings, now).expect("the settings are valid");
         Self {
             driver: Driver::new(&settings, &pager),
+            frees_lazily: false,
+            lazy_frees: Vec::new(),
+            atlas: pager.atlas(),
+            tending: [false; SHARDS],
             pager,
             tally: Tally::default(),
             truth: Truth {
@@ -191,7 +205,11 @@ impl World {
 
     /// The same in full.
     pub fn report(&self) -> DeviceReport {
-        self.view().report()
+        let mut report = self.view().report();
+        for shard in &self.driver.shards {
+            shard.queues.shard.served().describe(&mut report);
+        }
+        report
     }
 
     /// What `rmpctl status` would show of a store.
@@ -271,9 +289,14 @@ impl World {
     /// Starts an operation.
     pub fn submit(&mut self, op: Op) -> Result<(), Busy> {
         let Op::Free(slot) = op else {
-            return self.start(op, Pager::read);
+            return self.start(op, true);
         };
         self.note(format_args!("{op:?}"));
+        if self.frees_lazily {
+            self.atlas.free(slot);
+            self.lazy_frees.push(slot);
+            return Ok(());
+        }
         within_budget("free", || self.pager.free(slot));
         self.checker.model.free(slot);
         // The driver wakes no thread after a free.
@@ -283,10 +306,31 @@ impl World {
 
     /// Starts a read that the pager may not keep waiting. If it is handed back, it is resumed later.
     pub fn try_read(&mut self, slot: u32) -> Result<(), Busy> {
-        self.start(Op::Read(slot), Pager::try_read)
+        self.start(Op::Read(slot), false)
     }
 
-    fn start(&mut self, op: Op, read: StartRead) -> Result<(), Busy> {
+    fn start(&mut self, op: Op, may_wait: bool) -> Result<(), Busy> {
+        // A free that came before a write must never erase it.
+        if matches!(op, Op::Write(slot) if self.atlas.is_being_freed(slot)) {
+            self.lazy_frees.retain(|&it| it != op.slot());
+            self.checker.model.free(op.slot());
+        }
+        let (now, sites) = (self.now(), &self.truth.sites);
+        // Such a donor would have no queues.
+        let has_rdma = sites.iter().any(|(_, it)| it.store.path.rdma != Rdma::Off);
+        let (shards, tally) = (&mut self.driver.shards, &mut self.tally);
+        let read = |pager: &mut Pager<Heap>, slot, caller: Caller| {
+            // A program stays on its CPU for a while.
+            let shard = &mut shards[caller as usize / 512 % SHARDS];
+            if !may_wait {
+                return pager.try_read(slot, caller);
+            }
+            if has_rdma || !shard.read(slot, caller, now) {
+                return pager.read(slot, caller);
+            }
+            tally.transfers[Lane::Fault as usize] += 1;
+            Ok(())
+        };
         (self.callers).submit(
             &mut self.pager,
             &mut self.truth,
@@ -363,6 +407,16 @@ impl World {
                 }
             }
             Event::Poll(lane) => self.poll(lane),
+            Event::SweepShard(shard) => {
+                if self.driver.shards[shard].sweep(clock.now()) {
+                    for id in self.store_ids() {
+                        self.at_site(id, |site, context| site.hand_back(context, shard));
+                    }
+                }
+                self.wake_threads();
+                return true;
+            }
+            Event::TendShard(shard) => self.tend(shard),
             Event::Combine(combine) => Actions::combine(pages, clock, combine),
             Event::Finish(ticket, outcome) => {
                 if self.actions.finish(pages, clock, ticket, outcome) {
@@ -386,12 +440,48 @@ impl World {
         true
     }
 
+    fn tend(&mut self, shard: usize) {
+        self.tending[shard] = false;
+        let now = self.now();
+        while let Some((caller, verdict)) = self.driver.shards[shard].next_ended(&self.atlas, now) {
+            match verdict {
+                Verdict::Read(page, seal) => {
+                    self.truth.pages.fill(Data::Caller(caller), page);
+                    self.perform(
+                        Lane::Fault,
+                        Action::Complete(caller, Completion::Read(seal)),
+                    );
+                }
+                Verdict::Failed(setback) => {
+                    self.note(format_args!("  {caller} is handed over: {setback:?}"));
+                    self.pager.hear_of(setback, 1);
+                    self.callers.hand_over(&mut self.pager, caller, now);
+                }
+            }
+        }
+    }
+
+    /// Tells the model of the lazy frees that the pager has done.
+    fn settle_frees(&mut self) {
+        for slot in (self.lazy_frees).extract_if(.., |slot| !self.atlas.is_being_freed(*slot)) {
+            self.checker.model.free(slot);
+            self.checker.affected.push(slot);
+        }
+    }
+
     fn tick(&mut self) {
+        for (index, shard) in self.driver.shards.iter_mut().enumerate() {
+            while let Some((id, answers)) = shard.queues.shard.take_answers() {
+                let resends = self.truth.sites.get_mut(id).map(|it| it.resends(index));
+                (self.pager).absorb(id, &answers, resends.unwrap_or_default());
+            }
+        }
         for id in self.store_ids() {
             self.at_site(id, Site::read_gauges);
         }
         let now = self.now();
         within_budget("tick", || self.pager.tick(now));
+        self.settle_frees();
         self.driver.links.tick(now);
         self.callers.resume_reads(&mut self.pager, now);
         let overdue = |age| self.callers.older_than(now, age);
@@ -404,8 +494,10 @@ impl World {
         self.pollers[lane as usize].is_due = false;
         // A thread may take only some of what is there; it is then woken again.
         for _ in 0..self.truth.clock.rng.u32(1..200) {
+            let action = within_budget("poll", || self.pager.poll(lane));
+            self.settle_frees();
             let empty_polls = &mut self.pollers[lane as usize].empty_polls;
-            let Some(action) = within_budget("poll", || self.pager.poll(lane)) else {
+            let Some(action) = action else {
                 *empty_polls = u32::from(self.pager.has_actions(lane)) * (*empty_polls + 1);
                 return assert!(
                     *empty_polls < MOST_EMPTY_POLLS,
@@ -572,11 +664,32 @@ impl World {
                 self.truth.clock.soon(Event::Poll(lane));
             }
         }
+        (0..SHARDS).for_each(|shard| self.wake_shard(shard));
         while let Some(id) = (self.pager.next_ordered()).or_else(|| self.driver.links.next_woken())
         {
             if let Some(site) = self.truth.sites.get(id) {
                 (self.truth.clock).soon(Event::Site(id, site.identity(), Step::Wake));
             }
+        }
+    }
+
+    fn wake_shard(&mut self, index: usize) {
+        while let Some(id) = (self.driver.shards[index].queues.transfers).next_due(Lane::Fault) {
+            if self.truth.sites.get(id).is_some() {
+                self.at_site(id, |site, context| site.flush_queue(context, index));
+            }
+        }
+        let (shard, clock) = (
+            &mut self.driver.shards[index].queues.shard,
+            &mut self.truth.clock,
+        );
+        if let Some(delay) = shard.next_sweep() {
+            let delay = delay + clock.lag();
+            clock.after(delay, Event::SweepShard(index));
+        }
+        let has_ended = shard.has_landed() || shard.has_failed();
+        if has_ended && !std::mem::replace(&mut self.tending[index], true) {
+            clock.soon(Event::TendShard(index));
         }
     }
 }

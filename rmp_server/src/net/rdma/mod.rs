@@ -161,7 +161,8 @@ impl Remote {
                 .iter()
                 .all(|(channel, _)| *channel != pass.channel)
         };
-        let valid = *self.nonce.lock() == Some(pass.nonce) && pass.channel != Channel::Control;
+        let valid = *self.nonce.lock() == Some(pass.nonce)
+            && matches!(pass.channel, Channel::Fault | Channel::Bulk);
         let access = access
             .as_mut()
             .filter(fresh)

@@ -3,13 +3,15 @@
 //! The client's end of a link: [`rmp_link`], with what the driver does around it.
 
 use super::network::{Network, Packet, Way, Wire};
+use super::shard::{Shard, SHARDS};
 use super::{Answer, Context, News, Step, Store};
 use crate::page::{checksum, Mac, Page, PAGE_BYTES};
 use crate::{callers::Caller, Heap};
+use rmp_link::{Carrier, Client as _, Transfers};
 use rmp_link::{Errno, Flight, Links, Meter, Parser, Sender, Session, Space, Work, LANES};
 use rmp_pager::{Gauge, Lane, Micros, Order, Outcome, Pager, StoreId, Ticket, Transfer, TICKETS};
 use rmp_proto::abi::{Endpoint, Settings};
-use rmp_proto::control::ToDonor;
+use rmp_proto::control::{Resends, ToDonor};
 use rmp_proto::data::{Op, Request};
 use rmp_proto::handshake::{Channel, Identity};
 use rmp_proto::{ownership::MachineSecret, Key, Text, Wire as _};
@@ -41,6 +43,7 @@ impl rmp_link::Host for Heap {
 /// What all links share, beside the pager.
 pub(crate) struct Driver {
     pub links: Links<Heap>,
+    pub shards: [Shard; SHARDS],
     caller: rmp_link::Caller,
     /// By ticket: the page that a transfer sends or receives, and whether it is a check.
     pages: Vec<Cell<Page>>,
@@ -54,6 +57,7 @@ impl Driver {
     pub fn new(settings: &Settings, pager: &Pager<Heap>) -> Self {
         Self {
             links: Links::new(&KEY, pager.slab_ids()).expect("there is memory"),
+            shards: [(); SHARDS].map(|()| Shard::new(pager)),
             caller: rmp_link::Caller {
                 identity: Identity {
                     machine: [1; 16],
@@ -62,6 +66,7 @@ impl Driver {
                 },
                 name: Text::default(),
                 slab_pages: settings.slab_pages,
+                shards: SHARDS as u8,
                 secret: MachineSecret {
                     key: [3; 32],
                     has_serial: true,
@@ -128,15 +133,9 @@ impl<'a> Device<'a> {
 }
 
 impl rmp_link::Client for Device<'_> {
-    type Host = Heap;
-
     fn with<T>(&self, act: impl FnOnce(&mut Pager<Heap>, &mut Links<Heap>) -> T) -> T {
         let (pager, links) = &mut *self.locked.borrow_mut();
         crate::host::within_budget("a link", || act(pager, links))
-    }
-
-    fn now(&self) -> Micros {
-        self.now
     }
 
     fn nonce(&self) -> [u8; 32] {
@@ -145,6 +144,26 @@ impl rmp_link::Client for Device<'_> {
 
     fn caller(&self) -> &rmp_link::Caller {
         self.caller
+    }
+}
+
+impl Carrier for Device<'_> {
+    type Host = Heap;
+    type Owner = Pager<Heap>;
+
+    fn with_transfers<T>(
+        &self,
+        act: impl FnOnce(&mut Pager<Heap>, &mut Transfers<Heap>) -> T,
+    ) -> T {
+        self.with(|pager, links| act(pager, links.transfers_mut()))
+    }
+
+    fn fail(&self, id: StoreId, error: Errno) {
+        self.with(|_, links| links.fail(id, error));
+    }
+
+    fn now(&self) -> Micros {
+        self.now
     }
 
     fn checksum(&self, ticket: &Ticket) -> u32 {
@@ -180,10 +199,20 @@ fn place(channel: Channel) -> usize {
         Channel::Fault => Lane::Fault as usize,
         Channel::Bulk => Lane::Bulk as usize,
         Channel::Control => CONTROL,
+        Channel::Queue => OPENING,
     }
 }
 
 const CONTROL: usize = 2;
+/// That of the queue which is being opened.
+const OPENING: usize = 3;
+
+/// A shard's queue.
+struct Queue {
+    wire: Wire,
+    sender: Sender<Heap>,
+    parser: Parser<Heap>,
+}
 
 /// Why a link's control thread has stopped running.
 #[derive(PartialEq, Eq)]
@@ -199,7 +228,10 @@ pub(super) struct Client {
     session: Session<Heap>,
     senders: [Sender<Heap>; 2],
     parsers: [Parser<Heap>; 2],
-    sockets: [Socket; 3],
+    sockets: [Socket; 4],
+    /// By shard, and those that have been detached.
+    queues: [Option<Queue>; SHARDS],
+    detached: Vec<Wire>,
     /// While the lanes have their connections.
     meter: Option<Meter>,
     /// The earliest [`Step::Alarm`] that is on its way.
@@ -213,6 +245,8 @@ impl Client {
             senders: LANES.map(|lane| Sender::new(id, lane).expect("there is memory")),
             parsers: LANES.map(|lane| Parser::new(id, lane).expect("there is memory")),
             sockets: Default::default(),
+            queues: Default::default(),
+            detached: Vec::new(),
             meter: None,
             alarm: 0,
         }
@@ -248,7 +282,7 @@ impl Client {
                         packet.bytes = bytes.to_vec();
                         Ok(bytes.len())
                     });
-                    if self.meter.is_some() {
+                    if self.meter.is_some() && channel == Channel::Control {
                         report_order(context, &packet.bytes);
                     }
                     let wire = self.sockets[place(channel)].wire;
@@ -275,13 +309,30 @@ impl Client {
                     self.meter = Some(Meter(self.look(now, network, true)));
                     return Pause::Attached;
                 }
+                Work::AttachQueue(shard) => {
+                    let (socket, id) = (std::mem::take(&mut self.sockets[OPENING]), context.id);
+                    self.queues[usize::from(shard)] = Some(Queue {
+                        wire: socket.wire,
+                        sender: Sender::new(id, Lane::Fault).expect("there is memory"),
+                        parser: Parser::new(id, Lane::Fault).expect("there is memory"),
+                    });
+                    context.driver.shards[usize::from(shard)].queues.open(id);
+                }
+                Work::CloseQueue => {
+                    network.close(context, std::mem::take(&mut self.sockets[OPENING]).wire)
+                }
                 Work::Detach(_) => {
+                    for (queue, shard) in self.queues.iter_mut().zip(&mut context.driver.shards) {
+                        self.detached.extend(queue.take().map(|it| it.wire));
+                        shard.queues.close(context.id);
+                    }
                     self.meter = None;
                     self.senders.iter_mut().for_each(Sender::reset);
                     self.parsers.iter_mut().for_each(Parser::reset);
                     return Pause::Detached;
                 }
                 Work::Close => {
+                    (self.detached.drain(..)).for_each(|wire| network.close(context, wire));
                     for socket in std::mem::take(&mut self.sockets) {
                         network.close(context, socket.wire);
                     }
@@ -348,17 +399,60 @@ impl Client {
 
     pub fn recall(&mut self, context: &mut Context, ticket: Ticket) {
         let device = Device::of(context);
-        let holder = rmp_link::Client::with(&device, |pager, links| {
-            (links.transfers_mut()).recall(&device, pager, ticket, |_| Some(SCRATCH))
+        let holder = device.with_transfers(|pager, transfers| {
+            transfers.recall(&device, pager, ticket, |_| Some(SCRATCH))
         });
         if holder.is_some() {
             self.parsers[Lane::Fault as usize].hand_back(&device);
         }
     }
 
+    /// Sends what a shard's queue has.
+    pub fn flush_queue(
+        &mut self,
+        context: &mut Context,
+        store: &Store,
+        network: &mut Network,
+        shard: usize,
+    ) {
+        let Some(queue) = &mut self.queues[shard] else {
+            return;
+        };
+        let now = context.clock.now();
+        for bytes in context.driver.shards[shard].send(&mut queue.sender, now) {
+            let pages = Request::decode(&bytes)
+                .expect("it is a request")
+                .pages
+                .get() as u64;
+            let packet = Packet {
+                time: pages * store.time_for(false),
+                counted: pages,
+                ..Packet::of(bytes)
+            };
+            network.send(context, store, queue.wire, Way::ToDonor, packet);
+        }
+    }
+
+    /// Has a shard's queue let go of recalled pages.
+    pub fn hand_back(&mut self, context: &mut Context, shard: usize) {
+        if let Some(queue) = &mut self.queues[shard] {
+            context.driver.shards[shard].hand_back(&mut queue.parser, context.clock.now());
+        }
+    }
+
+    /// What a shard's queue has sent again.
+    pub fn resends(&self, network: &mut Network, shard: usize) -> Resends {
+        let queue = self.queues[shard].as_ref();
+        queue.map_or(Resends::default(), |it| network.take_resends(it.wire))
+    }
+
+    fn shard_of(&self, wire: Wire) -> Option<usize> {
+        (self.queues.iter()).position(|queue| queue.as_ref().is_some_and(|it| it.wire == wire))
+    }
+
     /// Whether a connection is still open at this end.
     pub fn has(&self, wire: Wire) -> bool {
-        self.sockets.iter().any(|socket| socket.wire == wire)
+        self.sockets.iter().any(|socket| socket.wire == wire) || self.shard_of(wire).is_some()
     }
 
     /// What comes next on a connection that is open.
@@ -366,6 +460,7 @@ impl Client {
         match self.meter {
             None => Answer::Handshake,
             Some(_) if wire == self.control_wire() => Answer::Control,
+            Some(_) if wire == self.sockets[OPENING].wire => Answer::Handshake,
             Some(_) => Answer::Reply,
         }
     }
@@ -378,9 +473,13 @@ impl Client {
         wire: Wire,
         bytes: &[u8],
     ) -> bool {
+        if let Some(shard) = self.shard_of(wire) {
+            self.receive_for_shard(context, store, shard, bytes);
+            return false;
+        }
         let place = self.sockets.iter().position(|socket| socket.wire == wire);
         let place = place.expect("the connection is open");
-        if place == CONTROL || self.meter.is_none() {
+        if place >= CONTROL || self.meter.is_none() {
             self.sockets[place].unread.extend(bytes);
             self.sockets[place].has_ended |= bytes.is_empty();
             return true;
@@ -411,8 +510,29 @@ impl Client {
         false
     }
 
+    fn receive_for_shard(
+        &mut self,
+        context: &mut Context,
+        store: &Store,
+        shard: usize,
+        bytes: &[u8],
+    ) {
+        let parser = &mut self.queues[shard].as_mut().expect("it is open").parser;
+        let (first, rest) = bytes.split_at(context.cut(store, bytes.len()));
+        let (now, driver) = (context.clock.now(), &mut *context.driver);
+        let mut parts = [first, rest].into_iter();
+        let parsed = parts.try_for_each(|part| driver.shards[shard].receive(parser, part, now));
+        assert!(
+            parsed.is_ok() || store.tamper.is_some(),
+            "a shard rejects a reply"
+        );
+        if let Some(error) = parsed.err().or(bytes.is_empty().then_some(RESET)) {
+            driver.links.fail(context.id, error);
+        }
+    }
+
     fn look(&self, now: Micros, network: &mut Network, is_open: bool) -> [rmp_link::Reading; 3] {
-        (self.sockets.each_ref()).map(|socket| network.look(socket.wire, now, is_open))
+        std::array::from_fn(|place| network.look(self.sockets[place].wire, now, is_open))
     }
 
     pub fn gauge(

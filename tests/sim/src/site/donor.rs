@@ -433,6 +433,8 @@ impl Donor {
             refuses_probe,
             ..
         } = exchange;
+        // A shard holds no slab in place.
+        let may_stray = connection.channel == Channel::Queue;
         drop(working);
         if let Some(deferred) = deferred {
             backlog.push(Deferred { frames, ..deferred });
@@ -449,6 +451,7 @@ impl Donor {
                 }
             }
             Status::Done => {}
+            _ if may_stray => return self.send(wire, Packet::of(output)),
             _ => context.news.push(News::Stray),
         }
         self.answer(store, wire, output, frames);

@@ -8,6 +8,7 @@ mod donor;
 mod frames;
 mod network;
 mod path;
+pub(crate) mod shard;
 mod store;
 
 pub(crate) use client::Driver;
@@ -25,7 +26,7 @@ use donor::{Daemon, Donor};
 use network::{Network, Way, Wire};
 use rmp_link::limits::HEARTBEAT;
 use rmp_pager::{Gauge, Kind, Lane, Micros, Order, Outcome, Pager, StoreId, Ticket, Transfer};
-use rmp_proto::control::{SpillHealth, KEEP_SPAN};
+use rmp_proto::control::{Resends, SpillHealth, KEEP_SPAN};
 use rmp_proto::data::{Address, SCRATCH_SLAB};
 use rmp_session::Slab as _;
 
@@ -38,6 +39,8 @@ pub(crate) enum Step {
     Alarm(Micros),
     /// A lane's thread gets to run again.
     Flush(Lane),
+    /// The same for a shard's.
+    FlushQueue(usize),
     /// The client notices that its connections are dead.
     Reset,
     Arrive(Wire, Way),
@@ -201,6 +204,7 @@ impl Site {
                 self.flush_due[lane as usize] = false;
                 self.flush(context, lane);
             }
+            Step::FlushQueue(shard) => self.flush_queue(context, shard),
             Step::Reset if self.record.up => context.driver.links.fail(context.id, client::RESET),
             Step::Reset => {}
             Step::Arrive(wire, way) => self.arrive(context, wire, way),
@@ -414,6 +418,26 @@ impl Site {
             _ if std::mem::replace(&mut self.flush_due[lane as usize], true) => {}
             _ => context.after(stall, Step::Flush(lane)),
         }
+    }
+
+    /// The same for a shard's queue.
+    pub fn flush_queue(&mut self, context: &mut Context, shard: usize) {
+        let stall = (self.store.path.client_stalled_until).saturating_sub(context.clock.now());
+        match &mut self.client {
+            Some(_) if stall > 0 => context.after(stall, Step::FlushQueue(shard)),
+            Some(client) => client.flush_queue(context, &self.store, &mut self.network, shard),
+            None => {}
+        }
+    }
+
+    pub fn hand_back(&mut self, context: &mut Context, shard: usize) {
+        (self.client.iter_mut()).for_each(|client| client.hand_back(context, shard));
+    }
+
+    pub fn resends(&mut self, shard: usize) -> Resends {
+        (self.client.as_ref()).map_or(Resends::default(), |it| {
+            it.resends(&mut self.network, shard)
+        })
     }
 
     /// Tells the pager what the driver would see of its connections.

@@ -8,6 +8,7 @@ use super::{Context, Step, Store, Verdict};
 use crate::clock::{MS, SECOND};
 use rmp_link::Reading;
 use rmp_pager::Micros;
+use rmp_proto::control::Resends;
 use std::collections::VecDeque;
 
 /// TCP's shortest time-out.
@@ -186,6 +187,13 @@ impl Network {
         for connection in &mut self.connections {
             connection.pipes[Way::ToClient as usize].packets.clear();
         }
+    }
+
+    /// What the client has sent again since the last call.
+    pub fn take_resends(&mut self, wire: Wire) -> Resends {
+        (self.find(wire)).map_or(Resends::default(), |it| {
+            std::mem::take(&mut it.reading.resends)
+        })
     }
 
     /// What the client's kernel would say of a socket.

@@ -13,6 +13,7 @@ mod placement;
 mod prefetch;
 mod repair;
 mod seeds;
+mod shards;
 mod silence;
 mod sizes;
 mod sizing;

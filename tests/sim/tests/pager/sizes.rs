@@ -51,6 +51,11 @@ struct Metered;
 impl Host for Metered {
     type Page = u64;
     type Array<T> = Vec<T>;
+    type Shared<T> = std::sync::Arc<T>;
+
+    fn share<T>(value: T) -> Option<Self::Shared<T>> {
+        Some(value.into())
+    }
 
     fn array<T>(len: usize, mut item: impl FnMut() -> Option<T>) -> Option<Vec<T>> {
         let bytes = (len * size_of::<T>()) as u64;

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! What any CPU may see of a device, and do to it, without the pager's lock.
+//!
+//! Nothing here holds a frame in place. A reader takes a [`Stamp`] before it looks a slot up, and
+//! believes the page only if that passes its check and the stamp has not changed.
+
+use crate::map::{Freed, Map, Pages};
+use crate::{pool::Pool, stores::Signals, stripes::Places};
+use crate::{Host, Micros, Seal, StoreFrame};
+use core::ops::Range;
+use core::sync::atomic::{fence, Ordering::Acquire};
+
+/// It changes before the frames of some slots can be given to other pages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp(u32);
+
+/// What a slot's page is checked against.
+#[derive(Clone, Copy, Debug)]
+pub struct Expected {
+    /// That of its frame.
+    pub checksum: u32,
+    /// Zeros without encryption.
+    pub seal: Seal,
+}
+
+/// A view of one pager's tables.
+pub struct Atlas<H: Host> {
+    row_bits: u32,
+    pages: H::Shared<Pages<H>>,
+    freed: H::Shared<Freed<H>>,
+    places: H::Shared<Places<H>>,
+    signals: H::Shared<Signals>,
+}
+
+impl<H: Host> Atlas<H> {
+    pub(crate) fn new(pool: &Pool<H>, map: &Map<H>) -> Self {
+        let (pages, freed) = map.shared();
+        Self {
+            row_bits: pool.geometry().row_bits(),
+            pages,
+            freed,
+            places: pool.stripes.shared(),
+            signals: pool.stores.shared(),
+        }
+    }
+
+    /// Has the pager empty a slot by its next tick, or before it is written again.
+    #[inline]
+    pub fn free(&self, slot: u32) {
+        if slot < self.pages.slot_count() {
+            self.freed.mark(slot);
+        }
+    }
+
+    /// Whether the pager has yet to do so.
+    pub fn is_being_freed(&self, slot: u32) -> bool {
+        slot < self.pages.slot_count() && self.freed.is_marked(slot)
+    }
+
+    /// `None` if some of the slots are past the end.
+    #[inline]
+    pub(crate) fn stamp(&self, slots: Range<u32>) -> Option<Stamp> {
+        let versions = (slots.end <= self.pages.slot_count()).then_some(slots)?;
+        let versions = versions.map(|slot| self.pages.version(slot));
+        Some(Stamp(
+            versions.fold(self.places.version(), u32::wrapping_add),
+        ))
+    }
+
+    /// Whether all that has been read here since a stamp was taken was true of these slots.
+    #[inline]
+    pub fn confirms(&self, slots: Range<u32>, stamp: Stamp) -> bool {
+        fence(Acquire);
+        self.stamp(slots) == Some(stamp)
+    }
+
+    /// A stamped slot's frame, if that is with a donor which shards may read from.
+    #[inline]
+    pub(crate) fn locate(&self, slot: u32) -> Option<StoreFrame> {
+        let number = self.pages.entry(slot).number()?;
+        let (tenant, slab) = self.places.get(number >> self.row_bits);
+        self.signals.is_open(tenant).then(|| StoreFrame {
+            store: tenant.store(),
+            slab,
+            row: number & ((1 << self.row_bits) - 1),
+        })
+    }
+
+    /// `None` if a slot has no page.
+    #[inline]
+    pub fn expected(&self, slot: u32) -> Option<Expected> {
+        let entry = (slot < self.pages.slot_count()).then(|| self.pages.entry(slot))?;
+        Some(Expected {
+            checksum: self.pages.content(entry.number()?).checksum,
+            seal: self.pages.seal(slot),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn patience(&self) -> Micros {
+        self.signals.patience()
+    }
+}
