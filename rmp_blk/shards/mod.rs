@@ -157,7 +157,7 @@ impl Shard {
         drop(state);
         match bio.extent() {
             Ok(extent) => {
-                device.lock().pager.hear_of(setback, extent.pages);
+                device.lock().pager.hear_of(setback, extent.pages, waited);
                 bios::submit(device, bio, &extent, Some(waited));
             }
             Err(error) => bio.end(Err(error)),

@@ -6,7 +6,7 @@
 //! believes the page only if that passes its check and the stamp has not changed.
 
 use crate::map::{Freed, Map, Pages};
-use crate::{pool::Pool, stores::Signals, stripes::Places};
+use crate::{pool::Pool, prefetch::Tags, stores::Signals, stripes::Places};
 use crate::{Host, Micros, Seal, StoreFrame};
 use core::ops::Range;
 use core::sync::atomic::{fence, Ordering::Acquire};
@@ -31,6 +31,7 @@ pub struct Atlas<H: Host> {
     freed: H::Shared<Freed<H>>,
     places: H::Shared<Places<H>>,
     signals: H::Shared<Signals>,
+    prefetched: H::Shared<Tags<H>>,
 }
 
 impl<H: Host> Atlas<H> {
@@ -42,6 +43,7 @@ impl<H: Host> Atlas<H> {
             freed,
             places: pool.stripes.shared(),
             signals: pool.stores.shared(),
+            prefetched: map.cache().shared(),
         }
     }
 
@@ -85,6 +87,11 @@ impl<H: Host> Atlas<H> {
             slab,
             row: number & ((1 << self.row_bits) - 1),
         })
+    }
+
+    #[inline]
+    pub(crate) fn is_prefetched(&self, slot: u32) -> bool {
+        self.prefetched.has(slot)
     }
 
     /// `None` if a slot has no page.

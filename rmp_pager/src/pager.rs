@@ -10,7 +10,7 @@ use crate::map::{self, ColdSlots, Location, Map, Survey};
 use crate::news::{Fact, News};
 use crate::pool::Pool;
 use crate::repair::{Announcements, Parts, Patrol, Planner, Shortage};
-use crate::stores::{Judge, Lookout, Reach};
+use crate::stores::{is_behind, Judge, Lookout, Reach};
 use crate::table::Boxed;
 use crate::{status, Action, Busy, CreateError, Gauge, Host, Kind, Lane, Micros, Order, Outcome};
 use crate::{Answers, Atlas, Seal, Setback, Shard, SlabId, StoreId, Ticket};
@@ -418,12 +418,15 @@ impl<H: Host> Pager<H> {
         }
     }
 
-    /// Takes in why a shard hands over a read of so many pages, which [`Self::resume`] then starts.
-    pub fn hear_of(&mut self, setback: Setback, pages: u32) {
+    /// Takes in why a shard hands over a read of so many pages, which has taken so long.
+    /// [`Self::resume`] then starts it.
+    pub fn hear_of(&mut self, setback: Setback, pages: u32, waited: Micros) {
         let Parts { pool, io, .. } = &mut self.parts;
         match setback {
             Setback::Late(id) if pool.stores.is_connected(id) => {
-                let goes_round = pool.config().policy.protects && io.afford_detour(pool, pages);
+                let goes_round = pool.config().policy.protects
+                    && is_behind(&pool.stores, id, Lane::Fault, waited)
+                    && io.afford_detour(pool, pages);
                 pool.stores.doubt_speed(id, goes_round);
             }
             Setback::Refused(id) | Setback::Wrong(id) if pool.stores.is_connected(id) => {

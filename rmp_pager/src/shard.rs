@@ -170,7 +170,10 @@ impl<H: Host> Shard<H> {
         let stamp = self.atlas.stamp(slots.clone())?;
         if let Some(streams) = &mut self.streams {
             let mut is_regular = false;
-            (slots.clone()).for_each(|slot| is_regular |= streams.observe(slot));
+            for slot in slots.clone() {
+                // Its program may have come from another CPU.
+                is_regular |= streams.observe(slot) || self.atlas.is_prefetched(slot);
+            }
             (!is_regular).then_some(())?;
         }
         for (slot, frame) in slots.zip(frames.iter_mut()) {

@@ -6,8 +6,9 @@
 //! is read, when its slot changes, or when it is old and no stream awaits it.
 
 use super::streams::{Fate, Streams};
+use super::Tags;
 use super::turns::Turns;
-use crate::{table::Short, CreateError, Host, CACHE};
+use crate::{table::share, table::Short, CreateError, Host, CACHE};
 use rmp_proto::abi::Prefetches;
 
 const BUCKETS: usize = 2 * CACHE;
@@ -44,6 +45,7 @@ pub(crate) struct Cache<H: Host> {
     buckets: Short<H, Bucket>,
     /// The lines that are not busy.
     turns: Turns<H>,
+    tags: H::Shared<Tags<H>>,
 }
 
 #[inline]
@@ -59,7 +61,12 @@ impl<H: Host> Cache<H> {
             lines: Short::new(CACHE, CacheLine::default())?,
             buckets: Short::new(BUCKETS, Bucket::default())?,
             turns: Turns::new()?,
+            tags: share::<H, _>(Tags::new()?)?,
         })
+    }
+
+    pub(crate) fn shared(&self) -> H::Shared<Tags<H>> {
+        self.tags.clone()
     }
 
     fn find(&self, slot: u32) -> Option<u16> {
@@ -72,6 +79,7 @@ impl<H: Host> Cache<H> {
     fn unlist(&mut self, id: u16) {
         let CacheLine { slot, next, .. } = self.lines[id];
         self.lines[id].listed = false;
+        self.tags.remove(slot);
         let mut link = &mut self.buckets[bucket_of(slot)].first;
         while let Some(other) = link.filter(|&other| other != id) {
             link = &mut self.lines[other].next;
@@ -137,6 +145,7 @@ impl<H: Host> Cache<H> {
             busy: true,
             displaced: old.listed.then_some(old.slot),
         };
+        self.tags.add(slot);
         self.counts.issued += 1;
         Some(id)
     }

@@ -4,6 +4,7 @@
 
 mod cache;
 mod streams;
+mod tags;
 #[cfg(test)]
 mod tests;
 mod trend;
@@ -11,6 +12,7 @@ mod turns;
 
 pub(crate) use cache::Cache;
 pub(crate) use streams::Streams;
+pub(crate) use tags::Tags;
 
 /// Spreads keys over a power of two of buckets.
 #[inline]

@@ -18,7 +18,7 @@ mod store;
 mod tests;
 
 pub(crate) use judge::Judge;
-pub(crate) use lookout::{Lookout, Sweep};
+pub(crate) use lookout::{is_behind, Lookout, Sweep};
 pub(crate) use offers::{Balance, Imbalance, Shape};
 pub(crate) use pace::Cohort;
 pub(crate) use roster::{Landing, Stores, Trouble};

@@ -6,7 +6,7 @@ use crate::checks::{Checker, Moment, Truth, View};
 use crate::page::{checksum, Page};
 use crate::workload::Op;
 use crate::Heap;
-use rmp_pager::{Busy, Completion, Data, Micros, Pager, Safety, Seal, READS, WRITES};
+use rmp_pager::{Busy, Completion, Data, Micros, Pager, Safety, Seal, Setback, READS, WRITES};
 use rmp_proto::abi::Policy;
 use std::collections::BTreeMap;
 
@@ -145,8 +145,9 @@ impl Callers {
     }
 
     /// Gives the pager a read that a shard has had.
-    pub fn hand_over(&mut self, pager: &mut Pager<Heap>, caller: Caller, now: Micros) {
+    pub fn hand_over(&mut self, pager: &mut Pager<Heap>, caller: Caller, why: Setback, now: Micros) {
         let request = &self.requests[&caller];
+        pager.hear_of(why, 1, now - request.began_at);
         if (pager.resume(request.op.slot(), caller, now - request.began_at)).is_err() {
             self.postponed.push(caller);
         }

@@ -454,8 +454,7 @@ impl World {
                 }
                 Verdict::Failed(setback) => {
                     self.note(format_args!("  {caller} is handed over: {setback:?}"));
-                    self.pager.hear_of(setback, 1);
-                    self.callers.hand_over(&mut self.pager, caller, now);
+                    (self.callers).hand_over(&mut self.pager, caller, setback, now);
                 }
             }
         }

@@ -106,7 +106,7 @@ fn a_read_that_is_only_a_little_late_still_beats_its_hedge() {
     let (own, other) = (home.frame.unwrap(), home.sources().next().unwrap());
     world.cut(other.store);
     world.store(own.store).latency = 2 * MS;
-    world.submit(Op::Read(0)).unwrap();
+    world.try_read(0).unwrap();
     world.wait_for_requests(0);
     let hedges = world.report().hedges;
     assert_eq!((hedges.started, hedges.won), (1, 0));
