@@ -7,14 +7,16 @@ use crate::sys::page::{OwnedPage, Page};
 use crate::sys::{self, alarm::Alarm, crypto::Hmac, task, trace};
 use crate::transport::link::Route;
 use crate::{device::Device, stores::Stores};
+use core::marker::PhantomData;
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::Links;
 use rmp_pager::{Data, Lane, Outcome, Pager, Ticket, Transfer, BUFFERS};
 use rmp_proto::abi::{Create, Endpoint};
 
-pub(crate) struct Kernel;
+/// `P` is the client's end of a transfer.
+pub(crate) struct Kernel<P = Page>(PhantomData<fn(P)>);
 
-impl rmp_pager::Host for Kernel {
+impl<P> rmp_pager::Host for Kernel<P> {
     type Page = PageId;
     type Array<T> = KVVec<T>;
     type Shared<T> = Arc<T>;
@@ -28,8 +30,8 @@ impl rmp_pager::Host for Kernel {
     }
 }
 
-impl rmp_link::Host for Kernel {
-    type PageRef = Page;
+impl<P> rmp_link::Host for Kernel<P> {
+    type PageRef = P;
     type Trace = trace::Transfer;
     type Route = Arc<Route>;
     type Crypto = Hmac;

@@ -20,14 +20,14 @@ use crate::transport::connection::{Connection, Sending};
 use crate::{bios, device::Device, state::Kernel};
 use kernel::{prelude::*, sync::Arc};
 use queue::Queue;
-use reads::Reads;
+use reads::{Host, Reads, Target};
 use rmp_pager::{Lane, Micros, Pager, StoreId, SHARD_PAGES};
 use rmp_proto::abi::{DeviceReport, MAX_STORES};
 use visit::Visit;
 
 /// What lies under a shard's lock.
 struct State {
-    link: rmp_link::Queues<Kernel>,
+    link: rmp_link::Queues<Kernel, Host>,
     reads: Reads,
     /// By store.
     queues: KVVec<Option<Queue>>,
@@ -35,12 +35,12 @@ struct State {
 }
 
 impl State {
-    fn connection(&self, id: StoreId) -> Option<Arc<Connection>> {
+    fn connection(&self, id: StoreId) -> Option<Arc<Connection<Target>>> {
         Some(self.queues[usize::from(id)].as_ref()?.connection.clone())
     }
 
     /// A queue that has something to send.
-    fn next_due(&mut self) -> Option<Arc<Connection>> {
+    fn next_due(&mut self) -> Option<Arc<Connection<Target>>> {
         let id = self.link.transfers.next_due(Lane::Fault)?;
         self.connection(id)
     }
@@ -66,7 +66,7 @@ pub(crate) fn read(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio
         return Err(bio);
     }
     let _hold = CpuHold::new();
-    let shard = &device.shards[task::cpu() % device.shards.len()];
+    let shard = &device.shards[task::cpu().checked_rem(device.shards.len()).unwrap_or(0)];
     // Most faults are of one page, and should not pay for clearing room for more.
     match extent.pages as usize {
         1 => shard.read::<1>(device, bio, extent),
@@ -122,8 +122,8 @@ impl Shard {
     }
 
     #[inline(never)]
-    fn send(&self, device: &Device, connection: &Connection) {
-        if connection.send(&Visit::new(device, self)) == Sending::Busy {
+    fn send(&self, device: &Device, connection: &Connection<Target>) {
+        if connection.send(&Visit::new(device, self), false) == Sending::Busy {
             (self.state.lock().link.transfers).look_again(connection.id, Lane::Fault);
             self.wake();
         }
@@ -170,9 +170,9 @@ impl Shard {
         let (mut retry, mut first) = (None, 0);
         while let Some(connection) = self.next_connection(first) {
             first = connection.id + 1;
-            let visit = Visit::receiving(device, self);
+            let visit = Visit::new(device, self);
             connection.reap(&visit);
-            visit.complete_reads();
+            visit.end_bios();
             if connection.retry().is_some() {
                 self.send_holding_cpu(device, &connection);
                 retry = retry.or(connection.retry());
@@ -186,12 +186,12 @@ impl Shard {
         retry
     }
 
-    fn send_holding_cpu(&self, device: &Device, connection: &Connection) {
+    fn send_holding_cpu(&self, device: &Device, connection: &Connection<Target>) {
         let _hold = CpuHold::new();
         self.send(device, connection);
     }
 
-    fn next_connection(&self, first: StoreId) -> Option<Arc<Connection>> {
+    fn next_connection(&self, first: StoreId) -> Option<Arc<Connection<Target>>> {
         let state = self.state.lock();
         state.connection(state.link.next_open(first)?)
     }
@@ -223,7 +223,7 @@ impl Sleeper for Sweeper {
     fn ring(&self) {
         let shard = &self.device.shards[self.index];
         let (visit, mut state) = (Visit::new(&self.device, shard), shard.state.lock());
-        let are_lent = (state.link).sweep(&visit, task::now(), || shard.scratch.clone());
+        let are_lent = (state.link).sweep(&visit, task::now(), || Target::scratch(&shard.scratch));
         state.set_alarm();
         if are_lent || state.link.shard.has_failed() {
             shard.wake();

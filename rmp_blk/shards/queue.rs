@@ -2,7 +2,7 @@
 
 //! A donor's queues, one for each shard.
 
-use super::visit::Visit;
+use super::{reads::Target, visit::Visit};
 use crate::sys::net::{Inbox, Listener, Socket};
 use crate::{device::Device, limits::SHORT_REPLY_BYTES, transport::connection::Connection};
 use kernel::{prelude::*, sync::Arc};
@@ -11,7 +11,7 @@ use rmp_proto::control::Resends;
 
 /// A shard's record of one.
 pub(super) struct Queue {
-    pub(super) connection: Arc<Connection>,
+    pub(super) connection: Arc<Connection<Target>>,
     /// While it is open, with what it had sent again when the pager was last told.
     socket: Option<(Arc<Socket>, Resends)>,
 }
@@ -31,7 +31,7 @@ pub(crate) struct Queues {
     device: Arc<Device>,
     id: StoreId,
     /// By shard. A task that sends may have one too, but never the last.
-    connections: KVVec<Arc<Connection>>,
+    connections: KVVec<Arc<Connection<Target>>>,
 }
 
 impl Queues {
@@ -103,7 +103,7 @@ impl Drop for Queues {
 struct Shortcut {
     device: Arc<Device>,
     index: usize,
-    connection: Arc<Connection>,
+    connection: Arc<Connection<Target>>,
 }
 
 impl Listener for Shortcut {
@@ -111,8 +111,8 @@ impl Listener for Shortcut {
         if bytes > SHORT_REPLY_BYTES {
             return false;
         }
-        let visit = Visit::receiving(&self.device, &self.device.shards[self.index]);
+        let visit = Visit::new(&self.device, &self.device.shards[self.index]);
         self.connection.receive(inbox, &visit);
-        !visit.complete_reads()
+        !visit.end_bios()
     }
 }

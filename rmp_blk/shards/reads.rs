@@ -3,14 +3,15 @@
 //! A shard's bios, and the bounce pages of those that are not swap's.
 
 use crate::limits::SHARD_BOUNCE_PAGES;
-use crate::state::Kernel;
-use crate::sys::block::{Bio, Extent, Pages};
+use crate::sys::block::{Bio, Extent};
 use crate::sys::page::{OwnedPage, Page};
-use crate::sys::{self, task, trace};
+use crate::sys::{self, crypto, task, trace};
+use crate::{device::Device, state::Kernel};
+use core::borrow::Borrow;
 use kernel::prelude::*;
-use rmp_pager::{Lane, Micros, SHARD_PAGES, SHARD_REQUESTS};
+use rmp_pager::{Lane, Micros, SHARD_REQUESTS};
 
-/// A set of bounce pages. A read has them in the order of their bits.
+/// A set of bounce pages.
 type Bounces = u64;
 
 struct Read {
@@ -20,12 +21,46 @@ struct Read {
     trace: trace::Request,
 }
 
-/// The pages of a read that has landed.
-pub(super) struct Landed {
-    pub(super) own: Pages,
-    /// Empty if its own have had the transfers.
-    pub(super) bounces: [Option<Page>; SHARD_PAGES],
+/// Where one page of a read arrives.
+pub(super) struct Target {
+    page: Page,
+    /// The bio's, if that is a bounce page.
+    own: Option<Page>,
+    /// `None` if nothing wants it any longer.
+    slot: Option<u32>,
 }
+
+impl Target {
+    pub(super) fn scratch(page: &Page) -> Self {
+        Self {
+            page: page.clone(),
+            own: None,
+            slot: None,
+        }
+    }
+
+    /// Checks the page that has arrived, and puts it in its bio. `None` if it is wrong.
+    pub(super) fn deliver(&self, device: &Device) -> Option<()> {
+        let slot = self.slot?;
+        let (expected, own) = (device.atlas.expected(slot)?, self.own.as_ref());
+        // A tag says all that the keyed checksum would, and the pager finds out the rest.
+        if let Some(cipher) = &device.cipher {
+            let into = own.unwrap_or(&self.page);
+            return (cipher.open(into, &self.page, slot, &expected.seal)).then_some(());
+        }
+        (crypto::checksum(None, &self.page) == expected.checksum).then_some(())?;
+        own.into_iter().for_each(|own| own.copy_from(&self.page));
+        Some(())
+    }
+}
+
+impl Borrow<Page> for Target {
+    fn borrow(&self) -> &Page {
+        &self.page
+    }
+}
+
+pub(super) type Host = Kernel<Target>;
 
 pub(super) struct Reads {
     /// By the shard's ids.
@@ -53,7 +88,7 @@ impl Reads {
     #[inline]
     pub(super) fn start<const MOST: usize>(
         &mut self,
-        link: &mut rmp_link::Queues<Kernel>,
+        link: &mut rmp_link::Queues<Kernel, Host>,
         device: u32,
         bio: Bio,
         extent: &Extent,
@@ -64,8 +99,8 @@ impl Reads {
         for page in pages.iter_mut() {
             // A program could change its page before the check, or see one that fails it.
             *page = own.next().and_then(|own| match extent.user_pages {
-                true => pop(&mut free).map(|index| self.bounce_pages[index].clone()),
-                false => Some(own),
+                true => Some((self.bounce_pages[pop(&mut free)?].clone(), Some(own))),
+                false => Some((own, None)),
             });
             if page.is_none() {
                 return Err(bio);
@@ -79,7 +114,8 @@ impl Reads {
             }
             let mut transfer = trace::Transfer::default();
             transfer.issue(device, (ticket, store), Lane::Fault, false, slot);
-            Some((pages.next()?.take()?, transfer))
+            let ((page, own), slot) = (pages.next()?.take()?, Some(slot));
+            Some((Target { page, own, slot }, transfer))
         };
         let Some(id) = link.read::<MOST>(first, count, issue) else {
             return Err(bio);
@@ -91,20 +127,6 @@ impl Reads {
             trace,
         });
         Ok(())
-    }
-
-    #[inline]
-    pub(super) fn landed(&self, id: u16) -> Option<Landed> {
-        let read = self.reads[usize::from(id)].as_ref()?;
-        let (mut bounces, mut left) = ([const { None }; SHARD_PAGES], read.bounces);
-        for (place, index) in bounces
-            .iter_mut()
-            .zip(core::iter::from_fn(|| pop(&mut left)))
-        {
-            *place = Some(self.bounce_pages[index].clone());
-        }
-        let own = read.bio.pages();
-        Some(Landed { own, bounces })
     }
 
     #[inline]

@@ -1,113 +1,71 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One context's work on a shard's queue, and the completion of the reads that this brings to an end.
+//! One context's work on a shard's queue, and the bios that this brings to an end.
 
-use super::{reads::Landed, Shard, State};
-use crate::sys::{crypto, page::Page, task};
+use super::reads::{Host, Target};
+use super::{Shard, State};
+use crate::sys::{block::BioQueue, task};
 use crate::{device::Device, state::Kernel};
 use core::cell::{Cell, RefCell};
 use rmp_link::{Carrier, Errno, Transfers};
-use rmp_pager::{Ended, Lane, Micros, Setback, StoreId};
+use rmp_pager::{Lane, Micros, StoreId};
 
+/// One that receives must be followed by [`Self::end_bios`]. No read lands by any other means.
 pub(super) struct Visit<'a> {
     device: &'a Device,
     shard: &'a Shard,
-    is_receiving: bool,
-    /// A read to check. It is taken along with the last reply, which saves a hold of the lock.
-    landed: RefCell<Option<(Ended, Landed)>>,
+    /// They are taken along with their last replies, which saves a hold of the lock.
+    complete: RefCell<BioQueue>,
     /// The shard has something to send, or to hand over.
     needs_thread: Cell<bool>,
 }
 
 impl<'a> Visit<'a> {
-    /// One that only sends, and so ends no read.
     pub(super) fn new(device: &'a Device, shard: &'a Shard) -> Self {
         Self {
             device,
             shard,
-            is_receiving: false,
-            landed: RefCell::new(None),
+            complete: RefCell::default(),
             needs_thread: Cell::new(false),
         }
     }
 
-    /// [`Self::complete_reads`] follows.
-    pub(super) fn receiving(device: &'a Device, shard: &'a Shard) -> Self {
-        Self {
-            is_receiving: true,
-            ..Self::new(device, shard)
-        }
-    }
-
-    #[inline]
-    fn look(&self, state: &mut State) {
-        let link = &mut state.link;
-        (self.needs_thread).set(link.transfers.has_due(Lane::Fault) || link.shard.has_failed());
-        let mut landed = self.landed.borrow_mut();
-        if landed.is_none() {
-            if let Some(ended) = link.shard.next_landed() {
-                *landed = state.reads.landed(ended.id).map(|pages| (ended, pages));
-            }
-        }
+    #[inline(never)]
+    fn take_landed(&self, State { link, reads, .. }: &mut State) {
+        let mut complete = |id| {
+            reads.complete(id).map_or(0, |(bio, took)| {
+                self.complete.borrow_mut().push(bio);
+                took
+            })
+        };
+        while link.shard.next_landed(&mut complete).is_some() {}
     }
 
     /// Returns whether the shard's thread has work now.
-    pub(super) fn complete_reads(&self) -> bool {
-        while let Some((ended, pages)) = self.landed.take() {
-            let wrong_slot = self.deliver(&ended, pages);
-            let is_current = (self.device.atlas).confirms(ended.slots.clone(), ended.stamp);
-            let mut guard = self.shard.state.lock();
-            let State { link, reads, .. } = &mut **guard;
-            let result = match wrong_slot {
-                _ if !is_current => Err(Setback::Overtaken),
-                Some(slot) => Err(Setback::Wrong(link.shard.store_of(&ended, slot))),
-                None => reads.complete(ended.id).ok_or(Setback::Overtaken),
-            };
-            (link.shard).conclude(ended.id, result.as_ref().map(|it| it.1).map_err(|it| *it));
-            self.look(&mut guard);
-            drop(guard);
-            if let Ok((bio, _)) = result {
-                bio.end(Ok(()));
-            }
+    pub(super) fn end_bios(self) -> bool {
+        let mut complete = self.complete.into_inner();
+        while complete.len() > 0 {
+            complete.pop().into_iter().for_each(|bio| bio.end(Ok(())));
         }
         self.needs_thread.get()
-    }
-
-    /// Checks a read's pages, and puts them in its bio. Returns the first slot that is wrong.
-    fn deliver(&self, ended: &Ended, Landed { mut own, bounces }: Landed) -> Option<u32> {
-        let (device, mut bounces) = (self.device, bounces.iter());
-        ended.slots.clone().find(|&slot| {
-            let (Some(own), Some(expected)) = (own.next(), device.atlas.expected(slot)) else {
-                return true;
-            };
-            let bounce = bounces.next().and_then(Option::as_ref);
-            let page = bounce.unwrap_or(&own);
-            // A tag says all that the keyed checksum would, and the pager finds out the rest.
-            if let Some(cipher) = &device.cipher {
-                return !cipher.open(&own, page, slot, &expected.seal);
-            }
-            let is_right = crypto::checksum(None, page) == expected.checksum;
-            if let (true, Some(bounce)) = (is_right, bounce) {
-                own.copy_from(bounce);
-            }
-            !is_right
-        })
     }
 }
 
 impl Carrier for Visit<'_> {
-    type Host = Kernel;
+    type Host = Host;
     type Owner = rmp_pager::Shard<Kernel>;
 
     #[inline]
     fn with_transfers<T>(
         &self,
-        act: impl FnOnce(&mut Self::Owner, &mut Transfers<Kernel>) -> T,
+        act: impl FnOnce(&mut Self::Owner, &mut Transfers<Host>) -> T,
     ) -> T {
         let state = &mut **self.shard.state.lock();
-        let result = act(&mut state.link.shard, &mut state.link.transfers);
-        if self.is_receiving {
-            self.look(state);
+        let link = &mut state.link;
+        let result = act(&mut link.shard, &mut link.transfers);
+        (self.needs_thread).set(link.transfers.has_due(Lane::Fault) || link.shard.has_failed());
+        if link.shard.has_landed() {
+            self.take_landed(state);
         }
         result
     }
@@ -120,7 +78,7 @@ impl Carrier for Visit<'_> {
         task::now()
     }
 
-    fn checksum(&self, _: &Page) -> u32 {
-        0
+    fn checksum(&self, target: &Target) -> u32 {
+        target.deliver(self.device).is_none().into()
     }
 }

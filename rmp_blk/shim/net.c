@@ -162,17 +162,45 @@ void rmp_socket_look(struct socket *socket, struct rmp_socket_reading *reading)
 }
 
 /* It never sleeps, and fails with -EAGAIN while a task has the socket locked. */
-int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len)
+static int send_parts(struct sock *sk, const struct rmp_span *parts, size_t count, size_t len,
+		      unsigned int flags)
 {
-	struct msghdr message = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };
-	struct sock *sk = socket->sk;
-	int sent = -EAGAIN;
+	struct msghdr message = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL | flags };
 
 	iov_iter_kvec(&message.msg_iter, WRITE, (const struct kvec *)parts, count, len);
-	spin_lock_bh(&sk->sk_lock.slock);
 	/* Not sock_sendmsg(): whichever task faults or reclaims, its security label has no say. */
-	if (!sock_owned_by_user(sk))
-		sent = tcp_sendmsg_locked(sk, &message, len);
+	return sock_owned_by_user(sk) ? -EAGAIN : tcp_sendmsg_locked(sk, &message, len);
+}
+
+int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len)
+{
+	struct sock *sk = socket->sk;
+	int sent;
+
+	spin_lock_bh(&sk->sk_lock.slock);
+	sent = send_parts(sk, parts, count, len, 0);
+	spin_unlock_bh(&sk->sk_lock.slock);
+	return sent;
+}
+
+/* The first part, which may be empty, is copied. The socket takes references to the others' pages. */
+int rmp_socket_lend(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len)
+{
+	struct sock *sk = socket->sk;
+	size_t head = parts[0].len, i;
+	int sent = 0, more;
+
+	for (i = 1; i < count; i++)
+		if (!MSG_KEEP_PAGES || !sendpage_ok(virt_to_page(parts[i].base)))
+			return rmp_socket_send(socket, parts, count, len);
+	spin_lock_bh(&sk->sk_lock.slock);
+	if (head)
+		sent = send_parts(sk, parts, 1, head, MSG_MORE);
+	if (sent == head) {
+		more = send_parts(sk, parts + 1, count - 1, len - head, MSG_KEEP_PAGES);
+		/* An error comes again with the next call. */
+		sent = sent && more < 0 ? sent : sent + more;
+	}
 	spin_unlock_bh(&sk->sk_lock.slock);
 	return sent;
 }

@@ -45,6 +45,7 @@ void rmp_socket_keep_alive(struct socket *socket, u32 idle_s, u32 stuck_s);
 int rmp_socket_error(struct socket *socket);
 void rmp_socket_look(struct socket *socket, struct rmp_socket_reading *reading);
 int rmp_socket_send(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len);
+int rmp_socket_lend(struct socket *socket, const struct rmp_span *parts, size_t count, size_t len);
 int rmp_socket_receive(struct socket *socket, u8 *bytes, size_t len);
 void rmp_socket_lock(struct socket *socket);
 void rmp_socket_unlock(struct socket *socket);

@@ -4,7 +4,7 @@
 
 use super::{page::Page, shim, task::Event, task::SECOND};
 use crate::limits::{QUEUE_IDLE, QUEUE_STUCK};
-use core::{cell::UnsafeCell, marker::PhantomData};
+use core::{borrow::Borrow, cell::UnsafeCell, marker::PhantomData};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_link::{Reading, Unsent};
@@ -277,8 +277,13 @@ impl Socket {
         progress(unsafe { shim::rmp_socket_send(self.socket, &span, 1, span.len) })
     }
 
-    /// The same for a head and then pages, as far as `room` goes.
-    pub(crate) fn send_pages(&self, unsent: Unsent<'_, Page>, room: &mut Spans) -> Result<usize> {
+    /// The same for a head and then pages, as far as `room` goes. Those that it may keep, it holds
+    /// by their own counts until TCP is done with them.
+    pub(crate) fn send_pages<P: Borrow<Page>>(
+        &self,
+        unsent: Unsent<'_, P>,
+        room: &mut Spans,
+    ) -> Result<usize> {
         let (head, mut skip) = (unsent.head, unsent.offset.min(PAGE_SIZE));
         let (mut count, mut len) = (1, head.len());
         room.0[0] = shim::rmp_span {
@@ -286,11 +291,18 @@ impl Socket {
             len,
         };
         for (span, page) in room.0[1..].iter_mut().zip(unsent.pages) {
-            span.base = page.source().wrapping_byte_add(skip);
+            span.base = page.borrow().source().wrapping_byte_add(skip);
             span.len = PAGE_SIZE - skip;
             skip = 0;
             count += 1;
             len += span.len;
+        }
+        if unsent.may_keep && count > 1 {
+            // SAFETY: The socket is valid, and the spans are of the head and then within single
+            // pages, all of which this call borrows.
+            return progress(unsafe {
+                shim::rmp_socket_lend(self.socket, room.0.as_ptr(), count, len)
+            });
         }
         let spans = &room.0[usize::from(head.is_empty())..count];
         // SAFETY: The socket is valid, and the spans are of what this call borrows.

@@ -4,16 +4,17 @@
 
 use crate::sys::lock::{class, Mutex, SoftirqLock};
 use crate::sys::net::{Inbox, Listener, Packet, Socket, Spans};
-use crate::{errno, error, state::Kernel, sys::task::Event};
+use crate::{errno, error, state::Kernel, sys::page::Page, sys::task::Event};
+use core::borrow::Borrow;
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::limits::{PAGES_IN_SEND, SEND_RETRY};
 use rmp_link::{Carrier, Parser, Sender, Space};
 use rmp_pager::{Lane, Micros, StoreId};
 
-struct Outgoing {
+struct Outgoing<P> {
     socket: Option<Arc<Socket>>,
-    sender: Sender<Kernel>,
+    sender: Sender<Kernel<P>>,
     spans: Spans,
 }
 
@@ -26,20 +27,21 @@ pub(crate) enum Sending {
     Stopped,
 }
 
-pub(crate) struct Connection {
+/// `P` is what its transfers have for a page.
+pub(crate) struct Connection<P = Page> {
     pub(crate) id: StoreId,
     pub(crate) lane: Lane,
     /// For the thread that does whatever cannot be done at once.
     event: Arc<Event>,
-    outgoing: Mutex<Outgoing>,
+    outgoing: Mutex<Outgoing<P>>,
     /// The socket that this thread reads.
     incoming: Mutex<Option<Arc<Socket>>>,
-    parser: SoftirqLock<Parser<Kernel>>,
+    parser: SoftirqLock<Parser<Kernel<P>>>,
     /// The sender has part of a message left, which the thread must see to.
     backed_up: Atomic<bool>,
 }
 
-impl Connection {
+impl<P: Borrow<Page>> Connection<P> {
     pub(crate) fn new(id: StoreId, lane: Lane, event: &Arc<Event>) -> Result<Arc<Self>> {
         let outgoing = Outgoing {
             socket: None,
@@ -83,12 +85,12 @@ impl Connection {
         self.event.signal();
     }
 
-    pub(crate) fn receive(&self, inbox: &mut Inbox<'_>, carrier: &impl Carrier<Host = Kernel>) {
+    pub(crate) fn receive(&self, inbox: &mut Inbox<'_>, carrier: &impl Carrier<Host = Kernel<P>>) {
         let parse = |packet: &mut Packet<'_>| {
             let parsed = self.parser.lock().receive(carrier, |space| match space {
                 _ if packet.is_empty() => Ok(0),
                 Space::Head(bytes) => packet.read(bytes).map_err(errno),
-                Space::Page(page, offset) => packet.read_page(page, offset).map_err(errno),
+                Space::Page(page, offset) => packet.read_page(page.borrow(), offset).map_err(errno),
             });
             parsed.map_err(error)
         };
@@ -96,7 +98,7 @@ impl Connection {
     }
 
     /// Takes in what has arrived, for its thread.
-    pub(crate) fn reap(&self, carrier: &impl Carrier<Host = Kernel>) {
+    pub(crate) fn reap(&self, carrier: &impl Carrier<Host = Kernel<P>>) {
         if let Some(socket) = &*self.incoming.lock() {
             // Locking the socket would hold up those who send, and a shard's thread has many.
             if socket.look().has_unread {
@@ -114,8 +116,8 @@ impl Connection {
         self.backed_up.load(Relaxed).then_some(SEND_RETRY)
     }
 
-    /// Sends what waits for it, and never sleeps.
-    pub(crate) fn send(&self, carrier: &impl Carrier<Host = Kernel>) -> Sending {
+    /// Sends what waits for it, and never sleeps. Unless it `may_lend`, all pages are copied.
+    pub(crate) fn send(&self, carrier: &impl Carrier<Host = Kernel<P>>, may_lend: bool) -> Sending {
         let Some(mut outgoing) = self.outgoing.try_lock() else {
             return Sending::Busy;
         };
@@ -125,7 +127,10 @@ impl Connection {
             spans,
         } = &mut *outgoing;
         let sent = socket.as_ref().map_or(Ok(true), |socket| {
-            sender.send(carrier, |it| (socket.send_pages(it, spans)).map_err(errno))
+            sender.send(carrier, |mut unsent| {
+                unsent.may_keep &= may_lend;
+                socket.send_pages(unsent, spans).map_err(errno)
+            })
         });
         let backed_up = sent == Ok(false);
         let is_news = self.backed_up.xchg(backed_up, Relaxed) != backed_up;

@@ -45,7 +45,7 @@ impl Transport for Tcp {
     fn flush(&self, device: &Device, lane: Lane) -> bool {
         let connection = &self.0[lane as usize];
         // A thread that found it busy has left its transfers to this one.
-        if connection.send(device) == Sending::Done {
+        if connection.send(device, lane == Lane::Bulk && device.may_lend_pages()) == Sending::Done {
             (device.lock().links.transfers_mut()).look_again(connection.id, lane);
         }
         false
@@ -74,7 +74,7 @@ impl Listener for Shortcut {
     fn arrived(&self, inbox: &mut Inbox<'_>, bytes: usize) -> bool {
         let Self { device, connection } = self;
         let (id, lane) = (connection.id, connection.lane);
-        if bytes > SHORT_REPLY_BYTES || device.lock().links.transfers().has_waiting(id, lane) {
+        if bytes > SHORT_REPLY_BYTES || device.lock().links.transfers().is_crowded(id, lane) {
             return false;
         }
         connection.receive(inbox, &**device);

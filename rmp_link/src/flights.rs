@@ -43,6 +43,7 @@ pub struct Flight<H: Host> {
     pub row: u32,
     /// Until it is taken by whatever moves its bytes.
     pub page: Option<H::PageRef>,
+    pub(crate) is_fresh: bool,
     pub(crate) trace: H::Trace,
     pub(crate) progress: Progress,
     pub(crate) loan: Loan,
@@ -60,6 +61,7 @@ impl<H: Host> Flight<H> {
             slab: 0,
             row: 0,
             page: None,
+            is_fresh: false,
             trace: Default::default(),
             progress: Progress::Idle,
             loan: Loan::None,

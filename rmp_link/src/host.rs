@@ -28,6 +28,9 @@ pub trait Host: rmp_pager::Host {
 
 /// Whoever asks for transfers: the pager, or a shard.
 pub trait Owner {
+    /// It asks for no write, and judges no donor, so it need not hear that a message has gone.
+    const ONLY_READS: bool = false;
+
     /// The most pages that a message to a donor, or its answer, should carry now.
     fn message_pages(&self, id: StoreId) -> usize;
     /// Takes in how long a store took to answer a message.
@@ -56,7 +59,9 @@ impl<H: Host> Owner for Pager<H> {
     }
 }
 
-impl<H: Host> Owner for Shard<H> {
+impl<H: rmp_pager::Host> Owner for Shard<H> {
+    const ONLY_READS: bool = true;
+
     fn message_pages(&self, _: StoreId) -> usize {
         PAGES_IN_SEND
     }

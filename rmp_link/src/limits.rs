@@ -38,6 +38,8 @@ pub(crate) const REKEY_TURN: Micros = 5 * SECOND;
 pub(crate) const WINDOW: u8 = 4;
 /// No program waits for the bulk lane, so while it has any unanswered, this many pages must gather.
 pub(crate) const BULK_BATCH: usize = 16;
+/// The answer to a write of so many pages is left to a thread, as only that has the kernel's fast XOR.
+pub(crate) const LONG_WRITE: usize = 8;
 /// A send keeps softirqs off, so it copies no more than a head and this many pages.
 pub const PAGES_IN_SEND: usize = 32;
 

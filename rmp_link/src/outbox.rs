@@ -3,7 +3,7 @@
 //! One lane's transfers to one store: which wait, and when they share a message.
 
 use crate::flights::{Chain, Flight, Progress};
-use crate::limits::{BULK_BATCH, WINDOW};
+use crate::limits::{BULK_BATCH, LONG_WRITE, WINDOW};
 use crate::Host;
 use rmp_pager::{Lane, Ticket};
 use rmp_proto::data::{MAX_PAGES, SCRATCH_SLAB};
@@ -19,6 +19,8 @@ pub(crate) struct Outbox {
     /// The messages that the donor has yet to answer, and whether one is not yet all in the socket.
     unanswered: u8,
     is_sending: bool,
+    /// One of them is a long write, or has been since there were none.
+    has_long_write: bool,
     /// Those that wait for the disk, or for RDMA.
     direct: Chain,
     /// Those that RDMA has taken, and how many have left that list in this epoch.
@@ -74,6 +76,7 @@ impl Outbox {
         }
         let write = self.reads.len() == 0 || (self.writes_first && self.writes.len() > 0);
         self.writes_first = !write;
+        self.has_long_write |= write && self.writes.len().min(most) >= LONG_WRITE;
         match write {
             true => self.writes.split_off(flights, most),
             false => self.reads.split_off(flights, most),
@@ -88,6 +91,12 @@ impl Outbox {
     #[inline]
     pub(crate) fn answered(&mut self) {
         self.unanswered -= 1;
+        self.has_long_write &= self.unanswered > 0;
+    }
+
+    #[inline]
+    pub(crate) fn has_long_write(&self) -> bool {
+        self.has_long_write
     }
 
     pub(crate) fn is_owed_a_reply(&self) -> bool {

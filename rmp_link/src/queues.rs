@@ -7,18 +7,18 @@ use rmp_pager::{Data, Lane, Micros, Outcome, Shard, StoreFrame, StoreId, Ticket,
 use rmp_pager::{SHARD_PAGES, SHARD_REQUESTS};
 
 /// Each queue is a connection like the fault lane's, with a sender and a parser of its own.
-pub struct Queues<H: Host> {
+pub struct Queues<P: rmp_pager::Host, H: Host> {
     /// What decides.
-    pub shard: Shard<H>,
+    pub shard: Shard<P>,
     /// All are in the fault lane.
     pub transfers: Transfers<H>,
     /// No queue of this store, or a later one, has been open.
     limit: StoreId,
 }
 
-impl<H: Host> Queues<H> {
+impl<P: rmp_pager::Host, H: Host> Queues<P, H> {
     /// Fails if the host has no memory.
-    pub fn new(shard: Shard<H>) -> Option<Self> {
+    pub fn new(shard: Shard<P>) -> Option<Self> {
         let transfers = Transfers::new(SHARD_REQUESTS * SHARD_PAGES, 0)?;
         Some(Self {
             shard,
@@ -67,6 +67,7 @@ impl<H: Host> Queues<H> {
                 row: frame.row,
                 data: Data::Scratch,
                 is_check: false,
+                is_fresh: false,
             };
             match issue(transfer.ticket, frame.store, first + u32::from(index)) {
                 Some((page, trace)) => {
@@ -82,7 +83,7 @@ impl<H: Host> Queues<H> {
     /// it must then [hand back](crate::Parser::hand_back).
     pub fn sweep(
         &mut self,
-        carrier: &impl Carrier<Host = H, Owner = Shard<H>>,
+        carrier: &impl Carrier<Host = H, Owner = Shard<P>>,
         clock: Micros,
         scratch: impl Fn() -> H::PageRef,
     ) -> bool {

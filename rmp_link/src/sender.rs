@@ -3,7 +3,7 @@
 //! The sending half of a data connection.
 
 use crate::limits::{PAGES_IN_SEND, WINDOW};
-use crate::{Carrier, Chain, Errno, Flight, Host, Transfers};
+use crate::{Carrier, Chain, Errno, Flight, Host, Owner, Transfers};
 use core::{iter::Flatten, slice::Iter};
 use rmp_pager::{Lane, StoreId};
 use rmp_proto::data::{Address, Count, Op, Request, MAX_PAGES};
@@ -17,6 +17,8 @@ pub struct Unsent<'a, P> {
     pub pages: Flatten<Iter<'a, Option<P>>>,
     /// Bytes of the first page that have gone already.
     pub offset: usize,
+    /// All are [fresh](rmp_pager::Transfer::is_fresh), so the socket may keep them in place of copies.
+    pub may_keep: bool,
 }
 
 /// Turns one lane's transfers to one donor into messages.
@@ -28,6 +30,7 @@ pub struct Sender<H: Host> {
     pages: H::Array<Option<H::PageRef>>,
     page_count: usize,
     sent: usize,
+    is_fresh: bool,
     /// Its flights, if it is a write. No reply finishes it until it is all sent.
     write: Option<Chain>,
 }
@@ -42,6 +45,7 @@ impl<H: Host> Sender<H> {
             pages: H::array(MAX_PAGES, || Some(None))?,
             page_count: 0,
             sent: 0,
+            is_fresh: false,
             write: None,
         })
     }
@@ -56,11 +60,12 @@ impl<H: Host> Sender<H> {
 
     /// Sends up to a window of messages. `socket` returns how many bytes it has taken, and if that is
     /// 0 this returns false, and must be called again. An error fails the link.
-    pub fn send(
+    pub fn send<C: Carrier<Host = H>>(
         &mut self,
-        client: &impl Carrier<Host = H>,
+        client: &C,
         mut socket: impl FnMut(Unsent<'_, H::PageRef>) -> Result<usize, Errno>,
     ) -> Result<bool, Errno> {
+        let mut is_last = false;
         for turn in 0..=WINDOW {
             while self.sent < self.head_len + self.page_count * H::PAGE_SIZE {
                 match socket(self.unsent()) {
@@ -77,6 +82,9 @@ impl<H: Host> Sender<H> {
             }
             let write = self.write;
             self.reset();
+            if is_last {
+                break;
+            }
             let has_more = client.with_transfers(|owner, transfers| {
                 if let Some(message) = write {
                     transfers.hand_back(client, owner, message, &mut []);
@@ -89,6 +97,7 @@ impl<H: Host> Sender<H> {
                     return None;
                 }
                 let message = transfers.take_message(owner, self.to, || client.now())?;
+                is_last = C::Owner::ONLY_READS && !transfers.has_waiting(self.to.0, self.to.1);
                 self.compose(client, transfers, message)
             });
             if has_more.is_none() {
@@ -116,6 +125,7 @@ impl<H: Host> Sender<H> {
                 .iter()
                 .flatten(),
             offset: past_head % H::PAGE_SIZE,
+            may_keep: self.is_fresh,
         }
     }
 
@@ -134,9 +144,11 @@ impl<H: Host> Sender<H> {
         };
         let out = &mut &mut self.head[..];
         request.put(out);
+        self.is_fresh = true;
         for (ticket, flight) in transfers.iter(message) {
             let (slab, row) = (flight.slab, flight.row);
             Address { slab, row }.put(out);
+            self.is_fresh &= flight.is_fresh;
             client.sending(ticket, flight);
         }
         self.head_len = Request::SIZE + message.len() * Address::SIZE;

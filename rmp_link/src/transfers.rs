@@ -107,6 +107,7 @@ impl<H: Host> Transfers<H> {
         flight.store = transfer.store;
         flight.lane = lane;
         flight.write = transfer.write;
+        flight.is_fresh = transfer.is_fresh;
         flight.slab = transfer.slab;
         flight.row = transfer.row;
         flight.page = Some(page);
@@ -204,6 +205,11 @@ impl<H: Host> Transfers<H> {
     /// Whether any transfer waits for a lane's connection.
     pub fn has_waiting(&self, id: StoreId, lane: Lane) -> bool {
         self.outbox(id, lane).waiting_for_tcp() > 0
+    }
+
+    /// Whether a reply will leave so much to do that a thread had better take it in.
+    pub fn is_crowded(&self, id: StoreId, lane: Lane) -> bool {
+        self.has_waiting(id, lane) || self.outbox(id, lane).has_long_write()
     }
 
     fn is_sendable(&self, id: StoreId, lane: Lane) -> bool {

@@ -83,6 +83,9 @@ pub struct Transfer<P> {
     pub data: Data<P>,
     /// It only tests the store. One with the scratch slab must share no message with other slabs'.
     pub is_check: bool,
+    /// It is a write whose frame nothing counts on unless it ends well. So it does no harm if the
+    /// network sends part of its page again after that has been recalled, or has changed.
+    pub is_fresh: bool,
 }
 
 /// Copies or XORs one page into another.

@@ -2,7 +2,7 @@
 
 //! What any CPU may see of a device, and do to it, without the pager's lock.
 //!
-//! Nothing here holds a frame in place. A reader takes a [`Stamp`] before it looks a slot up, and
+//! Nothing here holds a frame in place. A shard takes a stamp before it looks a slot up, and
 //! believes the page only if that passes its check and the stamp has not changed.
 
 use crate::map::{Freed, Map, Pages};
@@ -13,7 +13,7 @@ use core::sync::atomic::{fence, Ordering::Acquire};
 
 /// It changes before the frames of some slots can be given to other pages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stamp(u32);
+pub(crate) struct Stamp(u32);
 
 /// What a slot's page is checked against.
 #[derive(Clone, Copy, Debug)]
@@ -72,7 +72,7 @@ impl<H: Host> Atlas<H> {
 
     /// Whether all that has been read here since a stamp was taken was true of these slots.
     #[inline]
-    pub fn confirms(&self, slots: Range<u32>, stamp: Stamp) -> bool {
+    pub(crate) fn confirms(&self, slots: Range<u32>, stamp: Stamp) -> bool {
         fence(Acquire);
         self.stamp(slots) == Some(stamp)
     }

@@ -33,7 +33,7 @@ mod table;
 mod testing;
 
 pub use api::*;
-pub use atlas::{Atlas, Expected, Stamp};
+pub use atlas::{Atlas, Expected};
 pub use config::table_bytes;
 pub use limits::{
     BUFFERS, CACHE, EFFORT, MOST_VISITS, OVERDUE, READS, SHARD_PAGES, SHARD_REQUESTS,
@@ -41,7 +41,7 @@ pub use limits::{
 };
 pub use map::{is_expendable, Location, StoreFrame, Survey};
 pub use pager::Pager;
-pub use shard::{Ended, Served, Setback, Shard, Start};
+pub use shard::{Served, Setback, Shard, Start};
 pub use stores::Answers;
 pub use stripes::Safety;
 pub use table::StoreSet;

@@ -5,11 +5,12 @@
 //! A shard judges no store and repairs nothing. Whatever is unusual, it declines or hands to the
 //! pager: a page that is not on a donor in good health, a stream, a late answer or a wrong one.
 
+use crate::atlas::Stamp;
 use crate::limits::{BEHIND_PEERS, SHARD_PAGES, SHARD_REQUESTS, SHARD_WAIT, SWEEP};
 use crate::prefetch::Streams;
 use crate::stores::{Answers, Usual};
 use crate::table::{Short, StoreSet};
-use crate::{Atlas, CreateError, Host, Lane, Micros, Outcome, Stamp, StoreFrame, StoreId, Ticket};
+use crate::{Atlas, CreateError, Host, Lane, Micros, Outcome, StoreFrame, StoreId, Ticket};
 use core::ops::Range;
 use rmp_proto::abi::{DeviceReport, Histogram, MAX_STORES};
 
@@ -32,17 +33,6 @@ pub struct Start {
     pub id: u16,
     /// That of its first page. The others follow.
     pub ticket: Ticket,
-}
-
-/// A read whose pages no transfer has any longer. [`Shard::conclude`] follows.
-#[derive(Clone, Debug)]
-pub struct Ended {
-    /// As it began.
-    pub id: u16,
-    /// The same.
-    pub slots: Range<u32>,
-    /// For [`Atlas::confirms`], once its pages have passed their checks.
-    pub stamp: Stamp,
 }
 
 /// Running totals of the reads that a shard has completed.
@@ -217,7 +207,8 @@ impl<H: Host> Shard<H> {
         self.usual.add(micros.min(most));
     }
 
-    /// Reports the end of a transfer. Its checksum is ignored, as the host checks a read as a whole.
+    /// Reports the end of a transfer. In place of a checksum it has 0 if the page is
+    /// [as expected](Atlas::expected).
     #[inline]
     pub fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
         let (id, index, bit) = Self::page_of(ticket);
@@ -229,7 +220,8 @@ impl<H: Host> Shard<H> {
         queue.quiet = None;
         request.flying &= !bit;
         match outcome {
-            Outcome::Done(_) => {}
+            Outcome::Done(0) => {}
+            Outcome::Done(_) => _ = request.setback.get_or_insert(Setback::Wrong(store)),
             Outcome::Refused => _ = request.setback.get_or_insert(Setback::Refused(store)),
             Outcome::Interrupted => _ = request.setback.get_or_insert(Setback::Overtaken),
         }
@@ -243,6 +235,10 @@ impl<H: Host> Shard<H> {
         let (id, _, bit) = Self::page_of(ticket);
         let request = &mut self.requests[id];
         if request.holding == bit {
+            // Even a wrong page or a refusal is no fault of the donor's then.
+            if request.late == 0 && !self.atlas.confirms(request.slots(), request.stamp) {
+                request.setback = Some(Setback::Overtaken);
+            }
             match request.setback {
                 None => self.landed |= 1 << id,
                 Some(_) => self.failed |= 1 << id,
@@ -259,41 +255,18 @@ impl<H: Host> Shard<H> {
         }
     }
 
-    /// A read that has all its pages. The host checks them outside its lock.
+    /// Ends a read that has all its pages. `took` is given its id, and says how long it has taken.
     #[inline]
-    pub fn next_landed(&mut self) -> Option<Ended> {
+    pub fn next_landed(&mut self, took: impl FnOnce(u16) -> Micros) -> Option<u16> {
         let id = pop(&mut self.landed)?;
-        let request = &self.requests[id];
-        Some(Ended {
-            id,
-            slots: request.slots(),
-            stamp: request.stamp,
-        })
-    }
-
-    /// The donor of one of a read's slots.
-    pub fn store_of(&self, ended: &Ended, slot: u32) -> StoreId {
-        self.requests[ended.id].stores[(slot - ended.slots.start) as usize]
-    }
-
-    /// Ends a read that has landed, with the time that it took, or else makes it the pager's.
-    #[inline]
-    pub fn conclude(&mut self, id: u16, result: Result<Micros, Setback>) {
-        let (request, served) = (&mut self.requests[id], &mut self.served);
-        match result {
-            Ok(took) => {
-                served.pages += u64::from(request.pages);
-                served.latency.add(took);
-                served.longest = served.longest.max(took);
-                served.total = served.total.saturating_add(took);
-                request.is_open = false;
-                self.free_if_over(id);
-            }
-            Err(setback) => {
-                request.setback = Some(setback);
-                self.failed |= 1 << id;
-            }
-        }
+        let (request, served, took) = (&mut self.requests[id], &mut self.served, took(id));
+        served.pages += u64::from(request.pages);
+        served.latency.add(took);
+        served.longest = served.longest.max(took);
+        served.total = served.total.saturating_add(took);
+        request.is_open = false;
+        self.idle |= 1 << id;
+        Some(id)
     }
 
     /// Whether [`Self::next_landed`] has any.
@@ -313,16 +286,7 @@ impl<H: Host> Shard<H> {
         let id = pop(&mut self.failed)?;
         self.requests[id].is_open = false;
         self.free_if_over(id);
-        let request = &self.requests[id];
-        Some(match request.setback? {
-            // Its slab may have been given back.
-            Setback::Refused(_) | Setback::Wrong(_)
-                if !self.atlas.confirms(request.slots(), request.stamp) =>
-            {
-                (id, Setback::Overtaken)
-            }
-            setback => (id, setback),
-        })
+        Some((id, self.requests[id].setback?))
     }
 
     #[inline]

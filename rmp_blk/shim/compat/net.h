@@ -1,6 +1,13 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* Making a socket, on every kernel. */
+/* Making a socket and sending on it, on every kernel. */
 #include <net/sock.h>
+
+/* Without it, pages are copied. */
+#ifdef MSG_SPLICE_PAGES
+#define MSG_KEEP_PAGES MSG_SPLICE_PAGES
+#else
+#define MSG_KEEP_PAGES 0
+#endif
 
 /* The socket holds a reference to its namespace, as its timers may outlive it. */
 static int create_tcp_socket(struct net *net, int family, struct socket **socket)

@@ -176,6 +176,7 @@ impl Device {
                 row: ticket.into(),
                 data: rmp_pager::Data::Scratch,
                 is_check: false,
+                is_fresh: false,
             };
             self.with(|_, links| *links.transfers_mut().enqueue(lane, &transfer, ticket));
         }

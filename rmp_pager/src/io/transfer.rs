@@ -341,6 +341,7 @@ impl<H: Host> Transfers<H> {
             row: record.frame.row.into(),
             data: record.page,
             is_check,
+            is_fresh: record.write && record.purpose == Purpose::Caller,
         }))
     }
 

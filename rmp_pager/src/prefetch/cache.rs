@@ -6,8 +6,8 @@
 //! is read, when its slot changes, or when it is old and no stream awaits it.
 
 use super::streams::{Fate, Streams};
-use super::Tags;
 use super::turns::Turns;
+use super::Tags;
 use crate::{table::share, table::Short, CreateError, Host, CACHE};
 use rmp_proto::abi::Prefetches;
 

@@ -96,7 +96,12 @@ impl Lookout {
 }
 
 /// Whether most of a donor's peers would have answered in the time that it has stood still.
-pub(crate) fn is_behind<H: Host>(stores: &Stores<H>, id: StoreId, lane: Lane, wait: Micros) -> bool {
+pub(crate) fn is_behind<H: Host>(
+    stores: &Stores<H>,
+    id: StoreId,
+    lane: Lane,
+    wait: Micros,
+) -> bool {
     let store = &stores[id];
     if !store.is_live_donor() {
         return false;

@@ -119,6 +119,7 @@ impl<H: Host> Probes<H> {
             row: row.into(),
             data: Data::Scratch,
             is_check: true,
+            is_fresh: false,
         })
     }
 

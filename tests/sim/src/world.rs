@@ -443,7 +443,7 @@ impl World {
     fn tend(&mut self, shard: usize) {
         self.tending[shard] = false;
         let now = self.now();
-        while let Some((caller, verdict)) = self.driver.shards[shard].next_ended(&self.atlas, now) {
+        while let Some((caller, verdict)) = self.driver.shards[shard].next_ended(now) {
             match verdict {
                 Verdict::Read(page, seal) => {
                     self.truth.pages.fill(Data::Caller(caller), page);

@@ -22,19 +22,21 @@ pub(crate) enum Verdict {
 }
 
 pub(crate) struct Shard {
-    pub queues: Queues<Heap>,
+    pub queues: Queues<Heap, Heap>,
     /// By id, with when each began.
     callers: Vec<(Caller, Micros)>,
-    /// `None` unless a transfer may touch it.
-    pages: Vec<Cell<Option<Page>>>,
-    landed: Vec<Cell<Page>>,
+    /// With its slot. `None` unless a transfer may touch it.
+    pages: Vec<Cell<Option<(u32, Page)>>>,
+    landed: Vec<Cell<(Page, Seal)>>,
+    atlas: Atlas<Heap>,
 }
 
 /// A shard, for the length of one call to [`rmp_link`].
 struct Visit<'a> {
-    queues: RefCell<Option<&'a mut Queues<Heap>>>,
-    pages: &'a [Cell<Option<Page>>],
-    landed: &'a [Cell<Page>],
+    queues: RefCell<Option<&'a mut Queues<Heap, Heap>>>,
+    pages: &'a [Cell<Option<(u32, Page)>>],
+    landed: &'a [Cell<(Page, Seal)>],
+    atlas: &'a Atlas<Heap>,
     now: Micros,
 }
 
@@ -58,8 +60,12 @@ impl Carrier for Visit<'_> {
         self.now
     }
 
-    fn checksum(&self, _: &Ticket) -> u32 {
-        0
+    fn checksum(&self, &ticket: &Ticket) -> u32 {
+        let (slot, page) = (self.pages[usize::from(ticket)].get()).expect("it has just arrived");
+        self.atlas.expected(slot).map_or(1, |expected| {
+            self.landed[usize::from(ticket)].set((page, expected.seal));
+            expected.checksum ^ checksum(page)
+        })
     }
 
     fn recalled(&self, shard: &mut Self::Owner, ticket: Ticket) {
@@ -68,9 +74,7 @@ impl Carrier for Visit<'_> {
     }
 
     fn finish(&self, shard: &mut Self::Owner, ticket: Ticket, outcome: Outcome) {
-        if let Some(page) = self.pages[usize::from(ticket)].take() {
-            self.landed[usize::from(ticket)].set(page);
-        }
+        self.pages[usize::from(ticket)].set(None);
         shard.finish(ticket, outcome);
     }
 }
@@ -81,8 +85,9 @@ impl Shard {
         Self {
             queues: shard.and_then(Queues::new).expect("there is memory"),
             callers: vec![(0, 0); SHARD_REQUESTS],
-            pages: vec![Cell::new(Some(0)); pages],
-            landed: vec![Cell::new(0); pages],
+            pages: vec![Cell::new(Some((u32::MAX, 0))); pages],
+            landed: vec![Cell::default(); pages],
+            atlas: pager.atlas(),
         }
     }
 
@@ -91,6 +96,7 @@ impl Shard {
             queues: RefCell::new(Some(&mut self.queues)),
             pages: &self.pages,
             landed: &self.landed,
+            atlas: &self.atlas,
             now,
         }
     }
@@ -108,7 +114,7 @@ impl Shard {
             return false;
         };
         let ticket = issued;
-        self.pages[usize::from(ticket)].set(Some(0));
+        self.pages[usize::from(ticket)].set(Some((slot, 0)));
         self.callers[usize::from(id)] = (caller, now);
         true
     }
@@ -136,10 +142,10 @@ impl Shard {
                 Space::Head(room) => bytes.read(room),
                 Space::Page(&ticket, offset) => {
                     let cell = &visit.pages[usize::from(ticket)];
-                    let page = cell.get().expect("a queue touches a recalled page");
+                    let (slot, page) = cell.get().expect("a queue touches a recalled page");
                     let mut page = page.to_le_bytes();
                     let count = bytes.read(&mut page[offset..]);
-                    cell.set(Some(Page::from_le_bytes(page)));
+                    cell.set(Some((slot, Page::from_le_bytes(page))));
                     count
                 }
             };
@@ -158,24 +164,14 @@ impl Shard {
         within_budget("a shard's sweep", || queues.sweep(&visit, now, || SCRATCH))
     }
 
-    /// Checks a read that has ended.
-    pub fn next_ended(&mut self, atlas: &Atlas<Heap>, now: Micros) -> Option<(Caller, Verdict)> {
-        let shard = &mut self.queues.shard;
-        while let Some(ended) = shard.next_landed() {
-            let (slot, (caller, began)) = (ended.slots.start, self.callers[usize::from(ended.id)]);
-            let page = self.landed[usize::from(ended.id) * SHARD_PAGES].get();
-            let expected = atlas.expected(slot);
-            let setback = match expected.filter(|it| it.checksum == checksum(page)) {
-                _ if !atlas.confirms(ended.slots.clone(), ended.stamp) => Setback::Overtaken,
-                None => Setback::Wrong(shard.store_of(&ended, slot)),
-                Some(expected) => {
-                    shard.conclude(ended.id, Ok(now - began));
-                    return Some((caller, Verdict::Read(page, expected.seal)));
-                }
-            };
-            shard.conclude(ended.id, Err(setback));
+    /// A read that has ended.
+    pub fn next_ended(&mut self, now: Micros) -> Option<(Caller, Verdict)> {
+        let (shard, callers) = (&mut self.queues.shard, &self.callers);
+        if let Some(id) = shard.next_landed(|id| now - callers[usize::from(id)].1) {
+            let (page, seal) = self.landed[usize::from(id) * SHARD_PAGES].get();
+            return Some((callers[usize::from(id)].0, Verdict::Read(page, seal)));
         }
         let (id, setback) = shard.next_failed()?;
-        Some((self.callers[usize::from(id)].0, Verdict::Failed(setback)))
+        Some((callers[usize::from(id)].0, Verdict::Failed(setback)))
     }
 }
