@@ -9,9 +9,10 @@ use crate::{
 };
 use anyhow::Result;
 use parity::{Page, PAGE_SIZE};
+use rmp_pager::{Atlas, Outcome, Shard, StoreFrame};
 use rmp_proto::abi::{Policy, Settings};
 use rmp_sim::{settings, Bookkeeper, Unmetered, BATCH};
-use std::{hint::black_box, iter::repeat_with, time::Instant};
+use std::{hint::black_box, iter::repeat_with, sync::Mutex, time::Instant};
 
 const PAGES_IN_GIB: u32 = 1 << 18;
 const POLICIES: [(&str, Policy); 3] = [
@@ -23,9 +24,10 @@ const ROUNDS: usize = 9;
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let mut report = Report::default();
-    for part in bench.rows(&["bookkeeping", "pages"])? {
+    for part in bench.rows(&["bookkeeping", "threads", "pages"])? {
         match part {
             "pages" => pages(bench, &mut report)?,
+            "threads" => threads(&mut report),
             _ => bookkeeping(bench, &mut report)?,
         }
     }
@@ -107,6 +109,70 @@ fn costs(policy: Policy, pages: u32) -> [(&'static str, f64); 4] {
         random_read,
         ("random write", cost(&mut device, true, true)),
     ]
+}
+
+/// Threads that read one device at random, each with a shard, as CPUs do. Writes take the pager's lock.
+fn threads(report: &mut Report) {
+    const PAGES: u32 = 16 * PAGES_IN_GIB;
+    let settings = Settings {
+        slab_pages: 4096,
+        ..settings(Policy::Parity, PAGES)
+    };
+    let device = &Mutex::new(Bookkeeper::full(Unmetered, &settings, 6));
+    let lock = || device.lock().expect("no thread panics");
+    let read = |seed, count| {
+        let ((shard, atlas), mut rng) = (lock().new_shard(), fastrand::Rng::with_seed(seed));
+        let shard = Mutex::new(shard);
+        for slot in repeat_with(|| rng.u32(..PAGES)).take(count) {
+            if fault(&shard, &atlas, slot).is_none() {
+                lock().batch(false, &mut std::iter::once(slot));
+            }
+        }
+    };
+    let write = |seed, count| {
+        let first = fastrand::Rng::with_seed(seed).u32(..PAGES / 2);
+        let mut slots = first..first + count as u32;
+        while !slots.is_empty() {
+            lock().batch(true, &mut slots);
+        }
+    };
+    let mut table = Table::new("Million pages a second, on one device under `parity`");
+    type Load<'a> = &'a (dyn Fn(u64, usize) + Sync);
+    let loads: [(&str, Load); 2] = [("random read", &read), ("sequential write", &write)];
+    let mut seeds = 0..;
+    for (row, load) in loads {
+        for (column, threads) in [("one thread", 1), ("two threads", 2)] {
+            const EACH: usize = 1 << 19;
+            let round = || {
+                std::thread::scope(|scope| {
+                    for seed in seeds.by_ref().take(threads) {
+                        scope.spawn(move || load(seed, EACH));
+                    }
+                })
+            };
+            table.set(row, column, (threads * EACH) as f64 * 1e3 / time(1, round));
+        }
+    }
+    for (row, goal) in [
+        ("random read", Goal::AtLeast(1.7)),
+        ("sequential write", Goal::None),
+    ] {
+        let gain = table.share(row, "two threads", "one thread");
+        report.ratio(format!("two threads / one, {row}"), gain, goal);
+    }
+    report.tables.push(table);
+}
+
+/// What the driver asks of a shard for one fault, unless that declines it.
+fn fault(shard: &Mutex<Shard<Unmetered>>, atlas: &Atlas<Unmetered>, slot: u32) -> Option<u16> {
+    let (lock, mut frames) = (|| shard.lock().ok(), [StoreFrame::default()]);
+    let start = lock()?.read(slot, &mut frames, |_| true)?;
+    // No bytes move, and so every checksum is 0.
+    let outcome = Outcome::Done(atlas.expected(slot)?.checksum);
+    let mut shard = lock()?;
+    shard.timed(frames[0].store, 1, 50);
+    shard.finish(start.ticket, outcome);
+    shard.next_landed(|_| 50)
 }
 
 #[derive(Clone)]

@@ -335,13 +335,19 @@ fn reports_are_attributes() {
         total_write_us: 7,
         cipher: Cipher::AesGcm,
         dscp: 46,
+        hedges: Hedges {
+            started: 8,
+            won: 9,
+            writes: 10,
+        },
+        shard_reads: 11,
         ..DeviceReport::default()
     };
     pin((
         device,
         format!(
             "0100 9c02 {status} 0200 0100 01 0300 0400 05/4 0400 0800 06/8 0500 0800 07/8 \
-             0600 0100 02 0700 0100 2e 0000"
+             0600 0100 02 0700 0100 2e 0800 1800 08/8 09/8 0a/8 0900 0800 0b/8 0000"
         ),
     ));
     codes(0, &[Cipher::None, Cipher::ChaChaPoly, Cipher::AesGcm]);

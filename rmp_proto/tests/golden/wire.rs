@@ -76,7 +76,15 @@ fn handshake() {
     pin(challenge);
     pin(proof);
     pin(welcome);
-    codes(1, &[Channel::Control, Channel::Fault, Channel::Bulk]);
+    codes(
+        1,
+        &[
+            Channel::Control,
+            Channel::Fault,
+            Channel::Bulk,
+            Channel::Queue,
+        ],
+    );
     use Verdict::*;
     codes(
         0,
@@ -94,7 +102,9 @@ fn handshake() {
 
 /// The donor here is a later one, with features and parameters that are unknown.
 fn second_version(mut hello: Hello, challenge: &Challenge) {
-    let earlier = Terms::OURS.without(Features::OWNERSHIP);
+    let earlier = Terms::OURS
+        .without(Features::QUEUES)
+        .without(Features::OWNERSHIP);
     let later = record!(Terms {
         features: Features { bits: 0x105 } => "0501/8",
         parameters: [0x77; 56] => "77*56",
@@ -143,7 +153,11 @@ fn ownership(hello: &Hello, challenge: &Challenge) {
         previous: None,
         session: Some((hello.session, &secret)),
     };
-    let mut transcript = Transcript::new(hello, challenge, Some([Terms::OURS; 2]));
+    let mut transcript = Transcript::new(
+        hello,
+        challenge,
+        Some([Terms::OURS.without(Features::QUEUES); 2]),
+    );
     let made = credentials.claim::<Hmac>(&mut transcript, made);
     pin(record!(Claim {
         proof: made.proof =>

@@ -7,7 +7,7 @@
 //! the parity and of reopening groups.
 
 use rmp_pager::{Action, Completion, Host, Kind, Lane, Micros, Order, Outcome, Pager, Seal};
-use rmp_pager::{StoreId, Survey, SLOTS_AT_ONCE, TICK};
+use rmp_pager::{Atlas, Shard, StoreId, Survey, SLOTS_AT_ONCE, TICK};
 use rmp_proto::abi::{Activity, Condition, DeviceReport, Settings};
 use rmp_proto::control::Load;
 
@@ -85,6 +85,14 @@ impl<M: Meter> Bookkeeper<M> {
             device.batch(true, &mut slots);
         }
         device
+    }
+
+    /// A shard of its pager's, and a view of its tables.
+    pub fn new_shard(&self) -> (Shard<M::Host>, Atlas<M::Host>) {
+        (
+            self.pager.new_shard().expect("there is memory"),
+            self.pager.atlas(),
+        )
     }
 
     #[inline]

@@ -66,7 +66,7 @@ pub fn run_seed(seed: u64, options: Options, coverage: &mut Coverage) {
     let plan = Plan::draw(&mut rng);
     crate::Heap::set_effort([rmp_pager::EFFORT, 256, 64][(seed % 3) as usize]);
     let mut world = World::new(plan.settings, rng.u64(..), options);
-    world.frees_lazily = seed % 2 == 0;
+    world.frees_lazily = seed.is_multiple_of(2);
     world.note(format_args!("{plan:?}"));
     let mut run = Run {
         plan: &plan,

@@ -86,6 +86,9 @@ pub struct Report {
     pub counters: abi::Counters,
     #[serde(with = "Prefetches")]
     pub prefetch: abi::Prefetches,
+    #[serde(with = "Hedges")]
+    pub hedges: abi::Hedges,
+    pub shard_reads: u64,
     pub latency: Latencies,
     pub memory: Memory,
     pub donors: Vec<Store>,
@@ -143,6 +146,14 @@ struct Prefetches {
     late: u64,
     unused: u64,
     harmful: u64,
+}
+
+#[derive(Serialize)]
+#[serde(remote = "abi::Hedges")]
+struct Hedges {
+    started: u64,
+    won: u64,
+    writes: u64,
 }
 
 #[derive(Serialize)]
@@ -243,6 +254,8 @@ impl Report {
             },
             counters: condition.counters,
             prefetch: condition.prefetches,
+            hedges: described.hedges,
+            shard_reads: described.shard_reads,
             latency: Latencies {
                 read: Latency::new(
                     status.read_latency.0,

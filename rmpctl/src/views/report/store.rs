@@ -61,6 +61,7 @@ pub fn lacking(features: Features) -> Vec<&'static str> {
         (Features::PROBES, "probes"),
         (Features::VITALS, "vitals"),
         (Features::OWNERSHIP, "ownership"),
+        (Features::QUEUES, "queues"),
     ];
     let missing = all.into_iter().filter(|&(one, _)| !features.has(one));
     missing.map(|(_, name)| name).collect()

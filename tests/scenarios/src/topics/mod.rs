@@ -13,6 +13,7 @@ mod donors;
 mod failures;
 mod harness;
 mod health;
+mod hedging;
 mod hints;
 mod install;
 mod kernels;
@@ -25,6 +26,7 @@ mod release;
 mod room;
 mod secrets;
 mod sessions;
+mod shards;
 mod snapshots;
 mod spill;
 mod stack;
@@ -54,6 +56,8 @@ pub const ALL: &[(&str, &[Scenario])] = &[
     ("disk", disk::SCENARIOS),
     ("spill", spill::SCENARIOS),
     ("health", health::SCENARIOS),
+    ("hedging", hedging::SCENARIOS),
+    ("shards", shards::SCENARIOS),
     ("hints", hints::SCENARIOS),
     ("trace", trace::SCENARIOS),
     ("secrets", secrets::SCENARIOS),

@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+
+//! Each CPU's own way to the donors.
+
+use crate::scenario::Scenario;
+use anyhow::Result;
+use rmp_qemu::{Device, Lab, Machine};
+
+pub const SCENARIOS: &[Scenario] = &[Scenario::alone(
+    "a-queue-for-each-cpu",
+    a_queue_for_each_cpu,
+)];
+
+fn a_queue_for_each_cpu(lab: &Lab) -> Result<()> {
+    let (guest, donors) = (
+        lab.boot(Machine::new("client").cpus(2))?,
+        lab.donors(3, &[])?,
+    );
+    let device = Device::create(&guest, "--encrypt --stripe 2", &donors)?;
+    let connections = format!("ss -Htn state established dst {} | wc -l", donors[0].ip());
+    // It verifies what it has written, in the same scattered order.
+    let fio = |cpu| {
+        guest.run(&format!(
+            "taskset -c {cpu} fio --name=a --filename={device} --direct=1 --offset=4k --size=2M --rw=randwrite \
+             --verify=crc32c --verify_state_save=0 --randseed={cpu}"
+        ))
+    };
+    for _ in 0..2 {
+        lab.wait_until("a queue for each CPU", || {
+            Ok(guest.run(&connections)? == "5")
+        })?;
+        for cpu in 0..2 {
+            let before = device.status()?.number("shard_reads");
+            // A donor is left to the pager for as long as it is slow, or on probation.
+            lab.wait_until("the shard to read", || {
+                fio(cpu)?;
+                Ok(device.status()?.number("shard_reads") > before + 256)
+            })?;
+        }
+        // A queue shares its epoch's fate, and comes back with the next.
+        let outages = device.status()?.donor(&donors[0]).number("outages");
+        donors[0].cut_link()?;
+        device.wait_for_donor(&donors[0], "unreachable")?;
+        fio(0)?;
+        donors[0].restore_link()?;
+        let status = device.wait_for_donor(&donors[0], "up")?;
+        assert!(status.donor(&donors[0]).number("outages") > outages);
+    }
+    let status = device.status()?;
+    assert_eq!(status.number("counters.failed_reads"), 0);
+    assert!(
+        (status.list("donors").iter()).all(|it| it.number("corrupt") + it.number("errors") == 0)
+    );
+    Ok(())
+}
