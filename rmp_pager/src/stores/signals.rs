@@ -2,7 +2,7 @@
 
 //! Which donors shards may read from, and for how long they wait. Only the stores write.
 
-use crate::{Micros, StoreId};
+use crate::{limits::SHARD_WAIT, Micros, StoreId};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use rmp_proto::abi::MAX_STORES;
 
@@ -40,7 +40,7 @@ impl Signals {
     pub(super) fn new() -> Self {
         Self {
             open: [const { AtomicU32::new(0) }; MAX_STORES],
-            patience: AtomicU32::new(0),
+            patience: AtomicU32::new(SHARD_WAIT as u32),
         }
     }
 
