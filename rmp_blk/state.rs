@@ -7,10 +7,10 @@ use crate::sys::page::{OwnedPage, Page};
 use crate::sys::{self, alarm::Alarm, crypto::Hmac, task, trace};
 use crate::transport::link::Route;
 use crate::{device::Device, stores::Stores};
-use core::marker::PhantomData;
+use core::{marker::PhantomData, ops::Range};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::Links;
-use rmp_pager::{Data, Lane, Outcome, Pager, Ticket, Transfer, BUFFERS};
+use rmp_pager::{Data, Lane, Outcome, Pager, Seal, Ticket, Transfer, BUFFERS};
 use rmp_proto::abi::{Create, Endpoint};
 
 /// `P` is the client's end of a transfer.
@@ -86,6 +86,18 @@ impl State {
             Data::Buffer(index) => Some(&self.buffers[usize::from(index)]),
             Data::Scratch => None,
         }
+    }
+
+    /// As [`Pager::take_prefetched`], with each buffer's page.
+    pub(crate) fn take_prefetched(
+        &mut self,
+        slots: Range<u32>,
+        mut each: impl FnMut(u16, &Page, Seal),
+    ) -> bool {
+        let buffers = &self.buffers;
+        (self.pager).take_prefetched(slots, |index, seal| {
+            each(index, &buffers[usize::from(index)], seal)
+        })
     }
 
     pub(crate) fn enqueue(&mut self, device: u32, lane: Lane, transfer: &Transfer<PageId>) {

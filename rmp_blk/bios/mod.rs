@@ -3,6 +3,7 @@
 //! What the block layer and swap ask of a device.
 
 mod pool;
+mod prefetched;
 mod submission;
 
 pub(crate) use pool::{PageId, RequestPage, Requests};
@@ -38,7 +39,8 @@ impl Driver for Device {
             }
             Ok(extent) if extent.op == Op::Write && self.is_out_of_keys() => bio.end(Err(EIO)),
             Ok(extent) => {
-                if let Err(bio) = shards::read(self, bio, &extent) {
+                let served = prefetched::read(self, bio, &extent);
+                if let Err(bio) = served.or_else(|bio| shards::read(self, bio, &extent)) {
                     submit(self, bio, &extent, None);
                 }
             }

@@ -265,10 +265,16 @@ impl Requests {
             return None;
         }
         request.trace.complete(took, request.result);
+        self.record(lane, took);
+        Some((request.bio, request.result))
+    }
+
+    /// Counts the time that a request has taken.
+    pub(crate) fn record(&mut self, lane: Lane, took: Micros) {
+        let pool = &mut self.lanes[lane as usize];
         pool.latency.add(took);
         pool.longest = pool.longest.max(took);
         pool.total = pool.total.saturating_add(took);
-        Some((request.bio, request.result))
     }
 
     pub(crate) fn want_room(&mut self) {

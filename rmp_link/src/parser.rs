@@ -163,6 +163,27 @@ mod tests {
     }
 
     #[test]
+    fn a_late_reply_touches_no_page_that_has_been_handed_back() {
+        let bytes = [&reply(3, 2, Op::Read)[..], &[0; 2 * PAGE]].concat();
+        for stop in 0..bytes.len() {
+            let (device, _, mut parser) = start(false, usize::MAX);
+            device.receive(&mut parser, &bytes[..stop]).unwrap();
+            device.recall(4);
+            assert_eq!(
+                device.recalled.borrow().len(),
+                usize::from(stop < Reply::SIZE)
+            );
+            parser.hand_back(&device);
+            assert_eq!(*device.recalled.borrow(), [4]);
+            device.receive(&mut parser, &bytes[stop..]).unwrap();
+            assert_eq!(
+                device.take_ended(),
+                [(3, Outcome::Done(3)), (4, Outcome::Done(99))]
+            );
+        }
+    }
+
+    #[test]
     fn a_reply_that_fits_no_message_fails_the_link_for_good() {
         let good = reply(3, 2, Op::Write);
         for bad in [

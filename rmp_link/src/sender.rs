@@ -207,6 +207,25 @@ mod tests {
     }
 
     #[test]
+    fn a_recalled_write_is_sent_to_its_end_without_its_page() {
+        let length = Request::SIZE + 2 * (Address::SIZE + PAGE);
+        for room in 0..=length {
+            let (device, mut sender) = (Device::connected(), Sender::new(0, Lane::Bulk).unwrap());
+            device.enqueue(Lane::Bulk, true, 3..5);
+            let mut wire = device.send(&mut sender, room);
+            device.recall(4);
+            assert!(device.send(&mut sender, 0).is_empty());
+            assert_eq!(*device.recalled.borrow(), [4]);
+            wire.extend(device.send(&mut sender, usize::MAX));
+            assert_eq!(
+                (wire.len(), messages(&wire)),
+                (length, vec![(3, Op::Write, 2)])
+            );
+            assert!(!wire[room.max(length - PAGE)..].contains(&4));
+        }
+    }
+
+    #[test]
     fn a_message_is_the_same_however_the_socket_cuts_it() {
         let wire = |room| {
             let (device, mut sender) = (Device::connected(), Sender::new(0, Lane::Bulk).unwrap());

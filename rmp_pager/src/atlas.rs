@@ -89,8 +89,9 @@ impl<H: Host> Atlas<H> {
         })
     }
 
+    /// Whether [`Pager::take_prefetched`](crate::Pager::take_prefetched) is worth a try.
     #[inline]
-    pub(crate) fn is_prefetched(&self, slot: u32) -> bool {
+    pub fn is_prefetched(&self, slot: u32) -> bool {
         self.prefetched.has(slot)
     }
 

@@ -48,7 +48,7 @@ pub(crate) const FAULTS_BUFFERS: usize = SHARED_BUFFERS / 8;
 /// The most open groups. The other buffers are for reconstruction and repair, so that all can finish.
 pub(crate) const MOST_OPEN: u16 = SHARED_BUFFERS as u16 / 2;
 /// The most neighbouring slots that go to one column, and so the most groups being filled.
-pub(crate) const RUN: usize = 16;
+pub(crate) const RUN: usize = 8;
 pub(crate) const PROBE_TICKETS: usize = MAX_STORES * SCRATCH_PAGES as usize;
 
 // When a store is late.

@@ -72,6 +72,7 @@ pub struct Device {
     pub now: Cell<Micros>,
     /// If set, it gets the ends of transfers in place of the pager.
     ended: Option<RefCell<Vec<(Ticket, Outcome)>>>,
+    pub recalled: RefCell<Vec<Ticket>>,
 }
 
 impl Client for Device {
@@ -113,6 +114,10 @@ impl Carrier for Device {
         u32::from(*page)
     }
 
+    fn recalled(&self, _: &mut Pager<Test>, ticket: Ticket) {
+        self.recalled.borrow_mut().push(ticket);
+    }
+
     fn finish(&self, pager: &mut Pager<Test>, ticket: Ticket, outcome: Outcome) {
         match &self.ended {
             Some(ended) => ended.borrow_mut().push((ticket, outcome)),
@@ -150,6 +155,7 @@ impl Device {
             nonces: Cell::new(0),
             now: Cell::new(0),
             ended: None,
+            recalled: RefCell::default(),
         }
     }
 
@@ -180,6 +186,11 @@ impl Device {
             };
             self.with(|_, links| *links.transfers_mut().enqueue(lane, &transfer, ticket));
         }
+    }
+
+    /// Has a transfer go on with page 99.
+    pub fn recall(&self, ticket: Ticket) {
+        self.with_transfers(|pager, transfers| transfers.recall(self, pager, ticket, |_| Some(99)));
     }
 
     pub fn take_ended(&self) -> Vec<(Ticket, Outcome)> {

@@ -127,6 +127,12 @@ impl<H: Host> Io<H> {
         self.shared.hedges
     }
 
+    /// Counts pages that have been read straight from the prefetch cache.
+    pub(crate) fn note_hits(&mut self, pages: usize, now: Micros) {
+        self.shared.counters.reads += pages as u64;
+        self.called_at = now;
+    }
+
     pub(crate) fn note_shard_reads(&mut self, pages: u64, now: Micros) {
         self.shard_reads += pages;
         self.called_at = now;

@@ -150,6 +150,11 @@ impl<H: Host> Cache<H> {
         Some(id)
     }
 
+    /// Whether [`Self::claim`] would find a slot's page.
+    pub(crate) fn has_ready(&self, slot: u32) -> bool {
+        self.find(slot).is_some_and(|id| !self.lines[id].busy)
+    }
+
     /// The line that holds a slot's page, which is then busy until it has been copied.
     pub(crate) fn claim(&mut self, slot: u32) -> Option<u16> {
         let Some(id) = self.find(slot) else {

@@ -22,7 +22,7 @@ impl<H: Host> Tags<H> {
 
     #[inline]
     pub(crate) fn has(&self, slot: u32) -> bool {
-        self.tag(slot).load(Relaxed) == slot + 1
+        self.tag(slot).load(Relaxed) == slot.wrapping_add(1)
     }
 
     pub(super) fn add(&self, slot: u32) {

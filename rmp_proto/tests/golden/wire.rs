@@ -120,7 +120,7 @@ fn second_version(mut hello: Hello, challenge: &Challenge) {
     let mut buffer = [0; Hello::OPENING];
     let opening = hello.open(Version::Second, &mut buffer);
     assert_eq!(opening[..40], bytes("524d50414745 0200 11*32"));
-    assert_eq!(opening[161..], bytes("07/64"));
+    assert_eq!(opening[161..], bytes("0f/64"));
     assert!(!hello.has_fallen_back());
     let opening = hello.open(Version::First, &mut buffer);
     assert_eq!(

@@ -9,14 +9,14 @@ use crate::checks::{Auditor, Checker, Truth, View};
 use crate::clock::{Clock, SECOND};
 use crate::faults::{Remedies, Remedy};
 use crate::host::{within_budget, Heap};
-use crate::memory::Pages;
+use crate::memory::{Access, Pages};
 use crate::site::shard::{Verdict, SHARDS};
 use crate::site::{Context, Driver, News, Rdma, Site, Sites, Step, Store};
 use crate::workload::Op;
 use fastrand::Rng;
 use rmp_link::LANES;
 use rmp_pager::{Action, Busy, Combine, Completion, Data, Kind, Lane, Micros, Order, Outcome};
-use rmp_pager::{Atlas, Pager, StoreId, Survey, Ticket, TICK};
+use rmp_pager::{Atlas, Pager, Seal, StoreId, Survey, Ticket, TICK};
 use rmp_proto::abi::{Condition, DeviceReport, Policy, Settings, StoreCondition, StoreReport};
 use rmp_proto::MIN_SLAB_PAGES;
 
@@ -68,6 +68,8 @@ pub(crate) enum Event {
     /// The host gets round to a combine that it has polled.
     Combine(Combine<Caller>),
     Finish(Ticket, Outcome),
+    /// A read is served from this buffer of the prefetch cache.
+    CopyOut(Caller, u16, Seal),
     /// With the identity of the site, which may be gone.
     Site(StoreId, u64, Step),
     Remedy(StoreId, u64, Remedy),
@@ -319,11 +321,16 @@ impl World {
         // Such a donor would have no queues.
         let has_rdma = sites.iter().any(|(_, it)| it.store.path.rdma != Rdma::Off);
         let (shards, tally) = (&mut self.driver.shards, &mut self.tally);
+        let mut hit = None;
         let read = |pager: &mut Pager<Heap>, slot, caller: Caller| {
             // A program stays on its CPU for a while.
             let shard = &mut shards[caller as usize / 512 % SHARDS];
             if !may_wait {
                 return pager.try_read(slot, caller);
+            }
+            let take = |buffer, seal| hit = Some(Event::CopyOut(caller, buffer, seal));
+            if self.atlas.is_prefetched(slot) && pager.take_prefetched(slot..slot + 1, take) {
+                return Ok(());
             }
             if has_rdma || !shard.read(slot, caller, now) {
                 return pager.read(slot, caller);
@@ -338,6 +345,10 @@ impl World {
             op,
             read,
         )?;
+        if let Some(event @ Event::CopyOut(_, buffer, _)) = hit {
+            (self.truth.pages.cell(Data::Buffer(buffer))).acquire(Access::Look);
+            self.truth.clock.soon(event);
+        }
         self.after_call();
         Ok(())
     }
@@ -415,6 +426,17 @@ impl World {
                 }
                 self.wake_threads();
                 return true;
+            }
+            Event::CopyOut(caller, buffer, seal) => {
+                let line = pages.cell(Data::Buffer(buffer));
+                let bytes = line.bytes;
+                line.release(Access::Look);
+                pages.fill(Data::Caller(caller), bytes);
+                self.pager.copied(buffer);
+                self.perform(
+                    Lane::Fault,
+                    Action::Complete(caller, Completion::Read(seal)),
+                );
             }
             Event::TendShard(shard) => self.tend(shard),
             Event::Combine(combine) => Actions::combine(pages, clock, combine),

@@ -229,7 +229,7 @@ mod tests {
             (donors[1].protocol, donors[1].features) = (0, Features::default());
         });
         let (old, unknown) = (&report.donors[0], &report.donors[1]);
-        assert_eq!(old.lacks, ["probes", "vitals", "ownership"]);
+        assert_eq!(old.lacks, ["probes", "vitals", "ownership", "queues"]);
         assert!(old.spill.is_none() && unknown.protocol.is_none() && unknown.lacks.is_empty());
     }
 }

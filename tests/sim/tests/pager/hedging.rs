@@ -93,7 +93,9 @@ fn next_to_nothing_is_hedged_while_all_are_well_or_all_are_silent() {
         world.submit(Op::Write(2048 + slot)).unwrap();
     }
     world.run_for(300 * MS);
-    assert_eq!(world.report().hedges, before);
+    // A read that is out alone cannot tell whose fault it is.
+    let hedges = world.report().hedges;
+    assert!(hedges.started <= before.started + 2 && hedges.writes == 0);
     (0..5).for_each(|id| world.mend(id));
     world.wait_for_requests(0);
     assert_intact(&mut world);

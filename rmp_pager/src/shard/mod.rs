@@ -5,6 +5,9 @@
 //! A shard judges no store and repairs nothing. Whatever is unusual, it declines or hands to the
 //! pager: a page that is not on a donor in good health, a stream, a late answer or a wrong one.
 
+#[cfg(test)]
+mod tests;
+
 use crate::atlas::Stamp;
 use crate::limits::{BEHIND_PEERS, SHARD_PAGES, SHARD_REQUESTS, SHARD_WAIT, SWEEP};
 use crate::prefetch::Streams;
