@@ -16,6 +16,8 @@ pub const ACCEPTS_IN_TURN: usize = 64;
 /// Authenticated connections at once: three for each session, and some on their way in or out.
 pub const CONNECTIONS_OF_SESSION: usize = 4;
 pub const MOST_CONNECTIONS: usize = CONNECTIONS_OF_SESSION * rmp_session::limits::MOST_SESSIONS;
+/// Those of shards, on top of these.
+pub const MOST_QUEUES: u64 = 4096;
 /// How long a client may leave a reply unread.
 pub const SEND_LIMIT: Duration = Duration::from_secs(10);
 /// The same for control messages.

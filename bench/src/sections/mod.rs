@@ -9,6 +9,7 @@ mod daemon;
 mod delay;
 mod hints;
 mod interference;
+mod locks;
 mod native;
 mod neighbours;
 mod networks;
@@ -35,6 +36,7 @@ pub const SECTIONS: &[Section] = &[
     Section::new("delay", delay::run),
     Section::new("streams", streams::run),
     Section::new("tails", tails::run),
+    Section::new("locks", locks::run),
     Section::new("programs", programs::run),
     Section::new("networks", networks::run),
     Section::new("interference", interference::run),

@@ -96,12 +96,22 @@ pub fn run(bench: &Bench) -> Result<Report> {
 }
 
 /// The microseconds of every request.
-fn measure(bench: &Bench, Trial(request, donor): Trial) -> Result<Vec<f64>> {
+fn measure(bench: &Bench, trial: Trial) -> Result<Vec<f64>> {
+    let mut times = measure_with(bench, trial, 0)?;
+    // No write waits for the donor that has the parity of its stripe, and one of two has not.
+    if matches!(trial, Trial(Write, Frozen)) {
+        times.extend(measure_with(bench, trial, 1)?);
+    }
+    Ok(times)
+}
+
+/// The sick donor is so many after the busiest.
+fn measure_with(bench: &Bench, Trial(request, donor): Trial, next: u16) -> Result<Vec<f64>> {
     let guest = bench.guest_for(RmpParityCrypt)?;
     let device = RmpParityCrypt.set_up(&guest)?;
     let latencies = format!("latencies {device} --size {FILLED_MIB}M");
     guest.run(&format!("{latencies} --fill --requests 200 >/dev/null"))?;
-    let port = busiest_donor(&guest)?;
+    let port = PORT + (busiest_donor(&guest)? - PORT + next) % RmpParityCrypt.servers();
     // That donor's packets pass through netem in every trial, which as yet does nothing to them.
     // All that the fault runs is read now, as the clock races while the guest waits for its disks.
     let netem = "tc qdisc replace dev lo parent 1:2 netem limit 100000";

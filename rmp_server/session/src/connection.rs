@@ -92,7 +92,7 @@ impl<H: Host> Connection<H> {
         }
         match channel {
             Channel::Control => epoch.end(),
-            Channel::Fault | Channel::Bulk => epoch.cut(),
+            Channel::Fault | Channel::Queue | Channel::Bulk => epoch.cut(),
         }
     }
 

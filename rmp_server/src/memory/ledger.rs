@@ -56,7 +56,12 @@ impl Ledger {
         (self.lock.budget()).is_none_or(|budget| budget.admit(clients as u64, self.resident))
     }
 
-    /// The same for a spill disk.
+    /// Whether the daemon's own memory counts against the limit for slabs.
+    pub fn shares_memlock(&self) -> bool {
+        matches!(self.lock, Lock::Shared(_))
+    }
+
+    /// Whether that limit has room for a spill disk. If so, it keeps that.
     pub fn admit_spill(&mut self) -> bool {
         (self.lock.budget()).is_none_or(|budget| budget.admit_spill(self.resident))
     }

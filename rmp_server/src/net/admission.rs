@@ -6,7 +6,9 @@
 //! of one device take only one of them at a time.
 
 use crate::donor::Donor;
-use crate::limits::{CONNECTIONS_OF_SESSION, DISK_WAITERS, LEAST_WORKERS, MOST_CONNECTIONS};
+use crate::limits::{
+    CONNECTIONS_OF_SESSION, DISK_WAITERS, LEAST_WORKERS, MOST_CONNECTIONS, MOST_QUEUES,
+};
 use crate::memory::pool::{Pool, Urgency};
 use crate::net::{control::Control, data::Data, event_loop::Loops, marking, socket::Socket};
 use crate::process;
@@ -56,6 +58,8 @@ pub struct Admission {
     arrivals: Mutex<Vec<(Identity, VecDeque<Arrival>)>>,
     /// Each connection has a clone, until its buffers are freed.
     connections: Arc<()>,
+    /// The same for queues, which are counted apart so that they keep no client out.
+    queues: Arc<()>,
 }
 
 impl Admission {
@@ -79,6 +83,7 @@ impl Admission {
             bulk: Loops::start(donor, "bulk", loops, process::wait_for_turns)?,
             arrivals: Mutex::default(),
             connections: Arc::new(()),
+            queues: Arc::new(()),
         }))
     }
 
@@ -86,8 +91,15 @@ impl Admission {
     pub fn add(self: &Arc<Self>, caller: Box<Caller<Donor>>, stream: TcpStream) -> io::Result<()> {
         let socket = Arc::new(Socket::new(stream));
         let connections = Arc::strong_count(&self.connections);
-        if connections > MOST_CONNECTIONS
-            || !(self.donor).has_room_for(connections.div_ceil(CONNECTIONS_OF_SESSION))
+        let is_queue = caller.channel() == Channel::Queue;
+        if is_queue && !self.has_room_for_queue() {
+            // Its client does without, so that is no news.
+            caller.refuse(&socket, Verdict::Busy);
+            return Ok(());
+        }
+        if !is_queue
+            && (connections > MOST_CONNECTIONS
+                || !(self.donor).has_room_for(connections.div_ceil(CONNECTIONS_OF_SESSION)))
         {
             caller.refuse(&socket, Verdict::Busy);
             return Err(io::Error::other("there are too many connections"));
@@ -96,7 +108,7 @@ impl Admission {
         let arrival = Arrival {
             caller,
             socket,
-            counted: self.connections.clone(),
+            counted: [&self.connections, &self.queues][usize::from(is_queue)].clone(),
         };
         let mut arrivals = self.arrivals.lock();
         if let Some((_, queue)) = arrivals.iter_mut().find(|it| it.0 == device) {
@@ -107,6 +119,13 @@ impl Admission {
             (self.workers.welcomes).add((), move || this.welcome_all(device));
         }
         Ok(())
+    }
+
+    /// Queues take half of the descriptors that are kept for reconnections, and nothing from a
+    /// memlock limit that slabs share.
+    fn has_room_for_queue(&self) -> bool {
+        let most = MOST_QUEUES.min(process::most_clients() / 2);
+        Arc::strong_count(&self.queues) as u64 <= most && !self.donor.ledger().shares_memlock()
     }
 
     fn welcome_all(&self, device: Identity) {
@@ -156,7 +175,7 @@ impl Admission {
                 );
                 self.control.add(Control::new(admitted));
             }
-            Channel::Fault => self.faults.add(data(Urgency::Fault)?),
+            Channel::Fault | Channel::Queue => self.faults.add(data(Urgency::Fault)?),
             Channel::Bulk => self.bulk.add(data(Urgency::Bulk)?),
         }
         Ok(())

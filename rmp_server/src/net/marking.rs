@@ -19,7 +19,7 @@ pub fn mark(stream: &TcpStream, channel: Channel) -> io::Result<()> {
     let mirrored = mirror_dscp(stream);
     // It comes second, as setting IPv4's byte sets a priority too.
     SockRef::from(stream).set_priority(match channel {
-        Channel::Control | Channel::Fault => URGENT,
+        Channel::Control | Channel::Fault | Channel::Queue => URGENT,
         Channel::Bulk => 0,
     })?;
     mirrored

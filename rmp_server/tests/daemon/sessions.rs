@@ -6,8 +6,23 @@ use crate::harness::{hang_up, refusal, until, Daemon, Tenant, SLAB};
 use anyhow::Result;
 use rmp_peers::{Client, Data};
 use rmp_proto::data::{Address, Op, Status};
-use rmp_proto::handshake::{Channel, Verdict};
+use rmp_proto::handshake::{Channel, Verdict, MAX_QUEUES};
 use rmp_proto::{MAX_SLAB_PAGES, MIN_SLAB_PAGES, PAGE_SIZE};
+
+#[test]
+fn an_epoch_takes_so_many_queues_and_ends_with_any() -> Result<()> {
+    let daemon = Daemon::start("")?;
+    let mut tenant = daemon.tenant(1)?;
+    assert_eq!(tenant.data.write(0, 3, 0x51)?, Status::Done);
+    let queues = (0..MAX_QUEUES).map(|_| tenant.client.data(Channel::Queue));
+    let mut queues = queues.collect::<Result<Vec<_>>>()?;
+    assert!(tenant.client.data(Channel::Queue).is_err());
+    for queue in &mut queues {
+        assert_eq!(queue.read(0, 3)?, Ok(0x51));
+    }
+    queues.pop();
+    until("the epoch to end", || Ok(tenant.data.read(0, 3).is_err()))
+}
 
 #[test]
 fn a_write_of_an_old_epoch_never_lands_in_a_new_one() -> Result<()> {

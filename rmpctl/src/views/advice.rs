@@ -112,7 +112,8 @@ pub const FIND_THE_HOLD_UP: &str =
 pub fn outdated(donor: &str, lacks: &[&str]) -> String {
     let late = "some of its faults are noticed late";
     let exposed = "a clone or another donor could have it free this machine's pages";
-    let harm = match lacks {
+    let harm = match lacks.strip_suffix(&["queues"]).unwrap_or(lacks) {
+        [] => "faults from all CPUs share one lock".into(),
         ["ownership"] => exposed.into(),
         [.., "ownership"] => format!("{late}, and {exposed}"),
         _ => late.to_owned(),

@@ -109,7 +109,7 @@ fn hand_over(lab: &Lab, guest: &Guest, module: Age) -> Result<()> {
                     status.donor(it).list("lacks").len(),
                 )
             });
-            assert_eq!(spoken, [(1, 3), (2, 0)], "{status}");
+            assert_eq!(spoken, [(1, 4), (2, 0)], "{status}");
         }
         // The last check of every page needs the parity that the others hold.
         device.wait_until_protected()?;
