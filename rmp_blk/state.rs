@@ -52,7 +52,7 @@ pub(crate) struct State {
     pub(crate) stores: Stores,
     buffers: KVVec<OwnedPage>,
     /// For the pager's sweeps, until the device is taken apart.
-    pub(crate) alarm: Option<Alarm<Device>>,
+    pub(crate) alarm: Option<Alarm>,
     /// `None` once it is being destroyed.
     pub(crate) openers: Option<u32>,
 }

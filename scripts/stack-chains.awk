@@ -9,7 +9,7 @@ BEGIN {
     leads("^on_ioctl$", "::control::.*::ioctl$")
     leads("^on_data$", "::Watcher>::arrived$")
     leads("::Watcher>::arrived$", "::Listener>::arrived$")
-    leads("^on_alarm$", "::Alarm<.*>::new::ring")
+    leads("^on_alarm$", "::Alarm>::new::ring")
     leads("^rmp_socket_read$", "^on_packet$")
     leads("^on_packet$", "::read_packets::on_packet")
     leads("::Dispatcher>::run_rounds$", "::Transport>::(flush|poll_faults)$")

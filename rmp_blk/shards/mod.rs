@@ -31,7 +31,7 @@ struct State {
     reads: Reads,
     /// By store.
     queues: KVVec<Option<Queue>>,
-    alarm: Option<Alarm<Sweeper>>,
+    alarm: Option<Alarm>,
 }
 
 impl State {

@@ -7,7 +7,7 @@ use core::ptr::NonNull;
 use kernel::{prelude::*, sync::Arc};
 use rmp_pager::Micros;
 
-pub(crate) trait Sleeper: Send + Sync {
+pub(crate) trait Sleeper: Send + Sync + 'static {
     /// Is called in a softirq.
     fn ring(&self);
 }
@@ -17,16 +17,16 @@ pub(crate) trait Sleeper: Send + Sync {
 /// # Invariants
 ///
 /// `timer` came from `rmp_alarm_new` with the address of what `_sleeper` keeps alive, and this value owns it.
-pub(crate) struct Alarm<T: Sleeper> {
+pub(crate) struct Alarm {
     timer: NonNull<shim::rmp_alarm>,
-    _sleeper: Arc<T>,
+    _sleeper: Arc<dyn Sleeper>,
 }
 
 // SAFETY: Any thread may set or free a timer, and the sleeper is `Send` and `Sync`.
-unsafe impl<T: Sleeper> Send for Alarm<T> {}
+unsafe impl Send for Alarm {}
 
-impl<T: Sleeper> Alarm<T> {
-    pub(crate) fn new(sleeper: Arc<T>) -> Result<Self> {
+impl Alarm {
+    pub(crate) fn new<T: Sleeper>(sleeper: Arc<T>) -> Result<Self> {
         /// # Safety
         ///
         /// `sleeper` must point to a live `T`.
@@ -50,7 +50,7 @@ impl<T: Sleeper> Alarm<T> {
     }
 }
 
-impl<T: Sleeper> Drop for Alarm<T> {
+impl Drop for Alarm {
     fn drop(&mut self) {
         // SAFETY: This value owns the timer, which nothing else can set now.
         unsafe { shim::rmp_alarm_free(self.timer.as_ptr()) }
