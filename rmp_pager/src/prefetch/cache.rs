@@ -193,7 +193,10 @@ impl<H: Host> Cache<H> {
 
     /// Takes in a caller's read.
     pub(crate) fn observe(&mut self, slot: u32) {
-        self.streams.observe(slot);
+        // Shards see no hits, and would take a stream that outruns its prefetches for a new one.
+        if let Some(next) = self.streams.observe(slot).filter(|&next| next != slot) {
+            self.tags.add(next);
+        }
     }
 
     pub(crate) fn is_due(&self) -> bool {

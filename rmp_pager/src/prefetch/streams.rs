@@ -74,8 +74,8 @@ impl<H: Host> Streams<H> {
         })
     }
 
-    /// Takes in a caller's read, and returns whether it belongs to a stream that is regular.
-    pub(crate) fn observe(&mut self, slot: u32) -> bool {
+    /// Takes in a caller's read, and if its stream is regular, returns the slot that it leads to.
+    pub(crate) fn observe(&mut self, slot: u32) -> Option<u32> {
         self.reads_in_period += 1;
         if self.reads_in_period == PERIOD {
             self.busy = core::mem::take(&mut self.regular);
@@ -83,14 +83,15 @@ impl<H: Host> Streams<H> {
         }
         let Some(mut id) = self.find(slot) else {
             self.begin(Stream::starting_at(slot));
-            return false;
+            return None;
         };
         // Either the reader has jumped or this is another, so both ways are kept open.
         if self.streams[id].would_leap_to(slot) {
             id = self.begin(self.streams[id]).unwrap_or(id);
         }
         self.follow(id, slot);
-        self.streams[id].is_regular()
+        let stream = &self.streams[id];
+        stream.is_regular().then(|| stream.expected())
     }
 
     /// The stream that expects a slot, or else the nearest within reach.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Tells shards which slots the cache has, so that they leave those reads to the pager.
+//! Tells shards which slots the cache has or expects, so that they leave those reads to the pager.
 
 use crate::{table::Table, CreateError, Host, CACHE};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -26,7 +26,7 @@ impl<H: Host> Tags<H> {
     }
 
     pub(super) fn add(&self, slot: u32) {
-        self.tag(slot).store(slot + 1, Relaxed);
+        self.tag(slot).store(slot.wrapping_add(1), Relaxed);
     }
 
     pub(super) fn remove(&self, slot: u32) {

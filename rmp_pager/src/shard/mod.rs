@@ -165,7 +165,7 @@ impl<H: Host> Shard<H> {
             let mut is_regular = false;
             for slot in slots.clone() {
                 // Its program may have come from another CPU.
-                is_regular |= streams.observe(slot) || self.atlas.is_prefetched(slot);
+                is_regular |= streams.observe(slot).is_some() || self.atlas.is_prefetched(slot);
             }
             (!is_regular).then_some(())?;
         }

@@ -84,7 +84,8 @@ fn a_page_that_is_pushed_out_and_then_wanted_counts_as_harm() {
     let mut world = full(Policy::None, 1);
     assert_eq!(scan(&mut world, 0..300).harmful, 0);
     let mut next = 2000;
-    while scan(&mut world, [next]).unused == 0 {
+    // A shard takes a stream's first reads, which the cache never hears of.
+    while scan(&mut world, [next]).unused < 4 {
         next += 1;
     }
     let counts = scan(&mut world, 300..428);

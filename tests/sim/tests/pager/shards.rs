@@ -20,10 +20,18 @@ fn shards_take_scattered_reads_and_leave_streams_to_the_prefetcher() {
             assert!(read_at_random(&mut world, 2000, depth) > 1900);
         }
         let before = world.report().shard_reads;
-        world.drive((0..4096).map(Op::Read), 1);
+        for slot in 0..4096 {
+            world.drive([Op::Read(slot)], 1);
+            // A reader that took no time would outrun the link.
+            world.run_for(20);
+        }
         let report = world.report();
         assert!(report.shard_reads - before < 100);
-        assert!(report.status.condition.prefetches.used > 3900);
+        assert!(
+            report.status.condition.prefetches.used > 3900,
+            "{:?}",
+            report.status.condition.prefetches
+        );
         assert_eq!(report.status.condition.counters.reads, 4000 + 4096);
     }
 }
