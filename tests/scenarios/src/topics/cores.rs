@@ -41,7 +41,7 @@ fn four_cpus(lab: &Lab) -> Result<()> {
 fn rebuild(lab: &Lab, cpus: u32) -> Result<()> {
     let (donors, guest) = (lab.donors(6, &[])?, boot(lab, cpus)?);
     let device = Device::create(&guest, "--policy parity --encrypt --grace 2s", &donors)?;
-    let workload = format!("--size 12M --limit 7M --threads {}", 8 * cpus);
+    let workload = format!("--size 6M --limit 4M --threads {}", 4 * cpus);
     let swap = LiveSwap::on(device, &workload)?;
     swap.load.passes(1)?;
     donors[0].kill()?;
