@@ -2,7 +2,7 @@
 
 //! Sorts reads into streams, and shares the cache among them.
 
-use super::trend::Stream;
+use super::trend::{Stream, WIDEST_WINDOW};
 use crate::{table::Short, CreateError, Host, CACHE};
 
 /// A bit for each stream.
@@ -18,7 +18,9 @@ const BUCKETS: usize = 8 * STREAMS;
 /// Reads in a period: enough for every stream to show that it is regular.
 const PERIOD: u16 = 4 * STREAMS as u16;
 /// The cache's other lines are for pages that are late, or are being copied out.
-const SHARED_LINES: u32 = CACHE as u32 / 8 * 7;
+const SHARED_LINES: u16 = CACHE as u16 / 8 * 7;
+/// Twice the kernel's read-ahead, so that half a window serves all of one.
+const AMPLE_WINDOW: u16 = 16;
 /// The limits of [`Streams::caution`].
 const LEAST_CAUTION: i16 = 1;
 const MOST_CAUTION: i16 = 32;
@@ -57,6 +59,12 @@ fn bucket_of(slot: u32) -> u16 {
 #[inline]
 fn first(set: Set) -> Option<u16> {
     (set != 0).then(|| set.trailing_zeros() as u16)
+}
+
+/// Streams that take turns each have longer to wait for their pages, so a few share one widest window.
+#[inline]
+fn share_of(busy: u16) -> u16 {
+    (WIDEST_WINDOW / busy).max(AMPLE_WINDOW.min(SHARED_LINES / busy))
 }
 
 impl<H: Host> Streams<H> {
@@ -147,7 +155,7 @@ impl<H: Host> Streams<H> {
             self.due &= !bit;
         } else if stream.is_low() {
             self.due |= bit;
-            self.share = (SHARED_LINES / self.busy.count_ones().max(1)) as u16;
+            self.share = share_of(self.busy.count_ones().max(1) as u16);
         }
     }
 

@@ -6,7 +6,7 @@
 const HISTORY: usize = 7;
 /// How many pages a stream is fetched ahead at first, and at most.
 const FIRST_WINDOW: u16 = 8;
-const WIDEST_WINDOW: u16 = 128;
+pub(super) const WIDEST_WINDOW: u16 = 128;
 /// The kernel's read-ahead strays less far than this from a fault.
 const LEAP: u32 = 32;
 /// Steps for which a stream is left alone when it outruns even the widest window.
