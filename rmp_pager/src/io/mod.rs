@@ -11,6 +11,7 @@ mod filling;
 mod group;
 mod hedge;
 mod ops;
+mod overtake;
 mod queues;
 mod read;
 mod repair;
@@ -26,7 +27,7 @@ pub(crate) use repair::Work;
 use crate::{map::Map, pool::Pool, Host};
 use group::OpenGroups;
 use queues::{OpId, Queues};
-use rmp_proto::abi::{Counters, Hedges};
+use rmp_proto::abi::Counters;
 use transfer::Transfers;
 
 /// What operations share.
@@ -35,7 +36,7 @@ struct Shared<H: Host> {
     transfers: Transfers<H>,
     groups: OpenGroups<H>,
     counters: Counters,
-    hedges: Hedges,
+    hedges_won: u64,
     /// Reads that have had to wait for a store.
     stalled_reads: u32,
 }

@@ -4,15 +4,16 @@
 
 use super::fetch::Fetch;
 use super::group::{Keeper, OpenGroups};
-use super::hedge::{Allowance, Hedge};
-use super::queues::{OpId, Queues, CALLERS, FIRST_BUFFER, FIRST_LINE, OPS};
+use super::hedge::Hedge;
+use super::overtake::Overtaker;
+use super::queues::{OpId, Queues, FIRST_BUFFER, FIRST_LINE, OPS};
 use super::read::{Patience, Read};
 use super::repair::{Move, Rewrite, Work};
 use super::transfer::{Purpose, Transfers};
 use super::write::{Claim, Put, Write};
 use super::{Context, Shared};
 use crate::budget::{Budget, Search, MISS};
-use crate::limits::{CHECK_PERIOD, OVERDUE, TICK};
+use crate::limits::{CHECK_PERIOD, OVERDUE};
 use crate::map::Map;
 use crate::news::News;
 use crate::pool::{Claimant, Growth, Pool};
@@ -24,7 +25,7 @@ use crate::{StoreId, Ticket};
 use rmp_proto::abi::{Counters, Hedges};
 
 #[derive(Clone, Copy)]
-enum Op {
+pub(super) enum Op {
     /// Unused, or a buffer that reads a part of another operation's page.
     Idle,
     Read(Read),
@@ -91,9 +92,7 @@ pub(crate) struct Io<H: Host> {
     /// When a caller last asked for something.
     called_at: Micros,
     shard_reads: u64,
-    allowance: Allowance,
-    /// By lane, how far into its operations the last sweep got.
-    overtaking: [u16; 2],
+    overtaker: Overtaker,
 }
 
 impl<H: Host> Io<H> {
@@ -105,13 +104,12 @@ impl<H: Host> Io<H> {
                 transfers: Transfers::new()?,
                 groups: OpenGroups::new()?,
                 counters: Counters::default(),
-                hedges: Hedges::default(),
+                hedges_won: 0,
                 stalled_reads: 0,
             },
             called_at: 0,
             shard_reads: 0,
-            allowance: Allowance::full(),
-            overtaking: [0; 2],
+            overtaker: Overtaker::new(),
         })
     }
 
@@ -124,7 +122,7 @@ impl<H: Host> Io<H> {
     }
 
     pub(crate) fn hedges(&self) -> Hedges {
-        self.shared.hedges
+        self.overtaker.hedges(self.shared.hedges_won)
     }
 
     /// Counts pages that have been read straight from the prefetch cache.
@@ -138,21 +136,14 @@ impl<H: Host> Io<H> {
         self.called_at = now;
     }
 
-    /// Whether a late read of so many pages may go round its donor.
+    /// As [`Overtaker::afford_detour`].
     pub(crate) fn afford_detour(&mut self, pool: &Pool<H>, pages: u32) -> bool {
-        let transfers = pages * u32::from(pool.geometry().width);
-        let is_affordable = self.allowance.spend(transfers).is_some();
-        let (hedges, pages) = (&mut self.shared.hedges, u64::from(pages));
-        if is_affordable {
-            hedges.started += pages;
-            hedges.won += pages;
-        }
-        is_affordable
+        self.overtaker.afford_detour(pages, pool.geometry().width)
     }
 
     pub(crate) fn tick(&mut self) {
         let Counters { reads, writes, .. } = self.shared.counters;
-        self.allowance.earn(TICK, reads + writes + self.shard_reads);
+        self.overtaker.tick(reads + writes + self.shard_reads);
         self.wake_sleepers();
     }
 
@@ -424,86 +415,10 @@ impl<H: Host> Io<H> {
         }
     }
 
-    /// Finds other ways for the requests that wait for donors which are behind. Returns whether it
-    /// has looked at them all; otherwise the next sweep goes on from there.
+    /// As [`Overtaker::sweep`].
     pub(crate) fn overtake(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, sweep: &Sweep) -> bool {
-        let mut is_done = true;
-        for lane in [Lane::Fault, Lane::Bulk] {
-            let mut next = core::mem::take(&mut self.overtaking[lane as usize]);
-            if sweep.behind[lane as usize] {
-                next = self.overtake_in(pool, map, lane, next);
-                self.overtaking[lane as usize] = next;
-                is_done &= next == 0;
-            }
-        }
-        is_done
-    }
-
-    /// Starts so far into a lane's operations, and returns where to go on, or 0.
-    fn overtake_in(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, lane: Lane, skip: u16) -> u16 {
-        let (mut budget, mut open) = (Budget::new::<H>(), self.shared.queues.open(lane));
-        let cost = 2 * u32::from(pool.geometry().width + 1);
-        for (id, next) in CALLERS[lane as usize].clone().zip(1..).skip(skip.into()) {
-            budget.spend(1);
-            if !matches!(self.ops[id], Op::Idle) {
-                let started = match lane {
-                    Lane::Fault => self.hedge(pool, map, id),
-                    Lane::Bulk => self.write_again(pool, map, id),
-                };
-                budget.spend(started.map_or(cost, |()| 4 * cost));
-                open -= 1;
-            }
-            if open == 0 {
-                break;
-            }
-            if budget.is_spent() {
-                return next;
-            }
-        }
-        0
-    }
-
-    fn hedge(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, read: OpId) -> Option<()> {
-        let (Op::Read(op), cx) = self.op(pool, map, read) else {
-            return None;
-        };
-        let (fetch, &seal) = op.fetching()?;
-        if cx.io.transfers.is_paired(read) || !cx.io.transfers.awaits_only_stores(read) {
-            return None;
-        }
-        let (frame, way) = (fetch.frame(), fetch.better_way(&cx)?);
-        let transfers = way.positions.count_ones();
-        // It must not take what is kept for the reads that have no other way.
-        (cx.io.queues.has_buffers(Lane::Bulk, transfers + 1)).then_some(())?;
-        self.allowance.spend(transfers)?;
-        let id = self.take_buffer(Lane::Fault, Purpose::Caller)?;
-        self.shared.transfers.pair(read, id);
-        self.shared.hedges.started += 1;
-        let (op, mut cx) = self.op(pool, map, id);
-        *op = Op::Hedge(Hedge::start(&mut cx, frame, way, seal));
-        Some(())
-    }
-
-    fn write_again(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, stray: OpId) -> Option<()> {
-        let (&mut Op::Write(mut write), mut cx) = self.op(pool, map, stray) else {
-            return None;
-        };
-        if let Some(buffer) = write.awaited_group() {
-            cx.io.groups.wake_unseeded(&mut cx.io.queues, buffer);
-        }
-        write.is_held_up(&mut cx).then_some(())?;
-        // The page, and its copy or its share of the parity.
-        self.allowance.spend(2)?;
-        self.shared.queues.add_stray(Lane::Bulk)?;
-        let id = self.shared.queues.take_idle(Lane::Bulk)?;
-        let (op, mut cx) = self.op(pool, map, stray);
-        *op = Op::Stray(write.leave_stray(&mut cx));
-        self.ops[id] = Op::Write(write);
-        (self.shared.transfers).begin_for_caller(id, Lane::Bulk, Data::Scratch);
-        self.shared.transfers.take_over(id, stray);
-        self.shared.queues.wake(Lane::Bulk, id);
-        self.shared.hedges.writes += 1;
-        Some(())
+        let (id, io) = (0, &mut self.shared);
+        (self.overtaker).sweep(&mut self.ops, &mut Context { id, io, pool, map }, sweep)
     }
 
     #[inline]
