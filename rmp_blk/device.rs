@@ -12,7 +12,7 @@ use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::{Caller, Carrier, Client, Errno, Links, Transfers, LANES};
 use rmp_pager::{Atlas, Micros, Pager, StoreId, Survey};
-use rmp_proto::abi::{self, Census, Condition, Create, Settings};
+use rmp_proto::abi::{Census, Condition, Create, Settings};
 use rmp_proto::handshake::{Channel, Identity};
 
 pub(crate) type Locked<'a> = IrqGuard<'a, KBox<State>>;
@@ -133,12 +133,6 @@ impl Device {
     /// Whether it is encrypted, and has no key left under which to seal a page.
     pub(crate) fn is_out_of_keys(&self) -> bool {
         self.cipher.as_ref().is_some_and(Cipher::is_spent)
-    }
-
-    /// Whether a socket may keep a page, and so send what is in it later. ChaCha20 encrypts in
-    /// place, so its bounce pages hold plain text for a moment.
-    pub(crate) fn may_lend_pages(&self) -> bool {
-        (self.cipher.as_ref()).is_none_or(|it| it.kind() == abi::Cipher::AesGcm)
     }
 
     /// Has its own threads return.

@@ -123,7 +123,7 @@ impl Shard {
 
     #[inline(never)]
     fn send(&self, device: &Device, connection: &Connection<Target>) {
-        if connection.send(&Visit::new(device, self), false) == Sending::Busy {
+        if connection.send(&Visit::new(device, self)) == Sending::Busy {
             (self.state.lock().link.transfers).look_again(connection.id, Lane::Fault);
             self.wake();
         }
@@ -187,6 +187,7 @@ impl Shard {
     }
 
     fn send_holding_cpu(&self, device: &Device, connection: &Connection<Target>) {
+        connection.wait_for_sender();
         let _hold = CpuHold::new();
         self.send(device, connection);
     }

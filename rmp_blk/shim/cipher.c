@@ -59,6 +59,10 @@ struct rmp_keys {
 	/* Room for the next key. A restore cannot allocate it, as reclaim would repeat nonces. */
 	struct crypto_aead *spare;
 
+	/* For ChaCha20 to work in, when the page that it is given will not do. */
+	spinlock_t scratch_lock;
+	void *scratch;
+
 	/* Every CPU that seals writes this, and only reads the rest. */
 	atomic64_t next_nonce ____cacheline_aligned_in_smp;
 };
@@ -152,6 +156,9 @@ static void destroy(struct rmp_keys *keys)
 		rmp_gcm_key_free(keys->all[index].aes);
 	rmp_gcm_key_free(keys->spare);
 	rmp_gcm_free(keys->gcm);
+	if (keys->scratch)
+		memzero_explicit(keys->scratch, PAGE_SIZE);
+	free_page((unsigned long)keys->scratch);
 	kvfree_sensitive(keys->all, PAGE_KEYS * sizeof(*keys->all));
 	kfree_sensitive(keys);
 }
@@ -167,13 +174,15 @@ struct rmp_keys *rmp_keys_new(void)
 	if (!keys)
 		return ERR_PTR(-ENOMEM);
 	keys->all = kvcalloc(PAGE_KEYS, sizeof(*keys->all), GFP_KERNEL);
-	error = keys->all ? start_aes(keys) ?: start_hash(keys) : -ENOMEM;
+	keys->scratch = (void *)get_zeroed_page(GFP_KERNEL);
+	error = keys->all && keys->scratch ? start_aes(keys) ?: start_hash(keys) : -ENOMEM;
 	if (error) {
 		destroy(keys);
 		return ERR_PTR(error);
 	}
 	keys->pages_per_key = clamp_t(u64, READ_ONCE(pages_per_key), 1, MOST_PAGES_PER_KEY);
 	mutex_init(&keys->drawing);
+	spin_lock_init(&keys->scratch_lock);
 	INIT_WORK(&keys->upkeep, keep_up);
 	keys->notifier.notifier_call = on_restore;
 	/* Nonces repeat until it has run, and others on the chain may wait for RTNL. */
@@ -274,8 +283,16 @@ u64 rmp_page_encrypt(struct rmp_keys *keys, void *into, void *from, u32 slot, u8
 	struct iv iv = { atomic64_fetch_inc_acquire(&keys->next_nonce), slot };
 	const struct page_key *key = key_of(keys, iv.nonce);
 
-	if (!key->aes) {
+	if (!key->aes && page_count(virt_to_page(into)) == 1) {
 		chacha_seal(key->bytes, iv, into, from, tag);
+		return iv.nonce;
+	}
+	/* A socket still has that page and may send it again, so it must never hold plain text. */
+	if (!key->aes) {
+		spin_lock(&keys->scratch_lock);
+		chacha_seal(key->bytes, iv, keys->scratch, from, tag);
+		copy_page(into, keys->scratch);
+		spin_unlock(&keys->scratch_lock);
 		return iv.nonce;
 	}
 	if ((iv.nonce & COUNT_MASK) + 1 == keys->pages_per_key)

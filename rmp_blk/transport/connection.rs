@@ -73,6 +73,7 @@ impl<P: Borrow<Page>> Connection<P> {
         let mut outgoing = self.outgoing.lock();
         let sent_on = outgoing.socket.take();
         outgoing.sender.reset();
+        self.backed_up.store(false, Relaxed);
         drop(outgoing);
         if let Some(socket) = self.incoming.lock().take() {
             socket.set_listener(None);
@@ -116,8 +117,13 @@ impl<P: Borrow<Page>> Connection<P> {
         self.backed_up.load(Relaxed).then_some(SEND_RETRY)
     }
 
-    /// Sends what waits for it, and never sleeps. Unless it `may_lend`, all pages are copied.
-    pub(crate) fn send(&self, carrier: &impl Carrier<Host = Kernel<P>>, may_lend: bool) -> Sending {
+    /// Sleeps until the task that is sending is done, which under `PREEMPT_RT` also hurries that.
+    pub(crate) fn wait_for_sender(&self) {
+        drop(self.outgoing.lock());
+    }
+
+    /// Sends what waits for it, and never sleeps.
+    pub(crate) fn send(&self, carrier: &impl Carrier<Host = Kernel<P>>) -> Sending {
         let Some(mut outgoing) = self.outgoing.try_lock() else {
             return Sending::Busy;
         };
@@ -127,8 +133,7 @@ impl<P: Borrow<Page>> Connection<P> {
             spans,
         } = &mut *outgoing;
         let sent = socket.as_ref().map_or(Ok(true), |socket| {
-            sender.send(carrier, |mut unsent| {
-                unsent.may_keep &= may_lend;
+            sender.send(carrier, |unsent| {
                 socket.send_pages(unsent, spans).map_err(errno)
             })
         });

@@ -45,7 +45,7 @@ impl Transport for Tcp {
     fn flush(&self, device: &Device, lane: Lane) -> bool {
         let connection = &self.0[lane as usize];
         // A thread that found it busy has left its transfers to this one.
-        if connection.send(device, lane == Lane::Bulk && device.may_lend_pages()) == Sending::Done {
+        if connection.send(device) == Sending::Done {
             (device.lock().links.transfers_mut()).look_again(connection.id, lane);
         }
         false

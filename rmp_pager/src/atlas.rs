@@ -60,14 +60,12 @@ impl<H: Host> Atlas<H> {
         slot < self.pages.slot_count() && self.freed.is_marked(slot)
     }
 
-    /// `None` if some of the slots are past the end.
+    /// `None` if some of the slots are past the end, or are changing.
     #[inline]
     pub(crate) fn stamp(&self, slots: Range<u32>) -> Option<Stamp> {
-        let versions = (slots.end <= self.pages.slot_count()).then_some(slots)?;
-        let versions = versions.map(|slot| self.pages.version(slot));
-        Some(Stamp(
-            versions.fold(self.places.version(), u32::wrapping_add),
-        ))
+        let mut slots = (slots.end <= self.pages.slot_count()).then_some(slots)?;
+        let add = |sum: u32, slot| Some(sum.wrapping_add(self.pages.version(slot)?));
+        slots.try_fold(self.places.version(), add).map(Stamp)
     }
 
     /// Whether all that has been read here since a stamp was taken was true of these slots.

@@ -6,7 +6,7 @@ use crate::config::Geometry;
 use crate::limits::MOST_VERSIONS;
 use crate::{table::Table, CreateError, Host, Seal};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{fence, AtomicU32, AtomicU64};
 
 /// What a slot holds, or the number of the data frame that has its page.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -104,16 +104,25 @@ impl<H: Host> Pages<H> {
         Entry(self.slots[slot].load(Relaxed))
     }
 
-    /// It changes after the slot has, and before the frame that the slot had can be used again.
+    /// `None` while the slot is changing. It never has the same one again afterwards.
     #[inline]
-    pub(crate) fn version(&self, slot: u32) -> u32 {
-        self.versions[slot % MOST_VERSIONS].load(Acquire)
+    pub(crate) fn version(&self, slot: u32) -> Option<u32> {
+        Some(self.versions[slot % MOST_VERSIONS].load(Acquire)).filter(|it| it & 1 == 0)
+    }
+
+    /// Returns the version, which is odd until the slot's entry has been set.
+    #[inline]
+    fn begin_change(&self, slot: u32) -> &AtomicU32 {
+        let version = &self.versions[slot % MOST_VERSIONS];
+        version.store(version.load(Relaxed) | 1, Relaxed);
+        fence(Release);
+        version
     }
 
     /// Returns the old one.
     #[inline]
     pub(super) fn set_entry(&self, slot: u32, entry: Entry) -> Entry {
-        let (place, version) = (&self.slots[slot], &self.versions[slot % MOST_VERSIONS]);
+        let (place, version) = (&self.slots[slot], self.begin_change(slot));
         let old = Entry(place.load(Relaxed));
         place.store(entry.0, Relaxed);
         version.store(version.load(Relaxed).wrapping_add(1), Release);
@@ -144,9 +153,11 @@ impl<H: Host> Pages<H> {
         seal
     }
 
+    /// [`Self::set_entry`] follows.
     #[inline]
     pub(super) fn set_seal(&self, slot: u32, seal: &Seal) {
         if self.encrypted {
+            self.begin_change(slot);
             for (bytes, word) in seal.chunks_exact(8).zip(&self.seals[slot]) {
                 word.store(bytes.try_into().map_or(0, u64::from_ne_bytes), Relaxed);
             }

@@ -15,6 +15,8 @@ pub struct Connection<H: Host> {
     pub session: Arc<Session<H>>,
     pub epoch: Arc<Epoch<H>>,
     pub channel: Channel,
+    /// Among its epoch's.
+    number: usize,
 }
 
 /// Consecutive frames of a request.
@@ -59,28 +61,32 @@ impl<H: Host> Connection<H> {
             return Err(Verdict::BadSlabSize);
         }
         let (epoch, id, key) = session.admit(host, caller, socket)?;
-        if !epoch.join(channel, socket) {
-            return Err(Verdict::StaleEpoch);
-        }
+        let number = epoch.join(channel, socket).ok_or(Verdict::StaleEpoch)?;
         Ok((
             Self {
                 session,
                 epoch,
                 channel,
+                number,
             },
             id,
             key,
         ))
     }
 
-    /// Ends it, and with it the epoch. `Ok` stands for the client's goodbye. For a control
+    /// Ends it and, unless it is a queue, the epoch. `Ok` stands for the client's goodbye. For a control
     /// connection this waits until no work of the epoch is left.
     pub fn close(&self, host: &H, ending: io::Result<()>) {
         let Self {
             session,
             epoch,
             channel,
+            number,
         } = self;
+        // Its client may have given it up before the welcome came, and otherwise ends the epoch itself.
+        if *channel == Channel::Queue {
+            return epoch.hang_up(*number);
+        }
         if let Some(error) = ending.as_ref().err().filter(|_| !epoch.is_cut()) {
             host.log(format_args!("{session} is cut off: {error}"));
         }
@@ -92,7 +98,7 @@ impl<H: Host> Connection<H> {
         }
         match channel {
             Channel::Control => epoch.end(),
-            Channel::Fault | Channel::Queue | Channel::Bulk => epoch.cut(),
+            _ => epoch.cut(),
         }
     }
 

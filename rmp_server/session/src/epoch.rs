@@ -41,8 +41,8 @@ impl<H: Host> Epoch<H> {
         }
     }
 
-    /// Adds a connection, unless the epoch is over or has enough of its kind.
-    pub(crate) fn join(&self, channel: Channel, socket: &H::Socket) -> bool {
+    /// Adds a connection, unless the epoch is over or has enough of its kind. Returns its number.
+    pub(crate) fn join(&self, channel: Channel, socket: &H::Socket) -> Option<usize> {
         let mut sockets = self.sockets.lock();
         let most = match channel {
             Channel::Queue => MAX_QUEUES * usize::from(self.features.has(Features::QUEUES)),
@@ -50,10 +50,17 @@ impl<H: Host> Epoch<H> {
         };
         let others = sockets.iter().filter(|(other, _)| *other == channel);
         let may_join = !self.is_cut() && others.count() < most;
-        if may_join {
+        may_join.then(|| {
             sockets.push((channel, socket.clone()));
+            sockets.len() - 1
+        })
+    }
+
+    /// Ends one connection alone. It still counts against those of its kind.
+    pub(crate) fn hang_up(&self, number: usize) {
+        if let Some((_, socket)) = self.sockets.lock().get(number) {
+            H::shut_down(socket);
         }
-        may_join
     }
 
     /// The right to serve its connections, unless it is over. It does not end while that is held.

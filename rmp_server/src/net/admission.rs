@@ -149,6 +149,12 @@ impl Admission {
         let Arrival { caller, socket, .. } = &arrival;
         // Unmarked packets are better than none.
         let _ = marking::mark(&socket.stream, caller.channel());
+        // First, as a queue that failed after its welcome would end every epoch.
+        let is_data = caller.channel() != Channel::Control;
+        let Ok(server) = is_data.then(|| Server::new(PAGE_SIZE)).transpose() else {
+            caller.refuse(socket, Verdict::Busy);
+            return;
+        };
         let Some(connection) = Connection::open(&*self.donor, caller, socket) else {
             return;
         };
@@ -159,15 +165,14 @@ impl Admission {
             socket: arrival.socket,
             _counted: arrival.counted,
         });
-        if let Err(error) = self.hand_over(&admitted) {
+        if let Err(error) = self.hand_over(&admitted, server) {
             admitted.connection.close(&self.donor, Err(error));
         }
     }
 
-    fn hand_over(&self, admitted: &Arc<Admitted>) -> io::Result<()> {
-        let data = |urgency| Server::new(PAGE_SIZE).map(|it| Data::new(admitted, urgency, it));
-        match admitted.connection.channel {
-            Channel::Control => {
+    fn hand_over(&self, admitted: &Arc<Admitted>, server: Option<Server>) -> io::Result<()> {
+        match (server, admitted.connection.channel) {
+            (None, _) => {
                 let address = admitted.socket.stream.peer_addr()?;
                 log!(
                     "{} is connected from {address}",
@@ -175,8 +180,8 @@ impl Admission {
                 );
                 self.control.add(Control::new(admitted));
             }
-            Channel::Fault | Channel::Queue => self.faults.add(data(Urgency::Fault)?),
-            Channel::Bulk => self.bulk.add(data(Urgency::Bulk)?),
+            (Some(it), Channel::Bulk) => self.bulk.add(Data::new(admitted, Urgency::Bulk, it)),
+            (Some(it), _) => self.faults.add(Data::new(admitted, Urgency::Fault, it)),
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use rmp_proto::handshake::{Channel, Verdict, MAX_QUEUES};
 use rmp_proto::{MAX_SLAB_PAGES, MIN_SLAB_PAGES, PAGE_SIZE};
 
 #[test]
-fn an_epoch_takes_so_many_queues_and_ends_with_any() -> Result<()> {
+fn an_epoch_takes_so_many_queues_which_end_with_it_and_not_it_with_them() -> Result<()> {
     let daemon = Daemon::start("")?;
     let mut tenant = daemon.tenant(1)?;
     assert_eq!(tenant.data.write(0, 3, 0x51)?, Status::Done);
@@ -20,8 +20,14 @@ fn an_epoch_takes_so_many_queues_and_ends_with_any() -> Result<()> {
     for queue in &mut queues {
         assert_eq!(queue.read(0, 3)?, Ok(0x51));
     }
-    queues.pop();
-    until("the epoch to end", || Ok(tenant.data.read(0, 3).is_err()))
+    queues[0].send(&[0xff; 8])?;
+    assert!(queues[0].read(0, 3).is_err());
+    assert_eq!(
+        (tenant.data.read(0, 3)?, queues[1].read(0, 3)?),
+        (Ok(0x51), Ok(0x51))
+    );
+    drop(tenant);
+    until("the epoch to end", || Ok(queues[1].read(0, 3).is_err()))
 }
 
 #[test]
