@@ -11,7 +11,7 @@ use std::cell::Cell;
 /// Larger tables are refused, as the module refuses what would not fit.
 const LARGEST_TABLES: u64 = 8 << 20;
 /// The most that a pager may take beyond the tables, which are all that the module checks.
-const FIXED_BYTES: u64 = 1 << 20;
+const FIXED_BYTES: u64 = 2 << 20;
 const MOST_CALLS: usize = 64;
 const SLABS: u32 = 64;
 

@@ -37,7 +37,7 @@ fn only_features_that_both_name_apply_and_unknown_terms_are_ignored() -> Result<
     let mut client = daemon.client();
     client.terms = Terms {
         features: Features {
-            bits: !(Features::PROBES.bits | Features::OWNERSHIP.bits),
+            bits: !Features::ALL.bits | Features::VITALS.bits,
         },
         parameters: [0xff; 56],
     };
