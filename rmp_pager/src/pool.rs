@@ -267,12 +267,16 @@ impl<H: Host> Pool<H> {
     fn could_be_better(&self, id: StripeId) -> bool {
         let (stripe, shape) = (&self.stripes[id], self.shape_of(self.stripes[id].slabs()));
         let mut stores = shape.stores().iter().map(|&store| &self.stores[store]);
-        stores.clone().any(|store| store.wants_slabs_back())
-            || self.next_width() > stripe.width()
-            || (stripe.width() < self.geometry().width
-                && self.has_columns_to_spare()
-                && stores.all(|store| store.rank() == Rank::Well)
-                && shape.best_outsider(&self.stores, Rank::Well).is_some())
+        if stores.clone().any(|store| store.wants_slabs_back()) {
+            return true;
+        }
+        let next_is_wider = self.next_width() > stripe.width();
+        if !stores.all(|store| store.rank() == Rank::Well) {
+            return next_is_wider;
+        }
+        // With their slabs back, these donors would be chosen again over any number of busy ones.
+        let has_room = stripe.width() < self.geometry().width && self.has_columns_to_spare();
+        (next_is_wider || has_room) && shape.best_outsider(&self.stores, Rank::Well).is_some()
     }
 
     #[inline(never)]
@@ -296,11 +300,12 @@ impl<H: Host> Pool<H> {
     /// Gives up a stripe that a store keeps writes waiting for, if others could make one.
     pub(crate) fn give_up_late_lease(&mut self) {
         if let Some(stripe) = self.coming.filter(|it| self.now() > it.began_at + LATE) {
-            self.give_up(&stripe);
+            self.give_up(&stripe, Slabs::give_up);
         }
     }
 
-    /// The same at once, if that store is passed over for being behind with its writes.
+    /// The same at once, if that store is passed over for being behind with its writes. The other
+    /// stores have had no time to answer, so none is doubted.
     pub(crate) fn give_up_lease_from_behind(&mut self) {
         let holds_up = |&slab: &SlabId| {
             let store = self.lenders().owner(slab).map(|(_, store)| store);
@@ -309,11 +314,11 @@ impl<H: Host> Pool<H> {
         };
         let is_held_up = |it: &NewStripe| it.grade < Grade::Slow && it.slabs().iter().any(holds_up);
         if let Some(stripe) = self.coming.filter(is_held_up) {
-            self.give_up(&stripe);
+            self.give_up(&stripe, |slabs, _, slab| _ = slabs.do_without(slab));
         }
     }
 
-    fn give_up(&mut self, stripe: &NewStripe) {
+    fn give_up(&mut self, stripe: &NewStripe, forgo: fn(&mut Slabs<H>, &mut Stores<H>, SlabId)) {
         let outsider = (self.shape_of(stripe.slabs())).best_outsider(&self.stores, Rank::Avoided);
         let answered = stripe
             .slabs()
@@ -326,7 +331,7 @@ impl<H: Host> Pool<H> {
         self.stripes.news().tell(Fact::Room);
         for &slab in stripe.slabs() {
             match self.slabs.is_awaited(slab) {
-                true => self.slabs.give_up(&mut self.stores, slab),
+                true => forgo(&mut self.slabs, &mut self.stores, slab),
                 false => self.retire(slab),
             }
         }

@@ -181,18 +181,24 @@ impl<H: Host> Slabs<H> {
         stores.take_load(id, load);
     }
 
-    /// Stops waiting for a slab, and asks its store for no other for a while.
+    /// Stops waiting for a slab, and returns the store that was asked for it.
+    pub(crate) fn do_without(&mut self, slab: SlabId) -> Option<StoreId> {
+        let index = self.request(|it| it.slab == slab)?;
+        self.requests[index].unwanted = true;
+        Some(self.requests[index].store)
+    }
+
+    /// Does without a slab, and asks its store for no other for a while.
     pub(crate) fn give_up(&mut self, stores: &mut Stores<H>, slab: SlabId) {
-        let Some(index) = self.request(|it| it.slab == slab) else {
+        let Some(id) = self.do_without(slab) else {
             return;
         };
-        self.requests[index].unwanted = true;
         let now = stores.now();
-        let store = stores.lender(self.requests[index].store);
+        let store = stores.lender(id);
         store.offer = 0;
-        // If its heartbeats or its pages are missing too, the lease says nothing more.
+        // If its heartbeats are missing too, it is the link, and the lease says nothing more.
         store.doubted_until = now
-            + if store.is_fresh(now) && !store.is_behind(Lane::Bulk) {
+            + if store.is_fresh(now) {
                 LONG_DOUBT
             } else {
                 DOUBT

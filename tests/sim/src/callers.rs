@@ -48,6 +48,8 @@ pub struct Tally {
     pub longest_write: Micros,
     /// Transfers polled from each lane.
     pub transfers: [u64; 2],
+    /// Slabs that stores were asked for.
+    pub leases: u64,
     /// Transfers to slabs that the store had not leased.
     pub strays: u64,
     /// Refusals and wrong frames.
@@ -145,7 +147,13 @@ impl Callers {
     }
 
     /// Gives the pager a read that a shard has had.
-    pub fn hand_over(&mut self, pager: &mut Pager<Heap>, caller: Caller, why: Setback, now: Micros) {
+    pub fn hand_over(
+        &mut self,
+        pager: &mut Pager<Heap>,
+        caller: Caller,
+        why: Setback,
+        now: Micros,
+    ) {
         let request = &self.requests[&caller];
         pager.hear_of(why, 1, now - request.began_at);
         if (pager.resume(request.op.slot(), caller, now - request.began_at)).is_err() {

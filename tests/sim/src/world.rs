@@ -628,6 +628,7 @@ impl World {
                 }
                 News::Ordered(Order::Lease(slab)) => {
                     assert!(slab < self.pager.slab_ids(), "slab id {slab} is too high");
+                    self.tally.leases += 1;
                     self.busy_at = now;
                 }
                 News::Ordered(Order::Release(slab)) => {

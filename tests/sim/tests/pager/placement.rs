@@ -93,6 +93,19 @@ fn busy_and_slow_donors_get_no_stripes_while_others_have_room() {
 }
 
 #[test]
+fn a_reserve_that_has_the_last_slab_of_a_well_donor_is_not_leased_over_and_over() {
+    let mut world = cluster(settings(Policy::Parity, 1024), &[2, 20, 20, 20, 20]);
+    (2..5).for_each(|id| world.store(id).cpu_percent = 100);
+    world.run_for(10 * SECOND);
+    world.write(0..1);
+    world.run_for(SECOND);
+    assert_eq!(world.store(0).held(), 2);
+    let leases = world.tally.leases;
+    world.run_for(5 * SECOND);
+    assert_eq!(world.tally.leases, leases);
+}
+
+#[test]
 fn reads_go_round_a_slow_donor() {
     for policy in [Policy::Mirror, Policy::Parity] {
         let mut world = full(policy, 5);
