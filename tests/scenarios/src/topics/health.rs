@@ -2,7 +2,10 @@
 
 //! Stores that are neither up nor down.
 
-use super::{disk::with_disk, failures::is_swapped_page, longest_wait_ms, swapping, SMALL};
+use super::{
+    disk::with_disk, failures::is_swapped_page, longest_wait_ms, swapping, wait_for_connections,
+    SMALL,
+};
 use crate::scenario::Scenario;
 use anyhow::Result;
 use rmp_qemu::{Device, Donor, Guest, Lab, LiveSwap, Status, KEY_FILE};
@@ -320,9 +323,10 @@ fn idle_connections(lab: &Lab, guest: &Guest) -> Result<()> {
             .map(|line| Ok(line.parse()?))
             .collect()
     };
+    let connections = wait_for_connections(lab, guest, donors[0].ip())?;
     let first = received()?;
-    assert_eq!(first.len(), 3);
-    lab.wait_until("two pages on each data connection", || {
+    assert_eq!(first.len() as u64, connections);
+    lab.wait_until("two pages on the connection of each lane", || {
         // Heartbeats alone would take far longer to come to as much.
         let grown = first
             .iter()

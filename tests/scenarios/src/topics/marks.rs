@@ -2,6 +2,7 @@
 
 //! The priorities and the DSCP that a client's packets carry.
 
+use super::wait_for_connections;
 use crate::scenario::{Scenario, Suite};
 use anyhow::{Context, Result};
 use rmp_qemu::{Device, Fabric, Guest, Lab, Machine, KEY_FILE};
@@ -64,7 +65,7 @@ fn assert_apart([faults, bulk, rest]: [Sent; 3]) {
 }
 
 /// The donor is in the guest, as the host may lack IPv6.
-fn over_tcp(_: &Lab, guest: &Guest) -> Result<()> {
+fn over_tcp(lab: &Lab, guest: &Guest) -> Result<()> {
     for (family, address, flag, dscp) in [
         ("ip", "127.0.0.1:7100", "", 0),
         ("ip", "127.0.0.1:7101", "--dscp ef", 46),
@@ -86,10 +87,15 @@ fn over_tcp(_: &Lab, guest: &Guest) -> Result<()> {
         let marks = [&urgent[..], &bulk];
         let filter = format!("tcp dport {port}");
 
-        // Two of the three connections are marked, from their very first packets.
+        // All connections but the one for bulk are marked, from their very first packets.
         let syn = format!("{filter} tcp flags syn");
-        let dialled = count(guest, &syn, marks, || device.add(address))?;
-        assert_eq!(dialled.map(|sent| sent.packets), [2, 1, 0]);
+        let mut all = 0;
+        let dialled = count(guest, &syn, marks, || {
+            device.add(address)?;
+            all = wait_for_connections(lab, guest, address)?;
+            Ok(())
+        })?;
+        assert_eq!(dialled.map(|sent| sent.packets), [all - 1, 1, 0]);
         assert_apart(count(guest, &filter, marks, || {
             write_and_read(guest, &device)
         })?);

@@ -109,3 +109,13 @@ fn donor_status(lab: &Lab, donor: &Donor) -> Result<Status> {
     lab.host(&format!("rmpctl donor status --json --listen {donor}"))?
         .parse()
 }
+
+/// Waits for a link's three connections and a queue for each CPU, and returns how many that is.
+fn wait_for_connections(lab: &Lab, guest: &Guest, donor: impl Display) -> Result<u64> {
+    let all = 3 + guest.run("nproc")?.parse::<u64>()?;
+    let count = format!("ss -Htn state established dst '{donor}' | wc -l");
+    lab.wait_until("all connections", || {
+        Ok(guest.run(&count)? == all.to_string())
+    })?;
+    Ok(all)
+}

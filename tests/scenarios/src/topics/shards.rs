@@ -2,6 +2,7 @@
 
 //! Each CPU's own way to the donors.
 
+use super::wait_for_connections;
 use crate::scenario::Scenario;
 use anyhow::Result;
 use rmp_qemu::{Device, Lab, Machine};
@@ -17,7 +18,6 @@ fn a_queue_for_each_cpu(lab: &Lab) -> Result<()> {
         lab.donors(3, &[])?,
     );
     let device = Device::create(&guest, "--encrypt --stripe 2", &donors)?;
-    let connections = format!("ss -Htn state established dst {} | wc -l", donors[0].ip());
     // It verifies what it has written, in the same scattered order.
     let fio = |cpu| {
         guest.run(&format!(
@@ -26,9 +26,7 @@ fn a_queue_for_each_cpu(lab: &Lab) -> Result<()> {
         ))
     };
     for _ in 0..2 {
-        lab.wait_until("a queue for each CPU", || {
-            Ok(guest.run(&connections)? == "5")
-        })?;
+        assert_eq!(wait_for_connections(lab, &guest, donors[0].ip())?, 5);
         for cpu in 0..2 {
             let before = device.status()?.number("shard_reads");
             // A donor is left to the pager for as long as it is slow, or on probation.
