@@ -48,6 +48,7 @@ refused "pages are not of 4 KiB" "sed -i 's/PAGE_SHIFT 12/PAGE_SHIFT 16/' includ
 refused "neither x86-64 nor" "sed -i /CONFIG_X86_64=/d include/config/auto.conf"
 refused "older than that of Linux 6.1" "sed -i s/dma_alignment/alignment/g ../*-common/include/linux/blkdev.h"
 refused "lacks ChaCha20-Poly1305" "sed -i /chacha20poly1305/d Module.symvers"
+refused "lacks ChaCha20-Poly1305" "sed -i /chacha_crypt/d Module.symvers"
 refused "lacks retpolines" "sed -i /__x86_return_thunk/d Module.symvers"
 refused "another architecture" "rm ../../rmp/rust-x86.bin"
 refused "lacks CRC-32C" "sed -i /crc32c/d Module.symvers"

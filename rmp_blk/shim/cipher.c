@@ -1,17 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 /* An encrypted device's keys, and the sealing of its pages under them. */
-#include <crypto/chacha20poly1305.h>
 #include <linux/mm.h>
 #include <linux/moduleparam.h>
 #include <linux/mutex.h>
 #include <linux/notifier.h>
 #include <linux/random.h>
-#include <linux/scatterlist.h>
 #include <linux/slab.h>
 #include <linux/workqueue.h>
 
 #include "cipher.h"
 #include "compat/page_hash.h"
+#include "private/chacha.h"
 #include "private/gcm.h"
 
 /*
@@ -28,9 +27,7 @@
 /* After s blocks, AES-GCM can be told from random by a chance of s^2 / 2^129. This is 2^44 blocks. */
 #define MOST_PAGES_PER_KEY BIT_ULL(36)
 
-#define KEY_SIZE CHACHA20POLY1305_KEY_SIZE
-#define TAG_SIZE CHACHA20POLY1305_AUTHTAG_SIZE
-static_assert(TAG_SIZE == GCM_TAG_SIZE);
+static_assert(CHACHA_TAG_SIZE == GCM_TAG_SIZE);
 
 static unsigned long pages_per_key = MOST_PAGES_PER_KEY;
 module_param(pages_per_key, ulong, 0644);
@@ -40,13 +37,18 @@ MODULE_PARM_DESC(pages_per_key,
 struct page_key {
 	/* It is NULL if the key is ChaCha20's. */
 	struct crypto_aead *aes;
-	u8 bytes[KEY_SIZE];
+	union {
+		u8 bytes[sizeof(struct chacha_key)];
+		struct chacha_key chacha;
+	};
 };
 
 struct rmp_keys {
 	struct page_key *all;
 	/* It is NULL unless the CPU and the kernel have fast AES-GCM. */
 	struct gcm *gcm;
+	/* A device that starts with AES may come to need this, when it cannot allocate. */
+	struct chacha chacha;
 	u64 pages_per_key;
 	/* There has been a restore, and no place was left for another key. */
 	bool spent;
@@ -58,10 +60,6 @@ struct rmp_keys {
 	struct mutex drawing;
 	/* Room for the next key. A restore cannot allocate it, as reclaim would repeat nonces. */
 	struct crypto_aead *spare;
-
-	/* For ChaCha20 to work in, when the page that it is given will not do. */
-	spinlock_t scratch_lock;
-	void *scratch;
 
 	/* Every CPU that seals writes this, and only reads the rest. */
 	atomic64_t next_nonce ____cacheline_aligned_in_smp;
@@ -77,8 +75,9 @@ static void draw_key(struct rmp_keys *keys, u64 index)
 {
 	struct page_key *key = &keys->all[index];
 
-	get_random_bytes(key->bytes, KEY_SIZE);
-	if (index < AES_KEYS && keys->spare && !rmp_gcm_key_set(keys->spare, key->bytes, KEY_SIZE))
+	get_random_bytes(key->bytes, sizeof(key->bytes));
+	if (index < AES_KEYS && keys->spare &&
+	    !rmp_gcm_key_set(keys->spare, key->bytes, sizeof(key->bytes)))
 		swap(key->aes, keys->spare);
 	/* Pairs with the acquire of whoever takes a nonce. */
 	atomic64_set_release(&keys->next_nonce, index << COUNT_BITS);
@@ -156,9 +155,7 @@ static void destroy(struct rmp_keys *keys)
 		rmp_gcm_key_free(keys->all[index].aes);
 	rmp_gcm_key_free(keys->spare);
 	rmp_gcm_free(keys->gcm);
-	if (keys->scratch)
-		memzero_explicit(keys->scratch, PAGE_SIZE);
-	free_page((unsigned long)keys->scratch);
+	rmp_chacha_destroy(&keys->chacha);
 	kvfree_sensitive(keys->all, PAGE_KEYS * sizeof(*keys->all));
 	kfree_sensitive(keys);
 }
@@ -174,15 +171,15 @@ struct rmp_keys *rmp_keys_new(void)
 	if (!keys)
 		return ERR_PTR(-ENOMEM);
 	keys->all = kvcalloc(PAGE_KEYS, sizeof(*keys->all), GFP_KERNEL);
-	keys->scratch = (void *)get_zeroed_page(GFP_KERNEL);
-	error = keys->all && keys->scratch ? start_aes(keys) ?: start_hash(keys) : -ENOMEM;
+	error = keys->all ? rmp_chacha_init(&keys->chacha) : -ENOMEM;
+	if (!error)
+		error = start_aes(keys) ?: start_hash(keys);
 	if (error) {
 		destroy(keys);
 		return ERR_PTR(error);
 	}
 	keys->pages_per_key = clamp_t(u64, READ_ONCE(pages_per_key), 1, MOST_PAGES_PER_KEY);
 	mutex_init(&keys->drawing);
-	spin_lock_init(&keys->scratch_lock);
 	INIT_WORK(&keys->upkeep, keep_up);
 	keys->notifier.notifier_call = on_restore;
 	/* Nonces repeat until it has run, and others on the chain may wait for RTNL. */
@@ -229,70 +226,18 @@ struct iv {
 } __packed;
 static_assert(sizeof(struct iv) == GCM_AES_IV_SIZE);
 
-/* A page and then its tag, as ChaCha20's library wants them. */
-struct sealed {
-	struct scatterlist list[2];
-	u8 room[2 * TAG_SIZE];
-};
-
-/* Returns the tag's place. The stack may be vmalloc()ed, so that must not straddle two pages. */
-static u8 *chain(struct sealed *sealed, void *address)
-{
-	u8 *tag = PTR_ALIGN(&sealed->room[0], TAG_SIZE);
-
-	sg_init_table(sealed->list, 2);
-	sg_set_buf(&sealed->list[0], address, PAGE_SIZE);
-	sg_set_page(&sealed->list[1],
-		    is_vmalloc_addr(tag) ? vmalloc_to_page(tag) : virt_to_page(tag), TAG_SIZE,
-		    offset_in_page(tag));
-	return tag;
-}
-
-/* Out of place, the library wants the tag right behind the page, so these two copy instead. */
-static void chacha_seal(const u8 *key, struct iv iv, void *into, void *from, u8 *tag)
-{
-	struct sealed sealed;
-	const u8 *made = chain(&sealed, into);
-
-	copy_page(into, from);
-	/* It fails only for a length beyond INT_MAX. */
-	chacha20poly1305_encrypt_sg_inplace(sealed.list, PAGE_SIZE, (u8 *)&iv.slot, sizeof(iv.slot),
-					    iv.nonce, key);
-	memcpy(tag, made, TAG_SIZE);
-}
-
-static bool chacha_open(const u8 *key, struct iv iv, void *into, void *from, const u8 *tag)
-{
-	struct sealed sealed;
-
-	memcpy(chain(&sealed, from), tag, TAG_SIZE);
-	if (!chacha20poly1305_decrypt_sg_inplace(sealed.list, PAGE_SIZE + TAG_SIZE, (u8 *)&iv.slot,
-						 sizeof(iv.slot), iv.nonce, key))
-		return false;
-	if (into != from)
-		copy_page(into, from);
-	return true;
-}
-
 /*
  * Returns the nonce. A program may be changing `from`. The tag is taken over the ciphertext alone,
- * so the page still opens, as some mixture of what it held.
+ * so the page still opens, as some mixture of what it held. A socket may still have `into` and send
+ * it again, so that never holds plain text.
  */
 u64 rmp_page_encrypt(struct rmp_keys *keys, void *into, void *from, u32 slot, u8 *tag)
 {
 	struct iv iv = { atomic64_fetch_inc_acquire(&keys->next_nonce), slot };
 	const struct page_key *key = key_of(keys, iv.nonce);
 
-	if (!key->aes && page_count(virt_to_page(into)) == 1) {
-		chacha_seal(key->bytes, iv, into, from, tag);
-		return iv.nonce;
-	}
-	/* A socket still has that page and may send it again, so it must never hold plain text. */
 	if (!key->aes) {
-		spin_lock(&keys->scratch_lock);
-		chacha_seal(key->bytes, iv, keys->scratch, from, tag);
-		copy_page(into, keys->scratch);
-		spin_unlock(&keys->scratch_lock);
+		rmp_chacha_seal(&keys->chacha, &key->chacha, iv.nonce, slot, into, from, tag);
 		return iv.nonce;
 	}
 	if ((iv.nonce & COUNT_MASK) + 1 == keys->pages_per_key)
@@ -302,7 +247,7 @@ u64 rmp_page_encrypt(struct rmp_keys *keys, void *into, void *from, u32 slot, u8
 	return iv.nonce;
 }
 
-/* It may change `from`, which may be `into`. */
+/* `into` may be `from`. */
 bool rmp_page_decrypt(const struct rmp_keys *keys, void *into, void *from, u32 slot, u64 nonce,
 		      const u8 *tag)
 {
@@ -310,9 +255,9 @@ bool rmp_page_decrypt(const struct rmp_keys *keys, void *into, void *from, u32 s
 	struct iv iv = { nonce, slot };
 
 	if (key->aes ? !rmp_gcm_open(keys->gcm, key->aes, (u8 *)&iv, into, from, tag) :
-		       chacha_open(key->bytes, iv, into, from, tag))
+		       rmp_chacha_open(&keys->chacha, &key->chacha, nonce, slot, into, from, tag))
 		return true;
-	/* Both decrypt before they know. */
+	/* GCM decrypts before it knows, and ChaCha20 leaves what was there. */
 	memzero_explicit(into, PAGE_SIZE);
 	return false;
 }

@@ -2,8 +2,8 @@
 # The C of both modules, for both builds. The Kbuild that includes this sets `shim-dir` and `version`.
 
 obj-m := rmp_blk.o rmp_rdma.o
-rmp_blk-y := $(addprefix $(shim-dir)/,block.o cipher.o control.o crypto.o gcm.o lock.o net.o page.o \
-	stack.o task.o trace.o verbs.o)
+rmp_blk-y := $(addprefix $(shim-dir)/,block.o chacha.o cipher.o control.o crypto.o gcm.o lock.o net.o \
+	page.o stack.o task.o trace.o verbs.o)
 rmp_rdma-y := $(shim-dir)/rmp_rdma.o
 
 verbs-abi := $(firstword $(shell cksum $(src)/$(shim-dir)/verbs.h))

@@ -177,7 +177,7 @@ impl Cipher {
     }
 
     /// Decrypts a page, and returns whether it is the one that was sealed. If not, it leaves zeros.
-    /// `from` may be `into`, and is of no use afterwards. The context is as for [`checksum`].
+    /// `from` may be `into`. The context is as for [`checksum`].
     pub(crate) fn open(&self, into: &Page, from: &Page, slot: u32, seal: &Seal) -> bool {
         let input = &mut &seal[..];
         let (Ok(nonce), Ok(tag)) = (u64::take(input), PageTag::take(input)) else {

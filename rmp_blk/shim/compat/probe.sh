@@ -30,10 +30,11 @@ if ! compiles BASELINE "$@" 2>/dev/null; then
     refuse "whose block layer is older than that of Linux 6.1"
 fi
 compiles SMALL_PAGES "$@" 2>/dev/null || refuse "whose pages are not of 4 KiB"
-# Some kernels export it only under the names of its variants.
+# Some kernels export these only under the names of their variants.
 exports 'crc32c[a-z_]*' || refuse "which lacks CRC-32C (CONFIG_LIBCRC32C or CONFIG_CRC32)"
-exports chacha20poly1305_encrypt_sg_inplace ||
-    refuse "which lacks ChaCha20-Poly1305 (CONFIG_CRYPTO_LIB_CHACHA20POLY1305)"
+for symbol in chacha20poly1305_encrypt 'chacha_crypt[a-z_]*' 'poly1305_update[a-z_]*'; do
+    exports "$symbol" || refuse "which lacks ChaCha20-Poly1305 (CONFIG_CRYPTO_LIB_CHACHA20POLY1305)"
+done
 
 # The object that was compiled beforehand has the usual mitigations, and no others.
 if [ -n "${RMP_SELF_CONTAINED:-}" ]; then
@@ -48,7 +49,7 @@ for symbol in bdev_file_open_by_path bdev_fput bdev_open_by_path crypto_alloc_ae
     hrtimer_setup polyval_preparekey sk_net_refcnt_upgrade xor_blocks xor_gen; do
     if exports $symbol; then define $symbol; fi
 done
-for probe in BDEV_MAPPING DISK_LIMITS OPEN_OF_DISK TASK_FRAG_FLAG; do
+for probe in BDEV_MAPPING CHACHA_STATE DISK_LIMITS OPEN_OF_DISK TASK_FRAG_FLAG; do
     if compiles "$probe" "$@" 2>/dev/null; then define "$probe"; fi
 done
 if exports blkdev_get_by_path && compiles HOLDER_OPS "$@" 2>/dev/null; then define HOLDER_OPS; fi

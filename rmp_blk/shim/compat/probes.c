@@ -66,6 +66,14 @@ void probe(struct sock *sk)
 }
 #endif
 
+#ifdef PROBE_CHACHA_STATE
+#include <crypto/chacha.h>
+void probe(struct chacha_state *state)
+{
+	chacha_init_consts(state);
+}
+#endif
+
 #ifdef PROBE_RDMA_HEADERS
 #if !__has_include(<rdma/ib_verbs.h>) || !__has_include(<rdma/rdma_cm.h>)
 #error
