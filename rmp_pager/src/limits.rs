@@ -169,6 +169,8 @@ pub(crate) const MOST_STALLED: u32 = READS as u32 / 8;
 pub(crate) const BEFORE_GOING_BARE: Micros = 250 * MS;
 /// Less is left of that for one that has waited for a late store. It must still end within a second.
 pub(crate) const LONGEST_BEFORE_GOING_BARE: Micros = 650 * MS;
+/// Donors that were cut off together return this far apart, as each link has its own back-off.
+pub(crate) const RETURNS_APART: Micros = SECOND;
 /// How long they wait for any room before they fail: enough for the stores' next reports.
 pub(crate) const BEFORE_FAILING: Micros = 500 * MS;
 /// How long a write waits for a store that has been refusing writes, and how often it tries one.

@@ -2,9 +2,8 @@
 
 //! Chooses the grade for each new page, and decides what to do when there is no room.
 
-use super::shed::Shedder;
+use super::shed::{Shedder, Shedding};
 use super::{Parts, Planner};
-use crate::budget::Search;
 use crate::io::Placement;
 use crate::limits::*;
 use crate::pool::{Claimant, Pool};
@@ -67,9 +66,10 @@ impl Shortage {
             }
             if best == Grade::Bare {
                 match self.shedder.shed(&mut parts.pool, &mut parts.budget) {
-                    Search::Found(()) => unless_no_room!(parts.search(best, worst, claimant)),
-                    Search::Unfinished => return Placement::Unfinished,
-                    Search::Nothing => {}
+                    Shedding::Done => unless_no_room!(parts.search(best, worst, claimant)),
+                    Shedding::PutOff => return Placement::Wait,
+                    Shedding::Unfinished => return Placement::Unfinished,
+                    Shedding::Impossible => {}
                 }
             }
         }
@@ -169,9 +169,10 @@ impl Shortage {
 
     fn place_by_shedding<H: Host>(&mut self, parts: &mut Parts<H>) -> Placement {
         match self.shedder.shed(&mut parts.pool, &mut parts.budget) {
-            Search::Nothing => Placement::NoRoom,
-            Search::Unfinished => Placement::Unfinished,
-            Search::Found(()) => {
+            Shedding::Impossible => Placement::NoRoom,
+            Shedding::PutOff => Placement::Wait,
+            Shedding::Unfinished => Placement::Unfinished,
+            Shedding::Done => {
                 unless_no_room!(parts.search(Grade::Bare, Grade::Bare, Claimant::Caller));
                 // Writes that began before it was closed have its free frames.
                 Placement::Wait

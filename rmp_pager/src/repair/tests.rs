@@ -1,8 +1,7 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-use super::shed::Shedder;
+use super::shed::{Shedder, Shedding};
 use super::*;
-use crate::budget::Search;
 use crate::limits::CHOICE;
 use crate::stripes::Frame;
 use crate::testing::*;
@@ -44,7 +43,7 @@ fn a_full_round_finds_the_stripe_with_least_to_move_in_many_steps() {
 
 #[test]
 fn shedding_opens_a_stripe_that_lacks_one_slab_and_no_other() {
-    for (away, result) in [(1, Search::Found(())), (2, Search::Nothing)] {
+    for (away, result) in [(1, Shedding::Done), (2, Shedding::Impossible)] {
         let mut parts = parts(4, 2);
         (0..away).for_each(|id| parts.pool.stores.disconnect(id, true));
         review(&mut parts.pool);

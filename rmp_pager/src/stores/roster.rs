@@ -7,7 +7,7 @@ use super::probes::{Probes, Proof};
 use super::store::{Checks, Cover, Store};
 use super::{Answers, Cohort, Signals, Tenant};
 use crate::config::Config;
-use crate::limits::{BEHIND, LATE, SHARD_REST, SHARD_WAIT, SHUN, TICK};
+use crate::limits::{BEHIND, LATE, RETURNS_APART, SHARD_REST, SHARD_WAIT, SHUN, TICK};
 use crate::news::{Fact, News};
 use crate::table::{share, Short, StoreSet};
 use crate::{
@@ -200,6 +200,15 @@ impl<H: Host> Stores<H> {
 
     pub(crate) fn get(&self, id: StoreId) -> Option<&Store> {
         (self.records.get(usize::from(id))).filter(|store| store.kind.is_some())
+    }
+
+    /// Until when a store that is away may well follow one that has come back since it left.
+    pub(crate) fn expected_until(&self, id: StoreId) -> Option<Micros> {
+        let away = &self.records[id];
+        let returns = (self.all()).filter_map(|(_, it)| it.up.then_some(it.changed_at));
+        let last = returns.max().filter(|&at| at > away.changed_at)?;
+        (away.may_return(self.now, self.config.tunables.grace(), true))
+            .then_some(last + RETURNS_APART)
     }
 
     pub(crate) fn is_connected(&self, id: StoreId) -> bool {

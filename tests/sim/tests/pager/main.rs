@@ -28,10 +28,15 @@ const MINUTE: Micros = 60 * SECOND;
 
 /// A device whose donors, numbered from 0, offer these many slabs and are in separate domains.
 fn cluster(settings: Settings, capacities: &[u32]) -> World {
+    seeded_cluster(settings, capacities, 1)
+}
+
+/// The same, with other random draws.
+fn seeded_cluster(settings: Settings, capacities: &[u32], seed: u64) -> World {
     let trace = std::env::var_os("RMP_SIM_TRACE").is_some();
     let mut world = World::new(
         settings,
-        1,
+        seed,
         Options {
             trace,
             thorough: false,
