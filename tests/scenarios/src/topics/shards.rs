@@ -12,6 +12,9 @@ pub const SCENARIOS: &[Scenario] = &[Scenario::alone(
     a_queue_for_each_cpu,
 )];
 
+/// Those of one run of fio, which moves them one at a time.
+const PAGES: u64 = 128;
+
 fn a_queue_for_each_cpu(lab: &Lab) -> Result<()> {
     let (guest, donors) = (
         lab.boot(Machine::new("client").cpus(2))?,
@@ -22,17 +25,19 @@ fn a_queue_for_each_cpu(lab: &Lab) -> Result<()> {
     let fio = |cpu| {
         guest.run(&format!(
             "taskset -c {cpu} fio --name=a --filename={device} --direct=1 --offset=4k --size=2M --rw=randwrite \
-             --verify=crc32c --verify_state_save=0 --randseed={cpu}"
+             --io_size={}k --verify=crc32c --verify_state_save=0 --randseed={cpu}",
+            4 * PAGES
         ))
     };
+    assert_eq!(wait_for_connections(lab, &guest, donors[0].ip())?, 5);
     for _ in 0..2 {
-        assert_eq!(wait_for_connections(lab, &guest, donors[0].ip())?, 5);
+        device.wait_for_donor(&donors[0], "up")?;
         for cpu in 0..2 {
             let before = device.status()?.number("shard_reads");
-            // A donor is left to the pager for as long as it is slow, or on probation.
+            // A donor is left to the pager for as long as it is slow.
             lab.wait_until("the shard to read", || {
                 fio(cpu)?;
-                Ok(device.status()?.number("shard_reads") > before + 256)
+                Ok(device.status()?.number("shard_reads") > before + PAGES / 2)
             })?;
         }
         // A queue shares its epoch's fate, and comes back with the next.
@@ -41,8 +46,12 @@ fn a_queue_for_each_cpu(lab: &Lab) -> Result<()> {
         device.wait_for_donor(&donors[0], "unreachable")?;
         fio(0)?;
         donors[0].restore_link()?;
-        let status = device.wait_for_donor(&donors[0], "up")?;
+        // It is not `up` at once the second time, but on probation for up to twice the grace.
+        let status = device.wait_for("the donor to return", |status| {
+            status.donor(&donors[0]).text("state") != "unreachable"
+        })?;
         assert!(status.donor(&donors[0]).number("outages") > outages);
+        assert_eq!(wait_for_connections(lab, &guest, donors[0].ip())?, 5);
     }
     let status = device.status()?;
     assert_eq!(status.number("counters.failed_reads"), 0);
