@@ -52,7 +52,7 @@ refused "lacks ChaCha20-Poly1305" "sed -i /chacha_crypt/d Module.symvers"
 refused "lacks retpolines" "sed -i /__x86_return_thunk/d Module.symvers"
 refused "another architecture" "rm ../../rmp/rust-x86.bin"
 refused "lacks CRC-32C" "sed -i /crc32c/d Module.symvers"
-check "no RDMA headers" "needs: [a-z0-9,]+;;" "$(build "rm -r ../*-common/include/rdma")"
+check "no RDMA headers" "needs: ([a-z0-9]+(-x86_64)?,?)+;;" "$(build "rm -r ../*-common/include/rdma")"
 
 echo "test result: done. $passed passed; $failed failed"
 [ $failed = 0 ]
