@@ -12,7 +12,7 @@ use crate::sys::{block::Bio, page::Page, stack, task::now, task::CpuHold};
 use crate::{state::State, transport::Transport};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::{Carrier, LANES};
-use rmp_pager::{Action, Completion, Lane, Outcome, Ticket};
+use rmp_pager::{Action, Combine, Completion, Lane, Outcome, Ticket, RUN};
 
 /// Does a lane's work until there is none. The caller must be a task that holds no other spinlock,
 /// and no lock of a transport's.
@@ -43,7 +43,8 @@ pub(crate) fn run_in_softirq(device: &Device, lane: Lane) {
 /// Something to do once the lock is dropped.
 enum Deferred {
     Combine {
-        ticket: Ticket,
+        /// Of a run's, only the last has one.
+        ticket: Option<Ticket>,
         into: Page,
         from: Page,
         xor: bool,
@@ -59,6 +60,28 @@ enum Deferred {
     Delivered(RequestPage, Result),
 }
 
+/// What a round has to do outside the lock.
+struct Round {
+    /// The last action may add an entry for each page of a run.
+    entries: [Option<Deferred>; ROUND + RUN - 1],
+    len: usize,
+}
+
+impl Round {
+    fn has_room(&self) -> bool {
+        self.len < ROUND
+    }
+
+    #[inline(always)]
+    fn add(&mut self, entry: Option<Deferred>) {
+        if let (Some(entry), Some(place)) = (entry, self.entries.get_mut(self.len)) {
+            // The place is empty, and looking at it would take a call.
+            core::mem::forget(place.replace(entry));
+            self.len += 1;
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Dispatcher<'a> {
     device: &'a Device,
@@ -70,25 +93,28 @@ impl<'a> Dispatcher<'a> {
     #[inline(never)]
     fn run_rounds(self, mut state: Locked<'a>, task: Option<&CpuHold>) {
         let most = task.map_or(MOST_ROUNDS_IN_SOFTIRQ, |_| MOST_ROUNDS);
-        let mut list: [Option<Deferred>; ROUND] = Default::default();
-        let mut len = 0;
+        let list = &mut Round {
+            entries: Default::default(),
+            len: 0,
+        };
         for round in 0.. {
             let must_yield =
                 round >= MOST_ROUNDS_IF_CONTESTED && task.is_some_and(CpuHold::is_contested);
-            let drained = round >= most
-                || must_yield
-                || self.collect(&mut state, task.is_some(), &mut list, &mut len);
-            if len == 0 && drained {
+            let drained =
+                round >= most || must_yield || self.collect(&mut state, task.is_some(), list);
+            if list.len == 0 && drained {
                 break;
             }
             drop(state);
-            list[..len].iter_mut().for_each(|it| self.perform(it));
-            self.poll_posted(&mut list[..len], drained);
+            list.entries[..list.len]
+                .iter_mut()
+                .for_each(|it| self.perform(it));
+            self.poll_posted(&mut list.entries[..list.len], drained);
             state = self.device.lock();
-            for index in 0..core::mem::take(&mut len) {
-                if let Some((bio, result)) = self.conclude(&mut state, &mut list[index]) {
-                    list[len] = Some(Deferred::End(bio, result));
-                    len += 1;
+            for index in 0..core::mem::take(&mut list.len) {
+                if list.entries[index].is_some() {
+                    let ended = self.conclude(&mut state, &mut list.entries[index]);
+                    list.add(ended.map(|(bio, result)| Deferred::End(bio, result)));
                 }
             }
         }
@@ -108,33 +134,26 @@ impl<'a> Dispatcher<'a> {
     }
 
     /// Adds to the list, and returns whether there is nothing more.
-    fn collect(
-        self,
-        state: &mut State,
-        may_send: bool,
-        list: &mut [Option<Deferred>],
-        len: &mut usize,
-    ) -> bool {
+    fn collect(self, state: &mut State, may_send: bool, list: &mut Round) -> bool {
         for polls in 0.. {
-            let Some(free) = list.get_mut(*len).filter(|_| polls < POLLS_IN_ROUND) else {
+            if !list.has_room() || polls >= POLLS_IN_ROUND {
                 return false;
-            };
-            let Some(action) = state.pager.poll(self.lane) else {
-                break;
-            };
-            *free = self.accept(state, action);
-            *len += usize::from(free.is_some());
+            }
+            match &state.pager.poll(self.lane) {
+                Some(action) => self.accept(state, action, list),
+                None => break,
+            }
         }
         // Sends wait until now, so that each message carries as much as it can.
         while may_send && state.links.transfers().has_due(self.lane) {
-            let Some(free) = list.get_mut(*len) else {
+            if !list.has_room() {
                 return false;
-            };
+            }
             let due = state.links.transfers_mut().next_due(self.lane);
-            *free = due
-                .and_then(|id| state.stores.transport(id))
-                .map(Deferred::Flush);
-            *len += usize::from(free.is_some());
+            list.add(
+                due.and_then(|id| state.stores.transport(id))
+                    .map(Deferred::Flush),
+            );
         }
         // The pager also stops when a call has used its budget, so that the lock is dropped.
         !state.pager.has_actions(self.lane)
@@ -142,34 +161,40 @@ impl<'a> Dispatcher<'a> {
 
     // Out of line, like `conclude`, so that its copies of an entry are not on the stack under the pager.
     #[inline(never)]
-    fn accept(self, state: &mut State, action: Action<PageId>) -> Option<Deferred> {
+    fn accept(self, state: &mut State, action: &Action<PageId>, list: &mut Round) {
+        let number = self.device.number;
         match action {
-            Action::Transfer(transfer) => {
-                state.enqueue(self.device.number, self.lane, &transfer);
-                None
+            Action::Transfer(transfer) => state.enqueue(number, self.lane, transfer),
+            Action::Combine(combine) => list.add(defer_combine(state, combine, true)),
+            Action::Recall(tickets) => state.recall(self.device, self.lane, *tickets),
+            Action::Complete(id, completion) => list.add(self.deliver(state, *id, completion)),
+            Action::SendRun(run) => {
+                (run.transfers()).for_each(|transfer| state.enqueue(number, self.lane, &transfer));
             }
-            Action::Combine(combine) => Some(Deferred::Combine {
-                ticket: combine.ticket,
-                into: state.page(combine.into)?.clone(),
-                from: state.page(combine.from)?.clone(),
-                xor: combine.xor,
-                verify: combine.verify,
-            }),
-            Action::Recall(tickets) => {
-                state.recall(self.device, self.lane, tickets);
-                None
-            }
-            Action::Complete(id, completion) => {
-                let page = state.requests.take_page(id)?;
-                let cipher = self.device.cipher.as_ref();
-                if page.needs_delivery(&completion, cipher.is_some()) {
-                    return Some(Deferred::Deliver(page, completion));
+            Action::FoldRun(run) => {
+                let mut combines = run.combines();
+                while let Some(combine) = combines.next() {
+                    list.add(defer_combine(state, &combine, combines.len() == 0));
                 }
-                let result = page.deliver(&completion, cipher);
-                let (bio, result) = self.complete(state, page, result)?;
-                Some(Deferred::End(bio, result))
+            }
+            Action::CompleteRun(run) => {
+                (run.pages())
+                    .for_each(|id| list.add(self.deliver(state, id, &Completion::Written)));
             }
         }
+    }
+
+    /// Does so at once unless there are bytes to move.
+    #[inline(always)]
+    fn deliver(self, state: &mut State, id: PageId, completion: &Completion) -> Option<Deferred> {
+        let page = state.requests.take_page(id)?;
+        let cipher = self.device.cipher.as_ref();
+        if page.needs_delivery(completion, cipher.is_some()) {
+            return Some(Deferred::Deliver(page, *completion));
+        }
+        let result = page.deliver(completion, cipher);
+        let (bio, result) = self.complete(state, page, result)?;
+        Some(Deferred::End(bio, result))
     }
 
     /// Replaces an entry by what is left of it. It is too large to pass around.
@@ -188,7 +213,7 @@ impl<'a> Dispatcher<'a> {
                     false => into.copy_from(&from),
                 }
                 let checksum = if verify { device.checksum(&into) } else { 0 };
-                *place = Some(Deferred::Combined(ticket, checksum));
+                *place = ticket.map(|ticket| Deferred::Combined(ticket, checksum));
             }
             Some(Deferred::Deliver(page, completion)) => {
                 let result = page.deliver(&completion, device.cipher.as_ref());
@@ -230,4 +255,15 @@ impl<'a> Dispatcher<'a> {
         }
         state.requests.complete(self.lane, page, result)
     }
+}
+
+#[inline(always)]
+fn defer_combine(state: &State, combine: &Combine<PageId>, is_last: bool) -> Option<Deferred> {
+    Some(Deferred::Combine {
+        ticket: is_last.then_some(combine.ticket),
+        into: state.page(combine.into)?.clone(),
+        from: state.page(combine.from)?.clone(),
+        xor: combine.xor,
+        verify: combine.verify,
+    })
 }

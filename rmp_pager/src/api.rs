@@ -2,6 +2,7 @@
 
 //! The vocabulary between the pager and whatever moves bytes for it.
 
+use crate::RUN;
 use core::ops::{Deref, DerefMut};
 use rmp_proto::control::Resends;
 
@@ -103,6 +104,72 @@ pub struct Combine<P> {
     pub verify: bool,
 }
 
+/// Callers' writes of neighbouring slots, which go to one slab and are handled together.
+#[derive(Clone, Copy, Debug)]
+pub struct Run<P> {
+    pub(crate) ticket: Ticket,
+    pub(crate) store: StoreId,
+    pub(crate) slab: SlabId,
+    pub(crate) len: u8,
+    pub(crate) parts: [RunPart<P>; RUN],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RunPart<P> {
+    pub(crate) page: P,
+    pub(crate) ticket: Ticket,
+    pub(crate) row: u16,
+    /// That of its group, and whether it holds anything yet.
+    pub(crate) buffer: u16,
+    pub(crate) is_primed: bool,
+}
+
+impl<P: Copy> Run<P> {
+    #[inline]
+    pub(crate) fn parts(&self) -> &[RunPart<P>] {
+        &self.parts[..RUN.min(self.len.into())]
+    }
+
+    /// For [`Action::SendRun`]. Each has a ticket of its own.
+    #[inline]
+    pub fn transfers(&self) -> impl Iterator<Item = Transfer<P>> + '_ {
+        self.parts().iter().map(|part| Transfer {
+            ticket: part.ticket,
+            write: true,
+            store: self.store,
+            slab: self.slab,
+            row: part.row.into(),
+            data: Data::Caller(part.page),
+            is_check: false,
+            is_fresh: true,
+        })
+    }
+
+    /// For [`Action::FoldRun`]. All have [the run's ticket](Self::ticket).
+    #[inline]
+    pub fn combines(&self) -> impl ExactSizeIterator<Item = Combine<P>> + '_ {
+        self.parts().iter().map(|part| Combine {
+            ticket: self.ticket,
+            into: Data::Buffer(part.buffer),
+            from: Data::Caller(part.page),
+            xor: part.is_primed,
+            verify: false,
+        })
+    }
+
+    /// What names an [`Action::FoldRun`].
+    #[inline]
+    pub fn ticket(&self) -> Ticket {
+        self.ticket
+    }
+
+    /// For [`Action::CompleteRun`].
+    #[inline]
+    pub fn pages(&self) -> impl Iterator<Item = P> + '_ {
+        self.parts().iter().map(|part| part.page)
+    }
+}
+
 /// How a caller's read or write ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Completion {
@@ -134,6 +201,12 @@ pub enum Action<P> {
     Recall([Option<Ticket>; 2]),
     /// The pager is done with a caller's page.
     Complete(P, Completion),
+    /// Do a run's transfers, and finish each.
+    SendRun(Run<P>),
+    /// Do all of a run's combines, then finish it.
+    FoldRun(Run<P>),
+    /// A run's pages are [written](Completion::Written), and the pager is done with them.
+    CompleteRun(Run<P>),
 }
 
 /// How an action ended. In every case the host no longer touches the action's pages.

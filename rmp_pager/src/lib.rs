@@ -36,7 +36,7 @@ pub use api::*;
 pub use atlas::{Atlas, Expected};
 pub use config::table_bytes;
 pub use limits::{
-    BUFFERS, CACHE, EFFORT, MOST_VISITS, OVERDUE, READS, SHARD_PAGES, SHARD_REQUESTS,
+    BUFFERS, CACHE, EFFORT, MOST_VISITS, OVERDUE, READS, RUN, SHARD_PAGES, SHARD_REQUESTS,
     SLOTS_AT_ONCE, TICK, TICKETS, WRITES,
 };
 pub use map::{is_expendable, Location, StoreFrame, Survey};

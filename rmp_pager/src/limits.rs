@@ -24,7 +24,9 @@ pub const BUFFERS: usize = SHARED_BUFFERS + CACHE;
 /// How many of those hold prefetched pages.
 pub const CACHE: usize = 512;
 /// The bound on a [`Ticket`](crate::Ticket).
-pub const TICKETS: usize = 2 * (READS + WRITES + 2 * MOST_STRAYS + BUFFERS) + PROBE_TICKETS;
+pub const TICKETS: usize = 2 * (READS + WRITES + 2 * MOST_STRAYS + BUFFERS + RUNS) + PROBE_TICKETS;
+/// The most neighbouring slots that go to one column, and so the most groups being filled.
+pub const RUN: usize = 8;
 /// The most slots to announce in one hold of the lock.
 pub const SLOTS_AT_ONCE: usize = 16;
 /// The budget of one step of work that grows with the device. A cache miss costs about 8.
@@ -47,8 +49,8 @@ pub(crate) const SHARED_BUFFERS: usize = 1024;
 pub(crate) const FAULTS_BUFFERS: usize = SHARED_BUFFERS / 8;
 /// The most open groups. The other buffers are for reconstruction and repair, so that all can finish.
 pub(crate) const MOST_OPEN: u16 = SHARED_BUFFERS as u16 / 2;
-/// The most neighbouring slots that go to one column, and so the most groups being filled.
-pub(crate) const RUN: usize = 8;
+/// The runs that can be written at once. Further pages are operations of their own.
+pub(crate) const RUNS: usize = WRITES / RUN;
 pub(crate) const PROBE_TICKETS: usize = MAX_STORES * SCRATCH_PAGES as usize;
 
 // When a store is late.

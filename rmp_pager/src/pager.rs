@@ -332,8 +332,13 @@ impl<H: Host> Pager<H> {
         };
         // A search's own news is no reason to repeat it.
         self.pass_news();
-        let Parts { pool, map, io, .. } = &mut self.parts;
-        io.place(pool, map, id, placement);
+        let Parts {
+            pool,
+            map,
+            io,
+            budget,
+        } = &mut self.parts;
+        io.place((pool, map), id, placement, budget);
     }
 
     /// Reports the end of a transfer or a combine.

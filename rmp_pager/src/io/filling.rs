@@ -51,6 +51,12 @@ impl Filling {
             && !self.has_frame_for_run(self.len - 1)
     }
 
+    /// Whether a slot would be dealt the position that the last one had.
+    #[inline]
+    pub(super) fn has_frame_in_run(&self, slot: u32) -> bool {
+        self.goes_on_with(Some(slot)) && (0..self.len).any(|index| self.has_frame_for_run(index))
+    }
+
     /// There are none, or [`Self::wants_group_for`] holds.
     pub(super) fn push(&mut self, buffer: u16, unclaimed: Positions) {
         self.groups[self.len] = (buffer, unclaimed);

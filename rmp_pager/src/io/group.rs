@@ -96,6 +96,23 @@ impl<H: Host> OpenGroups<H> {
         if pool.refreshed(stripe).grade() != grade {
             return None;
         }
+        Some(self.deal(grade, slot))
+    }
+
+    /// Whether a slot is the next in the run that is being dealt.
+    #[inline]
+    pub(super) fn could_go_on_with(&self, slot: u32) -> bool {
+        self.filling.has_frame_in_run(slot) || self.filling.wants_group_for(Some(slot))
+    }
+
+    /// Takes the frame that goes on with the run of the last claim, which was of this grade.
+    #[inline]
+    pub(super) fn claim_in_run(&mut self, grade: Grade, slot: u32) -> Option<Claim> {
+        (self.filling.has_frame_in_run(slot)).then(|| self.deal(grade, Some(slot)))
+    }
+
+    #[inline]
+    fn deal(&mut self, grade: Grade, slot: Option<u32>) -> Claim {
         let Dealt {
             buffer,
             position,
@@ -104,11 +121,11 @@ impl<H: Host> OpenGroups<H> {
         let open = &mut self.groups[buffer];
         open.writers += 1;
         open.is_filling = !was_last;
-        Some(Claim {
+        Claim {
             frame: open.frame.at(position),
             group: Some(buffer),
             grade,
-        })
+        }
     }
 
     pub(super) fn leave(&mut self, queues: &mut Queues<H>, buffer: u16) {
@@ -141,7 +158,22 @@ impl<H: Host> OpenGroups<H> {
         }
     }
 
+    #[inline]
+    pub(super) fn is_locked(&self, buffer: u16) -> bool {
+        let open = &self.groups[buffer];
+        open.folding.is_some() || open.copiers > 0
+    }
+
+    /// Locks a buffer that is free, for a page to go into it. Returns whether it holds anything yet.
+    #[inline]
+    pub(super) fn lock_to_fold(&mut self, buffer: u16, position: u8, checksum: u32) -> bool {
+        let open = &mut self.groups[buffer];
+        open.folding = Some((position, checksum));
+        open.members != 0
+    }
+
     /// A combine with a group's buffer has ended.
+    #[inline]
     pub(super) fn unlock(
         &mut self,
         queues: &mut Queues<H>,
@@ -168,23 +200,6 @@ pub(super) fn wait<H: Host>(cx: &mut Context<'_, H>, buffer: u16) {
         &mut cx.io.groups.groups[buffer],
     );
     cx.io.queues.wait_with(&mut open.waiters, lane, cx.id);
-}
-
-/// Returns whether the buffer holds anything yet, or has the operation wait.
-pub(super) fn lock_to_fold<H: Host>(
-    cx: &mut Context<'_, H>,
-    buffer: u16,
-    frame: Frame,
-    checksum: u32,
-) -> Option<bool> {
-    let open = &mut cx.io.groups.groups[buffer];
-    if open.folding.is_some() || open.copiers > 0 {
-        wait(cx, buffer);
-        return None;
-    }
-    open.folding = Some((frame.position, checksum));
-    cx.io.transfers.note_lock(cx.id, buffer);
-    Some(open.members != 0)
 }
 
 /// Has the operation wait if the buffer is changing.

@@ -1,22 +1,24 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! The table of operations: starts them, finds frames for them, and advances them.
+//! The table of operations: starts them, and advances them.
 
 use super::fetch::Fetch;
 use super::group::{Keeper, OpenGroups};
 use super::hedge::Hedge;
 use super::overtake::Overtaker;
-use super::queues::{OpId, Queues, FIRST_BUFFER, FIRST_LINE, OPS};
+use super::place::{Placement, Placer};
+use super::queues::{OpId, Queues, FIRST_BUFFER, FIRST_LINE, FIRST_RUN, OPS};
 use super::read::{Patience, Read};
 use super::repair::{Move, Rewrite, Work};
+use super::run::Runs;
 use super::transfer::{Purpose, Transfers};
-use super::write::{Claim, Put, Write};
+use super::write::{Put, Write};
 use super::{Context, Shared};
-use crate::budget::{Budget, Search, MISS};
+use crate::budget::Budget;
 use crate::limits::{CHECK_PERIOD, OVERDUE};
 use crate::map::Map;
 use crate::news::News;
-use crate::pool::{Claimant, Growth, Pool};
+use crate::pool::{Claimant, Pool};
 use crate::stores::{Reach, Sweep, Trouble};
 use crate::stripes::{Frame, Grade, StripeId, Stripes};
 use crate::table::Short;
@@ -26,7 +28,7 @@ use rmp_proto::abi::{Counters, Hedges};
 
 #[derive(Clone, Copy)]
 pub(super) enum Op {
-    /// Unused, or a buffer that reads a part of another operation's page.
+    /// Unused, a buffer that reads a part of another operation's page, or one of the [`Runs`].
     Idle,
     Read(Read),
     Write(Write),
@@ -47,6 +49,8 @@ pub(super) enum Op {
     /// Fills a line of the prefetch cache.
     Prefetch(Frame),
 }
+
+pub(super) type Ops<H> = Short<H, Op>;
 
 /// What came of advancing an operation.
 pub(crate) enum Stepped<P> {
@@ -71,15 +75,6 @@ pub(crate) enum Writer {
     },
 }
 
-pub(crate) enum Placement {
-    Frame(Claim),
-    /// Until there is news of room.
-    Wait,
-    NoRoom,
-    /// The search has run out of budget.
-    Unfinished,
-}
-
 /// Callers' requests that have taken too long, and those that have or that wait for stores or room.
 pub(crate) struct Lateness {
     pub(crate) overdue: u32,
@@ -87,7 +82,8 @@ pub(crate) struct Lateness {
 }
 
 pub(crate) struct Io<H: Host> {
-    ops: Short<H, Op>,
+    ops: Ops<H>,
+    runs: Runs<H>,
     shared: Shared<H>,
     /// When a caller last asked for something.
     called_at: Micros,
@@ -99,6 +95,7 @@ impl<H: Host> Io<H> {
     pub(crate) fn new() -> Result<Self, CreateError> {
         Ok(Self {
             ops: Short::new(OPS, Op::Idle)?,
+            runs: Runs::new()?,
             shared: Shared {
                 queues: Queues::new()?,
                 transfers: Transfers::new()?,
@@ -212,12 +209,6 @@ impl<H: Host> Io<H> {
         Ok(())
     }
 
-    fn take_buffer(&mut self, lane: Lane, purpose: Purpose) -> Option<OpId> {
-        let id = self.shared.queues.take_buffer(lane)?;
-        self.shared.transfers.begin_in_buffer(id, lane, purpose);
-        Some(id)
-    }
-
     /// Starts to work on a frame, unless there is no buffer.
     pub(crate) fn start_work(
         &mut self,
@@ -226,7 +217,7 @@ impl<H: Host> Io<H> {
         frame: Frame,
         work: Work,
     ) -> Option<()> {
-        let id = self.take_buffer(Lane::Bulk, Purpose::Repair)?;
+        let id = self.shared.take_buffer(Lane::Bulk, Purpose::Repair)?;
         let (op, mut cx) = self.op(pool, map, id);
         let fetch = Fetch::new(&mut cx, frame);
         *op = match work {
@@ -254,7 +245,7 @@ impl<H: Host> Io<H> {
         let (lane, purpose) = patrol.map_or((Lane::Bulk, Purpose::ReadBack), |lane| {
             (lane, Purpose::Patrol)
         });
-        let (id, is_patrol) = (self.take_buffer(lane, purpose)?, patrol.is_some());
+        let (id, is_patrol) = (self.shared.take_buffer(lane, purpose)?, patrol.is_some());
         self.read_once(
             pool,
             map,
@@ -306,6 +297,16 @@ impl<H: Host> Io<H> {
         let Some(id) = self.shared.queues.next_ready(lane) else {
             return Stepped::Nothing;
         };
+        if id >= FIRST_RUN {
+            let cx = &mut Context {
+                id,
+                io: &mut self.shared,
+                pool,
+                map,
+            };
+            return (self.runs.advance(&mut self.ops, cx))
+                .map_or(Stepped::Nothing, Stepped::Action);
+        }
         if !self.shared.transfers.has_request(id) {
             let (op, cx) = &mut self.op(pool, map, id);
             let ended = match op {
@@ -401,6 +402,9 @@ impl<H: Host> Io<H> {
         let (id, trouble) = transfers.finish(pool, ticket, outcome)?;
         if let Some(buffer) = transfers.take_lock(id) {
             groups.unlock(queues, map, &pool.stripes, buffer);
+        } else if id >= FIRST_RUN {
+            let io = &mut self.shared;
+            self.runs.unlock(&mut Context { id, io, pool, map });
         }
         self.recalled(pool, map, ticket);
         self.settle(pool, map, id, trouble);
@@ -418,7 +422,8 @@ impl<H: Host> Io<H> {
     /// As [`Overtaker::sweep`].
     pub(crate) fn overtake(&mut self, pool: &mut Pool<H>, map: &mut Map<H>, sweep: &Sweep) -> bool {
         let (id, io) = (0, &mut self.shared);
-        (self.overtaker).sweep(&mut self.ops, &mut Context { id, io, pool, map }, sweep)
+        let cx = &mut Context { id, io, pool, map };
+        (self.overtaker).sweep(&mut self.ops, &mut self.runs, cx, sweep)
     }
 
     #[inline]
@@ -501,40 +506,24 @@ impl<H: Host> Io<H> {
     }
 
     #[inline]
-    pub(crate) fn place(
-        &mut self,
-        pool: &mut Pool<H>,
-        map: &mut Map<H>,
-        id: OpId,
-        placement: Placement,
-    ) {
-        let (op, mut cx) = self.op(pool, map, id);
-        let gives_up =
-            matches!(op, Op::Write(it) if cx.pool.stores.is_too_long(it.waited(cx.pool.now())));
-        let completion = match placement {
-            Placement::Unfinished => return,
-            Placement::Wait if !gives_up => return cx.io.queues.placed(id, true),
-            Placement::Wait => Completion::Failed,
-            Placement::NoRoom => Completion::NoRoom,
-            Placement::Frame(claim) => {
-                cx.io.queues.placed(id, false);
-                return match op {
-                    Op::Write(write) => write.claim(&mut cx, claim),
-                    Op::Move(moved) => moved.claim(&mut cx, claim),
-                    _ => {}
-                };
-            }
-        };
-        match op {
-            Op::Move(moved) => moved.refuse(),
-            Op::Write(write) => *op = Op::Refused(completion, write.began_at()),
-            _ => {}
-        }
-        cx.io.queues.placed(id, false);
-        cx.io.queues.wake(Lane::Bulk, id);
+    fn placer<'a>(&'a mut self, pool: &'a mut Pool<H>, map: &'a mut Map<H>) -> Placer<'a, H> {
+        let (id, io) = (0, &mut self.shared);
+        Placer::new(&mut self.ops, &mut self.runs, Context { id, io, pool, map })
     }
 
-    /// Claims a frame in a grade, if it has one or soon will.
+    /// As [`Placer::place`].
+    #[inline]
+    pub(crate) fn place(
+        &mut self,
+        (pool, map): (&mut Pool<H>, &mut Map<H>),
+        id: OpId,
+        placement: Placement,
+        budget: &mut Budget,
+    ) {
+        self.placer(pool, map).place(id, placement, budget);
+    }
+
+    /// As [`Placer::search`].
     #[inline]
     pub(crate) fn search(
         &mut self,
@@ -544,80 +533,7 @@ impl<H: Host> Io<H> {
         claimant: Claimant,
         budget: &mut Budget,
     ) -> Placement {
-        let slot = match self.shared.queues.next_for_frame().map(|id| &self.ops[id]) {
-            Some(Op::Write(write)) => Some(write.slot()),
-            _ => None,
-        };
-        if let Some(stripe) = self.shared.groups.wants_group_for(slot) {
-            // It is not worth a new stripe, or reopening a group.
-            match map.emptiest_group(&mut pool.stripes, grade, budget) {
-                Search::Found((frame, 0))
-                    if frame.stripe == stripe && pool.refreshed(stripe).grade() == grade =>
-                {
-                    self.open_group(pool, map, frame, claimant);
-                }
-                _ => {}
-            }
-        }
-        if let Some(claim) = self.shared.groups.claim(pool, grade, slot) {
-            return Placement::Frame(claim);
-        }
-        // Reopening costs reads, so dead pages are left alone until they reach the overflow.
-        let tally = pool.stripes.tally(grade);
-        let within_overflow = tally.free() * 100 < tally.used * pool.geometry().overflow_percent();
-        let mut emptiest = map.emptiest_group(&mut pool.stripes, grade, budget);
-        let mut growth = Growth::Impossible;
-        if emptiest == Search::Nothing
-            || matches!(emptiest, Search::Found((_, 1..)) if within_overflow)
-        {
-            budget.spend(MISS + u32::from(pool.stores.limit()));
-            growth = pool.grow(grade, claimant);
-            if growth == Growth::Grown {
-                emptiest = map.emptiest_group(&mut pool.stripes, grade, budget);
-            }
-        }
-        match emptiest {
-            Search::Unfinished => Placement::Unfinished,
-            // Free frames that cannot be had are in groups that are open or pinned, for a moment.
-            Search::Nothing if growth == Growth::Coming || tally.free() > 0 => Placement::Wait,
-            Search::Nothing => Placement::NoRoom,
-            Search::Found((frame, _)) if pool.refreshed(frame.stripe).grade() != grade => {
-                budget.spend(MISS * u32::from(pool.geometry().width));
-                Placement::Unfinished
-            }
-            Search::Found((frame, _)) if pool.stripes[frame.stripe].width() == 1 => {
-                map.pin(&mut pool.stripes, frame);
-                Placement::Frame(Claim {
-                    frame,
-                    group: None,
-                    grade,
-                })
-            }
-            Search::Found((frame, _)) => (self.open_group(pool, map, frame, claimant))
-                .and_then(|()| self.shared.groups.claim(pool, grade, slot))
-                .map_or(Placement::Wait, Placement::Frame),
-        }
-    }
-
-    fn open_group(
-        &mut self,
-        pool: &mut Pool<H>,
-        map: &mut Map<H>,
-        first: Frame,
-        claimant: Claimant,
-    ) -> Option<()> {
-        let parity = first.at(pool.stripes[first.stripe].width());
-        let store_at = |frame| Some(pool.lenders().owner(pool.slab_at(frame))?.0);
-        let store = store_at(parity).or_else(|| store_at(first));
-        let store = store.filter(|&store| self.shared.groups.may_open_on(store))?;
-        let purpose = match claimant {
-            Claimant::Repair | Claimant::Compaction => Purpose::Repair,
-            _ => Purpose::Caller,
-        };
-        let id = self.take_buffer(Lane::Bulk, purpose)?;
-        let (op, mut cx) = self.op(pool, map, id);
-        *op = Op::Keeper(Keeper::open(&mut cx, parity, store));
-        Some(())
+        self.placer(pool, map).search(grade, claimant, budget)
     }
 
     pub(crate) fn lateness(&self, now: Micros) -> Lateness {

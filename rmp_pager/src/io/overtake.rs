@@ -4,12 +4,13 @@
 //! that this adds.
 
 use super::hedge::Hedge;
-use super::ops::Op;
+use super::ops::{Op, Ops};
 use super::queues::CALLERS;
+use super::run::Runs;
 use super::transfer::Purpose;
 use super::Context;
 use crate::limits::{MOST_EXTRA, REQUESTS_FOR_EXTRA, TICK, TIME_FOR_EXTRA};
-use crate::{budget::Budget, stores::Sweep, table::Short, Data, Host, Lane, Micros};
+use crate::{budget::Budget, stores::Sweep, Data, Host, Lane, Micros};
 use rmp_proto::abi::Hedges;
 
 /// The transfers that may still be spent on late requests, in parts of one.
@@ -83,13 +84,14 @@ impl Overtaker {
     /// Returns whether it has looked at all requests. Otherwise the next sweep goes on from there.
     pub(super) fn sweep<H: Host>(
         &mut self,
-        ops: &mut Short<H, Op>,
+        ops: &mut Ops<H>,
+        runs: &mut Runs<H>,
         cx: &mut Context<'_, H>,
         sweep: &Sweep,
     ) -> bool {
         for lane in [Lane::Fault, Lane::Bulk] {
             self.cursors[lane as usize] = match sweep.behind[lane as usize] {
-                true => self.sweep_lane(ops, cx, lane),
+                true => self.sweep_lane(ops, runs, cx, lane),
                 false => 0,
             };
         }
@@ -99,7 +101,8 @@ impl Overtaker {
     /// Returns where to go on, or 0.
     fn sweep_lane<H: Host>(
         &mut self,
-        ops: &mut Short<H, Op>,
+        ops: &mut Ops<H>,
+        runs: &mut Runs<H>,
         cx: &mut Context<'_, H>,
         lane: Lane,
     ) -> u16 {
@@ -112,7 +115,7 @@ impl Overtaker {
                 cx.id = id;
                 let started = match lane {
                     Lane::Fault => self.hedge(ops, cx),
-                    Lane::Bulk => self.write_again(ops, cx),
+                    Lane::Bulk => self.write_again(ops, runs, cx),
                 };
                 budget.spend(started.map_or(cost, |()| 4 * cost));
                 open -= 1;
@@ -127,7 +130,7 @@ impl Overtaker {
         0
     }
 
-    fn hedge<H: Host>(&mut self, ops: &mut Short<H, Op>, cx: &mut Context<'_, H>) -> Option<()> {
+    fn hedge<H: Host>(&mut self, ops: &mut Ops<H>, cx: &mut Context<'_, H>) -> Option<()> {
         let (read, Op::Read(op)) = (cx.id, &ops[cx.id]) else {
             return None;
         };
@@ -140,8 +143,7 @@ impl Overtaker {
         // It must not take what is kept for the reads that have no other way.
         (cx.io.queues.has_buffers(Lane::Bulk, transfers + 1)).then_some(())?;
         self.allowance.spend(transfers)?;
-        let id = cx.io.queues.take_buffer(Lane::Fault)?;
-        (cx.io.transfers).begin_in_buffer(id, Lane::Fault, Purpose::Caller);
+        let id = cx.io.take_buffer(Lane::Fault, Purpose::Caller)?;
         cx.io.transfers.pair(read, id);
         self.hedges.started += 1;
         cx.id = id;
@@ -151,7 +153,8 @@ impl Overtaker {
 
     fn write_again<H: Host>(
         &mut self,
-        ops: &mut Short<H, Op>,
+        ops: &mut Ops<H>,
+        runs: &mut Runs<H>,
         cx: &mut Context<'_, H>,
     ) -> Option<()> {
         let (stray, Op::Write(mut write)) = (cx.id, ops[cx.id]) else {
@@ -161,6 +164,9 @@ impl Overtaker {
             cx.io.groups.wake_unseeded(&mut cx.io.queues, buffer);
         }
         write.is_held_up(cx).then_some(())?;
+        if let Some(run) = cx.io.transfers.run_of(stray) {
+            runs.disband(ops, cx, run);
+        }
         cx.io.queues.add_stray(Lane::Bulk)?;
         // The page, and its copy or its share of the parity.
         let id = (self.allowance.spend(2)).and_then(|()| cx.io.queues.take_idle(Lane::Bulk));

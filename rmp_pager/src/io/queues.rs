@@ -2,21 +2,22 @@
 
 //! Where operations wait, and which of them are idle. Each is in at most one queue.
 
-use crate::limits::{BUFFERS, FAULTS_BUFFERS, MOST_STRAYS, READS, SHARED_BUFFERS, WRITES};
+use crate::limits::{BUFFERS, FAULTS_BUFFERS, MOST_STRAYS, READS, RUNS, SHARED_BUFFERS, WRITES};
 use crate::news::{Fact, News};
 use crate::table::Short;
 use crate::{CreateError, Host, Lane};
 use core::ops::Range;
 
-/// Callers' reads come first, then their writes, the shared buffers and the prefetch cache.
+/// Callers' reads come first, then their writes, the shared buffers, the prefetch cache and runs.
 pub(super) type OpId = u16;
 
-pub(super) const OPS: usize = FIRST_BUFFER as usize + BUFFERS;
+pub(super) const OPS: usize = FIRST_RUN as usize + RUNS;
 const FIRST_WRITE: OpId = (READS + MOST_STRAYS) as OpId;
 pub(super) const FIRST_BUFFER: OpId = FIRST_WRITE + (WRITES + MOST_STRAYS) as OpId;
 /// By lane, the operations that callers and strays have.
 pub(super) const CALLERS: [Range<OpId>; 2] = [0..FIRST_WRITE, FIRST_WRITE..FIRST_BUFFER];
 pub(super) const FIRST_LINE: OpId = FIRST_BUFFER + SHARED_BUFFERS as OpId;
+pub(super) const FIRST_RUN: OpId = FIRST_BUFFER + BUFFERS as OpId;
 
 #[inline]
 pub(super) fn buffer_of(id: OpId) -> u16 {
@@ -97,6 +98,7 @@ pub(super) struct Queues<H: Host> {
     /// How many of those are kept for requests that leave a stray behind.
     spare: [u16; 2],
     idle_buffers: Queue,
+    idle_runs: Queue,
     ready: Waiters,
     waiting_for_buffer: [Blockable; 2],
     /// Callers' writes, and repair's.
@@ -117,6 +119,7 @@ impl<H: Host> Queues<H> {
             idle: CALLERS.map(&mut queue_of),
             spare: [MOST_STRAYS as u16; 2],
             idle_buffers: queue_of(FIRST_BUFFER..FIRST_LINE),
+            idle_runs: queue_of(FIRST_RUN..OPS as OpId),
             links,
             ready: Default::default(),
             waiting_for_buffer: Default::default(),
@@ -177,6 +180,14 @@ impl<H: Host> Queues<H> {
             .for_each(|it| it.blocked = false);
         self.news.tell(Fact::Room);
         self.news.tell(Fact::RepairUnblocked);
+    }
+
+    pub(super) fn take_run(&mut self) -> Option<OpId> {
+        self.links.pop(&mut self.idle_runs)
+    }
+
+    pub(super) fn free_run(&mut self, id: OpId) {
+        self.links.push_front(&mut self.idle_runs, id);
     }
 
     /// Has an operation advance again when a buffer is freed.

@@ -20,7 +20,7 @@ impl Device {
                 .unwrap();
             let (id, _) = io.next_writer(0).unwrap();
             let placement = io.search(pool, map, Grade::Good, Claimant::Caller, &mut budget());
-            io.place(pool, map, id, placement);
+            io.place((pool, map), id, placement, &mut budget());
         }
         let (transfers, endings) = device.run(Lane::Bulk, |_| Outcome::Done(0));
         assert_eq!(

@@ -62,7 +62,7 @@ struct Record<P> {
     page: Data<P>,
     lane: Lane,
     purpose: Purpose,
-    /// The operation that waits for it: itself, unless it only reads a part of another's page.
+    /// The operation that waits for it: itself, unless it reads a part of another's page, or is in a run.
     owner: OpId,
     next_part: Option<OpId>,
     request: Request,
@@ -115,6 +115,10 @@ impl<H: Host> Transfers<H> {
         self.0[id] = Record::new(id, page, lane, Purpose::Caller);
     }
 
+    pub(super) fn begin_run(&mut self, id: OpId) {
+        self.begin_for_caller(id, Lane::Bulk, Data::Scratch);
+    }
+
     pub(super) fn begin_in_buffer(&mut self, id: OpId, lane: Lane, purpose: Purpose) {
         self.0[id] = Record::new(id, Data::Buffer(buffer_of(id)), lane, purpose);
     }
@@ -126,6 +130,43 @@ impl<H: Host> Transfers<H> {
         self.0[id].owner = owner;
         self.0[id].next_part = next_part;
         self.0[owner].awaited += 1;
+    }
+
+    /// Has a run wait for a write of a caller's page, which its store has been told of.
+    #[inline]
+    pub(super) fn write_in_run(
+        &mut self,
+        (id, run): (OpId, OpId),
+        frame: Frame,
+        slab: SlabId,
+        cohort: Cohort,
+    ) {
+        let record = &mut self.0[id];
+        record.legs[0].slab = slab;
+        record.legs[0].cohort = Some(cohort);
+        record.owner = run;
+        record.awaited = 1;
+        record.frame = frame;
+        record.write = true;
+        record.expected = None;
+        self.0[run].awaited += 1;
+    }
+
+    /// Has a run wait for the host to finish its own ticket.
+    pub(super) fn await_fold(&mut self, run: OpId) {
+        self.0[run].awaited = 1;
+    }
+
+    /// The run that waits for a caller's write.
+    #[inline]
+    pub(super) fn run_of(&self, id: OpId) -> Option<OpId> {
+        Some(self.0[id].owner).filter(|&owner| owner != id)
+    }
+
+    /// Has a write wait for its own transfer, and returns whether it has one.
+    pub(super) fn leave_run(&mut self, id: OpId) -> bool {
+        self.0[id].owner = id;
+        self.0[id].awaited > 0
     }
 
     pub(super) fn next_part(&self, id: OpId) -> Option<OpId> {
@@ -394,6 +435,7 @@ impl<H: Host> Transfers<H> {
         let owner = self.0[id].owner;
         if owner != id {
             self.0[id].awaited = 0;
+            self.0[id].trouble = trouble;
         }
         let record = &mut self.0[owner];
         record.trouble = record.trouble.max(trouble);

@@ -58,10 +58,11 @@ impl Put {
         self.refusals
     }
 
+    /// It, or its run, is to be woken next.
+    #[inline]
     pub(super) fn claim<H: Host>(&mut self, cx: &mut Context<'_, H>, claim: Claim) {
         cx.pool.stripes.claim(claim.frame.stripe);
         self.step = Step::Send(claim);
-        cx.io.queues.wake(Lane::Bulk, cx.id);
     }
 
     /// Returns the frame that now has the page. [`Self::end`] follows.
@@ -107,13 +108,15 @@ impl Put {
         self.step = Step::Fold(claim, buffer);
         if !has_landed(cx, claim) {
             self.try_elsewhere(cx);
-        } else if let Some(is_primed) = group::lock_to_fold(cx, buffer, claim.frame, self.checksum)
-        {
-            let mix = if is_primed {
-                Mix::XorInto
-            } else {
-                Mix::CopyInto
+        } else if cx.io.groups.is_locked(buffer) {
+            group::wait(cx, buffer);
+        } else {
+            let mix = match (cx.io.groups).lock_to_fold(buffer, claim.frame.position, self.checksum)
+            {
+                true => Mix::XorInto,
+                false => Mix::CopyInto,
             };
+            cx.io.transfers.note_lock(cx.id, buffer);
             self.step = Step::Commit(claim);
             cx.io.transfers.combine(cx.id, mix, buffer, None);
         }
@@ -199,6 +202,12 @@ impl Write {
         self.put.refusals()
     }
 
+    pub(super) fn checksum(&self) -> u32 {
+        self.put.checksum
+    }
+
+    /// As [`Put::claim`].
+    #[inline]
     pub(super) fn claim<H: Host>(&mut self, cx: &mut Context<'_, H>, claim: Claim) {
         // The old page's group is about to be emptier, and reopening it now would waste a read.
         self.old = cx.map.home(&cx.pool.stripes, self.slot).filter(|&old| {
@@ -208,6 +217,21 @@ impl Write {
             cx.map.pin(&mut cx.pool.stripes, old);
         }
         self.put.claim(cx, claim);
+    }
+
+    /// Its run has sent its page, or after that has folded it in.
+    #[inline]
+    pub(super) fn follow_run(&mut self) {
+        self.put.step = match self.put.step {
+            Step::Send(
+                claim @ Claim {
+                    group: Some(buffer),
+                    ..
+                },
+            ) => Step::Fold(claim, buffer),
+            Step::Fold(claim, _) => Step::Commit(claim),
+            step => step,
+        };
     }
 
     /// The open group in which it has a frame that it has yet to send to.
@@ -234,24 +258,32 @@ impl Write {
     pub(super) fn leave_stray<H: Host>(&mut self, cx: &mut Context<'_, H>) -> Put {
         let stray = self.put;
         self.put.step = Step::Recall;
-        if let Some(old) = self.old.take() {
-            cx.map.unpin(&mut cx.pool.stripes, old);
-        }
+        self.unpin_old(cx);
         stray
     }
 
     pub(super) fn advance<H: Host>(&mut self, cx: &mut Context<'_, H>) -> Option<Completion> {
         let landed = self.put.advance(cx);
         if landed.is_some() {
-            cx.map.set_seal(self.slot, &self.seal);
-            self.put.end(cx, Some(self.slot));
-        }
-        if let Some(old) = self
-            .old
-            .take_if(|_| matches!(self.put.step, Step::Unplaced))
-        {
-            cx.map.unpin(&mut cx.pool.stripes, old);
+            self.commit(cx);
+        } else if matches!(self.put.step, Step::Unplaced) {
+            self.unpin_old(cx);
         }
         landed.map(|_| Completion::Written)
+    }
+
+    /// Makes the frame that has its page the slot's home.
+    #[inline]
+    pub(super) fn commit<H: Host>(&mut self, cx: &mut Context<'_, H>) {
+        cx.map.set_seal(self.slot, &self.seal);
+        self.put.end(cx, Some(self.slot));
+        self.unpin_old(cx);
+    }
+
+    #[inline]
+    fn unpin_old<H: Host>(&mut self, cx: &mut Context<'_, H>) {
+        if let Some(old) = self.old.take() {
+            cx.map.unpin(&mut cx.pool.stripes, old);
+        }
     }
 }

@@ -10,14 +10,15 @@ use crate::page::{checksum, Page};
 use crate::world::Event;
 use rmp_pager::{Combine, Data, Outcome, SlabId, StoreId, Ticket, Transfer, TICKETS};
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Work {
     Transfer(Transfer<Caller>),
-    Combine(Combine<Caller>),
+    /// One, or all of a run's.
+    Combines(Vec<Combine<Caller>>),
 }
 
 /// An action that has been polled and not finished.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 struct Flight {
     work: Work,
     /// It has read a frame that a fault had spoilt.
@@ -25,19 +26,18 @@ struct Flight {
 }
 
 impl Work {
-    fn pages(self) -> impl Iterator<Item = (Data<Caller>, Access)> {
-        let (first, second) = match self {
-            Self::Transfer(transfer) if transfer.write => ((transfer.data, Access::Look), None),
-            Self::Transfer(transfer) => ((transfer.data, Access::Change), None),
-            Self::Combine(Combine { into, from, .. }) => {
-                ((into, Access::Change), Some((from, Access::Look)))
-            }
+    fn pages(&self) -> impl Iterator<Item = (Data<Caller>, Access)> + '_ {
+        let (own, combines) = match self {
+            Self::Transfer(it) if it.write => (Some((it.data, Access::Look)), &[][..]),
+            Self::Transfer(it) => (Some((it.data, Access::Change)), &[][..]),
+            Self::Combines(all) => (None, &all[..]),
         };
-        let pages = std::iter::once(first).chain(second);
+        let both = |it: &Combine<Caller>| [(it.into, Access::Change), (it.from, Access::Look)];
+        let pages = own.into_iter().chain(combines.iter().flat_map(both));
         pages.filter(|(data, _)| *data != Data::Scratch)
     }
 
-    fn is_check(self) -> bool {
+    fn is_check(&self) -> bool {
         matches!(self, Self::Transfer(transfer) if transfer.is_check)
     }
 }
@@ -61,7 +61,7 @@ impl Actions {
     }
 
     pub fn touch(&self, store: StoreId, slab: SlabId) -> bool {
-        let mut works = self.flights.iter().flatten().map(|flight| flight.work);
+        let mut works = self.flights.iter().flatten().map(|flight| &flight.work);
         works.any(|work| matches!(work, Work::Transfer(it) if (it.store, it.slab) == (store, slab)))
     }
 
@@ -74,15 +74,25 @@ impl Actions {
         for (data, access) in work.pages() {
             pages.cell(data).acquire(access);
         }
+        self.flying += usize::from(!work.is_check());
         let previous = self.flights[usize::from(ticket)].replace(Flight {
             work,
             damaged: false,
         });
         assert!(previous.is_none(), "ticket {ticket} names two actions");
-        self.flying += usize::from(!work.is_check());
     }
 
-    pub fn combine(pages: &mut Pages, clock: &mut Clock<Event>, combine: Combine<Caller>) {
+    pub fn combine(&mut self, pages: &mut Pages, clock: &mut Clock<Event>, ticket: Ticket) {
+        let Work::Combines(all) = &self.flight(ticket).work else {
+            panic!("ticket {ticket} names a transfer");
+        };
+        let sum = all.iter().fold(None, |_, &it| Self::mix(pages, it));
+        let sum = sum.unwrap_or_else(|| clock.rng.u32(..));
+        clock.soon(Event::Finish(ticket, Outcome::Done(sum)));
+    }
+
+    /// Returns the checksum, if that is asked for.
+    fn mix(pages: &mut Pages, combine: Combine<Caller>) -> Option<u32> {
         let base = if combine.xor {
             pages.cell(combine.into).bytes
         } else {
@@ -93,19 +103,14 @@ impl Actions {
         if combine.xor {
             pages.cell(combine.into).unreported_xor = base ^ bytes;
         }
-        let sum = if combine.verify {
-            checksum(bytes)
-        } else {
-            clock.rng.u32(..)
-        };
-        clock.soon(Event::Finish(combine.ticket, Outcome::Done(sum)));
+        combine.verify.then(|| checksum(bytes))
     }
 
     /// The store of a transfer that is unfinished.
     pub fn store(&mut self, ticket: Ticket) -> StoreId {
         match self.flight(ticket).work {
             Work::Transfer(transfer) => transfer.store,
-            Work::Combine(_) => panic!("ticket {ticket} names no transfer"),
+            Work::Combines(_) => panic!("ticket {ticket} names no transfer"),
         }
     }
 
@@ -143,7 +148,8 @@ impl Actions {
         ticket: Ticket,
         outcome: Outcome,
     ) -> bool {
-        let Flight { work, damaged } = *self.flight(ticket);
+        let flight = self.flights[usize::from(ticket)].take();
+        let Flight { work, damaged } = flight.expect("an action ends twice");
         let is_done = matches!(outcome, Outcome::Done(_));
         for (data, access) in work.pages() {
             match access {
@@ -154,7 +160,6 @@ impl Actions {
             }
             pages.cell(data).release(access);
         }
-        self.flights[usize::from(ticket)] = None;
         self.flying -= usize::from(!work.is_check());
         let is_probe = work.is_check() && work.pages().next().is_none();
         !is_probe && (damaged || !is_done)

@@ -7,7 +7,7 @@
 //! the parity and of reopening groups.
 
 use rmp_pager::{Action, Completion, Host, Kind, Lane, Micros, Order, Outcome, Pager, Seal};
-use rmp_pager::{Atlas, Shard, StoreId, Survey, SLOTS_AT_ONCE, TICK};
+use rmp_pager::{Atlas, Shard, StoreId, Survey, Transfer, SLOTS_AT_ONCE, TICK};
 use rmp_proto::abi::{Activity, Condition, DeviceReport, Settings};
 use rmp_proto::control::Load;
 
@@ -138,6 +138,17 @@ impl<M: Meter> Bookkeeper<M> {
                         None | Some(Action::Recall(_)) => continue,
                         Some(Action::Transfer(transfer)) => transfer.ticket,
                         Some(Action::Combine(combine)) => combine.ticket,
+                        Some(Action::FoldRun(run)) => run.ticket(),
+                        Some(Action::SendRun(run)) => {
+                            for Transfer { ticket, .. } in run.transfers() {
+                                self.call("finish", |it| it.finish(ticket, Outcome::Done(0)));
+                            }
+                            continue;
+                        }
+                        Some(Action::CompleteRun(run)) => {
+                            self.open -= run.pages().count() as u32;
+                            continue;
+                        }
                         Some(Action::Complete(_, ending)) => {
                             self.open -= 1;
                             self.failed += u32::from(!matches!(

@@ -48,6 +48,10 @@ pub struct Tally {
     pub longest_write: Micros,
     /// Transfers polled from each lane.
     pub transfers: [u64; 2],
+    /// Runs that were sent as one operation, and those that also ended as one.
+    pub runs: u64,
+    /// See [`Self::runs`].
+    pub completed_runs: u64,
     /// Slabs that stores were asked for.
     pub leases: u64,
     /// Transfers to slabs that the store had not leased.

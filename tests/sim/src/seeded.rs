@@ -43,6 +43,10 @@ pub struct Coverage {
     pub prefetched: u64,
     /// Pages that faults beyond the policy's tolerance destroyed.
     pub doomed: u64,
+    /// Runs of pages that were written as one operation, and those that were only sent as one.
+    pub whole_page_runs: u64,
+    /// See [`Self::whole_page_runs`].
+    pub disbanded_page_runs: u64,
     /// Runs in which a store was killed because the status said that this would be survived.
     pub promises_tested: u64,
     /// Those in which a device sized by the manual was then overwritten.
@@ -428,5 +432,7 @@ impl Run<'_> {
         coverage.healed += counters.healed;
         coverage.prefetched += self.world.condition().prefetches.used;
         coverage.doomed += tally.doomed;
+        coverage.whole_page_runs += tally.completed_runs;
+        coverage.disbanded_page_runs += tally.runs - tally.completed_runs;
     }
 }

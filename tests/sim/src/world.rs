@@ -15,7 +15,7 @@ use crate::site::{Context, Driver, News, Rdma, Site, Sites, Step, Store};
 use crate::workload::Op;
 use fastrand::Rng;
 use rmp_link::LANES;
-use rmp_pager::{Action, Busy, Combine, Completion, Data, Kind, Lane, Micros, Order, Outcome};
+use rmp_pager::{Action, Busy, Completion, Data, Kind, Lane, Micros, Order, Outcome};
 use rmp_pager::{Atlas, Pager, Seal, StoreId, Survey, Ticket, TICK};
 use rmp_proto::abi::{Condition, DeviceReport, Policy, Settings, StoreCondition, StoreReport};
 use rmp_proto::MIN_SLAB_PAGES;
@@ -66,7 +66,7 @@ pub(crate) enum Event {
     SweepShard(usize),
     TendShard(usize),
     /// The host gets round to a combine that it has polled.
-    Combine(Combine<Caller>),
+    Combine(Ticket),
     Finish(Ticket, Outcome),
     /// A read is served from this buffer of the prefetch cache.
     CopyOut(Caller, u16, Seal),
@@ -439,7 +439,7 @@ impl World {
                 );
             }
             Event::TendShard(shard) => self.tend(shard),
-            Event::Combine(combine) => Actions::combine(pages, clock, combine),
+            Event::Combine(ticket) => self.actions.combine(pages, clock, ticket),
             Event::Finish(ticket, outcome) => {
                 if self.actions.finish(pages, clock, ticket, outcome) {
                     self.truth.trouble_at = clock.now();
@@ -550,8 +550,22 @@ impl World {
                 });
             }
             Action::Combine(combine) => {
-                (self.actions).launch(pages, combine.ticket, Work::Combine(combine));
-                clock.soon(Event::Combine(combine));
+                (self.actions).launch(pages, combine.ticket, Work::Combines(vec![combine]));
+                clock.soon(Event::Combine(combine.ticket));
+            }
+            Action::SendRun(run) => {
+                self.tally.runs += 1;
+                (run.transfers()).for_each(|it| self.perform(lane, Action::Transfer(it)));
+            }
+            Action::FoldRun(run) => {
+                let work = Work::Combines(run.combines().collect());
+                self.actions.launch(pages, run.ticket(), work);
+                clock.soon(Event::Combine(run.ticket()));
+            }
+            Action::CompleteRun(run) => {
+                self.tally.completed_runs += 1;
+                let written = |page| Action::Complete(page, Completion::Written);
+                (run.pages()).for_each(|page| self.perform(lane, written(page)));
             }
             Action::Recall(tickets) => {
                 for ticket in tickets.into_iter().flatten() {

@@ -12,6 +12,7 @@ mod migration;
 mod placement;
 mod prefetch;
 mod repair;
+mod runs;
 mod seeds;
 mod shards;
 mod silence;

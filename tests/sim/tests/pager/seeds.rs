@@ -13,6 +13,7 @@ fn passes(seeds: Range<u64>) {
     assert!(coverage.runs_with_100_donors > 0);
     assert!(coverage.faults > 3 * coverage.runs);
     assert!(coverage.reconstructed > 0 && coverage.healed > 0 && coverage.no_room > 0);
+    assert!(coverage.whole_page_runs > coverage.runs && coverage.disbanded_page_runs > 100);
     assert!(coverage.prefetched > coverage.runs);
     assert!(coverage.promises_tested > coverage.runs / 10);
     assert!(coverage.sizings_tested > coverage.runs / 100 && coverage.most_pages > 10_000);
