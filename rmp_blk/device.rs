@@ -7,7 +7,9 @@ use crate::shards::Shard;
 use crate::state::{Kernel, State};
 use crate::sys::crypto::{self, Cipher};
 use crate::sys::lock::{class, IrqGuard, IrqLock};
-use crate::sys::{self, alarm::Sleeper, net::Marks, page::Page, task, task::Event};
+use crate::sys::{
+    self, alarm::Sleeper, net::Marks, page::OwnedPage, page::Page, task, task::Event,
+};
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::{Caller, Carrier, Client, Errno, Links, Transfers, LANES};
@@ -34,6 +36,8 @@ pub(crate) struct Device {
     pub(crate) cipher: Option<Cipher>,
     pub(crate) events: Events,
     pub(crate) atlas: Atlas<Kernel>,
+    /// The pager's. Outside the lock they are only for what the atlas gives out.
+    pub(crate) buffers: Arc<KVVec<OwnedPage>>,
     pub(crate) shards: KVVec<Shard>,
     caller: Caller,
     stopping: Atomic<bool>,
@@ -45,6 +49,7 @@ impl Device {
         let (state, shards) = (State::new(create)?, task::cpus().min(MOST_SHARDS));
         let device = Self {
             atlas: state.pager.atlas(),
+            buffers: state.buffers.clone(),
             shards: sys::array(shards.into(), || Shard::new(&state.pager))?,
             state: IrqLock::new(state, class!(c"rmp_state"))?,
             number,
@@ -78,6 +83,10 @@ impl Device {
         self.state.lock()
     }
 
+    pub(crate) fn try_lock(&self) -> Option<Locked<'_>> {
+        self.state.try_lock()
+    }
+
     /// Drops the lock after a call to the pager or the links, and wakes the threads that now have work.
     pub(crate) fn hand_off(&self, mut state: Locked<'_>) {
         while let Some(id) = state.pager.next_ordered() {
@@ -91,7 +100,7 @@ impl Device {
         }
         let has_work =
             |lane| state.pager.has_actions(lane) || state.links.transfers().has_due(lane);
-        if LANES.into_iter().any(has_work) {
+        if LANES.into_iter().any(has_work) || self.atlas.has_hits() {
             self.events.worker.signal();
         }
     }

@@ -6,11 +6,11 @@ use crate::bios::{PageId, Requests};
 use crate::sys::page::{OwnedPage, Page};
 use crate::sys::{self, alarm::Alarm, crypto::Hmac, task, trace};
 use crate::transport::link::Route;
-use crate::{device::Device, stores::Stores};
-use core::{marker::PhantomData, ops::Range};
+use crate::{device::Device, limits::HITS_IN_TURN, stores::Stores};
+use core::marker::PhantomData;
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::Links;
-use rmp_pager::{Data, Lane, Outcome, Pager, Seal, Ticket, Transfer, BUFFERS};
+use rmp_pager::{Data, Lane, Outcome, Pager, Ticket, Transfer, BUFFERS};
 use rmp_proto::abi::{Create, Endpoint};
 
 /// `P` is the client's end of a transfer.
@@ -50,7 +50,7 @@ pub(crate) struct State {
     pub(crate) links: Links<Kernel>,
     pub(crate) requests: Requests,
     pub(crate) stores: Stores,
-    buffers: KVVec<OwnedPage>,
+    pub(crate) buffers: Arc<KVVec<OwnedPage>>,
     /// For the pager's sweeps, until the device is taken apart.
     pub(crate) alarm: Option<Alarm>,
     /// `None` once it is being destroyed.
@@ -67,7 +67,7 @@ impl State {
                 pager,
                 requests: Requests::new()?,
                 stores: Stores::new()?,
-                buffers: sys::array(BUFFERS, OwnedPage::new)?,
+                buffers: Arc::new(sys::array(BUFFERS, OwnedPage::new)?, GFP_KERNEL)?,
                 alarm: None,
                 openers: Some(0),
             })
@@ -88,16 +88,13 @@ impl State {
         }
     }
 
-    /// As [`Pager::take_prefetched`], with each buffer's page.
-    pub(crate) fn take_prefetched(
-        &mut self,
-        slots: Range<u32>,
-        mut each: impl FnMut(u16, &Page, Seal),
-    ) -> bool {
-        let buffers = &self.buffers;
-        (self.pager).take_prefetched(slots, |index, seal| {
-            each(index, &buffers[usize::from(index)], seal)
-        })
+    /// Tells the pager of some of the reads that have been served from its cache.
+    pub(crate) fn take_hits(&mut self) {
+        for hit in core::iter::from_fn(|| self.pager.next_hit()).take(HITS_IN_TURN) {
+            if hit.pages > 0 {
+                self.requests.record(Lane::Fault, hit.took.into());
+            }
+        }
     }
 
     pub(crate) fn enqueue(&mut self, device: u32, lane: Lane, transfer: &Transfer<PageId>) {

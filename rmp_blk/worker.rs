@@ -32,6 +32,9 @@ pub(crate) fn run(device: &Device, restores: &Restores) {
                 journal.advance(device);
             }
         }
+        if device.atlas.has_hits() {
+            device.lock().take_hits();
+        }
         dispatch::run_both(device);
         event.wait(seen, Some(next_tick.saturating_sub(task::now())));
     }

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Completes a read in its own context, if all of its pages have been prefetched.
+//! Completes a read in its own context, if all of its pages have been prefetched. It waits
+//! for no lock.
 
 use crate::device::Device;
 use crate::sys::block::{Bio, Extent, Op};
-use crate::sys::{page::Page, stack, task, task::CpuHold, trace};
+use crate::sys::{stack, task, task::CpuHold, trace};
 use kernel::prelude::*;
-use rmp_pager::{Lane, Seal, SHARD_PAGES};
+use rmp_pager::SHARD_PAGES;
 
 /// Gives back any other bio.
 #[inline]
@@ -18,52 +19,54 @@ pub(super) fn read(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio
         && device.atlas.is_prefetched(extent.first as u32)
         && !stack::is_deep()
     {
-        true => copy_out(device, bio, extent),
+        true => serve(device, bio, extent),
         false => Err(bio),
     }
 }
 
 #[inline(never)]
-fn copy_out(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio> {
+fn serve(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio> {
     // The cache's lines are of no use to others until they are given back.
     let _hold = CpuHold::new();
-    let (first, began) = (extent.first as u32, task::now());
-    let mut hits: [Option<(u16, Page, Seal)>; SHARD_PAGES] = Default::default();
-    let (mut places, mut state) = (hits.iter_mut(), device.lock());
-    let is_served = state.take_prefetched(first..first + extent.pages, |buffer, page, seal| {
-        places
-            .next()
-            .into_iter()
-            .for_each(|it| *it = Some((buffer, page.clone(), seal)));
-    });
-    drop(state);
+    let (first, began, mut buffers) = (extent.first as u32, task::now(), [0; SHARD_PAGES]);
+    let wanted = &mut buffers[..SHARD_PAGES.min(extent.pages as usize)];
+    let count = device.atlas.take_prefetched(first, wanted);
+    if count == 0 {
+        return Err(bio);
+    }
+    let is_served = count == wanted.len() && copy_out(device, &bio, first, wanted).is_some();
+    let took = task::now().saturating_sub(began);
+    (device.atlas).give_back(&wanted[..count], is_served.then_some(took));
+    // Waking a thread costs far more than telling the pager, so that is left for when the lock is taken.
+    match device.try_lock() {
+        Some(mut state) => {
+            state.take_hits();
+            device.hand_off(state);
+        }
+        None => device.events.worker.signal(),
+    }
     if !is_served {
         return Err(bio);
     }
     let trace = trace::Request::new(device.number, false, first, extent.pages);
     trace.submit();
-    let mut pages = bio.pages();
-    let result = (first..)
-        .zip(hits.iter().flatten())
-        .try_for_each(|(slot, (_, page, seal))| {
-            let own = pages.next().ok_or(EINVAL)?;
-            match &device.cipher {
-                Some(cipher) => cipher.open(&own, page, slot, seal).then_some(()).ok_or(EIO),
-                None => {
-                    own.copy_from(page);
-                    Ok(())
-                }
-            }
-        });
-    drop(pages);
-    let took = task::now().saturating_sub(began);
-    device.change(|state| {
-        hits.iter()
-            .flatten()
-            .for_each(|hit| state.pager.copied(hit.0));
-        state.requests.record(Lane::Fault, took);
-    });
-    trace.complete(took, result);
-    bio.end(result);
+    trace.complete(took, Ok(()));
+    bio.end(Ok(()));
     Ok(())
+}
+
+/// A page fails to open if its slot has been written since its buffer was taken.
+fn copy_out(device: &Device, bio: &Bio, first: u32, buffers: &[u16]) -> Option<()> {
+    let mut pages = bio.pages();
+    for (slot, &buffer) in (first..).zip(buffers) {
+        let (own, page) = (pages.next()?, device.buffers.get(usize::from(buffer))?);
+        match &device.cipher {
+            Some(cipher) => {
+                let seal = device.atlas.expected(slot)?.seal;
+                cipher.open(&own, page, slot, &seal).then_some(())?
+            }
+            None => own.copy_from(page),
+        }
+    }
+    Some(())
 }

@@ -131,6 +131,10 @@ impl Submission<'_> {
             }
         }
         let mut state = self.device.lock();
+        // A stream's trend shows only if its reads are seen in order.
+        if self.lane == Lane::Fault && self.device.atlas.has_hits() {
+            state.take_hits();
+        }
         for (page, (checksum, seal)) in pages.iter_mut().filter_map(Option::take).zip(&prepared) {
             let slot = page.slot();
             let Some(id) = state.requests.put_page(self.lane, page) else {

@@ -74,6 +74,11 @@ unsigned long rmp_spin_lock_irqsave(struct rmp_lock *lock)
 	return flags;
 }
 
+bool rmp_spin_trylock_irqsave(struct rmp_lock *lock, unsigned long *flags)
+{
+	return spin_trylock_irqsave(&lock->spin, *flags);
+}
+
 void rmp_spin_unlock_irqrestore(struct rmp_lock *lock, unsigned long flags)
 {
 	spin_unlock_irqrestore(&lock->spin, flags);

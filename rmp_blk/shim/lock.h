@@ -19,4 +19,5 @@ void rmp_mutex_unlock(struct rmp_lock *lock);
 void rmp_spin_lock_bh(struct rmp_lock *lock);
 void rmp_spin_unlock_bh(struct rmp_lock *lock);
 unsigned long rmp_spin_lock_irqsave(struct rmp_lock *lock);
+bool rmp_spin_trylock_irqsave(struct rmp_lock *lock, unsigned long *flags);
 void rmp_spin_unlock_irqrestore(struct rmp_lock *lock, unsigned long flags);

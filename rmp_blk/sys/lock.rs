@@ -151,6 +151,18 @@ impl<T> Mutex<T> {
     }
 }
 
+impl<T> IrqLock<T> {
+    pub(crate) fn try_lock(&self) -> Option<IrqGuard<'_, T>> {
+        let mut saved = 0;
+        // SAFETY: The lock is a spinlock by the type's invariant.
+        unsafe { shim::rmp_spin_trylock_irqsave(self.lock.as_ptr(), &mut saved) }.then(|| Guard {
+            held: self,
+            saved,
+            not_send: PhantomData,
+        })
+    }
+}
+
 impl<T, K: Kind> Drop for Lock<T, K> {
     fn drop(&mut self) {
         // SAFETY: This value owns the lock, and no guard borrows it.

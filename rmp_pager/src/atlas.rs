@@ -5,8 +5,10 @@
 //! Nothing here holds a frame in place. A shard takes a stamp before it looks a slot up, and
 //! believes the page only if that passes its check and the stamp has not changed.
 
+use crate::limits::SHARED_BUFFERS;
 use crate::map::{Freed, Map, Pages};
-use crate::{pool::Pool, prefetch::Tags, stores::Signals, stripes::Places};
+use crate::prefetch::{Hit, Shelf, Tags};
+use crate::{pool::Pool, stores::Signals, stripes::Places};
 use crate::{Host, Micros, Seal, StoreFrame};
 use core::ops::Range;
 use core::sync::atomic::{fence, Ordering::Acquire};
@@ -32,18 +34,21 @@ pub struct Atlas<H: Host> {
     places: H::Shared<Places<H>>,
     signals: H::Shared<Signals>,
     prefetched: H::Shared<Tags<H>>,
+    shelf: H::Shared<Shelf<H>>,
 }
 
 impl<H: Host> Atlas<H> {
     pub(crate) fn new(pool: &Pool<H>, map: &Map<H>) -> Self {
         let (pages, freed) = map.shared();
+        let (prefetched, shelf) = map.cache().shared();
         Self {
             row_bits: pool.geometry().row_bits(),
             pages,
             freed,
             places: pool.stripes.shared(),
             signals: pool.stores.shared(),
-            prefetched: map.cache().shared(),
+            prefetched,
+            shelf,
         }
     }
 
@@ -87,7 +92,43 @@ impl<H: Host> Atlas<H> {
         })
     }
 
-    /// Whether [`Pager::take_prefetched`](crate::Pager::take_prefetched) is worth a try.
+    /// Fills in the buffers of a short read whose pages have all been prefetched. It returns how many
+    /// it has taken, which is fewer if the read must go another way. [`Self::give_back`] follows.
+    #[inline]
+    pub fn take_prefetched(&self, first: u32, buffers: &mut [u16]) -> usize {
+        for (slot, line) in (first..=u32::MAX).zip(buffers.iter_mut()) {
+            let Some(found) = self.shelf.find(slot) else {
+                return 0;
+            };
+            *line = found;
+        }
+        let take = |(slot, line): (u32, &mut u16)| {
+            (self.shelf.take(*line, slot)).then(|| *line += SHARED_BUFFERS as u16)
+        };
+        (first..=u32::MAX).zip(buffers).map_while(take).count()
+    }
+
+    /// The host is done with those buffers, and says how long the read took if it has ended.
+    /// [`Pager::next_hit`](crate::Pager::next_hit) is then due.
+    #[inline]
+    pub fn give_back(&self, buffers: &[u16], took: Option<Micros>) {
+        for (count, buffer) in (1..=u8::MAX).zip(buffers) {
+            let is_last = took.is_some() && usize::from(count) == buffers.len();
+            self.shelf.give_back(Hit {
+                line: buffer - SHARED_BUFFERS as u16,
+                pages: count * u8::from(is_last),
+                took: took.unwrap_or(0).min(u32::MAX.into()) as u32,
+            });
+        }
+    }
+
+    /// Whether the pager has yet to hear of some.
+    #[inline]
+    pub fn has_hits(&self) -> bool {
+        self.shelf.has_hits()
+    }
+
+    /// Whether the cache has or expects a slot.
     #[inline]
     pub fn is_prefetched(&self, slot: u32) -> bool {
         self.prefetched.has(slot)

@@ -5,7 +5,7 @@
 use crate::budget::{Budget, MISS};
 use crate::config::Config;
 use crate::io::{Io, Patience, Placement, Stepped, Writer};
-use crate::limits::{ACTIONS_BETWEEN_UPKEEP, LATE, SHARED_BUFFERS};
+use crate::limits::{ACTIONS_BETWEEN_UPKEEP, LATE};
 use crate::map::{self, ColdSlots, Location, Map, Survey};
 use crate::news::{Fact, News};
 use crate::pool::Pool;
@@ -13,8 +13,7 @@ use crate::repair::{Announcements, Parts, Patrol, Planner, Shortage};
 use crate::stores::{is_behind, Judge, Lookout, Reach};
 use crate::table::Boxed;
 use crate::{status, Action, Busy, CreateError, Gauge, Host, Kind, Lane, Micros, Order, Outcome};
-use crate::{Answers, Atlas, Seal, Setback, Shard, SlabId, StoreId, Ticket};
-use core::ops::Range;
+use crate::{Answers, Atlas, Hit, Seal, Setback, Shard, SlabId, StoreId, Ticket};
 use rmp_proto::abi::{Ailment, Condition, DeviceReport, Settings, StoreCondition, StoreReport};
 use rmp_proto::control::{Frames, Load, Resends, Vitals};
 use rmp_proto::data::MAX_PAGES;
@@ -365,26 +364,13 @@ impl<H: Host> Pager<H> {
         Ok(())
     }
 
-    /// Serves a read whose pages have all been prefetched, which then needs no operation. `each` is
-    /// given their buffers and seals in order, and the host calls [`Self::copied`] for each buffer.
-    pub fn take_prefetched(&mut self, slots: Range<u32>, mut each: impl FnMut(u16, Seal)) -> bool {
-        let Parts { pool, map, io, .. } = &mut self.parts;
-        if !slots.clone().all(|slot| map.cache().has_ready(slot)) {
-            return false;
-        }
-        io.note_hits(slots.len(), pool.now());
-        for slot in slots {
-            map.cache_mut().observe(slot);
-            if let Some(line) = map.cache_mut().claim(slot) {
-                each(SHARED_BUFFERS as u16 + line, map.seal(slot));
-            }
-        }
-        true
-    }
-
-    /// The host is done with a buffer of [`Self::take_prefetched`].
-    pub fn copied(&mut self, buffer: u16) {
-        (self.parts.map.cache_mut()).copied(buffer - SHARED_BUFFERS as u16);
+    /// Takes in the next buffer of [`Atlas::give_back`], which may lead to more prefetching.
+    pub fn next_hit(&mut self) -> Option<Hit> {
+        let hit = self.parts.map.cache_mut().next_hit()?;
+        self.parts
+            .io
+            .note_hits(hit.pages.into(), self.parts.pool.now());
+        Some(hit)
     }
 
     /// As [`Self::read`], but it is postponed as soon as it would have to wait for a store, and

@@ -30,6 +30,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
         cd /sys/kernel/tracing
         echo 8192 >buffer_size_kb
         echo 'p:locks/device rmp_spin_lock_irqsave' >kprobe_events
+        echo 'p:locks/tried_device rmp_spin_trylock_irqsave' >>kprobe_events
         echo 'p:locks/other rmp_spin_lock_bh lock=$arg1' >>kprobe_events",
         fio(WRITE_128K, "")
     ))?;

@@ -7,13 +7,15 @@
 
 use super::streams::{Fate, Streams};
 use super::turns::Turns;
-use super::Tags;
+use super::{Hit, Shelf, Tags};
 use crate::{table::share, table::Short, CreateError, Host, CACHE};
 use rmp_proto::abi::Prefetches;
 
 const BUCKETS: usize = 2 * CACHE;
 /// Prefetches after which a page is old. Waste that went unnoticed for longer could not be curbed.
 const OLD: u16 = 256;
+/// Lines that are tried for a prefetch, as readers may have taken some unheard of.
+const TRIES: usize = 16;
 
 /// One page of the cache. It has an operation and a buffer of its own.
 #[derive(Clone, Copy, Default)]
@@ -46,6 +48,8 @@ pub(crate) struct Cache<H: Host> {
     /// The lines that are not busy.
     turns: Turns<H>,
     tags: H::Shared<Tags<H>>,
+    /// It has those that are listed and not busy.
+    shelf: H::Shared<Shelf<H>>,
 }
 
 #[inline]
@@ -62,11 +66,12 @@ impl<H: Host> Cache<H> {
             buckets: Short::new(BUCKETS, Bucket::default())?,
             turns: Turns::new()?,
             tags: share::<H, _>(Tags::new()?)?,
+            shelf: share::<H, _>(Shelf::new()?)?,
         })
     }
 
-    pub(crate) fn shared(&self) -> H::Shared<Tags<H>> {
-        self.tags.clone()
+    pub(crate) fn shared(&self) -> (H::Shared<Tags<H>>, H::Shared<Shelf<H>>) {
+        (self.tags.clone(), self.shelf.clone())
     }
 
     fn find(&self, slot: u32) -> Option<u16> {
@@ -97,9 +102,21 @@ impl<H: Host> Cache<H> {
         self.streams.learn(self.lines[id].stream, fate);
     }
 
+    /// Takes a line off the shelf. It fails if a reader has done so, and the line is then busy.
+    fn secure(&mut self, id: u16) -> bool {
+        let CacheLine { listed, busy, .. } = self.lines[id];
+        if !listed || busy || self.shelf.withdraw(id) {
+            return true;
+        }
+        self.retire(id, Fate::Used);
+        self.lines[id].busy = true;
+        self.turns.remove(id);
+        false
+    }
+
     /// Forgets the page of a slot that is being written, moved or freed.
     pub(crate) fn invalidate(&mut self, slot: u32) {
-        if let Some(id) = self.find(slot) {
+        if let Some(id) = self.find(slot).filter(|&id| self.secure(id)) {
             self.retire(id, Fate::Unused);
             if !self.lines[id].busy {
                 self.turns.remove(id);
@@ -126,7 +143,8 @@ impl<H: Host> Cache<H> {
 
     /// Gives a line to a slot. If all are busy, nothing is predicted until the next read.
     pub(crate) fn take_line(&mut self, stream: u8, slot: u32) -> Option<u16> {
-        let Some(id) = self.choose_line() else {
+        let Some(id) = (0..TRIES).find_map(|_| self.choose_line().filter(|&id| self.secure(id)))
+        else {
             self.streams.rest();
             return None;
         };
@@ -150,14 +168,18 @@ impl<H: Host> Cache<H> {
         Some(id)
     }
 
-    /// Whether [`Self::claim`] would find a slot's page.
-    pub(crate) fn has_ready(&self, slot: u32) -> bool {
-        self.find(slot).is_some_and(|id| !self.lines[id].busy)
+    /// Takes in the next line that a reader has had from the shelf.
+    pub(crate) fn next_hit(&mut self) -> Option<Hit> {
+        let hit = self.shelf.next_hit()?;
+        self.observe(self.lines[hit.line].slot);
+        self.secure(hit.line);
+        self.copied(hit.line);
+        Some(hit)
     }
 
     /// The line that holds a slot's page, which is then busy until it has been copied.
     pub(crate) fn claim(&mut self, slot: u32) -> Option<u16> {
-        let Some(id) = self.find(slot) else {
+        let Some(id) = self.find(slot).filter(|&id| self.secure(id)) else {
             let line = &mut self.lines[self.buckets[bucket_of(slot)].displacer];
             let harmed =
                 line.listed && line.displaced.take_if(|&mut other| other == slot).is_some();
@@ -181,10 +203,11 @@ impl<H: Host> Cache<H> {
         if !well && self.lines[id].listed {
             self.retire(id, Fate::Unused);
         }
-        match self.lines[id].listed {
-            true => self.turns.add_full(id),
-            false => self.turns.add_empty(id),
+        if !self.lines[id].listed {
+            return self.turns.add_empty(id);
         }
+        self.turns.add_full(id);
+        self.shelf.offer(id, self.lines[id].slot);
     }
 
     pub(crate) fn counts(&self) -> Prefetches {

@@ -3,6 +3,7 @@
 //! Pages that are fetched before they are asked for.
 
 mod cache;
+mod shelf;
 mod streams;
 mod tags;
 #[cfg(test)]
@@ -11,6 +12,8 @@ mod trend;
 mod turns;
 
 pub(crate) use cache::Cache;
+pub use shelf::Hit;
+pub(crate) use shelf::Shelf;
 pub(crate) use streams::Streams;
 pub(crate) use tags::Tags;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-use super::{streams::STREAMS, Cache};
+use super::{streams::STREAMS, Cache, Hit, Shelf};
 use crate::{testing::*, CACHE};
 
 /// Reads a slot, fetches all that is due, and says whether the cache had the page.
@@ -125,4 +125,72 @@ fn a_stream_is_fetched_ahead_and_a_page_is_served_once_unless_it_changes() {
     assert_eq!(served, [Some(lines[0]), None, None, None]);
     let counts = cache.counts();
     assert_eq!((counts.used, counts.unused, counts.late), (1, 1, 1));
+}
+
+/// A cache whose lines all have pages, those of the slots from 0 on.
+fn full_cache() -> Cache<Heap> {
+    let mut cache = Cache::new().unwrap();
+    fill(&mut cache, 0..CACHE as u32);
+    cache
+}
+
+fn fill(cache: &mut Cache<Heap>, slots: impl Iterator<Item = u32>) {
+    let lines = Vec::from_iter(slots.map(|slot| cache.take_line(0, slot).unwrap()));
+    lines.iter().for_each(|&line| cache.filled(line, true));
+}
+
+fn take(shelf: &Shelf<Heap>, slot: u32) -> Option<Hit> {
+    let line = shelf.find(slot).filter(|&line| shelf.take(line, slot))?;
+    Some(Hit {
+        line,
+        pages: 1,
+        took: slot,
+    })
+}
+
+#[test]
+fn a_line_that_a_reader_has_is_left_alone_until_it_is_given_back() {
+    let mut cache = full_cache();
+    let shelf = cache.shared().1;
+    let hits = [0, 1, 2].map(|slot| take(&shelf, slot).unwrap());
+    assert_eq!((take(&shelf, 0), cache.claim(0)), (None, None));
+    cache.invalidate(1);
+    let others = Vec::from_iter((1000..).map_while(|slot| cache.take_line(0, slot)));
+    assert_eq!(others.len(), CACHE - hits.len());
+    assert!(hits.iter().all(|hit| !others.contains(&hit.line)));
+    assert!((0..CACHE as u32).all(|slot| take(&shelf, slot).is_none()));
+
+    hits.iter().rev().for_each(|&hit| shelf.give_back(hit));
+    assert!(core::iter::from_fn(|| cache.next_hit()).eq(hits.into_iter().rev()));
+    assert_eq!(cache.counts().used, 3);
+    assert_eq!(
+        (5000..).map_while(|slot| cache.take_line(0, slot)).count(),
+        3
+    );
+}
+
+#[test]
+fn a_reader_loses_a_line_whose_slot_changes_before_it_is_taken() {
+    let mut cache = full_cache();
+    let shelf = cache.shared().1;
+    let line = shelf.find(7).unwrap();
+    cache.invalidate(7);
+    assert!(!shelf.take(line, 7));
+    (1000..).map_while(|slot| cache.take_line(0, slot)).count();
+    cache.filled(line, true);
+    assert!(!shelf.take(line, 7));
+}
+
+#[test]
+fn every_line_can_be_given_back_unheard_of_again_and_again() {
+    let mut cache = full_cache();
+    let shelf = cache.shared().1;
+    for round in 0..3 {
+        let slots = |round| (0..CACHE as u32).map(move |it| it + round * CACHE as u32);
+        let hits = Vec::from_iter(slots(round).map(|slot| take(&shelf, slot).unwrap()));
+        hits.iter().for_each(|&hit| shelf.give_back(hit));
+        assert!(core::iter::from_fn(|| cache.next_hit()).eq(hits));
+        fill(&mut cache, slots(round + 1));
+    }
+    assert_eq!(cache.counts().unused, 0);
 }

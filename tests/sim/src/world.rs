@@ -70,6 +70,8 @@ pub(crate) enum Event {
     Finish(Ticket, Outcome),
     /// A read is served from this buffer of the prefetch cache.
     CopyOut(Caller, u16, Seal),
+    /// The pager is told of such reads.
+    Hits,
     /// With the identity of the site, which may be gone.
     Site(StoreId, u64, Step),
     Remedy(StoreId, u64, Remedy),
@@ -328,8 +330,10 @@ impl World {
             if !may_wait {
                 return pager.try_read(slot, caller);
             }
-            let take = |buffer, seal| hit = Some(Event::CopyOut(caller, buffer, seal));
-            if self.atlas.is_prefetched(slot) && pager.take_prefetched(slot..slot + 1, take) {
+            let mut buffers = [0];
+            if self.atlas.take_prefetched(slot, &mut buffers) == 1 {
+                let expected = self.atlas.expected(slot).expect("it is prefetched");
+                hit = Some(Event::CopyOut(caller, buffers[0], expected.seal));
                 return Ok(());
             }
             if has_rdma || !shard.read(slot, caller, now) {
@@ -432,12 +436,18 @@ impl World {
                 let bytes = line.bytes;
                 line.release(Access::Look);
                 pages.fill(Data::Caller(caller), bytes);
-                self.pager.copied(buffer);
+                self.atlas.give_back(&[buffer], Some(0));
+                // If the reader finds the lock taken, it leaves this to the device's thread.
+                match clock.rng.u8(..4) {
+                    0 => clock.soon(Event::Hits),
+                    _ => while within_budget("a hit", || self.pager.next_hit()).is_some() {},
+                }
                 self.perform(
                     Lane::Fault,
                     Action::Complete(caller, Completion::Read(seal)),
                 );
             }
+            Event::Hits => while self.pager.next_hit().is_some() {},
             Event::TendShard(shard) => self.tend(shard),
             Event::Combine(ticket) => self.actions.combine(pages, clock, ticket),
             Event::Finish(ticket, outcome) => {
