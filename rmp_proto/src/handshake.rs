@@ -84,8 +84,11 @@ impl Features {
     pub const OWNERSHIP: Self = Self { bits: 4 };
     /// An epoch takes up to [`MAX_QUEUES`] connections of [`Channel::Queue`].
     pub const QUEUES: Self = Self { bits: 8 };
+    /// An invitation to RDMA also admits a queue pair in each of [`MAX_QUEUES`] places. See
+    /// [`QueuePass`](crate::rdma::QueuePass).
+    pub const RDMA_QUEUES: Self = Self { bits: 16 };
     /// All that this crate defines.
-    pub const ALL: Self = Self { bits: 15 };
+    pub const ALL: Self = Self { bits: 31 };
 
     /// Whether all of `other` are in the set.
     pub fn has(self, other: Self) -> bool {
@@ -128,7 +131,8 @@ code! {
         Fault = 2,
         /// Page-outs, and the reads and writes of repair.
         Bulk = 3,
-        /// As `Fault`, for one group of the client's CPUs. It needs [`Features::QUEUES`].
+        /// As `Fault`, for one group of the client's CPUs. It needs [`Features::QUEUES`], or for a
+        /// queue pair [`Features::RDMA_QUEUES`].
         Queue = 4,
     }
 }

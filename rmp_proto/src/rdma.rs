@@ -16,8 +16,11 @@
 //! With probes, the first `Map` is of the scratch slab, and the client moves a page through each
 //! queue pair before it uses them.
 //!
-//! When a queue pair fails, the client sends another `Invite`, and repeats its unfinished
+//! When one of the two fails, the client sends another `Invite`, and repeats its unfinished
 //! transfers over TCP once the `Invitation` has come.
+//!
+//! With [`RDMA_QUEUES`](crate::handshake::Features::RDMA_QUEUES), further queue pairs may follow
+//! those two, each with a [`QueuePass`]. They only read, so one can end without a word.
 
 use crate::{handshake::Channel, Crypto, Key, Tag, Wire};
 
@@ -82,8 +85,20 @@ record! {
     }
 }
 
+record! {
+    /// The private data of a request for a queue pair of [`Channel::Queue`].
+    pub struct QueuePass {
+        /// Its proof covers the other fields too.
+        pub pass: Pass,
+        /// Below [`MAX_QUEUES`](crate::handshake::MAX_QUEUES). It replaces any pair that is there.
+        pub place: u8,
+        /// Above that of each pass which this invitation has admitted to the place, and above 0.
+        pub serial: u32,
+    }
+}
+
 // That much private data fits in a connection request on InfiniBand and RoCE.
-const _: () = assert!(Pass::SIZE <= 56);
+const _: () = assert!(QueuePass::SIZE <= 56);
 
 impl Pass {
     /// The pass for one channel of an invitation.
@@ -99,5 +114,27 @@ impl Pass {
     pub fn is_valid<C: Crypto>(&self, session_key: &Key) -> bool {
         let expected = Self::new::<C>(session_key, self.nonce, self.channel);
         C::equal(&self.proof, &expected.proof)
+    }
+}
+
+impl QueuePass {
+    /// The pass for one attempt to fill a place of an invitation.
+    pub fn new<C: Crypto>(session_key: &Key, nonce: Nonce, place: u8, serial: u32) -> Self {
+        let parts: [&[u8]; 4] = [b"queue's pair", &nonce, &[place], &serial.to_le_bytes()];
+        Self {
+            pass: Pass {
+                nonce,
+                channel: Channel::Queue,
+                proof: C::hmac(session_key, &parts),
+            },
+            place,
+            serial,
+        }
+    }
+
+    /// Whether it was made with this key.
+    pub fn is_valid<C: Crypto>(&self, session_key: &Key) -> bool {
+        let expected = Self::new::<C>(session_key, self.pass.nonce, self.place, self.serial);
+        self.pass.channel == Channel::Queue && C::equal(&self.pass.proof, &expected.pass.proof)
     }
 }

@@ -62,7 +62,7 @@ macro_rules! check {
 #[test]
 fn wire_messages_survive_a_round_trip() {
     use handshake::*;
-    check!(false: Preamble, Hello, Challenge, Terms, Proof, Welcome, rdma::Pass);
+    check!(false: Preamble, Hello, Challenge, Terms, Proof, Welcome, rdma::Pass, rdma::QueuePass);
     check!(false: rmp_proto::ownership::Claim);
     check!(false: data::Request, data::Address, data::Reply);
     check!(true: ToDonor, ToClient, rdma::ToDonor, rdma::ToClient);

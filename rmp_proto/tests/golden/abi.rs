@@ -357,7 +357,7 @@ fn reports_are_attributes() {
         ailment: Ailment::Corrupt,
         spill: SpillHealth::Hung,
         protocol: 2,
-        features: Features::ALL,
+        features: Features { bits: 0x0f },
         retransmissions: 7,
         read_latency: Histogram([8; BUCKETS]),
         write_latency: Histogram([9; BUCKETS]),

@@ -103,6 +103,7 @@ fn handshake() {
 /// The donor here is a later one, with features and parameters that are unknown.
 fn second_version(mut hello: Hello, challenge: &Challenge) {
     let earlier = Terms::OURS
+        .without(Features::RDMA_QUEUES)
         .without(Features::QUEUES)
         .without(Features::OWNERSHIP);
     let later = record!(Terms {
@@ -120,7 +121,7 @@ fn second_version(mut hello: Hello, challenge: &Challenge) {
     let mut buffer = [0; Hello::OPENING];
     let opening = hello.open(Version::Second, &mut buffer);
     assert_eq!(opening[..40], bytes("524d50414745 0200 11*32"));
-    assert_eq!(opening[161..], bytes("0f/64"));
+    assert_eq!(opening[161..], bytes("1f/64"));
     assert!(!hello.has_fallen_back());
     let opening = hello.open(Version::First, &mut buffer);
     assert_eq!(
@@ -156,7 +157,11 @@ fn ownership(hello: &Hello, challenge: &Challenge) {
     let mut transcript = Transcript::new(
         hello,
         challenge,
-        Some([Terms::OURS.without(Features::QUEUES); 2]),
+        Some(
+            [Terms::OURS
+                .without(Features::RDMA_QUEUES)
+                .without(Features::QUEUES); 2],
+        ),
     );
     let made = credentials.claim::<Hmac>(&mut transcript, made);
     pin(record!(Claim {
@@ -269,6 +274,11 @@ fn rdma() {
     pin((
         rdma::Pass::new::<Hmac>(&KEY, nonce, Channel::Fault),
         format!("77*16 02 {tag}"),
+    ));
+    let tag = "6b63a8e8ee35bb7490c755d7084bb008ab5094f077c22b3b0f34fba1a8eae1d6";
+    pin((
+        rdma::QueuePass::new::<Hmac>(&KEY, nonce, 3, 5),
+        format!("77*16 04 {tag} 03 05/4"),
     ));
 }
 

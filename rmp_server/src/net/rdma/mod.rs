@@ -3,6 +3,7 @@
 //! Lets authenticated clients reach their own slabs one-sidedly. See [`rmp_proto::rdma`].
 
 mod keys;
+mod places;
 mod port;
 
 use crate::donor::Donor;
@@ -11,14 +12,15 @@ use crate::session::{Epoch, Session};
 use anyhow::Result;
 use keys::{Adapter, Keys, Registrar};
 use parking_lot::{Condvar, Mutex};
+use places::Places;
 use port::Port;
 use rmp_crypto::{random, Hmac};
 use rmp_datapath::Mapping;
 use rmp_proto::control::ToClient as Control;
 use rmp_proto::data::SCRATCH_SLAB;
 use rmp_proto::handshake::{Channel, Features};
-use rmp_proto::rdma::{Nonce, Pass, ToClient};
-use rmp_proto::Wire;
+use rmp_proto::rdma::{Nonce, Pass, QueuePass, ToClient};
+use rmp_proto::{Key, Wire};
 use rmp_session::{Remote as _, Slab as _};
 use rmp_verbs::{Domain, Event, EventKind, Id, Manager, QueuePair, Region};
 use std::io;
@@ -69,7 +71,11 @@ impl Adapter for Grant {
 /// What one invitation has led to.
 #[derive(Default)]
 struct Access {
+    /// Those of the lanes, and those of the shards.
     pairs: Vec<(Channel, QueuePair)>,
+    queues: Places<QueuePair>,
+    /// The log has said that one of the latter could not be made.
+    has_complained: bool,
     keys: Option<Arc<Keys<Grant>>>,
 }
 
@@ -78,6 +84,7 @@ impl Drop for Access {
     /// destroyed, however long the regions stay registered.
     fn drop(&mut self) {
         self.pairs.clear();
+        self.queues = Places::default();
         if let Some(keys) = &self.keys {
             keys.close();
         }
@@ -183,6 +190,40 @@ impl Remote {
         Ok(())
     }
 
+    /// A client goes on without a shard's pair and asks again, so only the first failure is logged.
+    fn accept_queue(&self, id: &Arc<Id>, pass: &QueuePass, session: &Session) -> io::Result<()> {
+        let mut access = self.access.lock();
+        let is_invited = *self.nonce.lock() == Some(pass.pass.nonce);
+        let Some(Access {
+            keys: Some(keys),
+            queues,
+            has_complained,
+            ..
+        }) = access.as_mut().filter(|_| is_invited)
+        else {
+            // The lanes' pairs have ended, which the client is about to notice.
+            id.reject();
+            return Ok(());
+        };
+        let place = (queues.claim(pass.place, pass.serial))
+            .ok_or_else(|| io::Error::other("its pass is used up"))?;
+        let domain = &keys.adapter.domain;
+        let accepted = match domain.suits(id) {
+            true => QueuePair::accept(id, domain),
+            false => Err(io::Error::other("it is on another device than the others")),
+        };
+        match accepted {
+            Ok(pair) => *place = Some(pair),
+            Err(error) => {
+                if !std::mem::replace(has_complained, true) {
+                    log!("cannot accept a further queue pair of {session}, so its faults share one: {error}");
+                }
+                id.reject();
+            }
+        }
+        Ok(())
+    }
+
     pub fn map_all(&self, epoch: &Epoch, session: &Session) {
         if let Some(Access {
             keys: Some(keys), ..
@@ -242,9 +283,13 @@ impl Remote {
         self.confirmed.notify_all();
     }
 
-    /// Lets go of everything if one of the queue pairs has ended, so that its device can go too.
+    /// Lets go of everything if a lane's queue pair has ended, so that its device can go too. A
+    /// shard's pair goes alone.
     fn notice_end(&self, name: usize) {
         let mut access = self.access.lock();
+        if let Some(access) = &mut *access {
+            access.queues.remove(|pair| pair.name() == name);
+        }
         if access
             .as_ref()
             .is_some_and(|access| access.pairs.iter().any(|(_, pair)| pair.name() == name))
@@ -279,6 +324,19 @@ pub fn start(donor: &Arc<Donor>) -> Result<()> {
     })
 }
 
+/// The epoch whose invitation this is, if a pass was made with its key.
+fn inviter(
+    donor: &Donor,
+    nonce: Nonce,
+    is_made_with: impl Fn(&Key) -> bool,
+) -> Option<(Arc<Session>, Arc<Epoch>)> {
+    donor.sessions().into_iter().find_map(|session| {
+        let epoch = session.live_epoch()?;
+        let is_its = *epoch.remote.nonce.lock() == Some(nonce);
+        (is_its && is_made_with(&epoch.key)).then_some((session, epoch))
+    })
+}
+
 /// Accepts a queue pair if it has been invited.
 fn admit(
     donor: &Donor,
@@ -286,14 +344,17 @@ fn admit(
     id: &Arc<Id>,
     private_data: &[u8],
 ) -> io::Result<()> {
-    let invited = Pass::decode(private_data).ok().and_then(|pass| {
-        donor.sessions().into_iter().find_map(|session| {
-            let epoch = session.live_epoch()?;
-            let is_its = *epoch.remote.nonce.lock() == Some(pass.nonce);
-            (is_its && pass.is_valid::<Hmac>(&epoch.key)).then_some((session, epoch, pass))
-        })
-    });
-    let (session, epoch, pass) = invited.ok_or_else(|| io::Error::other("it has no valid pass"))?;
+    let no_pass = || io::Error::other("it has no valid pass");
+    let pass = Pass::decode(private_data).map_err(|_| no_pass())?;
+    if pass.channel == Channel::Queue {
+        let pass = QueuePass::decode(private_data).map_err(|_| no_pass())?;
+        let (session, epoch) = inviter(donor, pass.pass.nonce, |key| pass.is_valid::<Hmac>(key))
+            .filter(|(_, epoch)| epoch.features.has(Features::RDMA_QUEUES))
+            .ok_or_else(no_pass)?;
+        return epoch.remote.accept_queue(id, &pass, &session);
+    }
+    let (session, epoch) =
+        inviter(donor, pass.nonce, |key| pass.is_valid::<Hmac>(key)).ok_or_else(no_pass)?;
     epoch.remote.accept(id, &pass, |domain| {
         let grant = Grant {
             domain,

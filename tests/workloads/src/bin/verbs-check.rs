@@ -6,9 +6,9 @@ use anyhow::{bail, ensure, Context, Result};
 use rmp_crypto::Hmac;
 use rmp_peers::{bytes_of, key_from, Client, Session};
 use rmp_proto::control::ToDonor;
-use rmp_proto::handshake::Channel;
-use rmp_proto::rdma::{self, Pass};
-use rmp_proto::{Key, PAGE_SIZE};
+use rmp_proto::handshake::{Channel, MAX_QUEUES};
+use rmp_proto::rdma::{self, Pass, QueuePass};
+use rmp_proto::{Key, Wire, PAGE_SIZE};
 use rmp_verbs::{Direction, Domain, Manager, Memory, QueuePair, Region};
 use std::cell::UnsafeCell;
 use std::net::SocketAddr;
@@ -34,9 +34,10 @@ struct Peer {
     pair: QueuePair,
     page: Region,
     key: u32,
+    invitation: (rdma::Nonce, SocketAddr),
 }
 
-fn connect(donor: SocketAddr, pass: &Pass) -> Result<(QueuePair, Region)> {
+fn connect(donor: SocketAddr, pass: &impl Wire) -> Result<(QueuePair, Region)> {
     let manager = Manager::new()?;
     let id = manager.resolve(donor)?;
     let domain = Domain::new(&id)?;
@@ -102,6 +103,7 @@ impl Peer {
             pair,
             page,
             key,
+            invitation: (nonce, donor),
         };
         peer.write(key, 1).context("its own key fails")?;
         Ok(peer)
@@ -111,6 +113,34 @@ impl Peer {
         self.pair
             .transfer(Direction::Write, &self.page, key, row * PAGE_SIZE as u64)
     }
+}
+
+/// A shard's pair shares the keys, and comes and goes without harm to the others.
+fn check_shards_pairs(peer: &mut Peer) -> Result<()> {
+    let ((nonce, donor), key) = (peer.invitation, peer.key);
+    let pass = |place, serial| QueuePass::new::<Hmac>(&peer.session.key, nonce, place, serial);
+    let read =
+        |(pair, page): &mut (QueuePair, Region), key| pair.transfer(Direction::Read, page, key, 0);
+    let mut first = connect(donor, &pass(0, 1))?;
+    read(&mut first, key)?;
+    let changed = QueuePass {
+        serial: 2,
+        ..pass(0, 1)
+    };
+    for bad in [pass(0, 1), changed, pass(MAX_QUEUES as u8, 1)] {
+        ensure!(connect(donor, &bad).is_err());
+    }
+    let mut second = connect(donor, &pass(0, 2))?;
+    ensure!(read(&mut first, key).is_err());
+    read(&mut second, key)?;
+    println!("a shard's pass is good once, and its pair replaces the last");
+
+    ensure!(read(&mut second, !key).is_err());
+    drop((first, second));
+    read(&mut connect(donor, &pass(0, 3))?, key)?;
+    peer.write(key, 1)?;
+    println!("a shard's pair ends alone");
+    Ok(())
 }
 
 fn main() -> Result<()> {
@@ -123,6 +153,8 @@ fn main() -> Result<()> {
     let mut data = owner.client.data(Channel::Fault)?;
     ensure!(data.read(0, 1)? == Ok(7));
     println!("its own key opens its slab");
+
+    check_shards_pairs(&mut owner)?;
 
     ensure!(other.write(owner.key, 2).is_err() && data.read(0, 2)? == Ok(0));
     println!("another client's key fails");
