@@ -50,7 +50,7 @@ impl Device {
         let device = Self {
             atlas: state.pager.atlas(),
             buffers: state.buffers.clone(),
-            shards: sys::array(shards.into(), || Shard::new(&state.pager))?,
+            shards: sys::array(shards.into(), || Shard::new(&state.pager, &state.links))?,
             state: IrqLock::new(state, class!(c"rmp_state"))?,
             number,
             settings: create.settings,
@@ -201,6 +201,10 @@ impl Client for Device {
 
     fn caller(&self) -> &Caller {
         &self.caller
+    }
+
+    fn shard_totals(&self, shard: u8, id: StoreId) -> (u64, u64) {
+        (self.shards.get(usize::from(shard))).map_or((0, 0), |shard| shard.totals(id))
     }
 
     fn census(&self, survey: Survey) -> Census {

@@ -7,7 +7,8 @@
 //!
 //! 1. A device's parts, held while a donor is added or removed, or else its areas.
 //! 2. A link's halted queue pairs, a mutex.
-//! 3. A connection's receiver or sender, or a queue pair, each a mutex, and then a socket's own lock.
+//! 3. A connection's receiver or sender, or a lane's or a shard's queue pair, each a mutex, and then a
+//!    socket's own lock.
 //! 4. A connection's parser, a spinlock that softirqs take too.
 //! 5. A device's [`state::State`], or else a shard's, each a spinlock.
 //!

@@ -25,6 +25,9 @@ pub(crate) const PAGES_IN_FLIGHT: [usize; 2] = [READS, WRITES / 2];
 pub(crate) const MOST_SHARDS: u8 = 8;
 /// For each shard's reads that are not swap's.
 pub(crate) const SHARD_BOUNCE_PAGES: usize = u64::BITS as usize;
+/// For each shard and donor, the most pages that RDMA reads at once. No adapter is asked to have
+/// more requests under way.
+pub(crate) const SHARD_LANDING_PAGES: usize = 16;
 /// How long a shard's queue is idle before TCP tests it, and goes unanswered before it fails. Any
 /// other trouble with its donor has shown on the lanes by then.
 pub(crate) const QUEUE_IDLE: Micros = 2 * SECOND;

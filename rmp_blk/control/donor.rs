@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One donor's store and threads: one for each lane, one for its session, and one that connects
-//! RDMA. Only that last one may wait for memory.
+//! One donor's store and threads: one for each lane, one for its session, and two that connect RDMA,
+//! for the lanes and for the shards. Only those last two may wait for memory.
 
 use crate::sys::task::{self, CpuHold, Scope, Thread};
 use crate::transport::link::{LinkHandle, Route};
-use crate::transport::{rdma::Rdma, session, tcp::Tcp, Transport};
+use crate::transport::{connector::Connector, rdma::Rdma, session, tcp::Tcp, Transport};
 use crate::{
-    blame, device::Device, dispatch, error, shards::Queues, state::Kernel, stores::Store,
+    blame, device::Device, dispatch, error, shards, shards::Queues, state::Kernel, stores::Store,
     sys::verbs::Verbs,
 };
 use kernel::{prelude::*, sync::Arc};
@@ -21,7 +21,7 @@ pub(super) struct Donor {
     device: Arc<Device>,
     link: Arc<LinkHandle>,
     threads: [Option<Thread>; 3],
-    rdma_thread: Option<Thread>,
+    rdma_threads: [Option<Thread>; 2],
 }
 
 impl Donor {
@@ -44,7 +44,7 @@ impl Donor {
             device: device.clone(),
             link: link.clone(),
             threads: Default::default(),
-            rdma_thread: None,
+            rdma_threads: Default::default(),
         };
         donor.start(verbs).map_err(&failed)?;
 
@@ -68,7 +68,7 @@ impl Donor {
         let (device, link) = (&self.device, &self.link);
         let (number, id, tcp) = (device.number, link.id, Tcp::new(link)?);
         let hedges = device.settings.policy != Policy::None;
-        let rdma = (verbs.map(|it| Rdma::new(link, &tcp, it, hedges))).transpose()?;
+        let rdma = (verbs.as_ref().map(|it| Rdma::new(link, &tcp, it, hedges))).transpose()?;
         let transport: Arc<dyn Transport> = match &rdma {
             Some(rdma) => rdma.clone(),
             None => tcp.clone(),
@@ -85,7 +85,14 @@ impl Donor {
         if let Some(rdma) = rdma.clone() {
             let device = device.clone();
             let body = move || rdma.keep_connected(&device);
-            self.rdma_thread = Some(Thread::start(format_args!("rmp{number}-{id}-rdma"), body)?);
+            self.rdma_threads[0] =
+                Some(Thread::start(format_args!("rmp{number}-{id}-rdma"), body)?);
+        }
+        if let Some(verbs) = &verbs {
+            let (device, connector) = (device.clone(), Connector::new(link, verbs)?);
+            let body = move || shards::keep_pairs(&device, &connector);
+            self.rdma_threads[1] =
+                Some(Thread::start(format_args!("rmp{number}-{id}-pairs"), body)?);
         }
         let (queues, device, link) = (Queues::new(device, id)?, device.clone(), link.clone());
         let body = move || session::run(&device, &link, &tcp, &queues, rdma.as_deref());
@@ -98,7 +105,7 @@ impl Drop for Donor {
     fn drop(&mut self) {
         let id = self.link.id;
         self.link.stop();
-        // The RDMA thread may be waiting for memory, and so for the reads that this will release.
+        // The RDMA threads may be waiting for memory, and so for the reads that this will release.
         self.threads.fill_with(|| None);
         let _removed = self.device.change(|state| {
             let link = state.links.remove(&mut state.pager, id);

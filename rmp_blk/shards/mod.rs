@@ -3,12 +3,16 @@
 //! The way of a plain fault, which takes only its own CPU's shard and that one's queues.
 //!
 //! [`rmp_pager::Shard`] decides. A read is sent from its own context, and checked and completed in
-//! the softirq that brings its last page. Each shard has a thread for all that is left.
+//! the softirq that brings its last page, or in its own context if it spins for RDMA. Each shard has a
+//! thread for all that is left.
 
+mod keeper;
+mod pair;
 mod queue;
 mod reads;
 mod visit;
 
+pub(crate) use keeper::keep_pairs;
 pub(crate) use queue::Queues;
 
 use crate::sys::alarm::{Alarm, Sleeper};
@@ -19,8 +23,10 @@ use crate::sys::{self, page::OwnedPage, stack};
 use crate::transport::connection::{Connection, Sending};
 use crate::{bios, device::Device, state::Kernel};
 use kernel::{prelude::*, sync::Arc};
+use pair::Pair;
 use queue::Queue;
 use reads::{Host, Reads, Target};
+use rmp_link::Links;
 use rmp_pager::{Lane, Micros, Pager, StoreId, SHARD_PAGES};
 use rmp_proto::abi::{DeviceReport, MAX_STORES};
 use visit::Visit;
@@ -31,18 +37,29 @@ struct State {
     reads: Reads,
     /// By store.
     queues: KVVec<Option<Queue>>,
+    /// The same, for those that are open. None is the last reference.
+    pairs: KVVec<Option<Arc<Pair>>>,
     alarm: Option<Alarm>,
 }
 
+/// How a shard reaches a donor.
+enum Way {
+    Tcp(Arc<Connection<Target>>),
+    Rdma(Arc<Pair>),
+}
+
 impl State {
-    fn connection(&self, id: StoreId) -> Option<Arc<Connection<Target>>> {
-        Some(self.queues[usize::from(id)].as_ref()?.connection.clone())
+    fn way(&self, id: StoreId) -> Option<Way> {
+        Some(match &self.pairs[usize::from(id)] {
+            Some(pair) => Way::Rdma(pair.clone()),
+            None => Way::Tcp(self.queues[usize::from(id)].as_ref()?.connection.clone()),
+        })
     }
 
     /// A queue that has something to send.
-    fn next_due(&mut self) -> Option<Arc<Connection<Target>>> {
+    fn next_due(&mut self) -> Option<Way> {
         let id = self.link.transfers.next_due(Lane::Fault)?;
-        self.connection(id)
+        self.way(id)
     }
 
     fn set_alarm(&mut self) {
@@ -76,13 +93,14 @@ pub(crate) fn read(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio
 }
 
 impl Shard {
-    pub(crate) fn new(pager: &Pager<Kernel>) -> Result<Self> {
+    pub(crate) fn new(pager: &Pager<Kernel>, links: &Links<Kernel>) -> Result<Self> {
         let state = sys::boxed(|| {
             let shard = pager.new_shard().map_err(|_| ENOMEM)?;
             Ok(State {
-                link: rmp_link::Queues::new(shard).ok_or(ENOMEM)?,
+                link: rmp_link::Queues::new(shard, links.remote_keys()).ok_or(ENOMEM)?,
                 reads: Reads::new()?,
                 queues: sys::array(MAX_STORES, || Ok(None))?,
+                pairs: sys::array(MAX_STORES, || Ok(None))?,
                 alarm: None,
             })
         })?;
@@ -117,8 +135,39 @@ impl Shard {
             self.wake();
         }
         drop(state);
-        (due.iter().flatten()).for_each(|connection| self.send(device, connection));
+        for place in &mut due {
+            match place {
+                Some(Way::Rdma(pair)) if self.post(device, pair) => continue,
+                Some(Way::Tcp(connection)) => self.send(device, connection),
+                _ => {}
+            }
+            *place = None;
+        }
+        // They share one spell of spinning, so that no donor's request waits for another's answer.
+        let mut since = None;
+        for way in due.iter().flatten() {
+            if let Way::Rdma(pair) = way {
+                let since = *since.get_or_insert_with(task::now);
+                self.visit(device, |visit| pair.spin(visit, since));
+            }
+        }
         Ok(())
+    }
+
+    #[inline]
+    fn visit<T>(&self, device: &Device, act: impl FnOnce(&Visit<'_>) -> T) -> T {
+        let visit = Visit::new(device, self);
+        let result = act(&visit);
+        if visit.end_bios() {
+            self.wake();
+        }
+        result
+    }
+
+    /// Returns whether to spin for the answer.
+    #[inline(never)]
+    fn post(&self, device: &Device, pair: &Pair) -> bool {
+        self.visit(device, |visit| pair.flush(visit))
     }
 
     #[inline(never)]
@@ -142,6 +191,11 @@ impl Shard {
             drop(state);
             (device.lock().pager).absorb(id, &answers, resends.unwrap_or_default());
         }
+    }
+
+    /// How many reads its queue pair to a donor has landed, and how many it has been given.
+    pub(crate) fn totals(&self, id: StoreId) -> (u64, u64) {
+        self.state.lock().link.totals(id)
     }
 
     /// Adds its reads to a report.
@@ -168,20 +222,31 @@ impl Shard {
     /// Does what is left on its queues, and returns when to do so again though nothing is signalled.
     fn tend(&self, device: &Device) -> Option<Micros> {
         let (mut retry, mut first) = (None, 0);
-        while let Some(connection) = self.next_connection(first) {
-            first = connection.id + 1;
+        while let Some((id, way, time_left)) = self.next_to_tend(first) {
+            first = id + 1;
             let visit = Visit::new(device, self);
-            connection.reap(&visit);
-            visit.end_bios();
-            if connection.retry().is_some() {
-                self.send_holding_cpu(device, &connection);
-                retry = retry.or(connection.retry());
+            match &way {
+                Way::Tcp(connection) => connection.reap(&visit),
+                Way::Rdma(pair) if time_left == Some(0) => pair.close(self),
+                Way::Rdma(pair) => pair.tend(&visit),
             }
+            visit.end_bios();
+            let again = match &way {
+                Way::Tcp(connection) => connection.retry().and_then(|_| {
+                    self.send_holding_cpu(device, connection);
+                    connection.retry()
+                }),
+                Way::Rdma(_) => time_left,
+            };
+            retry = [retry, again].into_iter().flatten().min();
         }
-        for _ in 0..first {
+        for _ in 0..MAX_STORES {
             let due = self.state.lock().next_due();
-            let Some(connection) = due else { break };
-            self.send_holding_cpu(device, &connection);
+            match due {
+                Some(Way::Tcp(connection)) => self.send_holding_cpu(device, &connection),
+                Some(Way::Rdma(pair)) => self.visit(device, |visit| pair.post_waiting(visit)),
+                None => break,
+            }
         }
         retry
     }
@@ -192,9 +257,11 @@ impl Shard {
         self.send(device, connection);
     }
 
-    fn next_connection(&self, first: StoreId) -> Option<Arc<Connection<Target>>> {
+    /// With the time that a queue pair has left, if it is late.
+    fn next_to_tend(&self, first: StoreId) -> Option<(StoreId, Way, Option<Micros>)> {
         let state = self.state.lock();
-        state.connection(state.link.next_open(first)?)
+        let id = state.link.next_to_tend(first)?;
+        Some((id, state.way(id)?, state.link.time_left(id, task::now)))
     }
 }
 

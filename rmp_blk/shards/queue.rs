@@ -83,7 +83,10 @@ impl Queues {
             state.link.close(self.id);
             let queue = state.queues[usize::from(self.id)].as_mut();
             let socket = queue.and_then(|it| it.socket.take());
+            let pair = state.pairs[usize::from(self.id)].clone();
             drop(state);
+            // The thread that frees it may be waiting for memory.
+            pair.iter().for_each(|pair| pair.close(shard));
             *place = socket.map(|(socket, _)| socket);
             shard.wake();
         }

@@ -41,15 +41,25 @@ impl Target {
 
     /// Checks the page that has arrived, and puts it in its bio. `None` if it is wrong.
     pub(super) fn deliver(&self, device: &Device) -> Option<()> {
+        self.check(device, &self.page, self.own.as_ref())
+    }
+
+    /// The same for one that has landed in a queue pair's page, and so needs no bounce page.
+    pub(super) fn deliver_from(&self, device: &Device, landed: &Page) -> Option<()> {
+        self.check(device, landed, self.own.as_ref().or(Some(&self.page)))
+    }
+
+    /// `own` is the bio's page, unless that is where it has arrived.
+    fn check(&self, device: &Device, arrived: &Page, own: Option<&Page>) -> Option<()> {
         let slot = self.slot?;
-        let (expected, own) = (device.atlas.expected(slot)?, self.own.as_ref());
+        let expected = device.atlas.expected(slot)?;
         // A tag says all that the keyed checksum would, and the pager finds out the rest.
         if let Some(cipher) = &device.cipher {
-            let into = own.unwrap_or(&self.page);
-            return (cipher.open(into, &self.page, slot, &expected.seal)).then_some(());
+            let into = own.unwrap_or(arrived);
+            return (cipher.open(into, arrived, slot, &expected.seal)).then_some(());
         }
-        (crypto::checksum(None, &self.page) == expected.checksum).then_some(())?;
-        own.into_iter().for_each(|own| own.copy_from(&self.page));
+        (crypto::checksum(None, arrived) == expected.checksum).then_some(())?;
+        own.into_iter().for_each(|own| own.copy_from(arrived));
         Some(())
     }
 }

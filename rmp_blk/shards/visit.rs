@@ -7,13 +7,13 @@ use super::{Shard, State};
 use crate::sys::{block::BioQueue, task};
 use crate::{device::Device, state::Kernel};
 use core::cell::{Cell, RefCell};
-use rmp_link::{Carrier, Errno, Transfers};
+use rmp_link::{Carrier, Errno, Queues, Transfers};
 use rmp_pager::{Lane, Micros, StoreId};
 
 /// One that receives must be followed by [`Self::end_bios`]. No read lands by any other means.
 pub(super) struct Visit<'a> {
-    device: &'a Device,
-    shard: &'a Shard,
+    pub(super) device: &'a Device,
+    pub(super) shard: &'a Shard,
     /// They are taken along with their last replies, which saves a hold of the lock.
     complete: RefCell<BioQueue>,
     /// The shard has something to send, or to hand over.
@@ -28,6 +28,19 @@ impl<'a> Visit<'a> {
             complete: RefCell::default(),
             needs_thread: Cell::new(false),
         }
+    }
+
+    /// Takes the shard's lock.
+    #[inline]
+    pub(super) fn with_link<T>(&self, act: impl FnOnce(&mut Queues<Kernel, Host>) -> T) -> T {
+        let state = &mut **self.shard.state.lock();
+        let link = &mut state.link;
+        let result = act(link);
+        (self.needs_thread).set(link.transfers.has_due(Lane::Fault) || link.shard.has_failed());
+        if link.shard.has_landed() {
+            self.take_landed(state);
+        }
+        result
     }
 
     #[inline(never)]
@@ -60,14 +73,7 @@ impl Carrier for Visit<'_> {
         &self,
         act: impl FnOnce(&mut Self::Owner, &mut Transfers<Host>) -> T,
     ) -> T {
-        let state = &mut **self.shard.state.lock();
-        let link = &mut state.link;
-        let result = act(&mut link.shard, &mut link.transfers);
-        (self.needs_thread).set(link.transfers.has_due(Lane::Fault) || link.shard.has_failed());
-        if link.shard.has_landed() {
-            self.take_landed(state);
-        }
-        result
+        self.with_link(|link| act(&mut link.shard, &mut link.transfers))
     }
 
     fn fail(&self, id: StoreId, error: Errno) {

@@ -63,6 +63,8 @@ struct Sink {
     calls: shim::rmp_rdma_sink,
     steps: Atomic<u32>,
     error: Atomic<i32>,
+    /// While it is set, `on_completion` will be signalled for the next completion or an earlier one.
+    is_armed: Atomic<bool>,
     on_change: Arc<Event>,
     on_completion: Arc<Event>,
 }
@@ -86,7 +88,9 @@ impl Sink {
     /// `sink` must be that of a live `Sink`.
     unsafe extern "C" fn completed(sink: *const shim::rmp_rdma_sink) {
         // SAFETY: It is the first field of a `Sink`, which outlives all that can call this.
-        unsafe { &*sink.cast::<Self>() }.on_completion.signal();
+        let sink = unsafe { &*sink.cast::<Self>() };
+        sink.is_armed.store(false, Relaxed);
+        sink.on_completion.signal();
     }
 }
 
@@ -153,6 +157,7 @@ impl QueuePair {
             },
             steps: Atomic::new(0),
             error: Atomic::new(0),
+            is_armed: Atomic::new(false),
             on_change: on_change.clone(),
             on_completion: on_completion.clone(),
         };
@@ -380,8 +385,14 @@ impl QueuePair {
 
     /// Asks for the event to be signalled at the next completion. Poll afterwards, for any that came before.
     pub(crate) fn arm(&self) -> Result {
+        self.sink.is_armed.store(true, Release);
         // SAFETY: The queue is valid by the type's invariant.
         to_result(unsafe { verb!(self.verbs, arm)(self.completions) })
+    }
+
+    /// Whether the event is yet to be signalled since the last [`Self::arm`].
+    pub(crate) fn is_armed(&self) -> bool {
+        self.sink.is_armed.load(Acquire)
     }
 
     /// Unmaps the batches that have completed, which are the oldest, and returns their pages' number.

@@ -9,7 +9,7 @@ use crate::sys::{self, page::OwnedPage, page::Page};
 use kernel::prelude::*;
 
 /// A ring, in the order of posting, which is also that of completion.
-pub(super) struct Landing {
+pub(crate) struct Landing {
     pages: KVVec<OwnedPage>,
     posted: usize,
     landed: usize,
@@ -17,7 +17,7 @@ pub(super) struct Landing {
 
 impl Landing {
     /// Without pages, reads go straight to their own.
-    pub(super) fn new(pages: usize) -> Result<Self> {
+    pub(crate) fn new(pages: usize) -> Result<Self> {
         Ok(Self {
             pages: sys::array(pages, OwnedPage::new)?,
             posted: 0,
@@ -25,12 +25,12 @@ impl Landing {
         })
     }
 
-    pub(super) fn is_used(&self) -> bool {
+    pub(crate) fn is_used(&self) -> bool {
         !self.pages.is_empty()
     }
 
     /// For a new queue pair. The last one has been halted.
-    pub(super) fn reset(&mut self) {
+    pub(crate) fn reset(&mut self) {
         (self.posted, self.landed) = (0, 0);
     }
 
@@ -39,23 +39,34 @@ impl Landing {
     }
 
     /// Offers `add` the page for the next transfer, if there is room, and returns whether it took that.
-    pub(super) fn post(
+    pub(crate) fn post(
         &mut self,
         own: &Page,
         write: bool,
         add: impl FnOnce(&Page) -> bool,
     ) -> bool {
-        let is_added = match self.page(self.posted) {
-            Some(_) if self.posted - self.landed == self.pages.len() => false,
-            Some(page) if !write => add(page),
-            _ => add(own),
-        };
+        if self.is_used() {
+            return self.post_read(|page| add(if write { own } else { page }));
+        }
+        add(own)
+    }
+
+    /// The same for a read that has no page but the ring's.
+    pub(crate) fn post_read(&mut self, add: impl FnOnce(&Page) -> bool) -> bool {
+        let has_room = self.posted - self.landed < self.pages.len();
+        let is_added = has_room && self.page(self.posted).is_some_and(add);
         self.posted += usize::from(is_added);
         is_added
     }
 
+    /// Ends the oldest read, and returns the page in which it has landed.
+    pub(crate) fn land_one(&mut self) -> Option<&Page> {
+        self.landed += 1;
+        self.page(self.landed - 1)
+    }
+
     /// Ends the oldest transfers, and returns what copies out the read at a place among those.
-    pub(super) fn land(&mut self, count: usize) -> impl Fn(usize, &Page) + '_ {
+    pub(crate) fn land(&mut self, count: usize) -> impl Fn(usize, &Page) + '_ {
         let first = self.landed;
         self.landed += count;
         move |index, into| (self.page(first + index).into_iter()).for_each(|it| into.copy_from(it))

@@ -3,8 +3,9 @@
 //! The ways by which pages reach a store. The rest of the driver knows them only by one trait.
 
 pub(crate) mod connection;
+pub(crate) mod connector;
 pub(crate) mod disk;
-mod landing;
+pub(crate) mod landing;
 pub(crate) mod link;
 pub(crate) mod rdma;
 pub(crate) mod session;

@@ -4,18 +4,18 @@
 //!
 //! Connecting can wait for memory, so it has a thread of its own that no transfer depends on.
 
+use super::connector::Connector;
 use super::{finish_direct, landing::Landing, link::LinkHandle, tcp::Tcp, Transport};
-use crate::limits::{LANDING_PAGES, MOST_POLLS, PROOF_POLL};
+use crate::limits::{LANDING_PAGES, MOST_POLLS};
 use crate::sys::lock::{class, Guard, Mutex, Sleeping};
 use crate::sys::verbs::{QueuePair, Verbs, BATCH_PAGES};
-use crate::sys::{crypto::Hmac, page::OwnedPage, page::Page, task, task::Scope};
+use crate::sys::{crypto::Hmac, page::Page, task, task::Scope};
 use crate::{device::Device, errno, error};
 use kernel::{prelude::*, sync::Arc};
-use rmp_link::rdma::{Setup, Step};
-use rmp_link::{limits::RDMA_PROOF, Errno, Secret, LANES};
+use rmp_link::{rdma::Step, Errno, Secret, LANES};
 use rmp_pager::{Lane, Micros, StoreId};
 use rmp_proto::rdma::{Nonce, Pass};
-use rmp_proto::{abi::Endpoint, handshake::Channel, Wire};
+use rmp_proto::{handshake::Channel, Wire};
 
 struct Queue {
     pair: Option<QueuePair>,
@@ -25,9 +25,7 @@ struct Queue {
 pub(crate) struct Rdma {
     link: Arc<LinkHandle>,
     tcp: Arc<Tcp>,
-    verbs: Arc<Verbs>,
-    /// Only the connecting thread uses it, and only with queue pairs that it alone has.
-    proof_page: OwnedPage,
+    connector: Connector,
     /// By lane, those in use, and those that the connecting thread has yet to free.
     pairs: [Mutex<Queue>; 2],
     halted: Mutex<[Option<QueuePair>; 2]>,
@@ -37,7 +35,7 @@ impl Rdma {
     pub(crate) fn new(
         link: &Arc<LinkHandle>,
         tcp: &Arc<Tcp>,
-        verbs: Arc<Verbs>,
+        verbs: &Arc<Verbs>,
         hedges: bool,
     ) -> Result<Arc<Self>> {
         let queue = |pages| {
@@ -49,8 +47,7 @@ impl Rdma {
         let rdma = Self {
             link: link.clone(),
             tcp: tcp.clone(),
-            verbs,
-            proof_page: OwnedPage::new()?,
+            connector: Connector::new(link, verbs)?,
             pairs: [
                 Mutex::new(
                     queue(LANDING_PAGES * usize::from(hedges))?,
@@ -151,12 +148,8 @@ impl Rdma {
         self.link.lanes[lane as usize].signal();
     }
 
-    fn setup<T>(&self, device: &Device, act: impl FnOnce(&mut Setup) -> T) -> Option<T> {
-        (self.link).with(device, |links| links.get(self.link.id)?.rdma().map(act))
-    }
-
     fn is_wanted(&self, device: &Device) -> bool {
-        self.setup(device, |setup| setup.is_wanted()) == Some(true)
+        self.connector.setup(device, |setup| setup.is_wanted()) == Some(true)
     }
 
     /// The body of the connecting thread.
@@ -169,7 +162,7 @@ impl Rdma {
                 break;
             };
             if let Err(error) = self.take_step(device, step, seen, &mut fresh) {
-                self.setup(device, |setup| setup.fail(errno(error)));
+                (self.connector).setup(device, |setup| setup.fail(errno(error)));
             }
         }
         // Otherwise whoever drops this last would free them, and that may be a reclaiming task.
@@ -213,7 +206,9 @@ impl Rdma {
             }
             Step::Prove(key) => {
                 for pair in fresh.iter_mut().flatten() {
-                    self.prove(device, pair, key)?;
+                    for write in [true, false] {
+                        (self.connector).prove(pair, write, key, || self.is_wanted(device))?;
+                    }
                 }
             }
             Step::Install => {
@@ -249,40 +244,10 @@ impl Rdma {
         key: &Secret,
         nonce: Nonce,
     ) -> Result<QueuePair> {
-        let route = self.link.route(device).ok_or(EINTR)?;
         let channel = [Channel::Fault, Channel::Bulk][lane as usize];
         let pass: [u8; Pass::SIZE] = Pass::new::<Hmac>(&key.0, nonce, channel).encode();
-        let to = Endpoint {
-            port,
-            ..route.endpoint
-        };
-        let events = [&self.link.changes, &self.link.lanes[lane as usize]];
-        QueuePair::connect(
-            &self.verbs,
-            &route.namespace,
-            &to,
-            &pass,
-            events,
-            device.marks(channel),
-            || self.is_wanted(device),
-        )
-    }
-
-    fn prove(&self, device: &Device, pair: &mut QueuePair, key: u32) -> Result {
-        let (event, no_page) = (&self.link.changes, error(Errno::EMSGSIZE));
-        for write in [true, false] {
-            let deadline = task::now() + RDMA_PROOF;
-            pair.add(&self.proof_page, write, key, 0);
-            pair.post()?;
-            while pair.poll().map_err(|_| no_page)? == 0 {
-                match self.is_wanted(device) {
-                    false => return Err(EINTR),
-                    true if task::now() >= deadline => return Err(no_page),
-                    true => event.wait(event.count(), Some(PROOF_POLL)),
-                }
-            }
-        }
-        pair.arm()
+        let (event, is_wanted) = (&self.link.lanes[lane as usize], || self.is_wanted(device));
+        (self.connector).connect(device, (port, channel), &pass, event, is_wanted)
     }
 }
 

@@ -2,11 +2,11 @@
 
 //! An epoch's control connection: heartbeats and the pager's orders go out, and their answers come in.
 
-use crate::limits::{CONTROL_MESSAGE, HEARTBEAT, MESSAGES_IN_TURN};
-use crate::{buffer::Buffer, Client, Errno, Host, Secret, Work};
+use crate::limits::{CONTROL_MESSAGE, HEARTBEAT, MESSAGES_IN_TURN, UNMAP_POLL};
+use crate::{buffer::Buffer, unmapping::Unmapping, Client, Errno, Host, Secret, Work};
 use rmp_pager::{Micros, Order, StoreId};
 use rmp_proto::control::{Signer, ToClient, ToDonor, FRAME_SIZE};
-use rmp_proto::{handshake::Channel, Wire};
+use rmp_proto::{handshake::Channel, rdma::ToDonor::Unmapped, Wire};
 
 pub(crate) struct Conversation {
     id: StoreId,
@@ -20,6 +20,7 @@ pub(crate) struct Conversation {
     /// Messages of this turn. It receives first, and then sends.
     received: usize,
     sent: Option<usize>,
+    unmapping: Unmapping,
 }
 
 impl Conversation {
@@ -34,6 +35,7 @@ impl Conversation {
             next_ping: 0,
             received: 0,
             sent: None,
+            unmapping: Unmapping::default(),
         }
     }
 
@@ -87,7 +89,11 @@ impl Conversation {
         let is_busy = self.received + sent >= MESSAGES_IN_TURN;
         self.received = 0;
         self.sent = None;
-        let until = if is_busy { now } else { self.next_ping };
+        let until = match self.unmapping.is_holding() {
+            _ if is_busy => now,
+            true => self.next_ping.min(now + UNMAP_POLL),
+            false => self.next_ping,
+        };
         Ok(Work::Wait(Channel::Control, until))
     }
 
@@ -128,11 +134,23 @@ impl Conversation {
             Some(Order::Lease(slab)) => Some(ToDonor::Lease { slab }),
             Some(Order::Release(slab)) => Some(ToDonor::Release { slab }),
             Some(Order::Keep { first, bits }) => Some(ToDonor::Keep { first, bits }),
-            None => client.with(|pager, links| match links.next_rdma_message(id) {
-                Some(message) => Some(ToDonor::Rdma { message }),
-                None => (pager.poll_announcement(id)).map(|frames| ToDonor::Announce { frames }),
-            }),
+            None => self.next_other_message(client),
         };
         Ok(message.map(|message| self.send(client, &message)))
+    }
+
+    fn next_other_message(&mut self, client: &impl Client) -> Option<ToDonor> {
+        let id = self.id;
+        match client.with(|_, links| links.next_rdma_message(id)) {
+            Some(Unmapped { serial }) => self.unmapping.hold(client, id, serial),
+            Some(message) => return Some(ToDonor::Rdma { message }),
+            None => {}
+        }
+        if let Some(serial) = self.unmapping.release(client, id) {
+            let message = Unmapped { serial };
+            return Some(ToDonor::Rdma { message });
+        }
+        let frames = client.with(|pager, _| pager.poll_announcement(id))?;
+        Some(ToDonor::Announce { frames })
     }
 }

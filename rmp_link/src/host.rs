@@ -121,6 +121,12 @@ pub trait Client: Carrier<Owner = Pager<<Self as Carrier>::Host>> {
     /// What it tells donors of itself.
     fn caller(&self) -> &Caller;
 
+    /// How many reads a shard's queue pair to a donor has landed, and how many it has been given. It
+    /// takes that shard's lock, and is never called under the device's.
+    fn shard_totals(&self, _shard: u8, _id: StoreId) -> (u64, u64) {
+        (0, 0)
+    }
+
     /// Completes a survey, a step to each hold of the lock.
     fn census(&self, mut survey: Survey) -> Census {
         while !self.with(|pager, _| pager.survey(&mut survey)) {}

@@ -49,5 +49,11 @@ pub(crate) const LONGEST_RDMA_BACK_OFF: Micros = 8 * SECOND;
 pub(crate) const RDMA_ANSWER: Micros = 5 * SECOND;
 /// For a new queue pair to move a page.
 pub const RDMA_PROOF: Micros = 3 * SECOND;
+/// For a shard's queue pair to end a late read. SoftRoCE would try for ever.
+pub(crate) const QUEUE_PAIR_STUCK: Micros = 2 * SECOND;
+/// For shards' reads to land before an `Unmap` is confirmed, and how often they are looked at. A
+/// donor that waits for 2 s destroys all queue pairs.
+pub(crate) const UNMAP_WAIT: Micros = 100 * MS;
+pub(crate) const UNMAP_POLL: Micros = MS;
 /// For RDMA to come up once a new donor has answered.
 pub const RDMA_START: Micros = 30 * SECOND;

@@ -4,6 +4,7 @@
 
 use crate::handshake::Opened;
 use crate::rdma::{Setup, Step};
+use crate::RemoteKeys;
 use crate::{rekey::Rekey, transfers::Path, Chain, Errno, Host, Routes, Secret, Transfers};
 use rmp_pager::{Kind, Lane, Micros, Pager, SlabId, StoreId, StoreSet, TICKETS};
 use rmp_proto::abi::{Cause, Refusal, StoreReport, Transport, MAX_STORES};
@@ -120,6 +121,11 @@ impl<H: Host> Links<H> {
     /// The same.
     pub fn transfers_mut(&mut self) -> &mut Transfers<H> {
         &mut self.transfers
+    }
+
+    /// What shards need of them.
+    pub fn remote_keys(&self) -> RemoteKeys<H> {
+        self.transfers.remote_keys().clone()
     }
 
     /// Adds a donor, here and to the pager. A [`Session`](crate::Session) then connects to it.
@@ -301,7 +307,7 @@ impl<H: Host> Links<H> {
             previous_key: opened.welcome.verdict == Verdict::AcceptedPreviousKey,
         };
         if let Some(setup) = link.rdma().filter(|_| opened.welcome.rdma) {
-            setup.begin_epoch(&opened.session_key, opened.features.has(Features::PROBES));
+            setup.begin_epoch(&opened.session_key, opened.features);
         }
     }
 

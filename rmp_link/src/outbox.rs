@@ -138,6 +138,12 @@ impl Outbox {
         landed
     }
 
+    #[inline]
+    pub(crate) fn posted(&self) -> Chain {
+        self.posted
+    }
+
+    #[inline]
     pub(crate) fn has_posted(&self) -> bool {
         self.posted.len() > 0
     }

@@ -10,6 +10,7 @@ use crate::limits::{FIRST_RDMA_BACK_OFF, LONGEST_RDMA_BACK_OFF, RDMA_ANSWER};
 use crate::{transfers::Path, Errno, Host, Secret, Transfers, LANES};
 use rmp_pager::{Micros, StoreId};
 use rmp_proto::data::SCRATCH_SLAB;
+use rmp_proto::handshake::Features;
 use rmp_proto::rdma::{Nonce, ToClient, ToDonor};
 
 /// What the host must do before it polls again. It may wait for memory, as no transfer depends on it.
@@ -35,6 +36,20 @@ pub enum Step {
     Failed(Errno),
 }
 
+/// What shards' queue pairs need in order to join those of the lanes.
+pub struct Admission {
+    /// The name of those.
+    pub pairs: u32,
+    /// Where to connect.
+    pub port: u16,
+    /// Passes are made of this,
+    pub key: Secret,
+    /// and this.
+    pub nonce: Nonce,
+    /// The remote key under which a new pair reads a page, before it is used.
+    pub scratch_key: u32,
+}
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Stage {
     #[default]
@@ -55,7 +70,7 @@ enum Stage {
 struct Epoch {
     /// Unless the donor has no RDMA.
     key: Option<Secret>,
-    has_scratch: bool,
+    features: Features,
     /// `Invite`s that are sent and not answered.
     awaited: u32,
     /// An `Unmap` to confirm once each lane has landed so many flights.
@@ -116,6 +131,19 @@ impl Setup {
         }
     }
 
+    /// There is one while the lanes' pairs are in use, if the donor admits more.
+    pub fn admission(&self) -> Option<Admission> {
+        let admits = self.stage == Stage::InUse && self.epoch.features.has(Features::RDMA_QUEUES);
+        let (nonce, port) = self.round.invitation.filter(|_| admits)?;
+        Some(Admission {
+            pairs: self.round.pairs?,
+            port,
+            key: self.epoch.key.clone()?,
+            nonce,
+            scratch_key: self.round.scratch_key?,
+        })
+    }
+
     pub(crate) fn error(&self) -> Option<Errno> {
         self.error
     }
@@ -124,9 +152,9 @@ impl Setup {
         self.epoch.unmap.is_some()
     }
 
-    pub(crate) fn begin_epoch(&mut self, key: &Secret, has_scratch: bool) {
+    pub(crate) fn begin_epoch(&mut self, key: &Secret, features: Features) {
         self.epoch.key = Some(key.clone());
-        self.epoch.has_scratch = has_scratch;
+        self.epoch.features = features;
     }
 
     pub(crate) fn end_epoch(&mut self) {
@@ -162,7 +190,8 @@ impl Setup {
         let (true, None, Some(key)) = (round.is_wanted, round.failure, &self.epoch.key) else {
             return Err(round.failure.unwrap_or(Errno::ETIMEDOUT));
         };
-        let (deadline, has_scratch) = (now + RDMA_ANSWER, self.epoch.has_scratch);
+        let (deadline, has_scratch) =
+            (now + RDMA_ANSWER, self.epoch.features.has(Features::PROBES));
         if self.stage == Stage::Connecting {
             round.pairs = Some(all.name_pairs());
             round.connected_due = true;
@@ -238,12 +267,12 @@ impl Setup {
             }
             ToClient::Map { slab, key } => match pairs {
                 Some(_) if slab == SCRATCH_SLAB => round.scratch_key = Some(key),
-                Some(pairs) => all.map(pairs, slab, Some(key)),
+                Some(pairs) => all.remote_keys().map(pairs, slab, Some(key)),
                 None => {}
             },
             ToClient::Unmap { slab, serial } => {
                 if let Some(pairs) = pairs {
-                    all.map(pairs, slab, None);
+                    all.remote_keys().map(pairs, slab, None);
                 }
                 let posted = LANES.map(|lane| all.outbox(self.id, lane).totals().1);
                 epoch.unmap = Some((serial, posted));
@@ -305,7 +334,7 @@ mod tests {
 
         fn invited() -> Self {
             let mut rig = Self(Device::connected(), Setup::new(0));
-            rig.1.begin_epoch(&Secret(KEY), true);
+            rig.1.begin_epoch(&Secret(KEY), Features::ALL);
             assert!(matches!(rig.poll(), Step::Free));
             assert_eq!(rig.say(), Some(ToDonor::Invite));
             rig
@@ -323,6 +352,7 @@ mod tests {
             }
             assert!(matches!(rig.poll(), Step::Prove(4)));
             assert!(matches!(rig.poll(), Step::Install));
+            assert!(rig.1.admission().is_none());
             assert!(matches!(rig.poll(), Step::Reached));
             rig.0.enqueue(Lane::Bulk, true, 0..2);
             rig.0.with(|_, links| {
@@ -347,6 +377,27 @@ mod tests {
         assert!(rig.waits_for_tcp());
         assert!(matches!(rig.poll(), Step::Wait(Some(FIRST_RDMA_BACK_OFF))));
         assert_eq!(rig.hear(INVITATION), Err(Errno::EPROTO));
+    }
+
+    #[test]
+    fn shards_are_admitted_only_while_the_lanes_use_their_pairs() {
+        let endings: [fn(&mut Rig); 3] = [
+            |rig| rig.1.epoch.features = Features::PROBES,
+            |rig| rig.1.end_epoch(),
+            |rig| {
+                rig.1.fail(RESET);
+                rig.poll();
+            },
+        ];
+        for end in endings {
+            let mut rig = Rig::busy();
+            let it = rig.1.admission().unwrap();
+            assert_eq!((it.port, it.nonce, it.scratch_key), (9, [1; 16], 4));
+            let keys = rig.0.with(|_, links| links.remote_keys());
+            assert!(keys.are_in_use(0, it.pairs) && keys.of(it.pairs, 0) == Some(4));
+            end(&mut rig);
+            assert!(rig.1.admission().is_none());
+        }
     }
 
     #[test]
@@ -389,7 +440,7 @@ mod tests {
         rig.hear(INVITATION).unwrap();
         assert!(matches!(rig.poll(), Step::Connect(..)));
         rig.1.end_epoch();
-        rig.1.begin_epoch(&Secret(KEY), false);
+        rig.1.begin_epoch(&Secret(KEY), Features::default());
         assert!(!rig.1.is_wanted());
         assert!(matches!(rig.poll(), Step::Halt));
     }

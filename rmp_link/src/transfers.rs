@@ -3,7 +3,7 @@
 //! The table of transfers in flight, and the way that each takes to its store.
 
 use crate::flights::{Chain, Flight, Loan, Progress};
-use crate::{outbox::Outbox, Carrier, Errno, Host, Owner, LANES};
+use crate::{outbox::Outbox, Carrier, Errno, Host, Owner, RemoteKeys, LANES};
 use rmp_pager::{Lane, Micros, Outcome, SlabId, StoreId, StoreSet, Ticket, Transfer};
 use rmp_proto::abi::MAX_STORES;
 use rmp_proto::data::{Op, Reply, Status};
@@ -16,6 +16,8 @@ pub(crate) enum Path {
     Tcp,
     /// By the queue pairs of this name, for the slabs that they have keys to. Others take TCP.
     Rdma(u32),
+    /// By a shard's queue pair, which belongs with those of this name. It has no other way.
+    Pair(u32),
     Disk,
 }
 
@@ -25,21 +27,13 @@ struct Store {
     outboxes: [Outbox; 2],
 }
 
-/// A slab's remote key, which is good only for the queue pairs named. Names start at 1.
-#[derive(Clone, Copy, Default)]
-struct RemoteKey {
-    pairs: u32,
-    key: u32,
-}
-
 /// The transfers that an owner has asked for and that have not ended.
 pub struct Transfers<H: Host> {
     flights: H::Array<Flight<H>>,
     stores: H::Array<Store>,
     /// For each lane, the stores whose outboxes should be looked at.
     due: [StoreSet; 2],
-    /// By slab.
-    remote_keys: H::Array<RemoteKey>,
+    remote_keys: RemoteKeys<H>,
     newest_pairs: u32,
 }
 
@@ -49,7 +43,7 @@ impl<H: Host> Transfers<H> {
             flights: H::array(tickets, || Some(Flight::idle()))?,
             stores: H::array(MAX_STORES, || Some(Store::default()))?,
             due: Default::default(),
-            remote_keys: H::array(slab_ids as usize, || Some(RemoteKey::default()))?,
+            remote_keys: RemoteKeys::new(slab_ids)?,
             newest_pairs: 0,
         })
     }
@@ -61,6 +55,7 @@ impl<H: Host> Transfers<H> {
 
     pub(crate) fn remove(&mut self, id: StoreId) {
         self.stores[usize::from(id)] = Store::default();
+        self.remote_keys.set_pairs(id, None);
     }
 
     pub(crate) fn path(&self, id: StoreId) -> Path {
@@ -70,6 +65,7 @@ impl<H: Host> Transfers<H> {
     /// Flights that waited for queue pairs which are no longer in use take TCP.
     pub(crate) fn set_path(&mut self, id: StoreId, path: Path) {
         self.stores[usize::from(id)].path = path;
+        self.remote_keys.set_pairs(id, self.pairs(id));
         for lane in LANES {
             let (outbox, flights) = self.outbox_mut(id, lane);
             let waiting = outbox.take_direct(flights, usize::MAX);
@@ -77,8 +73,15 @@ impl<H: Host> Transfers<H> {
         }
     }
 
+    fn pairs(&self, id: StoreId) -> Option<u32> {
+        match self.path(id) {
+            Path::Rdma(pairs) => Some(pairs),
+            _ => None,
+        }
+    }
+
     pub(crate) fn has_pairs(&self, id: StoreId) -> bool {
-        matches!(self.path(id), Path::Rdma(_))
+        self.pairs(id).is_some()
     }
 
     pub(crate) fn outbox(&self, id: StoreId, lane: Lane) -> &Outbox {
@@ -180,7 +183,8 @@ impl<H: Host> Transfers<H> {
     fn route(&mut self, ticket: Ticket) {
         let flight = &self.flights[usize::from(ticket)];
         let (id, lane) = (flight.store, flight.lane);
-        let direct = self.path(id) == Path::Disk || self.remote_key(flight).is_some();
+        let has_one_way = matches!(self.path(id), Path::Disk | Path::Pair(_));
+        let direct = has_one_way || self.remote_key(flight).is_some();
         let (outbox, flights) = self.outbox_mut(id, lane);
         outbox.push(flights, ticket, direct);
         self.due[lane as usize].insert(id);
@@ -368,11 +372,7 @@ impl<H: Host> Transfers<H> {
 
     /// The key under which a flight could go by RDMA now.
     fn remote_key(&self, flight: &Flight<H>) -> Option<u32> {
-        let Path::Rdma(pairs) = self.path(flight.store) else {
-            return None;
-        };
-        let entry = self.remote_keys.get(flight.slab as usize)?;
-        (entry.pairs == pairs).then_some(entry.key)
+        self.remote_keys.of(self.pairs(flight.store)?, flight.slab)
     }
 
     /// A name that no earlier queue pairs have had.
@@ -381,13 +381,19 @@ impl<H: Host> Transfers<H> {
         self.newest_pairs
     }
 
-    /// Gives queue pairs a slab's key, or takes it from them. The slab's id comes from the donor.
-    pub(crate) fn map(&mut self, pairs: u32, slab: SlabId, key: Option<u32>) {
-        match (self.remote_keys.get_mut(slab as usize), key) {
-            (Some(entry), Some(key)) => *entry = RemoteKey { pairs, key },
-            (Some(entry), None) if entry.pairs == pairs => *entry = RemoteKey::default(),
-            _ => {}
-        }
+    pub(crate) fn remote_keys(&self) -> &RemoteKeys<H> {
+        &self.remote_keys
+    }
+
+    /// Takes the oldest flights that wait for a queue pair, which are then the caller's to finish.
+    pub(crate) fn take_direct(&mut self, id: StoreId, lane: Lane, count: usize) -> Chain {
+        let (outbox, flights) = self.outbox_mut(id, lane);
+        outbox.take_direct(flights, count)
+    }
+
+    /// Takes the first flight of a list as a list of its own.
+    pub(crate) fn split_first(&self, chain: &mut Chain) -> Chain {
+        chain.split_off(&self.flights, 1)
     }
 
     /// The flights that a queue pair could take now, in order, with their remote keys.
@@ -408,11 +414,16 @@ impl<H: Host> Transfers<H> {
         outbox.post(flights, count, borrows, now as u32);
     }
 
-    /// Takes the oldest posted flights, which are then the caller's to finish.
-    pub(crate) fn land(&mut self, id: StoreId, lane: Lane, count: usize) -> Chain {
+    /// Makes a store due if flights wait for its queue pair.
+    pub(crate) fn look_at_direct(&mut self, id: StoreId, lane: Lane) {
         if self.outbox(id, lane).direct().len() > 0 {
             self.due[lane as usize].insert(id);
         }
+    }
+
+    /// Takes the oldest posted flights, which are then the caller's to finish.
+    pub(crate) fn land(&mut self, id: StoreId, lane: Lane, count: usize) -> Chain {
+        self.look_at_direct(id, lane);
         let (outbox, flights) = self.outbox_mut(id, lane);
         outbox.land(flights, count)
     }

@@ -2,44 +2,65 @@
 
 //! A shard, and the transfers on its queues. Both lie under the shard's own lock.
 
-use crate::{transfers::Path, Carrier, Host, Transfers};
+mod pairs;
+#[cfg(test)]
+mod tests;
+
+use crate::{transfers::Path, Carrier, Host, RemoteKeys, Transfers};
 use rmp_pager::{Data, Lane, Micros, Outcome, Shard, StoreFrame, StoreId, Ticket, Transfer};
 use rmp_pager::{SHARD_PAGES, SHARD_REQUESTS};
 
-/// Each queue is a connection like the fault lane's, with a sender and a parser of its own.
+/// Each queue is a connection like the fault lane's, with a sender and a parser of its own, or else
+/// a queue pair.
 pub struct Queues<P: rmp_pager::Host, H: Host> {
     /// What decides.
     pub shard: Shard<P>,
     /// All are in the fault lane.
     pub transfers: Transfers<H>,
+    keys: RemoteKeys<P>,
     /// No queue of this store, or a later one, has been open.
     limit: StoreId,
 }
 
 impl<P: rmp_pager::Host, H: Host> Queues<P, H> {
-    /// Fails if the host has no memory.
-    pub fn new(shard: Shard<P>) -> Option<Self> {
+    /// Takes [`Links::remote_keys`](crate::Links::remote_keys). It fails if the host has no memory.
+    pub fn new(shard: Shard<P>, keys: RemoteKeys<P>) -> Option<Self> {
         let transfers = Transfers::new(SHARD_REQUESTS * SHARD_PAGES, 0)?;
         Some(Self {
             shard,
             transfers,
+            keys,
             limit: 0,
         })
     }
 
     /// A donor's queue has been given its connection.
     pub fn open(&mut self, id: StoreId) {
-        self.transfers.set_path(id, Path::Tcp);
+        self.open_path(id, Path::Tcp);
+    }
+
+    fn open_path(&mut self, id: StoreId, path: Path) {
+        self.transfers.set_path(id, path);
         self.limit = self.limit.max(id + 1);
     }
 
-    /// The first store from this one on whose queue is open.
-    pub fn next_open(&self, first: StoreId) -> Option<StoreId> {
-        (first..self.limit).find(|&id| self.transfers.path(id) == Path::Tcp)
+    /// The first store from this one on that has an open connection, or reads that are posted.
+    #[inline]
+    pub fn next_to_tend(&self, first: StoreId) -> Option<StoreId> {
+        (first..self.limit).find(|&id| {
+            let outbox = self.transfers.outbox(id, Lane::Fault);
+            self.transfers.path(id) == Path::Tcp || outbox.has_posted()
+        })
     }
 
-    /// Its sender and parser have been reset, so that they touch no page.
+    /// Its sender and parser have been reset, so that they touch no page. A queue pair is left alone.
     pub fn close(&mut self, id: StoreId) {
+        if self.transfers.path(id) == Path::Tcp {
+            self.close_path(id);
+        }
+    }
+
+    fn close_path(&mut self, id: StoreId) {
         self.transfers.set_path(id, Path::Down);
         let finish = |ticket, outcome| self.shard.finish(ticket, outcome);
         self.transfers.interrupt(id, true, finish);
@@ -56,8 +77,11 @@ impl<P: rmp_pager::Host, H: Host> Queues<P, H> {
     ) -> Option<u16> {
         let mut frames = [StoreFrame::default(); MOST];
         let frames = frames.get_mut(..pages)?;
-        let is_open = |id| self.transfers.path(id) == Path::Tcp;
-        let start = self.shard.read(first, frames, is_open)?;
+        let can_reach = |frame: &StoreFrame| match self.transfers.path(frame.store) {
+            Path::Tcp => true,
+            path => pairs::key(&self.keys, path, frame.store, frame.slab).is_some(),
+        };
+        let start = self.shard.read(first, frames, can_reach)?;
         for (index, frame) in (0..).zip(frames) {
             let transfer = Transfer::<()> {
                 ticket: start.ticket + index,

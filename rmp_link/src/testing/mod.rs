@@ -73,6 +73,7 @@ pub struct Device {
     /// If set, it gets the ends of transfers in place of the pager.
     ended: Option<RefCell<Vec<(Ticket, Outcome)>>>,
     pub recalled: RefCell<Vec<Ticket>>,
+    pub shard_totals: Cell<[(u64, u64); 2]>,
 }
 
 impl Client for Device {
@@ -87,6 +88,10 @@ impl Client for Device {
 
     fn caller(&self) -> &Caller {
         &self.caller
+    }
+
+    fn shard_totals(&self, shard: u8, _: StoreId) -> (u64, u64) {
+        self.shard_totals.get()[usize::from(shard)]
     }
 }
 
@@ -134,6 +139,7 @@ impl Device {
             policy: Policy::None,
             stripe: 2,
             overflow_percent: 25,
+            no_prefetch: true,
             ..Settings::default()
         };
         let pager = Pager::new(&settings, 0).unwrap();
@@ -156,6 +162,7 @@ impl Device {
             now: Cell::new(0),
             ended: None,
             recalled: RefCell::default(),
+            shard_totals: Cell::default(),
         }
     }
 

@@ -150,13 +150,13 @@ impl<H: Host> Shard<H> {
     }
 
     /// Takes in a read of some slots and fills in their frames, unless it is one for the pager. The
-    /// host then starts a transfer for each, on a queue that it has said `is_open`.
+    /// host then starts a transfer for each, having said that it `can_reach` them all.
     #[inline]
     pub fn read(
         &mut self,
         first: u32,
         frames: &mut [StoreFrame],
-        is_open: impl Fn(StoreId) -> bool,
+        can_reach: impl Fn(&StoreFrame) -> bool,
     ) -> Option<Start> {
         let pages = Some(frames.len()).filter(|it| (1..=SHARD_PAGES).contains(it))?;
         let slots = first..first.checked_add(pages as u32)?;
@@ -171,7 +171,7 @@ impl<H: Host> Shard<H> {
         }
         for (slot, frame) in slots.zip(frames.iter_mut()) {
             *frame = self.atlas.locate(slot)?;
-            (is_open(frame.store) && self.queues[frame.store].late == 0).then_some(())?;
+            (can_reach(frame) && !self.is_late(frame.store)).then_some(())?;
         }
         let id = pop(&mut self.idle)?;
         let (request, all) = (&mut self.requests[id], u8::MAX >> (SHARD_PAGES - pages));
@@ -192,6 +192,12 @@ impl<H: Host> Shard<H> {
         self.is_active = true;
         let ticket = id * SHARD_PAGES as Ticket;
         Some(Start { id, ticket })
+    }
+
+    /// Whether a donor has yet to end a transfer that a sweep has given up.
+    #[inline]
+    pub fn is_late(&self, id: StoreId) -> bool {
+        self.queues[id].late > 0
     }
 
     #[inline]

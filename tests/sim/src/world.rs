@@ -11,7 +11,7 @@ use crate::faults::{Remedies, Remedy};
 use crate::host::{within_budget, Heap};
 use crate::memory::{Access, Pages};
 use crate::site::shard::{Verdict, SHARDS};
-use crate::site::{Context, Driver, News, Rdma, Site, Sites, Step, Store};
+use crate::site::{Context, Driver, News, Site, Sites, Step, Store};
 use crate::workload::Op;
 use fastrand::Rng;
 use rmp_link::LANES;
@@ -319,9 +319,7 @@ impl World {
             self.lazy_frees.retain(|&it| it != op.slot());
             self.checker.model.free(op.slot());
         }
-        let (now, sites) = (self.now(), &self.truth.sites);
-        // Such a donor would have no queues.
-        let has_rdma = sites.iter().any(|(_, it)| it.store.path.rdma != Rdma::Off);
+        let now = self.now();
         let (shards, tally) = (&mut self.driver.shards, &mut self.tally);
         let mut hit = None;
         let read = |pager: &mut Pager<Heap>, slot, caller: Caller| {
@@ -336,7 +334,7 @@ impl World {
                 hit = Some(Event::CopyOut(caller, buffers[0], expected.seal));
                 return Ok(());
             }
-            if has_rdma || !shard.read(slot, caller, now) {
+            if !shard.read(slot, caller, now) {
                 return pager.read(slot, caller);
             }
             tally.transfers[Lane::Fault as usize] += 1;

@@ -7,7 +7,7 @@ use super::shard::{Shard, SHARDS};
 use super::{Answer, Context, News, Step, Store};
 use crate::page::{checksum, Mac, Page, PAGE_BYTES};
 use crate::{callers::Caller, Heap};
-use rmp_link::{Carrier, Client as _, Transfers};
+use rmp_link::{Carrier, Client as _, RemoteKeys, Transfers};
 use rmp_link::{Errno, Flight, Links, Meter, Parser, Sender, Session, Space, Work, LANES};
 use rmp_pager::{Gauge, Lane, Micros, Order, Outcome, Pager, StoreId, Ticket, Transfer, TICKETS};
 use rmp_proto::abi::{Endpoint, Settings};
@@ -44,6 +44,9 @@ impl rmp_link::Host for Heap {
 pub(crate) struct Driver {
     pub links: Links<Heap>,
     pub shards: [Shard; SHARDS],
+    /// The shards' view of RDMA, which the links know nothing of, and the last name for queue pairs.
+    pub(super) keys: RemoteKeys<Heap>,
+    names: u32,
     caller: rmp_link::Caller,
     /// By ticket: the page that a transfer sends or receives, and whether it is a check.
     pages: Vec<Cell<Page>>,
@@ -55,9 +58,12 @@ pub(crate) struct Driver {
 
 impl Driver {
     pub fn new(settings: &Settings, pager: &Pager<Heap>) -> Self {
+        let keys = RemoteKeys::new(pager.slab_ids()).expect("there is memory");
         Self {
+            shards: [(); SHARDS].map(|()| Shard::new(pager, &keys)),
             links: Links::new(&KEY, pager.slab_ids()).expect("there is memory"),
-            shards: [(); SHARDS].map(|()| Shard::new(pager)),
+            keys,
+            names: 0,
             caller: rmp_link::Caller {
                 identity: Identity {
                     machine: [1; 16],
@@ -81,6 +87,11 @@ impl Driver {
 
     pub(super) fn slab_pages(&self) -> u32 {
         self.caller.slab_pages
+    }
+
+    pub(super) fn new_name(&mut self) -> u32 {
+        self.names += 1;
+        self.names
     }
 
     pub(super) fn enqueue(&mut self, lane: Lane, transfer: &Transfer<Caller>, page: Page) {
@@ -232,6 +243,7 @@ pub(super) struct Client {
     /// By shard, and those that have been detached.
     queues: [Option<Queue>; SHARDS],
     detached: Vec<Wire>,
+    has_pairs: bool,
     /// While the lanes have their connections.
     meter: Option<Meter>,
     /// The earliest [`Step::Alarm`] that is on its way.
@@ -247,6 +259,7 @@ impl Client {
             sockets: Default::default(),
             queues: Default::default(),
             detached: Vec::new(),
+            has_pairs: false,
             meter: None,
             alarm: 0,
         }
@@ -309,8 +322,12 @@ impl Client {
                     self.meter = Some(Meter(self.look(now, network, true)));
                     return Pause::Attached;
                 }
+                Work::AttachQueue(_) if self.has_pairs => {
+                    (self.detached).push(std::mem::take(&mut self.sockets[OPENING]).wire)
+                }
                 Work::AttachQueue(shard) => {
                     let (socket, id) = (std::mem::take(&mut self.sockets[OPENING]), context.id);
+                    network.keep_alive(socket.wire);
                     self.queues[usize::from(shard)] = Some(Queue {
                         wire: socket.wire,
                         sender: Sender::new(id, Lane::Fault).expect("there is memory"),
@@ -322,10 +339,8 @@ impl Client {
                     network.close(context, std::mem::take(&mut self.sockets[OPENING]).wire)
                 }
                 Work::Detach(_) => {
-                    for (queue, shard) in self.queues.iter_mut().zip(&mut context.driver.shards) {
-                        self.detached.extend(queue.take().map(|it| it.wire));
-                        shard.queues.close(context.id);
-                    }
+                    self.detach_queues(context);
+                    self.has_pairs = false;
                     self.meter = None;
                     self.senders.iter_mut().for_each(Sender::reset);
                     self.parsers.iter_mut().for_each(Parser::reset);
@@ -405,6 +420,19 @@ impl Client {
         if holder.is_some() {
             self.parsers[Lane::Fault as usize].hand_back(&device);
         }
+    }
+
+    fn detach_queues(&mut self, context: &mut Context) {
+        for (queue, shard) in self.queues.iter_mut().zip(&mut context.driver.shards) {
+            self.detached.extend(queue.take().map(|it| it.wire));
+            shard.queues.close(context.id);
+        }
+    }
+
+    /// A donor that is reached by RDMA has no such connections, for the rest of the epoch.
+    pub fn make_way_for_pairs(&mut self, context: &mut Context) {
+        self.detach_queues(context);
+        self.has_pairs = true;
     }
 
     /// Sends what a shard's queue has.

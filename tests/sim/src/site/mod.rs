@@ -7,6 +7,7 @@ mod direct;
 mod donor;
 mod frames;
 mod network;
+mod pairs;
 mod path;
 pub(crate) mod shard;
 mod store;
@@ -24,6 +25,7 @@ use client::{Client, Pause};
 use direct::{Direct, Transit};
 use donor::{Daemon, Donor};
 use network::{Network, Way, Wire};
+use pairs::{PairId, Pairs};
 use rmp_link::limits::HEARTBEAT;
 use rmp_pager::{Gauge, Kind, Lane, Micros, Order, Outcome, Pager, StoreId, Ticket, Transfer};
 use rmp_proto::control::{Resends, SpillHealth, KEEP_SPAN};
@@ -50,6 +52,9 @@ pub(crate) enum Step {
     Review,
     Land(Transit),
     Return(Transit, Verdict),
+    /// The same for the oldest read of a shard's queue pair.
+    PairLands(PairId),
+    PairReturns(PairId),
 }
 
 impl Step {
@@ -146,6 +151,7 @@ pub(crate) struct Site {
     network: Network,
     donor: Donor,
     direct: Direct,
+    pairs: Pairs,
     /// The disk's epochs.
     epoch: u64,
     is_cut: bool,
@@ -170,6 +176,7 @@ impl Site {
             network: Network::default(),
             donor: Donor::default(),
             direct: Direct::default(),
+            pairs: Pairs::default(),
             epoch: 0,
             is_cut: false,
             is_off: false,
@@ -221,7 +228,21 @@ impl Site {
                 self.run_disk(context);
                 context.after(HEARTBEAT, Step::Review);
             }
-            Step::Land(_) | Step::Return(..) if !self.is_open() => self.direct.hold_up(step),
+            Step::Land(_) | Step::Return(..) | Step::PairLands(_) | Step::PairReturns(_)
+                if !self.is_open() =>
+            {
+                self.direct.hold_up(step)
+            }
+            Step::PairLands(pair) => {
+                let is_admitted =
+                    (self.client.as_ref()).is_some_and(|it| self.donor.serves(it.control_wire()));
+                (self.pairs).land(context, &mut self.store, pair, is_admitted);
+            }
+            Step::PairReturns(pair) => {
+                if let Some(verdict) = self.pairs.complete(context, pair) {
+                    self.judge(context, verdict);
+                }
+            }
             Step::Land(transit) => {
                 let is_admitted = self.client.is_none() || self.donor.serves(transit.epoch);
                 (self.direct).land(context, &mut self.store, transit, is_admitted);
@@ -290,6 +311,7 @@ impl Site {
                 Pause::Detached => self.detach(context),
                 Pause::DropsQueuePairs => {
                     self.store.path.rdma = Rdma::Off;
+                    self.pairs.close_all(context);
                     for it in self.direct.give_up() {
                         context.driver.enqueue(it.lane, &it.transfer, it.page);
                     }
@@ -356,6 +378,7 @@ impl Site {
         if self.store.path.rdma == Rdma::Stuck {
             self.store.path.rdma = Rdma::Off;
         }
+        self.pairs.close_all(context);
         let interrupted = |it: Transit| News::Ended(it.transfer.ticket, Outcome::Interrupted, 0);
         context
             .news
@@ -425,6 +448,7 @@ impl Site {
         let stall = (self.store.path.client_stalled_until).saturating_sub(context.clock.now());
         match &mut self.client {
             Some(_) if stall > 0 => context.after(stall, Step::FlushQueue(shard)),
+            Some(_) if self.pairs.are_in_use() => self.pairs.post(context, &self.store, shard),
             Some(client) => client.flush_queue(context, &self.store, &mut self.network, shard),
             None => {}
         }
@@ -440,8 +464,19 @@ impl Site {
         })
     }
 
+    fn keep_pairs(&mut self, context: &mut Context) {
+        match &mut self.client {
+            Some(client) if self.record.up && self.store.path.rdma != Rdma::Off => {
+                client.make_way_for_pairs(context);
+                self.pairs.keep(context, &self.store);
+            }
+            _ => self.pairs.close_all(context),
+        }
+    }
+
     /// Tells the pager what the driver would see of its connections.
     pub fn read_gauges(&mut self, context: &mut Context) {
+        self.keep_pairs(context);
         let is_open = self.is_open();
         let gauge = match &mut self.client {
             _ if !self.record.up => None,

@@ -13,6 +13,8 @@ use std::collections::VecDeque;
 
 /// TCP's shortest time-out.
 const RETRANSMISSION: Micros = 200 * MS;
+/// How long a connection that is kept alive stays idle.
+const KEEP_ALIVE: Micros = 2_000_000;
 /// How long the last packets of a connection that has been given up may take.
 const AFTERLIFE: Micros = 2 * SECOND;
 
@@ -65,6 +67,7 @@ struct Connection {
     wire: Wire,
     pipes: [Pipe; 2],
     used_at: Micros,
+    is_kept_alive: bool,
     has_reached_donor: bool,
     is_closed: bool,
     reading: Reading,
@@ -92,6 +95,11 @@ impl Network {
         wire
     }
 
+    /// Has TCP test a connection whenever it is idle, as the driver does for a shard's queue.
+    pub fn keep_alive(&mut self, wire: Wire) {
+        (self.find(wire).into_iter()).for_each(|it| it.is_kept_alive = true);
+    }
+
     pub fn send(
         &mut self,
         context: &mut Context,
@@ -104,7 +112,10 @@ impl Network {
             return;
         };
         let (now, path) = (context.clock.now(), &store.path);
-        let idle = now - std::mem::replace(&mut connection.used_at, now);
+        let mut idle = now - std::mem::replace(&mut connection.used_at, now);
+        if connection.is_kept_alive {
+            idle = idle.min(KEEP_ALIVE);
+        }
         let pipe = &mut connection.pipes[way as usize];
         pipe.is_blocked |= path.forgets_after.is_some_and(|limit| idle > limit)
             || (packet.has_pages && path.drops(way == Way::ToDonor));

@@ -5,9 +5,10 @@
 use super::client::RESET;
 use crate::page::{checksum, Page};
 use crate::{callers::Caller, host::within_budget, Heap};
-use rmp_link::{Carrier, Errno, Parser, Queues, Sender, Space, Transfers};
+use rmp_link::{Carrier, Errno, Parser, Queues, RemoteKeys, Sender, Space, Transfers};
 use rmp_pager::{Atlas, Micros, Outcome, Pager, Seal, Setback, StoreId, Ticket};
 use rmp_pager::{SHARD_PAGES, SHARD_REQUESTS};
+use rmp_proto::data::Address;
 use std::cell::{Cell, RefCell};
 use std::io::Read;
 
@@ -80,10 +81,10 @@ impl Carrier for Visit<'_> {
 }
 
 impl Shard {
-    pub fn new(pager: &Pager<Heap>) -> Self {
+    pub fn new(pager: &Pager<Heap>, keys: &RemoteKeys<Heap>) -> Self {
         let (shard, pages) = (pager.new_shard().ok(), usize::from(SCRATCH) + 1);
         Self {
-            queues: shard.and_then(Queues::new).expect("there is memory"),
+            queues: (shard.and_then(|it| Queues::new(it, keys.clone()))).expect("there is memory"),
             callers: vec![(0, 0); SHARD_REQUESTS],
             pages: vec![Cell::new(Some((u32::MAX, 0))); pages],
             landed: vec![Cell::default(); pages],
@@ -155,6 +156,29 @@ impl Shard {
 
     pub(super) fn hand_back(&mut self, parser: &mut Parser<Heap>, now: Micros) {
         parser.hand_back(&self.visit(now));
+    }
+
+    /// Returns the frames that its queue pair is to read. A slab's key is its id.
+    pub(super) fn post(&mut self, id: StoreId, now: Micros) -> Vec<Address> {
+        let (visit, mut frames) = (self.visit(now), Vec::new());
+        let queues = visit.queues.take().expect("the lock is free");
+        queues.post(&visit, id, |slab, row| {
+            frames.push(Address { slab, row });
+            true
+        });
+        frames
+    }
+
+    /// Its queue pair has completed the oldest read.
+    pub(super) fn land(&mut self, id: StoreId, page: Page, now: Micros) {
+        let visit = self.visit(now);
+        let queues = visit.queues.take().expect("the lock is free");
+        let mut landed = queues.land(id, 1, now);
+        let ticket = queues.borrow_page(landed).expect("a read is posted");
+        let cell = &visit.pages[usize::from(ticket)];
+        let (slot, _) = cell.get().expect("a pair touches a recalled page");
+        cell.set(Some((slot, page)));
+        queues.finish_first(&visit, id, &mut landed, visit.checksum(&ticket) == 0);
     }
 
     /// Returns whether a parser has pages to hand back.

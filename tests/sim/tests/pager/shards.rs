@@ -4,7 +4,7 @@
 
 use crate::*;
 use rmp_proto::abi::Ailment;
-use rmp_sim::{Op, Pattern, MS};
+use rmp_sim::{Op, Pattern, Rdma, DETECTION, MS};
 
 fn read_at_random(world: &mut World, count: usize, depth: usize) -> u64 {
     let (slots, before) = (world.slots(Pattern::Uniform), world.report().shard_reads);
@@ -34,6 +34,60 @@ fn shards_take_scattered_reads_and_leave_streams_to_the_prefetcher() {
         );
         assert_eq!(report.status.condition.counters.reads, 4000 + 4096);
     }
+}
+
+fn over_rdma(policy: Policy, donors: usize) -> World {
+    let mut world = full(policy, donors);
+    for id in world.store_ids() {
+        world.store(id).path.rdma = Rdma::Works;
+    }
+    world.run_for(100 * MS);
+    world
+}
+
+#[test]
+fn shards_read_by_rdma_also_while_slabs_are_released() {
+    for policy in [Policy::None, Policy::Mirror, Policy::Parity] {
+        let mut world = over_rdma(policy, 6);
+        for depth in [1, 32] {
+            assert!(read_at_random(&mut world, 2000, depth) > 1900);
+        }
+        world.store(0).draining = true;
+        for _ in 0..100 {
+            if world.store(0).held() > 0 {
+                assert!(read_at_random(&mut world, 2000, 32) > 0);
+            }
+        }
+        assert_eq!((world.store(0).held(), world.tally.disconnects), (0, 0));
+        for id in world.store_ids() {
+            let condition = world.store_condition(id);
+            assert_eq!((condition.corrupt, condition.errors), (0, 0));
+            assert_eq!(world.store(id).path.rdma, Rdma::Works);
+        }
+        assert_intact(&mut world);
+    }
+}
+
+#[test]
+fn a_shards_late_read_shows_the_pager_that_rdma_is_stuck() {
+    let mut world = over_rdma(Policy::None, 1);
+    assert!(read_at_random(&mut world, 100, 1) > 90);
+    world.store(0).path.rdma = Rdma::Stuck;
+    read_at_random(&mut world, 100, 8);
+    assert_eq!(world.store(0).path.rdma, Rdma::Off);
+    assert!(world.tally.longest_read < DETECTION);
+    assert_eq!((world.tally.failed_reads, world.tally.disconnects), (0, 0));
+}
+
+#[test]
+fn a_shards_pair_that_is_stuck_alone_is_replaced() {
+    let mut world = over_rdma(Policy::None, 1);
+    world.store(0).ignores = 1;
+    assert!(read_at_random(&mut world, 2000, 1) < 1500);
+    assert!(world.tally.longest_read < 50 * MS);
+    world.run_for(3 * SECOND);
+    assert!(read_at_random(&mut world, 2000, 1) > 1900);
+    assert_eq!(world.store(0).path.rdma, Rdma::Works);
 }
 
 #[test]
