@@ -112,7 +112,11 @@ pub const FIND_THE_HOLD_UP: &str =
 pub fn outdated(donor: &str, lacks: &[&str]) -> String {
     let late = "some of its faults are noticed late";
     let exposed = "a clone or another donor could have it free this machine's pages";
-    let harm = match lacks.strip_suffix(&["queues"]).unwrap_or(lacks) {
+    let graver = lacks
+        .iter()
+        .take_while(|it| !it.ends_with("queues"))
+        .count();
+    let harm = match &lacks[..graver] {
         [] => "faults from all CPUs share one lock".into(),
         ["ownership"] => exposed.into(),
         [.., "ownership"] => format!("{late}, and {exposed}"),

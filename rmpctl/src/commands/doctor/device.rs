@@ -168,7 +168,7 @@ fn visit_donors(found: &mut Findings, config: &Config, key: &NamedKey) -> Supply
                 let (domain, bytes) = (welcome.domain.to_string(), welcome.load.offer_bytes);
                 let offer = Size(bytes);
                 found.ok("donor", format!("{name} takes the key, and offers {offer}"));
-                outdated(found, &name, &lacking(answer.features));
+                outdated(found, &name, &lacking(answer.features, one.rdma));
                 supply.offers.push(Offer {
                     name,
                     domain,

@@ -55,15 +55,16 @@ impl State {
     }
 }
 
-/// The names of the features that are not in a set.
-pub fn lacking(features: Features) -> Vec<&'static str> {
+/// The names of the features that are not in a set, and would be of use.
+pub fn lacking(features: Features, wants_rdma: bool) -> Vec<&'static str> {
     let all = [
         (Features::PROBES, "probes"),
         (Features::VITALS, "vitals"),
         (Features::OWNERSHIP, "ownership"),
         (Features::QUEUES, "queues"),
     ];
-    let missing = all.into_iter().filter(|&(one, _)| !features.has(one));
+    let of_rdma = wants_rdma.then_some((Features::RDMA_QUEUES, "rdma_queues"));
+    let missing = (all.into_iter().chain(of_rdma)).filter(|&(one, _)| !features.has(one));
     missing.map(|(_, name)| name).collect()
 }
 
@@ -126,6 +127,7 @@ impl Store {
             },
             _ => (label, from_endpoint(&status.endpoint).to_string()),
         };
+        let wants_rdma = status.wanted_transport == Transport::Rdma;
         Self {
             name,
             address,
@@ -141,7 +143,7 @@ impl Store {
             rdma_problem: refusal::of_rdma(status),
             spill: store.features.has(Features::VITALS).then_some(store.spill),
             protocol,
-            lacks: protocol.map_or(Vec::new(), |_| lacking(store.features)),
+            lacks: protocol.map_or(Vec::new(), |_| lacking(store.features, wants_rdma)),
             slabs: condition.slabs,
             held_bytes: u64::from(condition.slabs) * slab_bytes,
             offer_bytes: load.offer_bytes,
@@ -220,6 +222,15 @@ mod tests {
         }
         assert!(sick["diagnosis"].as_str().unwrap().contains("spill disk"));
         assert!(well["ailment"].is_null() && well["diagnosis"].is_null());
+    }
+
+    #[test]
+    fn only_a_donor_that_is_to_use_rdma_lacks_its_queues() {
+        let features = Features { bits: 15 };
+        assert!(lacking(features, false).is_empty());
+        let lacks = lacking(features, true);
+        assert_eq!(lacks, ["rdma_queues"]);
+        assert!(crate::views::advice::outdated("a", &lacks).contains("share one lock"));
     }
 
     #[test]
