@@ -10,7 +10,7 @@ use rmp_proto::control::ToDonor;
 use rmp_proto::data::{Address, Count, Op, Reply, Request, Status, MAX_PAGES};
 use rmp_proto::handshake::{Hello, Preamble, Terms};
 use rmp_proto::ownership::Claim;
-use rmp_proto::rdma::Pass;
+use rmp_proto::rdma::{Pass, QueuePass};
 use rmp_proto::{Wire, PAGE_SIZE};
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, LazyLock};
@@ -43,6 +43,9 @@ pub fn to_donor(bytes: &[u8]) -> u64 {
     input.decode::<Claim>();
     input
         .decode::<Pass>()
+        .map(|pass| pass.is_valid::<Checksum>(&[7; 32]));
+    input
+        .decode::<QueuePass>()
         .map(|pass| pass.is_valid::<Checksum>(&[7; 32]));
     0
 }

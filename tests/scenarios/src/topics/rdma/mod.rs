@@ -3,6 +3,8 @@
 //! RDMA between two guests, over SoftRoCE.
 
 mod hardware;
+mod inside;
+mod shards;
 
 use super::health::{drop_packets, MEND};
 use super::{donors::grow, has_function, has_kasan, swapping};
@@ -16,6 +18,7 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario::alone("spill", spill),
     Scenario::alone("no-page-passes", no_page_passes),
     Scenario::alone("as-on-hardware", hardware::as_on_hardware).only_in(Suite::Long),
+    Scenario::alone("many-cpus", shards::many_cpus).only_in(Suite::AllSoaks),
 ];
 
 fn usual(lab: &Lab, count: u16) -> Result<Fabric> {
@@ -54,7 +57,7 @@ fn policies_and_keys(lab: &Lab) -> Result<()> {
         "verbs-check {} {KEY_FILE}",
         &fabric.addresses[0]["rdma://".len()..]
     ))?;
-    assert_eq!(output.lines().count(), 5, "{output}");
+    assert_eq!(output.lines().count(), 7, "{output}");
 
     let swap = swapping(&fabric.client, "--policy mirror", &fabric.addresses[..2])?;
     let moved = |status: Status| {
@@ -201,7 +204,7 @@ fn spill(lab: &Lab) -> Result<()> {
     let lender = Machine::new("lender").memory_mib(256).disk_mib(64);
     let fabric = Fabric::new(
         lab,
-        Machine::new("client"),
+        Machine::new("client").icount_with_real_waits(),
         lender,
         1,
         "--spill /srv --reserve 64M",
@@ -232,5 +235,7 @@ fn spill(lab: &Lab) -> Result<()> {
         Ok(pages_over_tcp(&fabric, 0)? == before)
     })?;
     reader.stop()?;
-    swap.destroy()
+    swap.destroy()?;
+    // It saves a boot.
+    shards::on_one_cpu(lab, &fabric.client)
 }

@@ -139,8 +139,13 @@ fn over_rdma(lab: &Lab) -> Result<()> {
         let device = Device::create(client, "--policy none", [format!("rdma://{listen}")])?;
         let (_, status) = LiveSwap::on(device, "--size 2M --limit 1M --paused")?.finish()?;
         assert_all_served(&status);
+        if module == Age::New {
+            // The old daemon admits no queue pairs for shards, and is asked for none.
+            assert_eq!(status.number("shard_reads"), 0);
+        }
         let over_tcp: Status =
             (lender.run(&format!("rmpctl donor status --json --listen {listen}"))?).parse()?;
+        assert_eq!(over_tcp.number("refused_connections"), 0);
         assert!(
             over_tcp.number("pages_read") < status.number("donors.0.reads"),
             "no page took RDMA: {over_tcp} {status}"
