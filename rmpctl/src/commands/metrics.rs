@@ -115,7 +115,7 @@ fn device(out: &mut Exposition, labels: &Labels, report: &Report) {
         ("prefetch_hits_total", "Prefetched pages that were then read.", report.prefetch.used),
         ("hedged_reads_total", "Late pages that were fetched by redundancy as well.", report.hedges.started),
         ("resent_writes_total", "Late pages that were written again elsewhere.", report.hedges.writes),
-        ("shard_read_pages_total", "Pages read without the device's lock.", report.shard_reads),
+        ("shard_read_pages_total", "Pages read from donors without the device's lock.", report.shard_reads),
         ("lost_pages_total", "Pages lost for good.", counters.lost),
     ] {
         out.add(&format!("rmp_device_{name}"), help, labels, value as f64);
