@@ -145,7 +145,9 @@ fn over_rdma(lab: &Lab) -> Result<()> {
         }
         let over_tcp: Status =
             (lender.run(&format!("rmpctl donor status --json --listen {listen}"))?).parse()?;
-        assert_eq!(over_tcp.number("refused_connections"), 0);
+        // The old daemon refuses the first call, which is in version 2, and nothing else.
+        let refused = over_tcp.number("refused_connections");
+        assert_eq!(refused, u64::from(module == Age::New));
         assert!(
             over_tcp.number("pages_read") < status.number("donors.0.reads"),
             "no page took RDMA: {over_tcp} {status}"
