@@ -120,7 +120,7 @@ impl Conversation {
                     granted,
                     load,
                 } => pager.leased(id, slab, granted, &load),
-                ToClient::Rdma { message } => return links.take_rdma_message(id, message),
+                ToClient::Rdma { message } => return links.take_rdma_message(pager, id, message),
             }
             Ok(())
         })

@@ -9,7 +9,7 @@ use crate::{rekey::Rekey, transfers::Path, Chain, Errno, Host, Routes, Secret, T
 use rmp_pager::{Kind, Lane, Micros, Pager, SlabId, StoreId, StoreSet, TICKETS};
 use rmp_proto::abi::{Cause, Refusal, StoreReport, Transport, MAX_STORES};
 use rmp_proto::handshake::{Features, Verdict, Version};
-use rmp_proto::{rdma, Key, Text};
+use rmp_proto::{data::SCRATCH_SLAB, rdma, Key, Text};
 
 /// What a donor said of itself when the latest epoch began.
 #[derive(Default)]
@@ -354,12 +354,22 @@ impl<H: Host> Links<H> {
 
     pub(crate) fn take_rdma_message(
         &mut self,
+        pager: &Pager<H>,
         id: StoreId,
         message: rdma::ToClient,
     ) -> Result<(), Errno> {
         self.wake(id);
         let setup = self.links[usize::from(id)].as_mut().and_then(Link::rdma);
-        (setup.ok_or(Errno::EPROTO)?).take_message(&mut self.transfers, message)
+        let setup = setup.ok_or(Errno::EPROTO)?;
+        match message {
+            // The slab has been released meanwhile, and its name may now be that of another donor's.
+            rdma::ToClient::Map { slab, .. }
+                if slab != SCRATCH_SLAB && !pager.has_slab(id, slab) =>
+            {
+                Ok(())
+            }
+            _ => setup.take_message(&mut self.transfers, message),
+        }
     }
 
     pub(crate) fn next_rdma_message(&mut self, id: StoreId) -> Option<rdma::ToDonor> {

@@ -364,6 +364,27 @@ mod tests {
     }
 
     #[test]
+    fn a_donor_cannot_give_a_key_to_a_slab_that_is_not_its_own() {
+        Device::new().with(|pager, links| {
+            let id = links.add(pager, &0, true).unwrap();
+            let setup = links.get(id).unwrap().rdma().unwrap();
+            setup.begin_epoch(&Secret(KEY), Features::ALL);
+            links.poll_rdma(id, 0);
+            assert_eq!(links.next_rdma_message(id), Some(ToDonor::Invite));
+            links.take_rdma_message(pager, id, INVITATION).unwrap();
+            assert!(matches!(links.poll_rdma(id, 0), Some(Step::Connect(..))));
+            links.poll_rdma(id, 0);
+            let others = 77;
+            links.remote_keys().map(others, 0, Some(5));
+            for slab in [0, u32::MAX - 1, SCRATCH_SLAB] {
+                (links.take_rdma_message(pager, id, ToClient::Map { slab, key: 4 })).unwrap();
+            }
+            assert!(matches!(links.poll_rdma(id, 0), Some(Step::Prove(4))));
+            assert_eq!(links.remote_keys().of(others, 0), Some(5));
+        });
+    }
+
+    #[test]
     fn posted_transfers_take_tcp_only_once_the_donor_has_destroyed_their_pairs() {
         let mut rig = Rig::busy();
         rig.1.fail(RESET);

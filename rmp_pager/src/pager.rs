@@ -616,6 +616,12 @@ impl<H: Host> Pager<H> {
         (self.parts.pool.stores.get(id)).is_none_or(|store| store.slabs() == 0)
     }
 
+    /// Whether a store has lent a slab of this name, or has been asked to.
+    pub fn has_slab(&self, id: StoreId, slab: SlabId) -> bool {
+        let owner = || self.parts.pool.lenders().owner(slab);
+        slab < self.slab_ids() && owner().is_some_and(|(owner, _)| owner == id)
+    }
+
     /// The bound on a [`SlabId`].
     pub fn slab_ids(&self) -> SlabId {
         self.parts.pool.geometry().slab_ids
