@@ -10,7 +10,8 @@
 //! 3. A connection's receiver or sender, or a lane's or a shard's queue pair, each a mutex, and then a
 //!    socket's own lock.
 //! 4. A connection's parser, a spinlock that softirqs take too.
-//! 5. A device's [`state::State`], or else a shard's, each a spinlock.
+//! 5. A device's [`state::State`], or else a shard's, each a spinlock. Or else a cipher's spinlock for
+//!    its CPU, which is never taken under those.
 //!
 //! A task that does the pager's work holds its CPU meanwhile, and so only ever tries the mutexes.
 //!

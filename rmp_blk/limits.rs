@@ -20,6 +20,8 @@ pub(crate) const BUFFER_BYTES: u64 = ((BUFFERS + 2 * BOUNCE_PAGES) * PAGE_SIZE) 
 /// By lane. Reclaim waits for room here, but calls the OOM killer once all of a cgroup is being
 /// written, so fewer writes let a smaller cgroup sit out the loss of a store.
 pub(crate) const PAGES_IN_FLIGHT: [usize; 2] = [READS, WRITES / 2];
+/// With room for fewer pages, a shard's thread leaves it to another to start a read again.
+pub(crate) const AMPLE_ROOM: usize = 64;
 
 /// Each CPU has a shard, up to this many. Each adds a connection to every donor.
 pub(crate) const MOST_SHARDS: u8 = 8;

@@ -7,14 +7,14 @@ mod prefetched;
 mod submission;
 
 pub(crate) use pool::{PageId, RequestPage, Requests};
-pub(crate) use submission::submit;
 
 use crate::sys::block::{Bio, Driver, Extent, Op};
 use crate::sys::task::{self, Scope};
 use crate::{device::Device, limits::SLOTS_IN_DISCARD, limits::SLOTS_IN_LOOK, shards};
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
-use rmp_pager::{Micros, OVERDUE};
+use rmp_pager::{Lane, Micros, Setback, OVERDUE};
+use submission::submit;
 
 /// Of all devices.
 static OPENERS: Atomic<i32> = Atomic::new(0);
@@ -78,6 +78,22 @@ fn discard(device: &Device, extent: &Extent) {
         device.change(|state| slots.for_each(|slot| state.pager.free(slot)));
         task::yield_cpu();
     }
+}
+
+/// Starts a read that a shard has given up. Its thread must not wait for room, as it has answers to take in.
+pub(crate) fn take_over(device: &Device, bio: Bio, extent: &Extent, why: Setback, waited: Micros) {
+    let mut state = device.lock();
+    state.pager.hear_of(why, extent.pages, waited);
+    if state
+        .requests
+        .has_ample_room(Lane::Fault, extent.user_pages)
+    {
+        drop(state);
+        return submit(device, bio, extent, Some(waited));
+    }
+    state.requests.postponed_bios().push(bio);
+    device.hand_off(state);
+    device.events.retry.signal();
 }
 
 /// The body of the thread that starts postponed reads again, for which it may have to wait.

@@ -2,7 +2,7 @@
 
 //! The bios that have not ended, their pages, and the room for more.
 
-use crate::limits::{BOUNCE_PAGES, PAGES_IN_FLIGHT};
+use crate::limits::{AMPLE_ROOM, BOUNCE_PAGES, PAGES_IN_FLIGHT};
 use crate::sys::block::{Bio, BioQueue, Extent, Op};
 use crate::sys::page::{OwnedPage, Page};
 use crate::sys::{self, crypto::Cipher, task, trace};
@@ -162,7 +162,8 @@ pub(crate) struct Requests {
     lanes: [Pool; 2],
     /// A submitter waits for something that a completion will free.
     wanted: bool,
-    /// Bios of which the pager has postponed a page. They hold nothing that others need.
+    /// Bios of which the pager has postponed a page, or that came from a shard while it was full.
+    /// They hold nothing that others need.
     postponed: BioQueue,
     /// Those of them that were overdue when they were last looked at.
     overdue: u32,
@@ -189,6 +190,13 @@ impl Requests {
 
     pub(super) fn is_free(&self, lane: Lane, id: u16) -> bool {
         self.lanes[lane as usize].requests[usize::from(id)].is_none()
+    }
+
+    /// Whether a short request would find room, even if a few others get there first.
+    pub(super) fn has_ample_room(&self, lane: Lane, bounce: bool) -> bool {
+        let pool = &self.lanes[lane as usize];
+        pool.room.min(pool.free_requests.len()) >= AMPLE_ROOM
+            && (!bounce || pool.free_bounces.len() >= AMPLE_ROOM)
     }
 
     /// Takes room for as many of the pages as it can, and returns how many that is, if any.

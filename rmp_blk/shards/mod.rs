@@ -203,17 +203,14 @@ impl Shard {
         self.state.lock().link.shard.served().describe(report);
     }
 
-    /// Gives the pager a read that has failed here, which may mean waiting for room.
+    /// Gives the pager a read that has failed here.
     fn hand_over(&self, device: &Device) -> Option<()> {
         let mut state = self.state.lock();
         let (id, setback) = state.link.shard.next_failed()?;
         let (bio, waited) = state.reads.give_up(id)?;
         drop(state);
         match bio.extent() {
-            Ok(extent) => {
-                device.lock().pager.hear_of(setback, extent.pages, waited);
-                bios::submit(device, bio, &extent, Some(waited));
-            }
+            Ok(extent) => bios::take_over(device, bio, &extent, setback, waited),
             Err(error) => bio.end(Err(error)),
         }
         Some(())
@@ -222,12 +219,11 @@ impl Shard {
     /// Does what is left on its queues, and returns when to do so again though nothing is signalled.
     fn tend(&self, device: &Device) -> Option<Micros> {
         let (mut retry, mut first) = (None, 0);
-        while let Some((id, way, time_left)) = self.next_to_tend(first) {
+        while let Some((id, way, was_late)) = self.next_to_tend(first) {
             first = id + 1;
             let visit = Visit::new(device, self);
             match &way {
                 Way::Tcp(connection) => connection.reap(&visit),
-                Way::Rdma(pair) if time_left == Some(0) => pair.close(self),
                 Way::Rdma(pair) => pair.tend(&visit),
             }
             visit.end_bios();
@@ -236,7 +232,14 @@ impl Shard {
                     self.send_holding_cpu(device, connection);
                     connection.retry()
                 }),
-                Way::Rdma(_) => time_left,
+                Way::Rdma(pair) if was_late => {
+                    let time_left = self.state.lock().link.time_left(id, task::now);
+                    if time_left == Some(0) {
+                        pair.close(self);
+                    }
+                    time_left
+                }
+                Way::Rdma(_) => None,
             };
             retry = [retry, again].into_iter().flatten().min();
         }
@@ -257,11 +260,11 @@ impl Shard {
         self.send(device, connection);
     }
 
-    /// With the time that a queue pair has left, if it is late.
-    fn next_to_tend(&self, first: StoreId) -> Option<(StoreId, Way, Option<Micros>)> {
+    /// With whether it has reads that are late.
+    fn next_to_tend(&self, first: StoreId) -> Option<(StoreId, Way, bool)> {
         let state = self.state.lock();
         let id = state.link.next_to_tend(first)?;
-        Some((id, state.way(id)?, state.link.time_left(id, task::now)))
+        Some((id, state.way(id)?, state.link.shard.is_late(id)))
     }
 }
 
@@ -274,8 +277,9 @@ pub(crate) fn serve(device: &Device, index: usize) {
             return;
         }
         let retry = shard.tend(device);
-        while shard.hand_over(device).is_some() {}
-        if !shard.state.lock().link.transfers.has_due(Lane::Fault) {
+        // One in each turn, or sound donors' answers would lie unread, and be taken for late.
+        let is_busy = shard.hand_over(device).is_some();
+        if !is_busy && !shard.state.lock().link.transfers.has_due(Lane::Fault) {
             shard.event.wait(seen, retry);
         }
         task::yield_cpu();

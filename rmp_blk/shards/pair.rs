@@ -94,13 +94,18 @@ impl Pair {
         }
     }
 
-    /// Posts what waits, and never sleeps. Returns whether it is worth spinning for the answer.
+    /// Posts what waits, and never sleeps. If it returns true, [`Self::spin`] must follow.
     #[inline(never)]
     pub(super) fn flush(&self, visit: &Visit<'_>) -> bool {
         let (_scope, mut spins) = (Scope::no_reclaim(), false);
         self.with(visit.shard, false, |open| {
             spins = open.pair.poll_time > 0;
-            self.post(visit, open)
+            self.post(visit, open)?;
+            // The answer that it spins for should raise no interrupt.
+            match spins {
+                true => Ok(()),
+                false => self.settle(visit, open),
+            }
         });
         spins
     }
@@ -130,7 +135,10 @@ impl Pair {
 
     /// Has it post those that wait.
     pub(super) fn post_waiting(&self, visit: &Visit<'_>) {
-        self.with(visit.shard, true, |open| self.post(visit, open));
+        self.with(visit.shard, true, |open| {
+            self.post(visit, open)?;
+            self.settle(visit, open)
+        });
     }
 
     fn post(&self, visit: &Visit<'_>, open: &mut Open) -> Result {
@@ -150,14 +158,14 @@ impl Pair {
                 break;
             }
         }
-        pair.check()?;
-        self.settle(visit, open)
+        pair.check()
     }
 
     /// Sees to it that the shard's thread hears of the reads that are still posted. The queue is never
     /// armed without a look at all that has come before, so while it is armed, nothing is overlooked.
     fn settle(&self, visit: &Visit<'_>, open: &mut Open) -> Result {
-        if !open.pair.is_armed() {
+        let next_read_spins = open.pair.is_idle() && open.pair.poll_time > 0;
+        if !open.pair.is_armed() && !next_read_spins {
             open.pair.arm()?;
             while !open.pair.is_idle() && self.reap(visit, open)? {}
         }

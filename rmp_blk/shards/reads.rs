@@ -107,7 +107,7 @@ impl Reads {
         let (mut pages, mut own) = ([const { None }; MOST], bio.pages());
         let pages = &mut pages[..MOST.min(extent.pages as usize)];
         for page in pages.iter_mut() {
-            // A program could change its page before the check, or see one that fails it.
+            // A program could change its page before the check.
             *page = own.next().and_then(|own| match extent.user_pages {
                 true => Some((self.bounce_pages[pop(&mut free)?].clone(), Some(own))),
                 false => Some((own, None)),

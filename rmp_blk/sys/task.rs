@@ -63,7 +63,7 @@ impl CpuHold {
 
     /// Sleeps until every hold that has begun has ended.
     pub(crate) fn wait_for_all() {
-        // SAFETY: Its one caller may sleep.
+        // SAFETY: Its callers are dropping a donor, and may sleep.
         unsafe { shim::rmp_wait_for_cpu_holders() }
     }
 }
