@@ -146,7 +146,8 @@ impl Fetch {
         let behind = cx.pool.lenders().positions(stripe, is_behind);
         let ways = [group.direct_way(), group.way_around()?];
         let (own, other) = (usize::from(self.around), usize::from(!self.around));
-        let is_better = ways[own].positions & behind != 0
+        let is_better = group.is_kept_up()
+            && ways[own].positions & behind != 0
             && ways[other].positions & behind == 0
             && self.failed[other] == Trouble::None
             && group.reach_of(ways[other]) <= Reach::Slow;
@@ -186,6 +187,9 @@ impl Fetch {
     /// Takes the best way that has not failed, or says why there is none.
     fn try_a_way<H: Host>(&mut self, cx: &mut Context<'_, H>, direct_first: bool) -> Option<Miss> {
         let group = cx.map.group(cx.pool, self.frame);
+        if !group.is_kept_up() {
+            return Some(Miss::Lost);
+        }
         let is_open =
             |way: usize, reach| self.failed[way] == Trouble::None && reach <= Reach::Failing;
         let direct = group.direct_way();

@@ -68,6 +68,12 @@ impl<'a, H: Host> Group<'a, H> {
         self.state().live()
     }
 
+    /// A rebuild leaves out a group without pages, even a pinned one. No read of its frames may start
+    /// then, as it could find the new slab empty, and blame that donor.
+    pub(crate) fn is_kept_up(&self) -> bool {
+        self.live() > 0
+    }
+
     pub(crate) fn is_pinned(&self) -> bool {
         self.state().pins > 0
     }

@@ -116,3 +116,28 @@ fn a_read_that_is_only_a_little_late_still_beats_its_hedge() {
     world.mend(other.store);
     assert_intact(&mut world);
 }
+
+#[test]
+fn a_late_read_of_a_freed_page_blames_no_donor_for_a_row_that_a_rebuild_left_out() {
+    let mut world = full(Policy::Parity, 6);
+    work(&mut world, 50 * MS, 1, Op::Read);
+    let home = world.pager.locate(0).unwrap();
+    let own = home.frame.unwrap();
+    let slots = Vec::from_iter((0..world.pages()).filter(|&slot| {
+        let other = world.pager.locate(slot).unwrap();
+        let mut frames = other.sources().chain(other.frame);
+        frames.any(|it| (it.store, it.slab) == (own.store, own.slab))
+    }));
+    world.cut(own.store);
+    world.remove(home.sources().next().unwrap().store);
+    world.try_read(0).unwrap();
+    world.run_for(MS / 50);
+    world.free(slots);
+    world.run_for(300 * MS);
+    world.mend(own.store);
+    world.wait_for_requests(0);
+    for id in world.store_ids() {
+        assert_eq!(world.store_condition(id).corrupt, 0);
+    }
+    assert_intact(&mut world);
+}
