@@ -83,8 +83,17 @@ impl Device {
         self.state.lock()
     }
 
-    pub(crate) fn try_lock(&self) -> Option<Locked<'_>> {
-        self.state.try_lock()
+    /// Has the pager hear of a fault's hits or misses in the prefetch cache, and waits for no lock.
+    #[inline(never)]
+    pub(crate) fn report_lookups(&self) {
+        // Waking a thread costs far more than telling the pager, so that is left for when the lock is taken.
+        match self.state.try_lock() {
+            Some(mut state) => {
+                state.take_lookups();
+                self.hand_off(state);
+            }
+            None => self.events.worker.signal(),
+        }
     }
 
     /// Drops the lock after a call to the pager or the links, and wakes the threads that now have work.
@@ -100,7 +109,7 @@ impl Device {
         }
         let has_work =
             |lane| state.pager.has_actions(lane) || state.links.transfers().has_due(lane);
-        if LANES.into_iter().any(has_work) || self.atlas.has_hits() {
+        if LANES.into_iter().any(has_work) || self.atlas.has_lookups() {
             self.events.worker.signal();
         }
     }

@@ -12,8 +12,8 @@ pub(crate) const PAGES_IN_BURST: u32 = 128;
 /// Slots that are looked at, or freed, under one hold of the lock.
 pub(crate) const SLOTS_IN_LOOK: u32 = 256;
 pub(crate) const SLOTS_IN_DISCARD: u32 = 32;
-/// Prefetched pages whose use the pager is told of under one hold of the lock.
-pub(crate) const HITS_IN_TURN: usize = 16;
+/// Hits and misses in the prefetch cache that the pager is told of under one hold of the lock.
+pub(crate) const LOOKUPS_IN_TURN: usize = 16;
 /// For each lane.
 pub(crate) const BOUNCE_PAGES: usize = 512;
 pub(crate) const BUFFER_BYTES: u64 = ((BUFFERS + 2 * BOUNCE_PAGES) * PAGE_SIZE) as u64;

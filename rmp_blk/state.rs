@@ -6,11 +6,11 @@ use crate::bios::{PageId, Requests};
 use crate::sys::page::{OwnedPage, Page};
 use crate::sys::{self, alarm::Alarm, crypto::Hmac, task, trace};
 use crate::transport::link::Route;
-use crate::{device::Device, limits::HITS_IN_TURN, stores::Stores};
+use crate::{device::Device, limits::LOOKUPS_IN_TURN, stores::Stores};
 use core::marker::PhantomData;
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::Links;
-use rmp_pager::{Data, Lane, Outcome, Pager, Ticket, Transfer, BUFFERS};
+use rmp_pager::{Data, Hit, Lane, Lookup, Outcome, Pager, Ticket, Transfer, BUFFERS};
 use rmp_proto::abi::{Create, Endpoint};
 
 /// `P` is the client's end of a transfer.
@@ -88,11 +88,14 @@ impl State {
         }
     }
 
-    /// Tells the pager of some of the reads that have been served from its cache.
-    pub(crate) fn take_hits(&mut self) {
-        for hit in core::iter::from_fn(|| self.pager.next_hit()).take(HITS_IN_TURN) {
-            if hit.pages > 0 {
-                self.requests.record(Lane::Fault, hit.took.into());
+    /// Tells the pager of some of the reads of streams that have gone past it.
+    pub(crate) fn take_lookups(&mut self) {
+        for lookup in core::iter::from_fn(|| self.pager.next_lookup()).take(LOOKUPS_IN_TURN) {
+            if let Lookup::Hit(Hit {
+                took: Some(took), ..
+            }) = lookup
+            {
+                self.requests.record(Lane::Fault, took.into());
             }
         }
     }

@@ -38,8 +38,8 @@ impl Driver for Device {
                 bio.end(Ok(()));
             }
             Ok(extent) if extent.op == Op::Write && self.is_out_of_keys() => bio.end(Err(EIO)),
-            Ok(extent) => {
-                let served = prefetched::read(self, bio, &extent);
+            Ok(mut extent) => {
+                let served = prefetched::read(self, bio, &mut extent);
                 if let Err(bio) = served.or_else(|bio| shards::read(self, bio, &extent)) {
                     submit(self, bio, &extent, None);
                 }
@@ -66,6 +66,7 @@ impl Driver for Device {
     }
 }
 
+#[inline(never)]
 fn discard(device: &Device, extent: &Extent) {
     if let Some(header) = &extent.header {
         // The lock guards the header.

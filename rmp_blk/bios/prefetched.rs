@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Completes a read in its own context, if all of its pages have been prefetched. It waits
-//! for no lock.
+//! Serves a read in its own context, as far as its pages have been prefetched. It waits for no lock.
 
 use crate::device::Device;
 use crate::sys::block::{Bio, Extent, Op};
@@ -9,9 +8,9 @@ use crate::sys::{stack, task, task::CpuHold, trace};
 use kernel::prelude::*;
 use rmp_pager::SHARD_PAGES;
 
-/// Gives back any other bio.
+/// Gives the bio back unless that is all of it, and says in the extent how far it has come.
 #[inline]
-pub(super) fn read(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio> {
+pub(super) fn read(device: &Device, bio: Bio, extent: &mut Extent) -> Result<(), Bio> {
     let is_plain = extent.op == Op::Read && !extent.scan && extent.header.is_none();
     let is_short = (1..=SHARD_PAGES as u32).contains(&extent.pages);
     match is_plain
@@ -25,7 +24,7 @@ pub(super) fn read(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio
 }
 
 #[inline(never)]
-fn serve(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio> {
+fn serve(device: &Device, bio: Bio, extent: &mut Extent) -> Result<(), Bio> {
     // The cache's lines are of no use to others until they are given back.
     let _hold = CpuHold::new();
     let (first, began, mut buffers) = (extent.first as u32, task::now(), [0; SHARD_PAGES]);
@@ -34,20 +33,17 @@ fn serve(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio> {
     if count == 0 {
         return Err(bio);
     }
-    let is_served = count == wanted.len() && copy_out(device, &bio, first, wanted).is_some();
-    let took = task::now().saturating_sub(began);
-    (device.atlas).give_back(&wanted[..count], is_served.then_some(took));
-    // Waking a thread costs far more than telling the pager, so that is left for when the lock is taken.
-    match device.try_lock() {
-        Some(mut state) => {
-            state.take_hits();
-            device.hand_off(state);
-        }
-        None => device.events.worker.signal(),
-    }
-    if !is_served {
+    let taken = &wanted[..count];
+    let are_copied = copy_out(device, &bio, first, taken).is_some();
+    extent.filled = if are_copied { count as u32 } else { 0 };
+    if extent.filled < extent.pages {
+        // Whatever reads the rest tells the pager.
+        device.atlas.give_back(taken, are_copied, None);
         return Err(bio);
     }
+    let took = task::now().saturating_sub(began);
+    device.atlas.give_back(taken, true, Some(took));
+    device.report_lookups();
     let trace = trace::Request::new(device.number, false, first, extent.pages);
     trace.submit();
     trace.complete(took, Ok(()));

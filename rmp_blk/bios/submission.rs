@@ -29,15 +29,14 @@ pub(crate) fn submit(device: &Device, bio: Bio, extent: &Extent, waited: Option<
         Op::Read => Lane::Fault,
         _ => Lane::Bulk,
     };
-    let pages = bio.pages();
-    let mut request = Some(Request::new(device.number, bio, extent, waited));
-    let request = wait_for_room(device, lane, |all| all.begin(lane, &mut request));
+    let (pages, slots) = (bio.pages_after(extent.filled), extent.unfilled());
+    let request = begin(device, lane, bio, extent, waited);
     let mut submission = Submission {
         device,
         lane,
         pages,
-        next_slot: extent.first as u32,
-        left: extent.pages,
+        next_slot: slots.start,
+        left: slots.len() as u32,
         bounce: extent.user_pages || (lane == Lane::Bulk && device.cipher.is_some()),
         scan: extent.scan,
         request,
@@ -66,6 +65,17 @@ pub(crate) fn submit(device: &Device, bio: Bio, extent: &Extent, waited: Option<
     if let Some((bio, result)) = ended {
         bio.end(result);
     }
+}
+
+// Out of line, so that its copy of the request is not on the stack under the cipher.
+#[inline(never)]
+fn begin(device: &Device, lane: Lane, bio: Bio, extent: &Extent, waited: Option<Micros>) -> u16 {
+    // A stream's trend shows only if its reads are seen in order.
+    if lane == Lane::Fault && device.atlas.has_lookups() {
+        device.lock().take_lookups();
+    }
+    let mut request = Some(Request::new(device.number, bio, extent, waited));
+    wait_for_room(device, lane, |all| all.begin(lane, &mut request))
 }
 
 /// Waits until `take` gets something. Whatever is queued is sent meanwhile.
@@ -111,13 +121,18 @@ impl Submission<'_> {
             self.left -= 1;
         }
         while !pages.is_empty() {
-            let reserve = |all: &mut Requests| all.reserve(self.lane, pages, self.bounce);
-            let count = wait_for_room(self.device, self.lane, reserve);
+            let count = self.reserve(pages);
             let (reserved, rest) = pages.split_at_mut(count);
             self.start::<MOST>(reserved);
             pages = rest;
         }
         Ok(())
+    }
+
+    #[inline(never)]
+    fn reserve(&self, pages: &mut [Option<RequestPage>]) -> usize {
+        let reserve = |all: &mut Requests| all.reserve(self.lane, pages, self.bounce);
+        wait_for_room(self.device, self.lane, reserve)
     }
 
     /// Gives the pager pages for which room is reserved, so it is never busy.
@@ -131,10 +146,6 @@ impl Submission<'_> {
             }
         }
         let mut state = self.device.lock();
-        // A stream's trend shows only if its reads are seen in order.
-        if self.lane == Lane::Fault && self.device.atlas.has_hits() {
-            state.take_hits();
-        }
         for (page, (checksum, seal)) in pages.iter_mut().filter_map(Option::take).zip(&prepared) {
             let slot = page.slot();
             let Some(id) = state.requests.put_page(self.lane, page) else {

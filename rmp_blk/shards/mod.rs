@@ -85,11 +85,15 @@ pub(crate) fn read(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio
     let _hold = CpuHold::new();
     let shard = &device.shards[task::cpu().checked_rem(device.shards.len()).unwrap_or(0)];
     // Most faults are of one page, and should not pay for clearing room for more.
-    match extent.pages as usize {
+    match extent.unfilled().len() {
         1 => shard.read::<1>(device, bio, extent),
         2..=SHARD_PAGES => shard.read::<SHARD_PAGES>(device, bio, extent),
         _ => Err(bio),
+    }?;
+    if device.atlas.has_lookups() {
+        device.report_lookups();
     }
+    Ok(())
 }
 
 impl Shard {

@@ -103,9 +103,9 @@ impl Reads {
         bio: Bio,
         extent: &Extent,
     ) -> Result<(), Bio> {
-        let (first, mut free) = (extent.first as u32, self.free_bounces);
-        let (mut pages, mut own) = ([const { None }; MOST], bio.pages());
-        let pages = &mut pages[..MOST.min(extent.pages as usize)];
+        let (slots, mut free) = (extent.unfilled(), self.free_bounces);
+        let (mut pages, mut own) = ([const { None }; MOST], bio.pages_after(extent.filled));
+        let (first, pages) = (slots.start, &mut pages[..MOST.min(slots.len())]);
         for page in pages.iter_mut() {
             // A program could change its page before the check.
             *page = own.next().and_then(|own| match extent.user_pages {
@@ -116,7 +116,7 @@ impl Reads {
                 return Err(bio);
             }
         }
-        let trace = trace::Request::new(device, false, first, extent.pages);
+        let trace = trace::Request::new(device, false, extent.first as u32, extent.pages);
         let (count, mut pages) = (pages.len(), pages.iter_mut());
         let issue = |ticket, store, slot| {
             if slot == first {

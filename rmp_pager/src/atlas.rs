@@ -92,40 +92,41 @@ impl<H: Host> Atlas<H> {
         })
     }
 
-    /// Fills in the buffers of a short read whose pages have all been prefetched. It returns how many
-    /// it has taken, which is fewer if the read must go another way. [`Self::give_back`] follows.
+    /// Fills in the buffers of a short read's first pages, as far as they have been prefetched, and
+    /// returns how many it has taken. [`Self::give_back`] follows.
     #[inline]
     pub fn take_prefetched(&self, first: u32, buffers: &mut [u16]) -> usize {
-        for (slot, line) in (first..=u32::MAX).zip(buffers.iter_mut()) {
-            let Some(found) = self.shelf.find(slot) else {
-                return 0;
-            };
-            *line = found;
-        }
-        let take = |(slot, line): (u32, &mut u16)| {
-            (self.shelf.take(*line, slot)).then(|| *line += SHARED_BUFFERS as u16)
+        let take = |(slot, buffer): (u32, &mut u16)| {
+            let line = self.shelf.find(slot)?;
+            (self.shelf.take(line, slot)).then(|| *buffer = line + SHARED_BUFFERS as u16)
         };
         (first..=u32::MAX).zip(buffers).map_while(take).count()
     }
 
-    /// The host is done with those buffers, and says how long the read took if it has ended.
-    /// [`Pager::next_hit`](crate::Pager::next_hit) is then due.
+    /// The host is done with those buffers. It says whether it has copied them out, and how long the
+    /// read took if that has ended it. [`Pager::next_lookup`](crate::Pager::next_lookup) is then due.
     #[inline]
-    pub fn give_back(&self, buffers: &[u16], took: Option<Micros>) {
-        for (count, buffer) in (1..=u8::MAX).zip(buffers) {
-            let is_last = took.is_some() && usize::from(count) == buffers.len();
+    pub fn give_back(&self, buffers: &[u16], are_copied: bool, took: Option<Micros>) {
+        let took = took.map(|it| it.min(u32::MAX.into()) as u32);
+        for (count, buffer) in (1..=buffers.len()).zip(buffers) {
             self.shelf.give_back(Hit {
                 line: buffer - SHARED_BUFFERS as u16,
-                pages: count * u8::from(is_last),
-                took: took.unwrap_or(0).min(u32::MAX.into()) as u32,
+                is_copied: are_copied,
+                took: took.filter(|_| count == buffers.len()),
             });
         }
     }
 
+    /// A shard is fetching these slots of a stream. The same is due then.
+    #[inline(never)]
+    pub(crate) fn note_misses(&self, slots: Range<u32>) {
+        slots.for_each(|slot| self.shelf.note_miss(slot));
+    }
+
     /// Whether the pager has yet to hear of some.
     #[inline]
-    pub fn has_hits(&self) -> bool {
-        self.shelf.has_hits()
+    pub fn has_lookups(&self) -> bool {
+        self.shelf.has_lookups()
     }
 
     /// Whether the cache has or expects a slot.

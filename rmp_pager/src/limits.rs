@@ -102,8 +102,10 @@ pub(crate) const MOST_STRAYS: usize = 512;
 pub const SHARD_REQUESTS: usize = 128;
 /// See [`SHARD_REQUESTS`].
 pub const SHARD_PAGES: usize = 8;
-/// The longest that a shard waits for a donor before it leaves a read to the pager.
+/// The longest that a shard waits for a silent donor before it leaves a read to the pager.
 pub(crate) const SHARD_WAIT: Micros = 20 * MS;
+/// The same for a read that later ones overtake. It may take twice as long to notice.
+pub(crate) const SHARD_OVERTAKEN: Micros = 100 * MS;
 /// How long shards leave a donor to the pager after it has given one of them a bad answer.
 pub(crate) const SHARD_REST: Micros = STRIKES_APART;
 /// Slots share so many versions. A shard's read is repeated if its slot's changes meanwhile.

@@ -13,7 +13,7 @@ use crate::repair::{Announcements, Parts, Patrol, Planner, Shortage};
 use crate::stores::{is_behind, Judge, Lookout, Reach};
 use crate::table::Boxed;
 use crate::{status, Action, Busy, CreateError, Gauge, Host, Kind, Lane, Micros, Order, Outcome};
-use crate::{Answers, Atlas, Hit, Seal, Setback, Shard, SlabId, StoreId, Ticket};
+use crate::{Answers, Atlas, Lookup, Seal, Setback, Shard, SlabId, StoreId, Ticket};
 use rmp_proto::abi::{Ailment, Condition, DeviceReport, Settings, StoreCondition, StoreReport};
 use rmp_proto::control::{Frames, Load, Resends, Vitals};
 use rmp_proto::data::MAX_PAGES;
@@ -364,13 +364,14 @@ impl<H: Host> Pager<H> {
         Ok(())
     }
 
-    /// Takes in the next buffer of [`Atlas::give_back`], which may lead to more prefetching.
-    pub fn next_hit(&mut self) -> Option<Hit> {
-        let hit = self.parts.map.cache_mut().next_hit()?;
-        self.parts
-            .io
-            .note_hits(hit.pages.into(), self.parts.pool.now());
-        Some(hit)
+    /// Takes in the next buffer of [`Atlas::give_back`], or page of a stream that a shard has read.
+    /// Either may lead to more prefetching.
+    pub fn next_lookup(&mut self) -> Option<Lookup> {
+        let lookup = self.parts.map.cache_mut().next_lookup()?;
+        if matches!(lookup, Lookup::Hit(hit) if hit.is_copied) {
+            self.parts.io.note_hit(self.parts.pool.now());
+        }
+        Some(lookup)
     }
 
     /// As [`Self::read`], but it is postponed as soon as it would have to wait for a store, and

@@ -122,9 +122,9 @@ impl<H: Host> Io<H> {
         self.overtaker.hedges(self.shared.hedges_won)
     }
 
-    /// Counts pages that have been read straight from the prefetch cache.
-    pub(crate) fn note_hits(&mut self, pages: usize, now: Micros) {
-        self.shared.counters.reads += pages as u64;
+    /// Counts a page that has been read straight from the prefetch cache.
+    pub(crate) fn note_hit(&mut self, now: Micros) {
+        self.shared.counters.reads += 1;
         self.called_at = now;
     }
 

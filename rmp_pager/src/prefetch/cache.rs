@@ -7,7 +7,7 @@
 
 use super::streams::{Fate, Streams};
 use super::turns::Turns;
-use super::{Hit, Shelf, Tags};
+use super::{Lookup, Shelf, Tags};
 use crate::{table::share, table::Short, CreateError, Host, CACHE};
 use rmp_proto::abi::Prefetches;
 
@@ -117,11 +117,16 @@ impl<H: Host> Cache<H> {
     /// Forgets the page of a slot that is being written, moved or freed.
     pub(crate) fn invalidate(&mut self, slot: u32) {
         if let Some(id) = self.find(slot).filter(|&id| self.secure(id)) {
-            self.retire(id, Fate::Unused);
-            if !self.lines[id].busy {
-                self.turns.remove(id);
-                self.turns.add_empty(id);
-            }
+            self.discard(id, Fate::Unused);
+        }
+    }
+
+    /// Retires a secured line whose page nobody will copy.
+    fn discard(&mut self, id: u16, fate: Fate) {
+        self.retire(id, fate);
+        if !self.lines[id].busy {
+            self.turns.remove(id);
+            self.turns.add_empty(id);
         }
     }
 
@@ -168,24 +173,40 @@ impl<H: Host> Cache<H> {
         Some(id)
     }
 
-    /// Takes in the next line that a reader has had from the shelf.
-    pub(crate) fn next_hit(&mut self) -> Option<Hit> {
-        let hit = self.shelf.next_hit()?;
-        self.observe(self.lines[hit.line].slot);
-        self.secure(hit.line);
-        self.copied(hit.line);
-        Some(hit)
+    /// Takes in the next word that a reader has left on the shelf.
+    pub(crate) fn next_lookup(&mut self) -> Option<Lookup> {
+        let lookup = self.shelf.next_lookup()?;
+        match lookup {
+            Lookup::Hit(hit) => {
+                self.observe(self.lines[hit.line].slot);
+                self.secure(hit.line);
+                self.copied(hit.line);
+            }
+            Lookup::Miss(slot) => {
+                self.observe(slot);
+                if let Some(id) = self.find_for_read(slot) {
+                    self.discard(id, Fate::Late);
+                }
+            }
+        }
+        Some(lookup)
     }
 
-    /// The line that holds a slot's page, which is then busy until it has been copied.
-    pub(crate) fn claim(&mut self, slot: u32) -> Option<u16> {
-        let Some(id) = self.find(slot).filter(|&id| self.secure(id)) else {
+    /// Secures a slot's line, or else counts the harm if a prefetch has pushed its page out.
+    fn find_for_read(&mut self, slot: u32) -> Option<u16> {
+        let found = self.find(slot).filter(|&id| self.secure(id));
+        if found.is_none() {
             let line = &mut self.lines[self.buckets[bucket_of(slot)].displacer];
             let harmed =
                 line.listed && line.displaced.take_if(|&mut other| other == slot).is_some();
             self.counts.harmful += u64::from(harmed);
-            return None;
-        };
+        }
+        found
+    }
+
+    /// The line that holds a slot's page, which is then busy until it has been copied.
+    pub(crate) fn claim(&mut self, slot: u32) -> Option<u16> {
+        let id = self.find_for_read(slot)?;
         let late = core::mem::replace(&mut self.lines[id].busy, true);
         self.retire(id, if late { Fate::Late } else { Fate::Used });
         (!late).then_some(id).inspect(|&id| self.turns.remove(id))

@@ -12,8 +12,8 @@ mod trend;
 mod turns;
 
 pub(crate) use cache::Cache;
-pub use shelf::Hit;
 pub(crate) use shelf::Shelf;
+pub use shelf::{Hit, Lookup};
 pub(crate) use streams::Streams;
 pub(crate) use tags::Tags;
 

@@ -3,6 +3,7 @@
 //! The cache's ready lines, which any CPU may take and give back without the pager's lock.
 //!
 //! Whoever clears a line's offer has it: a reader, or the cache in order to drop or reuse it.
+//! Readers leave word of their hits and misses in one ring, as a trend shows only in their order.
 
 use crate::{table::Table, CreateError, Host, CACHE};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -10,17 +11,31 @@ use core::sync::atomic::{AtomicU32, AtomicU64};
 
 const BUCKETS: usize = 2 * CACHE;
 const LINE_BITS: u32 = u16::BITS;
-// The count of returns wraps.
-const _: () = assert!(CACHE.is_power_of_two());
+/// Those that the cache has yet to hear of. Any more are dropped, which only costs prefetches.
+pub(super) const MISSES: u32 = CACHE as u32;
+const RING: u32 = CACHE as u32 + MISSES;
+/// In place of a line.
+const MISS: u16 = u16::MAX;
+// The count of entries wraps.
+const _: () = assert!(RING.is_power_of_two() && CACHE < MISS as usize);
+
+/// What a reader has found in the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lookup {
+    /// It has had a line.
+    Hit(Hit),
+    /// A shard is fetching this slot of a stream.
+    Miss(u32),
+}
 
 /// A line that a reader is done with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hit {
     pub(crate) line: u16,
-    /// The pages of the read that has ended with it. It is 0 if none has.
-    pub pages: u8,
-    /// How long that has taken.
-    pub took: u32,
+    /// Its page has gone to the reader.
+    pub(crate) is_copied: bool,
+    /// How long the read has taken, if it has ended with this line.
+    pub took: Option<u32>,
 }
 
 pub(crate) struct Shelf<H: Host> {
@@ -28,10 +43,11 @@ pub(crate) struct Shelf<H: Host> {
     buckets: Table<H, AtomicU64>,
     /// By line, one more than its slot, or 0.
     offers: Table<H, AtomicU64>,
-    /// A ring, in which 0 is no entry. It has room for every line, and none is in it twice.
-    returns: Table<H, AtomicU64>,
-    returned: AtomicU32,
+    /// In this, 0 is no entry. It has room for the misses and for every line, and none is in it twice.
+    ring: Table<H, AtomicU64>,
+    added: AtomicU32,
     heard: AtomicU32,
+    misses: AtomicU32,
 }
 
 #[inline]
@@ -45,9 +61,10 @@ impl<H: Host> Shelf<H> {
         Ok(Self {
             buckets: table(BUCKETS)?,
             offers: table(CACHE)?,
-            returns: table(CACHE)?,
-            returned: AtomicU32::new(0),
+            ring: table(RING as usize)?,
+            added: AtomicU32::new(0),
             heard: AtomicU32::new(0),
+            misses: AtomicU32::new(0),
         })
     }
 
@@ -86,31 +103,54 @@ impl<H: Host> Shelf<H> {
     }
 
     #[inline]
-    pub(crate) fn give_back(&self, Hit { line, pages, took }: Hit) {
-        let entry = (u64::from(took) << 32) | (u64::from(pages) << LINE_BITS) | u64::from(line + 1);
-        // Its place is next used after some line has been heard of and taken again, which this orders.
-        let place = self.returned.fetch_add(1, AcqRel) % CACHE as u32;
-        self.returns[place].store(entry, Release);
+    pub(crate) fn give_back(&self, hit: Hit) {
+        let flags = u16::from(hit.is_copied) | (u16::from(hit.took.is_some()) << 1);
+        self.add(hit.took.unwrap_or(0), flags, hit.line + 1);
     }
 
     #[inline]
-    fn next_return(&self) -> &AtomicU64 {
-        &self.returns[self.heard.load(Relaxed) % CACHE as u32]
+    pub(crate) fn note_miss(&self, slot: u32) {
+        match self.misses.fetch_add(1, Acquire) < MISSES {
+            true => self.add(slot, 0, MISS),
+            false => _ = self.misses.fetch_sub(1, Relaxed),
+        }
     }
 
     #[inline]
-    pub(crate) fn has_hits(&self) -> bool {
-        self.next_return().load(Relaxed) != 0
+    fn add(&self, number: u32, flags: u16, line: u16) {
+        let entry = (u64::from(number) << 32) | (u64::from(flags) << LINE_BITS) | u64::from(line);
+        // Its place is next used after some line, or some miss's room, has been heard of and taken
+        // again, which this orders.
+        let place = self.added.fetch_add(1, AcqRel) % RING;
+        self.ring[place].store(entry, Release);
     }
 
-    /// The line that was given back first. One that is on its way holds up those after it.
     #[inline]
-    pub(super) fn next_hit(&self) -> Option<Hit> {
-        let entry = self.next_return().load(Acquire);
+    fn next_entry(&self) -> &AtomicU64 {
+        &self.ring[self.heard.load(Relaxed) % RING]
+    }
+
+    #[inline]
+    pub(crate) fn has_lookups(&self) -> bool {
+        self.next_entry().load(Relaxed) != 0
+    }
+
+    /// The one that came first. One that is on its way holds up those after it.
+    #[inline]
+    pub(super) fn next_lookup(&self) -> Option<Lookup> {
+        let entry = self.next_entry().load(Acquire);
+        let (number, flags) = ((entry >> 32) as u32, (entry >> LINE_BITS) as u16);
         let line = (entry as u16).checked_sub(1)?;
-        self.next_return().store(0, Relaxed);
+        self.next_entry().store(0, Relaxed);
         (self.heard).store(self.heard.load(Relaxed).wrapping_add(1), Relaxed);
-        let (pages, took) = ((entry >> LINE_BITS) as u8, (entry >> 32) as u32);
-        Some(Hit { line, pages, took })
+        if entry as u16 == MISS {
+            self.misses.fetch_sub(1, Release);
+            return Some(Lookup::Miss(number));
+        }
+        Some(Lookup::Hit(Hit {
+            line,
+            is_copied: flags & 1 != 0,
+            took: (flags & 2 != 0).then_some(number),
+        }))
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-//! Tells shards which slots the cache has or expects, so that they leave those reads to the pager.
+//! Tells shards which slots the cache has or expects, so that they tell it of those reads.
 
 use crate::{table::Table, CreateError, Host, CACHE};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 
-use super::{streams::STREAMS, Cache, Hit, Shelf};
+use super::{shelf::MISSES, streams::STREAMS, Cache, Hit, Lookup, Shelf};
 use crate::{testing::*, CACHE};
 
 /// Reads a slot, fetches all that is due, and says whether the cache had the page.
@@ -139,12 +139,16 @@ fn fill(cache: &mut Cache<Heap>, slots: impl Iterator<Item = u32>) {
     lines.iter().for_each(|&line| cache.filled(line, true));
 }
 
+fn lookups(cache: &mut Cache<Heap>) -> impl Iterator<Item = Lookup> + '_ {
+    core::iter::from_fn(|| cache.next_lookup())
+}
+
 fn take(shelf: &Shelf<Heap>, slot: u32) -> Option<Hit> {
     let line = shelf.find(slot).filter(|&line| shelf.take(line, slot))?;
     Some(Hit {
         line,
-        pages: 1,
-        took: slot,
+        is_copied: slot % 3 != 0,
+        took: (slot % 2 == 0).then_some(slot),
     })
 }
 
@@ -161,7 +165,7 @@ fn a_line_that_a_reader_has_is_left_alone_until_it_is_given_back() {
     assert!((0..CACHE as u32).all(|slot| take(&shelf, slot).is_none()));
 
     hits.iter().rev().for_each(|&hit| shelf.give_back(hit));
-    assert!(core::iter::from_fn(|| cache.next_hit()).eq(hits.into_iter().rev()));
+    assert!(lookups(&mut cache).eq(hits.into_iter().rev().map(Lookup::Hit)));
     assert_eq!(cache.counts().used, 3);
     assert_eq!(
         (5000..).map_while(|slot| cache.take_line(0, slot)).count(),
@@ -188,9 +192,29 @@ fn every_line_can_be_given_back_unheard_of_again_and_again() {
     for round in 0..3 {
         let slots = |round| (0..CACHE as u32).map(move |it| it + round * CACHE as u32);
         let hits = Vec::from_iter(slots(round).map(|slot| take(&shelf, slot).unwrap()));
+        // Misses beyond their room are dropped, and leave the lines theirs.
+        let far = |count| (0..count).map(|it| u32::MAX - 1000 * it);
+        far(2 * MISSES).for_each(|slot| shelf.note_miss(slot));
         hits.iter().for_each(|&hit| shelf.give_back(hit));
-        assert!(core::iter::from_fn(|| cache.next_hit()).eq(hits));
+        let expected = (far(MISSES).map(Lookup::Miss)).chain(hits.into_iter().map(Lookup::Hit));
+        assert!(lookups(&mut cache).eq(expected));
         fill(&mut cache, slots(round + 1));
     }
     assert_eq!(cache.counts().unused, 0);
+}
+
+#[test]
+fn a_page_that_a_shard_has_fetched_meanwhile_is_late_and_frees_its_line() {
+    let mut cache = Cache::<Heap>::new().unwrap();
+    let shelf = cache.shared().1;
+    fill(&mut cache, 0..1);
+    let on_its_way = cache.take_line(0, 1).unwrap();
+    (0..2).for_each(|slot| shelf.note_miss(slot));
+    assert_eq!(lookups(&mut cache).count(), 2);
+    cache.filled(on_its_way, true);
+    assert!((0..2).all(|slot| take(&shelf, slot).is_none()));
+    let lines = (1000..).map_while(|slot| cache.take_line(0, slot));
+    assert_eq!(lines.count(), CACHE);
+    let counts = cache.counts();
+    assert_eq!((counts.used, counts.late, counts.unused), (0, 2, 0));
 }

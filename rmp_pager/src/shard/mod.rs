@@ -3,13 +3,15 @@
 //! One group of CPUs' plain faults, which go straight to donors and never meet the pager's lock.
 //!
 //! A shard judges no store and repairs nothing. Whatever is unusual, it declines or hands to the
-//! pager: a page that is not on a donor in good health, a stream, a late answer or a wrong one.
+//! pager: a page that is not on a donor in good health, a late answer or a wrong one.
 
 #[cfg(test)]
 mod tests;
 
 use crate::atlas::Stamp;
-use crate::limits::{BEHIND_PEERS, SHARD_PAGES, SHARD_REQUESTS, SHARD_WAIT, SWEEP};
+use crate::limits::{
+    BEHIND_PEERS, SHARD_OVERTAKEN, SHARD_PAGES, SHARD_REQUESTS, SHARD_WAIT, SWEEP,
+};
 use crate::prefetch::Streams;
 use crate::stores::{Answers, Usual};
 use crate::table::{Short, StoreSet};
@@ -71,6 +73,8 @@ struct Request {
     setback: Option<Setback>,
     /// The host has yet to be done with it.
     is_open: bool,
+    /// It was started before the current period.
+    is_old: bool,
 }
 
 impl Request {
@@ -124,6 +128,9 @@ pub struct Shard<H: Host> {
     /// The delay of the sweep that is due, if one is, and the clock at the last.
     delay: Option<Micros>,
     swept_at: Micros,
+    /// How long sweeps have seen the period last, and the stores that have answered a read of it.
+    period: Micros,
+    prompt: StoreSet,
     is_active: bool,
 }
 
@@ -145,12 +152,15 @@ impl<H: Host> Shard<H> {
             served: Served::default(),
             delay: None,
             swept_at: 0,
+            period: 0,
+            prompt: StoreSet::default(),
             is_active: false,
         })
     }
 
     /// Takes in a read of some slots and fills in their frames, unless it is one for the pager. The
-    /// host then starts a transfer for each, having said that it `can_reach` them all.
+    /// host then starts a transfer for each, having said that it `can_reach` them all. If the read is
+    /// of a stream, [`Atlas::has_lookups`] holds afterwards.
     #[inline]
     pub fn read(
         &mut self,
@@ -161,19 +171,21 @@ impl<H: Host> Shard<H> {
         let pages = Some(frames.len()).filter(|it| (1..=SHARD_PAGES).contains(it))?;
         let slots = first..first.checked_add(pages as u32)?;
         let stamp = self.atlas.stamp(slots.clone())?;
+        let mut is_regular = false;
         if let Some(streams) = &mut self.streams {
-            let mut is_regular = false;
             for slot in slots.clone() {
                 // Its program may have come from another CPU.
                 is_regular |= streams.observe(slot).is_some() || self.atlas.is_prefetched(slot);
             }
-            (!is_regular).then_some(())?;
         }
-        for (slot, frame) in slots.zip(frames.iter_mut()) {
+        for (slot, frame) in slots.clone().zip(frames.iter_mut()) {
             *frame = self.atlas.locate(slot)?;
             (can_reach(frame) && !self.is_late(frame.store)).then_some(())?;
         }
         let id = pop(&mut self.idle)?;
+        if is_regular {
+            self.atlas.note_misses(slots);
+        }
         let (request, all) = (&mut self.requests[id], u8::MAX >> (SHARD_PAGES - pages));
         *request = Request {
             first,
@@ -227,6 +239,9 @@ impl<H: Host> Shard<H> {
         queue.flying -= 1;
         queue.late -= u16::from(request.late & bit != 0);
         queue.quiet = None;
+        if !request.is_old {
+            self.prompt.insert(store);
+        }
         request.flying &= !bit;
         match outcome {
             Outcome::Done(0) => {}
@@ -314,11 +329,13 @@ impl<H: Host> Shard<H> {
         self.delay
     }
 
-    /// Looks for queues that have stood still for too long. [`Self::next_recall`] follows.
+    /// Looks for queues that have stood still for too long, and for reads that have been left behind.
+    /// [`Self::next_recall`] follows.
     pub fn sweep(&mut self, clock: Micros) {
         let (delay, patience) = (self.delay.take().unwrap_or(0), self.patience());
         // A client that was itself held up must not blame its donors.
         let elapsed = clock.saturating_sub(core::mem::replace(&mut self.swept_at, clock));
+        let elapsed = elapsed.min(2 * delay);
         let (mut stores, mut late) = (core::mem::take(&mut self.busy), StoreSet::default());
         // One sweep after the last read costs less than setting the alarm for the next.
         self.is_active = !stores.is_empty();
@@ -329,7 +346,7 @@ impl<H: Host> Shard<H> {
                 continue;
             }
             self.busy.insert(id);
-            let quiet = queue.quiet.map_or(0, |it| it + elapsed.min(2 * delay));
+            let quiet = queue.quiet.map_or(0, |it| it + elapsed);
             queue.quiet = Some(quiet);
             longest = longest.max(quiet);
             votes += if quiet >= patience { 1 } else { -1 };
@@ -339,13 +356,27 @@ impl<H: Host> Shard<H> {
         }
         // If most of several stand still, the fault is the network's or the client's.
         if !late.is_empty() && (votes <= 1 || longest >= SHARD_WAIT) {
-            self.give_up(&late);
+            self.give_up(!self.idle, &late);
+        }
+        self.period += elapsed;
+        if self.period >= SHARD_OVERTAKEN {
+            self.end_period();
         }
     }
 
-    fn give_up(&mut self, stores: &StoreSet) {
-        let mut used = !self.idle;
+    /// A read that has outlasted a whole period has been overtaken if its donor has answered a newer one.
+    fn end_period(&mut self) {
+        let (mut used, mut old) = (!self.idle, 0);
         while let Some(id) = pop(&mut used) {
+            old |= Set::from(core::mem::replace(&mut self.requests[id].is_old, true)) << id;
+        }
+        let prompt = core::mem::take(&mut self.prompt);
+        self.give_up(old, &prompt);
+        self.period = 0;
+    }
+
+    fn give_up(&mut self, mut requests: Set, stores: &StoreSet) {
+        while let Some(id) = pop(&mut requests) {
             let request = &mut self.requests[id];
             for index in parity::positions((request.holding & !request.late).into()) {
                 let store = request.stores[usize::from(index)];

@@ -129,3 +129,35 @@ fn a_late_read_is_handed_over_and_its_queue_rests_until_the_answer_comes() {
     assert_eq!(ending(&mut shard), None);
     assert_eq!(start(&mut shard).unwrap().0.ticket, ticket);
 }
+
+/// Keeps a queue moving for so long, and returns when a read that is never answered is recalled.
+/// The others are answered at once, or else were all sent before it.
+fn recalled_behind_others(are_earlier: bool, time: Micros) -> Option<Micros> {
+    let (_, _, mut shard) = device();
+    let read = |shard: &mut Shard<Heap>| {
+        let frames = &mut [StoreFrame::default()];
+        shard.read(2, frames, |_| true).unwrap().ticket
+    };
+    let mut earlier = Vec::from_iter((0..100 * u8::from(are_earlier)).map(|_| read(&mut shard)));
+    let (last, mut clock) = (read(&mut shard), 0);
+    while clock < time {
+        let other = earlier.pop().unwrap_or_else(|| read(&mut shard));
+        shard.finish(other, RIGHT);
+        assert_eq!(ending(&mut shard), Some(Ok(())));
+        clock += shard.next_sweep().unwrap();
+        shard.sweep(clock);
+        if let Some(tickets) = shard.next_recall() {
+            assert!(tickets.eq([last]));
+            return Some(clock);
+        }
+    }
+    None
+}
+
+#[test]
+fn a_read_that_others_keep_overtaking_is_late_but_one_in_a_long_queue_is_not() {
+    let time = 4 * SHARD_OVERTAKEN;
+    let recalled = recalled_behind_others(false, time).unwrap();
+    assert!((SHARD_OVERTAKEN..=2 * SHARD_OVERTAKEN).contains(&recalled));
+    assert_eq!(recalled_behind_others(true, time), None);
+}

@@ -70,8 +70,8 @@ pub(crate) enum Event {
     Finish(Ticket, Outcome),
     /// A read is served from this buffer of the prefetch cache.
     CopyOut(Caller, u16, Seal),
-    /// The pager is told of such reads.
-    Hits,
+    /// The pager is told of such reads, and of streams' reads that shards have taken.
+    Lookups,
     /// With the identity of the site, which may be gone.
     Site(StoreId, u64, Step),
     Remedy(StoreId, u64, Remedy),
@@ -351,8 +351,19 @@ impl World {
             (self.truth.pages.cell(Data::Buffer(buffer))).acquire(Access::Look);
             self.truth.clock.soon(event);
         }
+        if self.atlas.has_lookups() {
+            self.report_lookups();
+        }
         self.after_call();
         Ok(())
+    }
+
+    /// If the reader finds the lock taken, it leaves this to the device's thread.
+    fn report_lookups(&mut self) {
+        match self.truth.clock.rng.u8(..4) {
+            0 => self.truth.clock.soon(Event::Lookups),
+            _ => while within_budget("a look-up", || self.pager.next_lookup()).is_some() {},
+        }
     }
 
     /// Starts teardown, after which any request may fail.
@@ -434,18 +445,14 @@ impl World {
                 let bytes = line.bytes;
                 line.release(Access::Look);
                 pages.fill(Data::Caller(caller), bytes);
-                self.atlas.give_back(&[buffer], Some(0));
-                // If the reader finds the lock taken, it leaves this to the device's thread.
-                match clock.rng.u8(..4) {
-                    0 => clock.soon(Event::Hits),
-                    _ => while within_budget("a hit", || self.pager.next_hit()).is_some() {},
-                }
+                self.atlas.give_back(&[buffer], true, Some(0));
+                self.report_lookups();
                 self.perform(
                     Lane::Fault,
                     Action::Complete(caller, Completion::Read(seal)),
                 );
             }
-            Event::Hits => while self.pager.next_hit().is_some() {},
+            Event::Lookups => while self.pager.next_lookup().is_some() {},
             Event::TendShard(shard) => self.tend(shard),
             Event::Combine(ticket) => self.actions.combine(pages, clock, ticket),
             Event::Finish(ticket, outcome) => {

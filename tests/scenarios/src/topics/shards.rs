@@ -5,12 +5,12 @@
 use super::wait_for_connections;
 use crate::scenario::Scenario;
 use anyhow::Result;
-use rmp_qemu::{Device, Lab, Machine};
+use rmp_qemu::{Device, Guest, Lab, Machine};
 
-pub const SCENARIOS: &[Scenario] = &[Scenario::alone(
-    "a-queue-for-each-cpu",
-    a_queue_for_each_cpu,
-)];
+pub const SCENARIOS: &[Scenario] = &[
+    Scenario::alone("a-queue-for-each-cpu", a_queue_for_each_cpu),
+    Scenario::shared("partly-prefetched", partly_prefetched),
+];
 
 /// Those of one run of fio, which moves them one at a time.
 const PAGES: u64 = 128;
@@ -59,4 +59,39 @@ fn a_queue_for_each_cpu(lab: &Lab) -> Result<()> {
         (status.list("donors").iter()).all(|it| it.number("corrupt") + it.number("errors") == 0)
     );
     Ok(())
+}
+
+/// A read of pages 61 to 68 follows a stream, but page 64 has changed since it was prefetched. The
+/// rest is the shard's if that page has been written, and the pager's if it has been discarded.
+fn partly_prefetched(lab: &Lab, guest: &Guest) -> Result<()> {
+    let donors = lab.donors(1, &[])?;
+    let device = Device::create(guest, "--size 1M --policy none --encrypt", &donors)?;
+    let counts = || {
+        let status = device.status()?;
+        anyhow::Ok(["counters.reads", "prefetch.used", "shard_reads"].map(|it| status.number(it)))
+    };
+    let write = format!("dd if=/tmp/pages of={device} bs=4k oflag=direct");
+    for (source, change, of_shard) in [
+        ("urandom", format!("{write} skip=64 seek=64 count=1"), 5),
+        ("zero", format!("blkdiscard -f -o 256K -l 4K {device}"), 0),
+    ] {
+        // Prefetches may be late, and a donor is left to the pager for as long as it is slow.
+        lab.wait_until("three pages to come from the cache", || {
+            guest.run(&format!(
+                "head -c 512K /dev/urandom >/tmp/pages; {write}
+                dd if={device} of=/dev/null bs=4k iflag=direct skip=1 count=60
+                dd if=/dev/{source} of=/tmp/pages bs=4k seek=64 count=1 conv=notrunc; {change}"
+            ))?;
+            let before = counts()?;
+            guest.run(&format!(
+                "dd if={device} of=/tmp/read bs=32k iflag=direct,skip_bytes skip=244k count=1
+                cmp -n 32K -i 0:244K /tmp/read /tmp/pages"
+            ))?;
+            let after = counts()?;
+            let [reads, used, shard_reads] = [0, 1, 2].map(|it| after[it] - before[it]);
+            assert_eq!(reads, 8);
+            Ok(used >= 3 && shard_reads == of_shard)
+        })?;
+    }
+    device.destroy()
 }

@@ -36,6 +36,16 @@ fn shards_take_scattered_reads_and_leave_streams_to_the_prefetcher() {
     }
 }
 
+#[test]
+fn shards_take_the_misses_of_a_stream_that_outruns_its_prefetches() {
+    let mut world = full(Policy::Parity, 5);
+    world.drive((0..4096).map(Op::Read), 32);
+    let report = world.report();
+    let (prefetches, reads) = (report.status.condition.prefetches, report.shard_reads);
+    assert!(prefetches.late > 0 && reads > 100, "{reads} {prefetches:?}");
+    assert_eq!(reads + prefetches.used, 4096);
+}
+
 fn over_rdma(policy: Policy, donors: usize) -> World {
     let mut world = full(policy, donors);
     for id in world.store_ids() {

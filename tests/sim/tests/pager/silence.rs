@@ -113,13 +113,36 @@ fn a_very_slow_link_is_used_at_its_own_pace() {
 fn a_transfer_that_others_overtake_for_ever_is_repeated() {
     let mut world = full(Policy::Parity, 5);
     world.store(0).ignores = 1;
-    while world.tally.disconnects == 0 {
-        (0..64).for_each(|n| world.submit(Op::Read(n * 61)).unwrap());
+    for _ in 0..20 {
+        // These go straight to the pager.
+        (0..64).for_each(|n| world.try_read(n * 61).unwrap());
         world.run_for(100 * MS);
     }
     world.wait_for_requests(0);
-    assert!(world.tally.longest_read <= SECOND, "{:?}", world.tally);
+    let tally = &world.tally;
+    assert!(
+        tally.longest_read <= SECOND && tally.disconnects == 1,
+        "{tally:?}"
+    );
     assert_intact(&mut world);
+}
+
+#[test]
+fn so_is_one_in_a_shards_queue() {
+    for policy in [Policy::None, Policy::Parity] {
+        let mut world = full(policy, 5);
+        world.store(0).ignores = 1;
+        let (end, pages, mut rng) = (world.now() + SECOND, world.pages(), world.rng.fork());
+        let reads = std::iter::repeat_with(move || Op::Read(rng.u32(..pages)));
+        world.drive_while(reads, 64, |world| world.now() < end);
+        world.wait_for_requests(0);
+        let tally = &world.tally;
+        assert!(
+            tally.longest_read < 300 * MS && tally.disconnects == 0,
+            "{tally:?}"
+        );
+        assert_intact(&mut world);
+    }
 }
 
 #[test]
