@@ -33,21 +33,21 @@ pub struct Atlas<H: Host> {
     freed: H::Shared<Freed<H>>,
     places: H::Shared<Places<H>>,
     signals: H::Shared<Signals>,
-    prefetched: H::Shared<Tags<H>>,
+    foreseen: H::Shared<Tags<H>>,
     shelf: H::Shared<Shelf<H>>,
 }
 
 impl<H: Host> Atlas<H> {
     pub(crate) fn new(pool: &Pool<H>, map: &Map<H>) -> Self {
         let (pages, freed) = map.shared();
-        let (prefetched, shelf) = map.cache().shared();
+        let (foreseen, shelf) = map.cache().shared();
         Self {
             row_bits: pool.geometry().row_bits(),
             pages,
             freed,
             places: pool.stripes.shared(),
             signals: pool.stores.shared(),
-            prefetched,
+            foreseen,
             shelf,
         }
     }
@@ -129,10 +129,16 @@ impl<H: Host> Atlas<H> {
         self.shelf.has_lookups()
     }
 
-    /// Whether the cache has or expects a slot.
+    /// Whether a slot's page is there to be taken.
     #[inline]
     pub fn is_prefetched(&self, slot: u32) -> bool {
-        self.prefetched.has(slot)
+        self.shelf.find(slot).is_some()
+    }
+
+    /// Whether the cache has or expects a slot, which is then of a stream.
+    #[inline]
+    pub(crate) fn is_foreseen(&self, slot: u32) -> bool {
+        self.foreseen.has(slot)
     }
 
     /// `None` if a slot has no page.

@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 const TAGS: usize = 8 * CACHE;
 
-/// Each is one more than a slot, or 0. A slot that has lost its tag is only fetched twice.
+/// Each is one more than a slot, or 0. If a slot has lost its tag, the cache may not hear of a miss.
 pub(crate) struct Tags<H: Host>(Table<H, AtomicU32>);
 
 impl<H: Host> Tags<H> {

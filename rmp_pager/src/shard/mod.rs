@@ -175,7 +175,7 @@ impl<H: Host> Shard<H> {
         if let Some(streams) = &mut self.streams {
             for slot in slots.clone() {
                 // Its program may have come from another CPU.
-                is_regular |= streams.observe(slot).is_some() || self.atlas.is_prefetched(slot);
+                is_regular |= streams.observe(slot).is_some() || self.atlas.is_foreseen(slot);
             }
         }
         for (slot, frame) in slots.clone().zip(frames.iter_mut()) {
