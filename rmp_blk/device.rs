@@ -2,7 +2,7 @@
 
 //! One `/dev/rmpN`: what its threads share.
 
-use crate::limits::MOST_SHARDS;
+use crate::limits::{LOOKUPS_IN_TURN, MOST_SHARDS};
 use crate::shards::Shard;
 use crate::state::{Kernel, State};
 use crate::sys::crypto::{self, Cipher};
@@ -13,7 +13,7 @@ use crate::sys::{
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 use rmp_link::{Caller, Carrier, Client, Errno, Links, Transfers, LANES};
-use rmp_pager::{Atlas, Micros, Pager, StoreId, Survey};
+use rmp_pager::{Atlas, Micros, Pager, StoreId, Survey, LOOKUPS};
 use rmp_proto::abi::{Census, Condition, Create, Settings};
 use rmp_proto::handshake::{Channel, Identity};
 
@@ -94,6 +94,12 @@ impl Device {
             }
             None => self.events.worker.signal(),
         }
+    }
+
+    /// Has it hear of all that are waiting, or it would prefetch pages that have been read already.
+    pub(crate) fn take_lookups(&self) {
+        let turns = 0..LOOKUPS / LOOKUPS_IN_TURN;
+        (turns.take_while(|_| self.atlas.has_lookups())).for_each(|_| self.lock().take_lookups());
     }
 
     /// Drops the lock after a call to the pager or the links, and wakes the threads that now have work.

@@ -32,9 +32,7 @@ pub(crate) fn run(device: &Device, restores: &Restores) {
                 journal.advance(device);
             }
         }
-        if device.atlas.has_lookups() {
-            device.lock().take_lookups();
-        }
+        device.take_lookups();
         dispatch::run_both(device);
         event.wait(seen, Some(next_tick.saturating_sub(task::now())));
     }

@@ -84,7 +84,8 @@ fn discard(device: &Device, extent: &Extent) {
 /// Starts a read that a shard has given up. Its thread must not wait for room, as it has answers to take in.
 pub(crate) fn take_over(device: &Device, bio: Bio, extent: &Extent, why: Setback, waited: Micros) {
     let mut state = device.lock();
-    state.pager.hear_of(why, extent.pages, waited);
+    let pages = extent.pages - extent.filled.count_ones();
+    state.pager.hear_of(why, pages, waited);
     if state
         .requests
         .has_ample_room(Lane::Fault, extent.user_pages)

@@ -8,14 +8,15 @@ use crate::sys::{stack, task, task::CpuHold, trace};
 use kernel::prelude::*;
 use rmp_pager::SHARD_PAGES;
 
-/// Gives the bio back unless that is all of it, and says in the extent how far it has come.
+/// Gives the bio back unless that is all of it, and marks in the extent what has been filled.
 #[inline]
 pub(super) fn read(device: &Device, bio: Bio, extent: &mut Extent) -> Result<(), Bio> {
     let is_plain = extent.op == Op::Read && !extent.scan && extent.header.is_none();
     let is_short = (1..=SHARD_PAGES as u32).contains(&extent.pages);
+    let mut slots = extent.first as u32..extent.first as u32 + extent.pages;
     match is_plain
         && is_short
-        && device.atlas.is_prefetched(extent.first as u32)
+        && slots.any(|slot| device.atlas.is_prefetched(slot))
         && !stack::is_deep()
     {
         true => serve(device, bio, extent),
@@ -27,23 +28,21 @@ pub(super) fn read(device: &Device, bio: Bio, extent: &mut Extent) -> Result<(),
 fn serve(device: &Device, bio: Bio, extent: &mut Extent) -> Result<(), Bio> {
     // The cache's lines are of no use to others until they are given back.
     let _hold = CpuHold::new();
-    let (first, began, mut buffers) = (extent.first as u32, task::now(), [0; SHARD_PAGES]);
-    let wanted = &mut buffers[..SHARD_PAGES.min(extent.pages as usize)];
-    let count = device.atlas.take_prefetched(first, wanted);
-    if count == 0 {
+    let (first, began, mut buffers) = (extent.first as u32, task::now(), [None; SHARD_PAGES]);
+    let buffers = &mut buffers[..SHARD_PAGES.min(extent.pages as usize)];
+    let taken = device.atlas.take_prefetched(first, buffers);
+    if taken == 0 {
         return Err(bio);
     }
-    let taken = &wanted[..count];
-    let are_copied = copy_out(device, &bio, first, taken).is_some();
-    extent.filled = if are_copied { count as u32 } else { 0 };
-    if extent.filled < extent.pages {
-        // Whatever reads the rest tells the pager.
-        device.atlas.give_back(taken, are_copied, None);
-        return Err(bio);
-    }
-    let took = task::now().saturating_sub(began);
-    device.atlas.give_back(taken, true, Some(took));
+    let are_copied = copy_out(device, &bio, first, buffers).is_some();
+    extent.filled = if are_copied { taken } else { 0 };
+    let is_whole = extent.filled.count_ones() == extent.pages;
+    let took = is_whole.then(|| task::now().saturating_sub(began));
+    device.atlas.give_back(first, buffers, are_copied, took);
     device.report_lookups();
+    let Some(took) = took else {
+        return Err(bio);
+    };
     let trace = trace::Request::new(device.number, false, first, extent.pages);
     trace.submit();
     trace.complete(took, Ok(()));
@@ -52,10 +51,13 @@ fn serve(device: &Device, bio: Bio, extent: &mut Extent) -> Result<(), Bio> {
 }
 
 /// A page fails to open if its slot has been written since its buffer was taken.
-fn copy_out(device: &Device, bio: &Bio, first: u32, buffers: &[u16]) -> Option<()> {
+fn copy_out(device: &Device, bio: &Bio, first: u32, buffers: &[Option<u16>]) -> Option<()> {
     let mut pages = bio.pages();
     for (slot, &buffer) in (first..).zip(buffers) {
-        let (own, page) = (pages.next()?, device.buffers.get(usize::from(buffer))?);
+        let (own, Some(buffer)) = (pages.next()?, buffer) else {
+            continue;
+        };
+        let page = device.buffers.get(usize::from(buffer))?;
         match &device.cipher {
             Some(cipher) => {
                 let seal = device.atlas.expected(slot)?.seal;

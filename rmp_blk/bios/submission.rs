@@ -16,11 +16,15 @@ struct Submission<'a> {
     pages: Pages,
     next_slot: u32,
     left: u32,
+    /// As in the extent, from the next slot on.
+    filled: u8,
+    /// The prefetcher has heard of it.
+    is_known: bool,
     bounce: bool,
     scan: bool,
     request: u16,
     /// How long it has taken already, if it was postponed.
-    waited: Option<Micros>,
+    waited: Micros,
 }
 
 #[inline(never)]
@@ -29,18 +33,20 @@ pub(crate) fn submit(device: &Device, bio: Bio, extent: &Extent, waited: Option<
         Op::Read => Lane::Fault,
         _ => Lane::Bulk,
     };
-    let (pages, slots) = (bio.pages_after(extent.filled), extent.unfilled());
+    let pages = bio.pages();
     let request = begin(device, lane, bio, extent, waited);
     let mut submission = Submission {
         device,
         lane,
         pages,
-        next_slot: slots.start,
-        left: slots.len() as u32,
+        next_slot: extent.first as u32,
+        left: extent.pages - extent.filled.count_ones(),
+        filled: extent.filled,
+        is_known: waited.is_some() || extent.filled != 0,
         bounce: extent.user_pages || (lane == Lane::Bulk && device.cipher.is_some()),
         scan: extent.scan,
         request,
-        waited,
+        waited: waited.unwrap_or(0),
     };
     let mut result = (extent.header.as_ref()).map_or(Ok(()), |it| submission.copy_header(it));
     let mut dispatched_at = submission.left;
@@ -71,8 +77,8 @@ pub(crate) fn submit(device: &Device, bio: Bio, extent: &Extent, waited: Option<
 #[inline(never)]
 fn begin(device: &Device, lane: Lane, bio: Bio, extent: &Extent, waited: Option<Micros>) -> u16 {
     // A stream's trend shows only if its reads are seen in order.
-    if lane == Lane::Fault && device.atlas.has_lookups() {
-        device.lock().take_lookups();
+    if lane == Lane::Fault {
+        device.take_lookups();
     }
     let mut request = Some(Request::new(device.number, bio, extent, waited));
     wait_for_room(device, lane, |all| all.begin(lane, &mut request))
@@ -115,9 +121,11 @@ impl Submission<'_> {
         let mut batch = [const { None }; MOST];
         let mut pages = &mut batch[..MOST.min(self.left as usize)];
         for page in pages.iter_mut() {
-            let own = self.pages.next().ok_or(EINVAL)?;
-            *page = Some(RequestPage::new(own, self.next_slot, self.request));
-            self.next_slot += 1;
+            while self.filled & 1 != 0 {
+                self.next_page()?;
+            }
+            let (own, slot) = self.next_page()?;
+            *page = Some(RequestPage::new(own, slot, self.request));
             self.left -= 1;
         }
         while !pages.is_empty() {
@@ -127,6 +135,13 @@ impl Submission<'_> {
             pages = rest;
         }
         Ok(())
+    }
+
+    #[inline(always)]
+    fn next_page(&mut self) -> Result<(Page, u32)> {
+        let slot = self.next_slot;
+        (self.next_slot, self.filled) = (slot + 1, self.filled >> 1);
+        Ok((self.pages.next().ok_or(EINVAL)?, slot))
     }
 
     #[inline(never)]
@@ -151,11 +166,11 @@ impl Submission<'_> {
             let Some(id) = state.requests.put_page(self.lane, page) else {
                 continue;
             };
-            let _ = match (self.lane, self.waited) {
-                (Lane::Fault, _) if self.scan => state.pager.try_read(slot, id),
-                (Lane::Fault, None) => state.pager.read(slot, id),
-                (Lane::Fault, Some(waited)) => state.pager.resume(slot, id, waited),
-                (Lane::Bulk, _) => state.pager.write(slot, id, *checksum, seal),
+            let _ = match self.lane {
+                Lane::Fault if self.scan => state.pager.try_read(slot, id),
+                Lane::Fault if self.is_known => state.pager.resume(slot, id, self.waited),
+                Lane::Fault => state.pager.read(slot, id),
+                Lane::Bulk => state.pager.write(slot, id, *checksum, seal),
             };
         }
     }

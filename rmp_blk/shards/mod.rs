@@ -85,15 +85,11 @@ pub(crate) fn read(device: &Device, bio: Bio, extent: &Extent) -> Result<(), Bio
     let _hold = CpuHold::new();
     let shard = &device.shards[task::cpu().checked_rem(device.shards.len()).unwrap_or(0)];
     // Most faults are of one page, and should not pay for clearing room for more.
-    match extent.unfilled().len() {
+    match extent.pages as usize {
         1 => shard.read::<1>(device, bio, extent),
         2..=SHARD_PAGES => shard.read::<SHARD_PAGES>(device, bio, extent),
         _ => Err(bio),
-    }?;
-    if device.atlas.has_lookups() {
-        device.report_lookups();
     }
-    Ok(())
 }
 
 impl Shard {
@@ -129,6 +125,7 @@ impl Shard {
         let mut state = self.state.lock();
         let State { link, reads, .. } = &mut **state;
         reads.start::<MOST>(link, device.number, bio, extent)?;
+        let is_of_stream = link.shard.take_missed();
         state.set_alarm();
         let mut due = [const { None }; MOST];
         // Reclaim can begin at any depth, and a send needs much of the stack.
@@ -146,6 +143,9 @@ impl Shard {
                 _ => {}
             }
             *place = None;
+        }
+        if is_of_stream {
+            device.report_lookups();
         }
         // They share one spell of spinning, so that no donor's request waits for another's answer.
         let mut since = None;
@@ -211,10 +211,12 @@ impl Shard {
     fn hand_over(&self, device: &Device) -> Option<()> {
         let mut state = self.state.lock();
         let (id, setback) = state.link.shard.next_failed()?;
-        let (bio, waited) = state.reads.give_up(id)?;
+        let (bio, filled, waited) = state.reads.give_up(id)?;
         drop(state);
         match bio.extent() {
-            Ok(extent) => bios::take_over(device, bio, &extent, setback, waited),
+            Ok(extent) => {
+                bios::take_over(device, bio, &Extent { filled, ..extent }, setback, waited)
+            }
             Err(error) => bio.end(Err(error)),
         }
         Some(())

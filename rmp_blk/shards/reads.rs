@@ -16,6 +16,7 @@ type Bounces = u64;
 
 struct Read {
     bio: Bio,
+    filled: u8,
     bounces: Bounces,
     began: Micros,
     trace: trace::Request,
@@ -103,12 +104,16 @@ impl Reads {
         bio: Bio,
         extent: &Extent,
     ) -> Result<(), Bio> {
-        let (slots, mut free) = (extent.unfilled(), self.free_bounces);
-        let (mut pages, mut own) = ([const { None }; MOST], bio.pages_after(extent.filled));
-        let (first, pages) = (slots.start, &mut pages[..MOST.min(slots.len())]);
-        for page in pages.iter_mut() {
+        let (first, filled, mut free) = (extent.first as u32, extent.filled, self.free_bounces);
+        let (mut pages, mut own) = ([const { None }; MOST], bio.pages());
+        let pages = &mut pages[..MOST.min(extent.pages as usize)];
+        for (index, page) in pages.iter_mut().enumerate() {
+            let own = own.next();
+            if (filled >> index) & 1 != 0 {
+                continue;
+            }
             // A program could change its page before the check.
-            *page = own.next().and_then(|own| match extent.user_pages {
+            *page = own.and_then(|own| match extent.user_pages {
                 true => Some((self.bounce_pages[pop(&mut free)?].clone(), Some(own))),
                 false => Some((own, None)),
             });
@@ -116,22 +121,23 @@ impl Reads {
                 return Err(bio);
             }
         }
-        let trace = trace::Request::new(device, false, extent.first as u32, extent.pages);
+        let trace = trace::Request::new(device, false, first, extent.pages);
         let (count, mut pages) = (pages.len(), pages.iter_mut());
         let issue = |ticket, store, slot| {
-            if slot == first {
+            if slot == first + filled.trailing_ones() {
                 trace.submit();
             }
             let mut transfer = trace::Transfer::default();
             transfer.issue(device, (ticket, store), Lane::Fault, false, slot);
-            let ((page, own), slot) = (pages.next()?.take()?, Some(slot));
+            let ((page, own), slot) = (pages.find_map(Option::take)?, Some(slot));
             Some((Target { page, own, slot }, transfer))
         };
-        let Some(id) = link.read::<MOST>(first, count, issue) else {
+        let Some(id) = link.read::<MOST>(first, count, filled, issue) else {
             return Err(bio);
         };
         self.reads[usize::from(id)] = Some(Read {
             bio,
+            filled,
             bounces: core::mem::replace(&mut self.free_bounces, free) & !free,
             began: task::now(),
             trace,
@@ -155,10 +161,10 @@ impl Reads {
         Some((read.bio, took))
     }
 
-    /// The same for one that the pager must start again.
-    pub(super) fn give_up(&mut self, id: u16) -> Option<(Bio, Micros)> {
+    /// The same for one that the pager must start again, with the pages that were filled before.
+    pub(super) fn give_up(&mut self, id: u16) -> Option<(Bio, u8, Micros)> {
         let (read, waited) = self.end(id)?;
         read.trace.postpone();
-        Some((read.bio, waited))
+        Some((read.bio, read.filled, waited))
     }
 }

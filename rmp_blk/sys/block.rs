@@ -4,7 +4,7 @@
 
 use super::page::{OwnedPage, Page};
 use super::shim;
-use core::{ops::Range, ptr::NonNull};
+use core::ptr::NonNull;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, prelude::*, sync::Arc};
 use rmp_proto::PAGE_SIZE;
@@ -35,16 +35,8 @@ pub(crate) struct Extent {
     pub(crate) user_pages: bool,
     /// It reads a disk that is in use as swap, and is not swap's. Nothing depends on what it finds.
     pub(crate) scan: bool,
-    /// So many of a read's first pages have come from the prefetch cache. It then has no header.
-    pub(crate) filled: u32,
-}
-
-impl Extent {
-    /// The slots that are still to be read or written.
-    #[inline]
-    pub(crate) fn unfilled(&self) -> Range<u32> {
-        self.first as u32 + self.filled..self.first as u32 + self.pages
-    }
+    /// A bit for each page of a short read that has come from the prefetch cache. It then has no header.
+    pub(crate) filled: u8,
 }
 
 /// A request that has not ended.
@@ -97,14 +89,6 @@ impl Bio {
         // SAFETY: The bio is ours by the type's invariant.
         unsafe { shim::rmp_bio_begin_walk(self.bio.as_ptr(), &mut place) };
         Pages(self.bio, place)
-    }
-
-    /// The same, without the first few.
-    #[inline]
-    pub(crate) fn pages_after(&self, count: u32) -> Pages {
-        let mut pages = self.pages();
-        pages.by_ref().take(count as usize).for_each(drop);
-        pages
     }
 
     /// Microseconds since it was submitted, to within a jiffy.

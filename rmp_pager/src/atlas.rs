@@ -92,35 +92,46 @@ impl<H: Host> Atlas<H> {
         })
     }
 
-    /// Fills in the buffers of a short read's first pages, as far as they have been prefetched, and
-    /// returns how many it has taken. [`Self::give_back`] follows.
+    /// Takes the buffers of those of a short read's pages that have been prefetched, and returns a
+    /// bit for each. If there are any, [`Self::give_back`] follows.
     #[inline]
-    pub fn take_prefetched(&self, first: u32, buffers: &mut [u16]) -> usize {
-        let take = |(slot, buffer): (u32, &mut u16)| {
-            let line = self.shelf.find(slot)?;
-            (self.shelf.take(line, slot)).then(|| *buffer = line + SHARED_BUFFERS as u16)
-        };
-        (first..=u32::MAX).zip(buffers).map_while(take).count()
+    pub fn take_prefetched(&self, first: u32, buffers: &mut [Option<u16>]) -> u8 {
+        let mut taken = 0;
+        for ((index, slot), buffer) in (0..u8::BITS).zip(first..=u32::MAX).zip(buffers) {
+            let line = (self.shelf.find(slot)).filter(|&line| self.shelf.take(line, slot));
+            *buffer = line.map(|line| line + SHARED_BUFFERS as u16);
+            taken |= u8::from(line.is_some()) << index;
+        }
+        taken
     }
 
     /// The host is done with those buffers. It says whether it has copied them out, and how long the
     /// read took if that has ended it. [`Pager::next_lookup`](crate::Pager::next_lookup) is then due.
     #[inline]
-    pub fn give_back(&self, buffers: &[u16], are_copied: bool, took: Option<Micros>) {
-        let took = took.map(|it| it.min(u32::MAX.into()) as u32);
-        for (count, buffer) in (1..=buffers.len()).zip(buffers) {
-            self.shelf.give_back(Hit {
-                line: buffer - SHARED_BUFFERS as u16,
-                is_copied: are_copied,
-                took: took.filter(|_| count == buffers.len()),
-            });
+    pub fn give_back(
+        &self,
+        first: u32,
+        buffers: &[Option<u16>],
+        are_copied: bool,
+        took: Option<Micros>,
+    ) {
+        let mut took = took.map(|it| it.min(u32::MAX.into()) as u32);
+        for (slot, buffer) in (first..=u32::MAX).zip(buffers) {
+            match buffer {
+                None => self.shelf.note_miss(slot),
+                Some(buffer) => self.shelf.give_back(Hit {
+                    line: buffer - SHARED_BUFFERS as u16,
+                    is_copied: are_copied,
+                    took: took.take(),
+                }),
+            }
         }
     }
 
-    /// A shard is fetching these slots of a stream. The same is due then.
-    #[inline(never)]
-    pub(crate) fn note_misses(&self, slots: Range<u32>) {
-        slots.for_each(|slot| self.shelf.note_miss(slot));
+    /// A shard has taken a stream's read of this slot. The same is due then.
+    #[inline]
+    pub(crate) fn note_miss(&self, slot: u32) {
+        self.shelf.note_miss(slot);
     }
 
     /// Whether the pager has yet to hear of some.

@@ -41,7 +41,7 @@ pub use limits::{
 };
 pub use map::{is_expendable, Location, StoreFrame, Survey};
 pub use pager::Pager;
-pub use prefetch::{Hit, Lookup};
+pub use prefetch::{Hit, Lookup, LOOKUPS};
 pub use shard::{Served, Setback, Shard, Start};
 pub use stores::Answers;
 pub use stripes::Safety;

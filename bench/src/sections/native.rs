@@ -166,7 +166,7 @@ fn threads(report: &mut Report) {
 /// What the driver asks of a shard for one fault, unless that declines it.
 fn fault(shard: &Mutex<Shard<Unmetered>>, atlas: &Atlas<Unmetered>, slot: u32) -> Option<u16> {
     let (lock, mut frames) = (|| shard.lock().ok(), [StoreFrame::default()]);
-    let start = lock()?.read(slot, &mut frames, |_| true)?;
+    let start = lock()?.read(slot, 0, &mut frames, |_| true)?;
     // No bytes move, and so every checksum is 0.
     let outcome = Outcome::Done(atlas.expected(slot)?.checksum);
     let mut shard = lock()?;

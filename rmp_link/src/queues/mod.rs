@@ -68,11 +68,13 @@ impl<P: rmp_pager::Host, H: Host> Queues<P, H> {
 
     /// Starts a read of so many slots and returns its id, unless it is one for the pager. Its stores
     /// are then due. `issue` is told of each transfer and its slot, and must give it a page.
+    /// `filled` is as for [`Shard::read`].
     #[inline]
     pub fn read<const MOST: usize>(
         &mut self,
         first: u32,
         pages: usize,
+        filled: u8,
         mut issue: impl FnMut(Ticket, StoreId, u32) -> Option<(H::PageRef, H::Trace)>,
     ) -> Option<u16> {
         let mut frames = [StoreFrame::default(); MOST];
@@ -81,8 +83,11 @@ impl<P: rmp_pager::Host, H: Host> Queues<P, H> {
             Path::Tcp => true,
             path => pairs::key(&self.keys, path, frame.store, frame.slab).is_some(),
         };
-        let start = self.shard.read(first, frames, can_reach)?;
-        for (index, frame) in (0..).zip(frames) {
+        let start = self.shard.read(first, filled, frames, can_reach)?;
+        for (index, frame) in (0..)
+            .zip(frames)
+            .filter(|(index, _)| filled >> index & 1 == 0)
+        {
             let transfer = Transfer::<()> {
                 ticket: start.ticket + index,
                 write: false,

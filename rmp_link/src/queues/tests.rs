@@ -55,7 +55,7 @@ fn fill(pager: &mut Pager<Test>) -> u32 {
         pager.tick(round * rmp_pager::TICK);
     }
     let (mut shard, mut frames) = (pager.new_shard().unwrap(), [StoreFrame::default(); 4]);
-    shard.read(0, &mut frames, |_| true).unwrap();
+    shard.read(0, 0, &mut frames, |_| true).unwrap();
     assert!(frames.iter().all(|it| it.slab == frames[0].slab));
     frames[0].slab
 }
@@ -88,7 +88,7 @@ impl Rig {
 
     fn read(&mut self, slot: u32) -> bool {
         let issue = |_, _, slot| Some((slot as u8, ()));
-        self.queues.read::<1>(slot, 1, issue).is_some()
+        self.queues.read::<1>(slot, 1, 0, issue).is_some()
     }
 
     /// Returns how many a pair with this much room takes, and whether more wait.

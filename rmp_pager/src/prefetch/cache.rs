@@ -185,7 +185,9 @@ impl<H: Host> Cache<H> {
             Lookup::Miss(slot) => {
                 self.observe(slot);
                 if let Some(id) = self.find_for_read(slot) {
-                    self.discard(id, Fate::Late);
+                    // One that is here was fetched in time, so its stream must not be slowed.
+                    let is_late = self.lines[id].busy;
+                    self.discard(id, if is_late { Fate::Late } else { Fate::Unused });
                 }
             }
         }

@@ -13,7 +13,7 @@ mod turns;
 
 pub(crate) use cache::Cache;
 pub(crate) use shelf::Shelf;
-pub use shelf::{Hit, Lookup};
+pub use shelf::{Hit, Lookup, LOOKUPS};
 pub(crate) use streams::Streams;
 pub(crate) use tags::Tags;
 

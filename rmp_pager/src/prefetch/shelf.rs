@@ -13,7 +13,9 @@ const BUCKETS: usize = 2 * CACHE;
 const LINE_BITS: u32 = u16::BITS;
 /// Those that the cache has yet to hear of. Any more are dropped, which only costs prefetches.
 pub(super) const MISSES: u32 = CACHE as u32;
-const RING: u32 = CACHE as u32 + MISSES;
+/// The most hits and misses that can wait for the pager.
+pub const LOOKUPS: usize = CACHE + MISSES as usize;
+const RING: u32 = LOOKUPS as u32;
 /// In place of a line.
 const MISS: u16 = u16::MAX;
 // The count of entries wraps.
@@ -24,7 +26,7 @@ const _: () = assert!(RING.is_power_of_two() && CACHE < MISS as usize);
 pub enum Lookup {
     /// It has had a line.
     Hit(Hit),
-    /// A shard is fetching this slot of a stream.
+    /// It has to fetch this slot of a stream.
     Miss(u32),
 }
 
@@ -34,7 +36,7 @@ pub struct Hit {
     pub(crate) line: u16,
     /// Its page has gone to the reader.
     pub(crate) is_copied: bool,
-    /// How long the read has taken, if it has ended with this line.
+    /// How long the read has taken, if the cache has served all of it. Only one of its lines says so.
     pub took: Option<u32>,
 }
 
@@ -61,7 +63,7 @@ impl<H: Host> Shelf<H> {
         Ok(Self {
             buckets: table(BUCKETS)?,
             offers: table(CACHE)?,
-            ring: table(RING as usize)?,
+            ring: table(LOOKUPS)?,
             added: AtomicU32::new(0),
             heard: AtomicU32::new(0),
             misses: AtomicU32::new(0),

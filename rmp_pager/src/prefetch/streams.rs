@@ -102,6 +102,13 @@ impl<H: Host> Streams<H> {
         stream.is_regular().then(|| stream.expected())
     }
 
+    /// The reads that led up to one that has just been observed, if its stream was not regular then.
+    #[inline(never)]
+    pub(crate) fn run_up_to(&self, slot: u32) -> Option<[u32; 2]> {
+        let stream = &self.streams[self.find(slot)?];
+        stream.run_up().filter(|_| stream.last() == slot)
+    }
+
     /// The stream that expects a slot, or else the nearest within reach.
     fn find(&self, slot: u32) -> Option<u16> {
         let mut near = self.buckets[bucket_of(slot.saturating_sub(REACH))]

@@ -204,7 +204,7 @@ fn every_line_can_be_given_back_unheard_of_again_and_again() {
 }
 
 #[test]
-fn a_page_that_a_shard_has_fetched_meanwhile_is_late_and_frees_its_line() {
+fn a_page_that_a_shard_has_fetched_meanwhile_frees_its_line() {
     let mut cache = Cache::<Heap>::new().unwrap();
     let shelf = cache.shared().1;
     fill(&mut cache, 0..1);
@@ -216,5 +216,5 @@ fn a_page_that_a_shard_has_fetched_meanwhile_is_late_and_frees_its_line() {
     let lines = (1000..).map_while(|slot| cache.take_line(0, slot));
     assert_eq!(lines.count(), CACHE);
     let counts = cache.counts();
-    assert_eq!((counts.used, counts.late, counts.unused), (0, 2, 0));
+    assert_eq!((counts.used, counts.late, counts.unused), (0, 1, 1));
 }

@@ -72,6 +72,14 @@ impl Stream {
         self.trend != 0 || (self.steps[0] != 0 && self.steps[0] == self.steps[1])
     }
 
+    /// The two slots before its last, if that has only just made it regular.
+    #[inline]
+    pub(super) fn run_up(&self) -> Option<[u32; 2]> {
+        let [step, before, earlier, ..] = self.steps;
+        let back = |steps: i32| self.last.wrapping_add_signed(-steps * i32::from(step));
+        (self.trend == 0 && step == before && step != earlier).then(|| [back(2), back(1)])
+    }
+
     /// Whether it has kept to its trend for so many steps.
     #[inline]
     pub(super) fn has_run(&self, steps: i16) -> bool {

@@ -66,7 +66,8 @@ struct Request {
     pages: u8,
     stamp: Stamp,
     stores: [StoreId; SHARD_PAGES],
-    /// A bit for each page: its transfer has not ended; that has the caller's page; it is recalled.
+    /// A bit for each page: it has a transfer; that has not ended; it has the caller's page; it is recalled.
+    wanted: u8,
     flying: u8,
     holding: u8,
     late: u8,
@@ -132,6 +133,7 @@ pub struct Shard<H: Host> {
     period: Micros,
     prompt: StoreSet,
     is_active: bool,
+    has_missed: bool,
 }
 
 impl<H: Host> Shard<H> {
@@ -155,55 +157,82 @@ impl<H: Host> Shard<H> {
             period: 0,
             prompt: StoreSet::default(),
             is_active: false,
+            has_missed: false,
         })
     }
 
     /// Takes in a read of some slots and fills in their frames, unless it is one for the pager. The
-    /// host then starts a transfer for each, having said that it `can_reach` them all. If the read is
-    /// of a stream, [`Atlas::has_lookups`] holds afterwards.
+    /// host then starts a transfer for each, having said that it `can_reach` them all. `filled` has a
+    /// bit for each page that [the cache has given](Atlas::take_prefetched), which is left out.
     #[inline]
     pub fn read(
         &mut self,
         first: u32,
+        filled: u8,
         frames: &mut [StoreFrame],
         can_reach: impl Fn(&StoreFrame) -> bool,
     ) -> Option<Start> {
         let pages = Some(frames.len()).filter(|it| (1..=SHARD_PAGES).contains(it))?;
+        let wanted = Some((u8::MAX >> (SHARD_PAGES - pages)) & !filled).filter(|&it| it != 0)?;
+        let is_wanted = |index: usize| (wanted >> index) & 1 != 0;
         let slots = first..first.checked_add(pages as u32)?;
         let stamp = self.atlas.stamp(slots.clone())?;
         let mut is_regular = false;
-        if let Some(streams) = &mut self.streams {
+        // The cache knows all about a read that it has had a part in.
+        if let Some(streams) = self.streams.as_mut().filter(|_| filled == 0) {
             for slot in slots.clone() {
                 // Its program may have come from another CPU.
                 is_regular |= streams.observe(slot).is_some() || self.atlas.is_foreseen(slot);
             }
         }
-        for (slot, frame) in slots.clone().zip(frames.iter_mut()) {
-            *frame = self.atlas.locate(slot)?;
-            (can_reach(frame) && !self.is_late(frame.store)).then_some(())?;
+        for (index, (slot, frame)) in slots.clone().zip(frames.iter_mut()).enumerate() {
+            if is_wanted(index) {
+                *frame = self.atlas.locate(slot)?;
+                (can_reach(frame) && !self.is_late(frame.store)).then_some(())?;
+            }
         }
         let id = pop(&mut self.idle)?;
         if is_regular {
-            self.atlas.note_misses(slots);
+            self.note_misses(slots);
         }
-        let (request, all) = (&mut self.requests[id], u8::MAX >> (SHARD_PAGES - pages));
+        let request = &mut self.requests[id];
         *request = Request {
             first,
             pages: pages as u8,
             stamp,
-            flying: all,
-            holding: all,
+            wanted,
+            flying: wanted,
+            holding: wanted,
             is_open: true,
             ..Request::default()
         };
-        for (store, frame) in request.stores.iter_mut().zip(frames) {
-            *store = frame.store;
-            self.queues[frame.store].flying += 1;
-            self.busy.insert(frame.store);
+        for (index, (store, frame)) in request.stores.iter_mut().zip(frames).enumerate() {
+            if is_wanted(index) {
+                *store = frame.store;
+                self.queues[frame.store].flying += 1;
+                self.busy.insert(frame.store);
+            }
         }
         self.is_active = true;
         let ticket = id * SHARD_PAGES as Ticket;
         Some(Start { id, ticket })
+    }
+
+    /// The cache would otherwise take as many reads again to find the trend.
+    #[inline(never)]
+    fn note_misses(&mut self, slots: Range<u32>) {
+        self.has_missed = true;
+        let is_new = slots.len() == 1 && !self.atlas.is_foreseen(slots.start);
+        let streams = self.streams.as_ref().filter(|_| is_new);
+        let run_up = streams.and_then(|it| it.run_up_to(slots.start));
+        (run_up.into_iter().flatten().chain(slots)).for_each(|slot| self.atlas.note_miss(slot));
+    }
+
+    /// Whether it has taken a stream's read since the last call, so that
+    /// [`Pager::next_lookup`](crate::Pager::next_lookup) is due.
+    #[inline]
+    pub fn take_missed(&mut self) -> bool {
+        core::mem::take(&mut self.has_missed)
     }
 
     /// Whether a donor has yet to end a transfer that a sweep has given up.
@@ -239,7 +268,7 @@ impl<H: Host> Shard<H> {
         queue.flying -= 1;
         queue.late -= u16::from(request.late & bit != 0);
         queue.quiet = None;
-        if !request.is_old {
+        if !request.is_old && outcome != Outcome::Interrupted {
             self.prompt.insert(store);
         }
         request.flying &= !bit;
@@ -284,7 +313,7 @@ impl<H: Host> Shard<H> {
     pub fn next_landed(&mut self, took: impl FnOnce(u16) -> Micros) -> Option<u16> {
         let id = pop(&mut self.landed)?;
         let (request, served, took) = (&mut self.requests[id], &mut self.served, took(id));
-        served.pages += u64::from(request.pages);
+        served.pages += u64::from(request.wanted.count_ones());
         served.latency.add(took);
         served.longest = served.longest.max(took);
         served.total = served.total.saturating_add(took);

@@ -22,7 +22,7 @@ fn device() -> (Pool<Heap>, Map<Heap>, Shard<Heap>) {
 /// Reads slots 2 and 3, and returns their stores.
 fn start(shard: &mut Shard<Heap>) -> Option<(Start, [StoreId; 2])> {
     let mut frames = [StoreFrame::default(); 2];
-    let start = shard.read(2, &mut frames, |_| true)?;
+    let start = shard.read(2, 0, &mut frames, |_| true)?;
     assert_eq!(frames.map(|it| it.row), [1, 1]);
     Some((start, frames.map(|it| it.store)))
 }
@@ -81,7 +81,7 @@ fn what_is_unusual_is_declined() {
     let (mut pool, _, mut shard) = device();
     let mut takes = |first, pages, is_open| {
         let frames = &mut [StoreFrame::default(); 9][..pages];
-        shard.read(first, frames, |_| is_open).is_some()
+        shard.read(first, 0, frames, |_| is_open).is_some()
     };
     assert!(takes(0, 8, true));
     for (first, pages) in [(0, 0), (0, 9), (7, 2), (u32::MAX, 1), (1 << 20, 1)] {
@@ -136,7 +136,7 @@ fn recalled_behind_others(are_earlier: bool, time: Micros) -> Option<Micros> {
     let (_, _, mut shard) = device();
     let read = |shard: &mut Shard<Heap>| {
         let frames = &mut [StoreFrame::default()];
-        shard.read(2, frames, |_| true).unwrap().ticket
+        shard.read(2, 0, frames, |_| true).unwrap().ticket
     };
     let mut earlier = Vec::from_iter((0..100 * u8::from(are_earlier)).map(|_| read(&mut shard)));
     let (last, mut clock) = (read(&mut shard), 0);
@@ -160,4 +160,18 @@ fn a_read_that_others_keep_overtaking_is_late_but_one_in_a_long_queue_is_not() {
     let recalled = recalled_behind_others(false, time).unwrap();
     assert!((SHARD_OVERTAKEN..=2 * SHARD_OVERTAKEN).contains(&recalled));
     assert_eq!(recalled_behind_others(true, time), None);
+}
+
+#[test]
+fn pages_that_have_come_from_the_cache_are_neither_fetched_nor_counted() {
+    let (mut pool, mut map, mut shard) = device();
+    map.free(&mut pool.stripes, 1);
+    let frames = &mut [StoreFrame::default(); 4];
+    assert!(shard.read(0, 0b1000, frames, |_| true).is_none());
+    assert!(shard.read(0, 0b1111, frames, |_| true).is_none());
+    let Start { ticket, .. } = shard.read(0, 0b1010, frames, |_| true).unwrap();
+    shard.finish(ticket, RIGHT);
+    assert_eq!(ending(&mut shard), None);
+    shard.finish(ticket + 2, RIGHT);
+    assert_eq!((ending(&mut shard), shard.served.pages), (Some(Ok(())), 2));
 }

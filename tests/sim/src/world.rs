@@ -68,8 +68,8 @@ pub(crate) enum Event {
     /// The host gets round to a combine that it has polled.
     Combine(Ticket),
     Finish(Ticket, Outcome),
-    /// A read is served from this buffer of the prefetch cache.
-    CopyOut(Caller, u16, Seal),
+    /// A slot's read is served from this buffer of the prefetch cache.
+    CopyOut(Caller, u32, u16, Seal),
     /// The pager is told of such reads, and of streams' reads that shards have taken.
     Lookups,
     /// With the identity of the site, which may be gone.
@@ -328,10 +328,11 @@ impl World {
             if !may_wait {
                 return pager.try_read(slot, caller);
             }
-            let mut buffers = [0];
-            if self.atlas.take_prefetched(slot, &mut buffers) == 1 {
+            let mut buffers = [None];
+            self.atlas.take_prefetched(slot, &mut buffers);
+            if let [Some(buffer)] = buffers {
                 let expected = self.atlas.expected(slot).expect("it is prefetched");
-                hit = Some(Event::CopyOut(caller, buffers[0], expected.seal));
+                hit = Some(Event::CopyOut(caller, slot, buffer, expected.seal));
                 return Ok(());
             }
             if !shard.read(slot, caller, now) {
@@ -347,11 +348,11 @@ impl World {
             op,
             read,
         )?;
-        if let Some(event @ Event::CopyOut(_, buffer, _)) = hit {
+        if let Some(event @ Event::CopyOut(_, _, buffer, _)) = hit {
             (self.truth.pages.cell(Data::Buffer(buffer))).acquire(Access::Look);
             self.truth.clock.soon(event);
         }
-        if self.atlas.has_lookups() {
+        if (self.driver.shards.iter_mut()).any(|it| it.queues.shard.take_missed()) {
             self.report_lookups();
         }
         self.after_call();
@@ -440,12 +441,12 @@ impl World {
                 self.wake_threads();
                 return true;
             }
-            Event::CopyOut(caller, buffer, seal) => {
+            Event::CopyOut(caller, slot, buffer, seal) => {
                 let line = pages.cell(Data::Buffer(buffer));
                 let bytes = line.bytes;
                 line.release(Access::Look);
                 pages.fill(Data::Caller(caller), bytes);
-                self.atlas.give_back(&[buffer], true, Some(0));
+                self.atlas.give_back(slot, &[Some(buffer)], true, Some(0));
                 self.report_lookups();
                 self.perform(
                     Lane::Fault,

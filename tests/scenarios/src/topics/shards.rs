@@ -61,8 +61,8 @@ fn a_queue_for_each_cpu(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-/// A read of pages 61 to 68 follows a stream, but page 64 has changed since it was prefetched. The
-/// rest is the shard's if that page has been written, and the pager's if it has been discarded.
+/// A read of pages 61 to 68 follows a stream, but page 64 has changed since it was prefetched.
+/// That one is the shard's if it has been written, and the pager's if it has been discarded.
 fn partly_prefetched(lab: &Lab, guest: &Guest) -> Result<()> {
     let donors = lab.donors(1, &[])?;
     let device = Device::create(guest, "--size 1M --policy none --encrypt", &donors)?;
@@ -72,11 +72,11 @@ fn partly_prefetched(lab: &Lab, guest: &Guest) -> Result<()> {
     };
     let write = format!("dd if=/tmp/pages of={device} bs=4k oflag=direct");
     for (source, change, of_shard) in [
-        ("urandom", format!("{write} skip=64 seek=64 count=1"), 5),
+        ("urandom", format!("{write} skip=64 seek=64 count=1"), 1),
         ("zero", format!("blkdiscard -f -o 256K -l 4K {device}"), 0),
     ] {
         // Prefetches may be late, and a donor is left to the pager for as long as it is slow.
-        lab.wait_until("three pages to come from the cache", || {
+        lab.wait_until("seven pages to come from the cache", || {
             guest.run(&format!(
                 "head -c 512K /dev/urandom >/tmp/pages; {write}
                 dd if={device} of=/dev/null bs=4k iflag=direct skip=1 count=60
@@ -90,7 +90,7 @@ fn partly_prefetched(lab: &Lab, guest: &Guest) -> Result<()> {
             let after = counts()?;
             let [reads, used, shard_reads] = [0, 1, 2].map(|it| after[it] - before[it]);
             assert_eq!(reads, 8);
-            Ok(used >= 3 && shard_reads == of_shard)
+            Ok(used == 7 && shard_reads == of_shard)
         })?;
     }
     device.destroy()

@@ -106,7 +106,7 @@ impl Shard {
     pub fn read(&mut self, slot: u32, caller: Caller, now: Micros) -> bool {
         let mut issued = 0;
         let read = || {
-            self.queues.read::<1>(slot, 1, |ticket, _, _| {
+            self.queues.read::<1>(slot, 1, 0, |ticket, _, _| {
                 issued = ticket;
                 Some((ticket, ()))
             })
