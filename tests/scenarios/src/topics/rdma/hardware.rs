@@ -101,7 +101,7 @@ fn wait_for_keys(lab: &Lab, fabric: &Fabric, device: &Device, step: usize) -> Re
     })
 }
 
-/// Traces reads that span donors, until one has spun. `rmp_cpu_is_free` is asked only to spin.
+/// Traces reads of two runs, which span donors, until one has spun. `rmp_cpu_is_free` is asked only to spin.
 fn posts_before_it_polls(lab: &Lab, fabric: &Fabric, device: &Device) -> Result<()> {
     let run = |script: &str| {
         fabric
@@ -118,8 +118,8 @@ fn posts_before_it_polls(lab: &Lab, fabric: &Fabric, device: &Device) -> Result<
     )?;
     lab.wait_until("a read to poll", || {
         let trace = run(&format!(
-            ": >trace; dd if={device} of=/dev/null bs=16K skip=4 count=1 iflag=direct
-             awk '$1 ~ /^dd-/ && n++ < 20' trace",
+            ": >trace; dd if={device} of=/dev/null bs=64K skip=1 count=1 iflag=direct
+             awk '$1 ~ /^dd-/ && !/rmp_transfer/ && n++ < 20' trace",
         ))?;
         let Some((before, after)) = trace.split_once(" spin: ") else {
             return Ok(false);
