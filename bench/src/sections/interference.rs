@@ -13,7 +13,8 @@ use anyhow::Result;
 use rmp_qemu::Guest;
 
 const PROGRAMS: [&str; 2] = ["qsort", "fft"];
-const DATA_KIB: u64 = 2 << 10;
+/// The local half must exceed the page-outs in flight, or all of it may be waiting for the link.
+const DATA_KIB: u64 = 6 << 10;
 /// Slow enough that emulated guests can fill it.
 const LINK: &str = "tc qdisc add dev eth0 root tbf rate 100mbit burst 64k latency 20ms";
 const RUNS: usize = 3;
