@@ -5,7 +5,7 @@
 
 use crate::actions::{Actions, Work};
 use crate::callers::{Caller, Callers, Court, Tally};
-use crate::checks::{Auditor, Checker, Truth, View};
+use crate::checks::{is_useless, Auditor, Checker, Truth, View};
 use crate::clock::{Clock, SECOND};
 use crate::faults::{Remedies, Remedy};
 use crate::host::{within_budget, Heap};
@@ -670,6 +670,11 @@ impl World {
                 }
                 News::Ordered(_) => {}
                 News::Opened => {
+                    // It may fail again before a tick has seen it work.
+                    let site = self.site(id);
+                    if !is_useless(site) {
+                        site.record.useless_since = None;
+                    }
                     if self.site(id).record.wiped {
                         self.check_all();
                     }

@@ -12,7 +12,7 @@ use rmp_proto::abi::{Ailment, Health, StoreState};
 pub const DETECTION: Micros = 10 * SECOND;
 
 /// Whether a store could not be counted on for a single page.
-fn is_useless(site: &Site) -> bool {
+pub(crate) fn is_useless(site: &Site) -> bool {
     let store = &site.store;
     !store.is_running()
         || site.is_cut()

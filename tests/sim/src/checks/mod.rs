@@ -6,8 +6,8 @@ mod health;
 mod model;
 mod pages;
 
-pub(crate) use health::Auditor;
 pub use health::DETECTION;
+pub(crate) use health::{is_useless, Auditor};
 pub(crate) use model::Moment;
 pub(crate) use pages::Checker;
 

@@ -114,6 +114,7 @@ impl Direct {
                 Verdict {
                     is_refused,
                     bad_frames,
+                    ..Verdict::default()
                 },
             ),
         );

@@ -503,6 +503,7 @@ impl Donor {
             verdict: Verdict {
                 is_refused,
                 bad_frames: frames,
+                ..Verdict::default()
             },
             ..Packet::of(bytes)
         };

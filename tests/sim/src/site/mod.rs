@@ -69,6 +69,8 @@ impl Step {
 pub(crate) struct Verdict {
     is_refused: bool,
     bad_frames: Vec<Address>,
+    /// When it was sent, which is what a heartbeat reports.
+    spill_failed: bool,
 }
 
 /// What a site tells the rest of the world.
@@ -260,7 +262,8 @@ impl Site {
     }
 
     fn send_answers(&mut self, context: &mut Context) {
-        while let Some((wire, packet)) = self.donor.next_packet(&self.store) {
+        while let Some((wire, mut packet)) = self.donor.next_packet(&self.store) {
+            packet.verdict.spill_failed = self.store.spill != SpillHealth::Working;
             (self.network).send(context, &self.store, wire, Way::ToClient, packet);
         }
     }
@@ -275,13 +278,14 @@ impl Site {
         if !self.client.as_ref().is_some_and(|client| client.has(wire)) {
             return;
         }
+        let spill_failed = packet.verdict.spill_failed;
         self.judge(context, packet.verdict);
         let client = self.client.as_mut().expect("it is a donor");
         if let Some(tamper) = &mut self.store.tamper {
             tamper(client.expects(wire), &mut packet.bytes);
         }
         if client.receive(context, &self.store, wire, &packet.bytes) {
-            if self.store.spill != SpillHealth::Working {
+            if spill_failed || self.store.spill != SpillHealth::Working {
                 self.record.bad_answer_at = context.clock.now();
             }
             self.run_client(context);

@@ -112,6 +112,7 @@ impl Pairs {
         let verdict = Verdict {
             is_refused: false,
             bad_frames: Vec::from_iter(slab.and(damage).map(|_| frame)),
+            ..Verdict::default()
         };
         (pair.answers).push_back((slab.map(|it| it.bytes(frame.row)), verdict));
         let delay = context.journey(store);

@@ -56,6 +56,13 @@ fn one_in_which_a_repair_looked_round_a_slow_donor_beyond_its_budget() {
 }
 
 #[test]
+fn some_in_which_a_donor_was_well_or_ill_for_less_than_a_tick() {
+    for seed in [69_186, 70_564, 70_792, 70_800].map(|it| 1_798_907_568_700_000 + it) {
+        assert_eq!(run_seeds(seed..seed + 1, Options::default()).1, [0; 0]);
+    }
+}
+
+#[test]
 fn some_with_every_page_checked_after_every_step() {
     let (_, failed) = run_seeds(
         2000..2005,
