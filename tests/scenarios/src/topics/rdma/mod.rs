@@ -90,7 +90,8 @@ fn policies_and_keys(lab: &Lab) -> Result<()> {
     swap.finish()?;
 
     // One device mixes transports, moves its slabs off one donor, and loses another.
-    let lent_to_others = fabric.daemon(0)?.number("lent_bytes");
+    let others = fabric.daemon(0)?.list("clients");
+    let lent_to_others = others.iter().map(|it| it.number("lent_bytes")).sum();
     let over_tcp = lab.donors(2, &[])?;
     let swap = swapping(
         &fabric.client,
@@ -102,7 +103,10 @@ fn policies_and_keys(lab: &Lab) -> Result<()> {
             .chain(over_tcp.iter().map(|donor| donor.address())),
     )?;
     swap.rmpctl(&format!("remove-server {}", fabric.addresses[0]))?;
-    assert_eq!(fabric.daemon(0)?.number("lent_bytes"), lent_to_others);
+    // A slab counts until it is unpinned, which follows its client's goodbye.
+    lab.wait_until("the donor to free the slabs", || {
+        Ok(fabric.daemon(0)?.number("lent_bytes") <= lent_to_others)
+    })?;
     fabric.daemons[1].signal(libc::SIGKILL)?;
     swap.wait_for_donor(&fabric.addresses[1], "unreachable")?;
     swap.wait_until_protected()?;
